@@ -1,0 +1,218 @@
+"""The decorators that turn a log-density into a response family or an effect distribution."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from hlik.errors import unknown_name
+from hlik.families.links import Link, as_link
+
+LogDensity = Callable[..., Array]
+_SCALES = ("natural", "log", "logit")
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One parameter of a density.
+
+    link: its default link.
+    mean: whether its coefficients and effects are treated as those of the mean are.
+    scale: how the density receives it, whatever the link: as it is (`"natural"`), or as its
+        `"log"` or `"logit"`, which stay accurate where the value itself rounds to 0 or 1.
+        The density's argument for `mu` may then be called `log_mu` or `logit_mu`.
+    """
+
+    link: str | Link
+    _: KW_ONLY
+    mean: bool = False
+    scale: str = "natural"
+
+    def __post_init__(self) -> None:
+        as_link(self.link)
+        if self.scale not in _SCALES:
+            raise unknown_name("scale", self.scale, _SCALES)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Density:
+    """A log-density of some variates given named parameters, with optional extras."""
+
+    name: str
+    function: LogDensity
+    variates: tuple[str, ...]
+    parameters: dict[str, Parameter]
+    extras: dict[str, Any] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        arguments = ", ".join([*self.variates, *self.parameters])
+        return f"<hlik {type(self).__name__.lower()} {self.name}({arguments})>"
+
+    def __call__(self, *values: Any, **named: Any) -> Array:
+        """The log-density, with every argument on its natural scale."""
+        names = [*self.variates, *self.parameters]
+        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+        signature = inspect.Signature([inspect.Parameter(name, kind) for name in names])
+        given = signature.bind(*values, **named).arguments.values()
+        arrays = jnp.broadcast_arrays(*(jnp.asarray(value, dtype=float) for value in given))
+        variates, rest = arrays[: len(self.variates)], arrays[len(self.variates) :]
+        identity = as_link("identity")
+        scaled = [
+            identity.on_scale(parameter.scale, value)
+            for parameter, value in zip(self.parameters.values(), rest, strict=True)
+        ]
+        return self._natural(*variates, *scaled)
+
+    def _natural(self, *arguments: Array) -> Array:
+        return self.function(*arguments)
+
+    def define(
+        self,
+        *,
+        sample: Callable[..., Any] | None = None,
+        mean: Callable[..., Any] | None = None,
+        variance: Callable[..., Any] | None = None,
+        deviance: Callable[..., Any] | None = None,
+        support: Callable[..., Any] | None = None,
+        start: Callable[..., Any] | None = None,
+        columns: Callable[..., Any] | None = None,
+        alternatives: tuple[str, ...] | None = None,
+    ) -> Self:
+        """This density with extras added. Parameters reach them on their natural scale.
+
+        sample(rng, *parameters): draws, from a NumPy generator.
+        mean(*parameters), variance(*parameters): the moments.
+        deviance(*response, mu): the unit deviance, as a JAX function.
+        support(*response): which responses are possible. Its docstring is quoted in errors.
+        start(*response): a rough value for each parameter, as a dict.
+        columns(y): the response columns that a single column stands for.
+        alternatives: families to suggest when an equation names a parameter this one lacks.
+        """
+        functions = {
+            "sample": sample,
+            "mean": mean,
+            "variance": variance,
+            "deviance": deviance,
+            "support": support,
+            "start": start,
+            "columns": columns,
+        }
+        for name, function in functions.items():
+            if function is not None and not callable(function):
+                raise TypeError(f"`{name}` of {self.name!r} must be a function, not {function!r}.")
+        given = {**functions, "alternatives": alternatives}
+        added = {name: extra for name, extra in given.items() if extra is not None}
+        return replace(self, extras=self.extras | added)
+
+    def extra(self, name: str, purpose: str) -> Any:
+        """The extra that `purpose` needs, or an error that says how to supply it."""
+        if name not in self.extras:
+            raise ValueError(
+                f"{purpose} needs the `{name}` of {self.name!r}, which is not defined. "
+                f"Use {self.name}.define({name}=...)."
+            )
+        return self.extras[name]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Family(Density):
+    """The distribution of a response."""
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Effect(Density):
+    """The distribution of a random effect u, which enters its predictor as v = link(u)."""
+
+    link: Link
+    on_link_scale: bool
+
+    def of_v(self, v: Array, *parameters: Array) -> Array:
+        """The log-density of v, Jacobian included."""
+        if self.on_link_scale:
+            return self.function(v, *parameters)
+        return self.function(self.link.value(v), *parameters) + self.link.log_jacobian(v)
+
+    def _natural(self, *arguments: Array) -> Array:
+        if not self.on_link_scale:
+            return self.function(*arguments)
+        u, *parameters = arguments
+        v = u if self.link.name == "identity" else as_link("identity").on_scale(self.link.name, u)
+        return self.function(v, *parameters) - self.link.log_jacobian(v)
+
+
+def _argument_names(function: LogDensity) -> list[str]:
+    if not callable(function):
+        raise TypeError(f"A density must be a function, not {function!r}.")
+    return list(inspect.signature(function).parameters)
+
+
+def _as_parameter(given: str | Link | Parameter) -> Parameter:
+    return given if isinstance(given, Parameter) else Parameter(given)
+
+
+def _parameter_name(argument: str, declared: dict[str, Parameter]) -> str:
+    return {f"{each.scale}_{name}": name for name, each in declared.items()}.get(argument, argument)
+
+
+def family(**parameters: str | Link | Parameter) -> Callable[[LogDensity], Family]:
+    """Make a family from the log-density of one observation.
+
+    The keywords name the parameters in order, with their default links. The first is the mean.
+    The function's arguments are the response column or columns, then those parameters.
+    """
+
+    def decorate(function: LogDensity) -> Family:
+        names = _argument_names(function)
+        name = getattr(function, "__name__", "family")
+        n_variates = len(names) - len(parameters)
+        declared = {key: _as_parameter(given) for key, given in parameters.items()}
+        taken = [_parameter_name(argument, declared) for argument in names[n_variates:]]
+        if not parameters or n_variates < 1 or taken != list(parameters):
+            raise TypeError(
+                f"The family {name!r} takes ({', '.join(names)}), but @hlik.family lists "
+                f"({', '.join(parameters)}). Write the response first and then the parameters "
+                "in the same order, as in @hlik.family(mu='log') def counts(y, mu)."
+            )
+        declared[taken[0]] = replace(declared[taken[0]], mean=True)
+        return Family(name, function, tuple(names[:n_variates]), declared)
+
+    return decorate
+
+
+def effect(
+    link: str | Link = "identity",
+    *,
+    on_link_scale: bool = False,
+    **parameters: str | Link | Parameter,
+) -> Callable[[LogDensity], Effect]:
+    """Make an effect distribution from the log-density of one effect u.
+
+    The effect enters its predictor as v = link(u), and hlik adds the Jacobian. With
+    `on_link_scale=True` the function is the log-density of v itself. Its later arguments are
+    parameters, the variance first. Each has a log link unless a keyword gives another.
+    """
+    if callable(link):
+        raise TypeError("Call the decorator: write @hlik.effect() or @hlik.effect(link='log').")
+    resolved = as_link(link)
+    if on_link_scale and resolved.name not in ("identity", "log", "logit"):
+        raise ValueError("`on_link_scale` needs the identity, log or logit link.")
+
+    def decorate(function: LogDensity) -> Effect:
+        names = _argument_names(function)
+        name = getattr(function, "__name__", "effect")
+        if not names:
+            raise TypeError(f"The effect {name!r} must take the effect as its first argument.")
+        given = {key: _as_parameter(each) for key, each in parameters.items()}
+        taken = [_parameter_name(argument, given) for argument in names[1:]]
+        for key in given.keys() - set(taken):
+            raise unknown_name(f"parameter of {name!r}:", key, taken)
+        declared = {key: given.get(key, Parameter("log")) for key in taken}
+        variate = "u" if on_link_scale else names[0]
+        return Effect(
+            name, function, (variate,), declared, link=resolved, on_link_scale=on_link_scale
+        )
+
+    return decorate

@@ -1,0 +1,3 @@
+from hlik.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""Adjusted profiles of h, their exact gradients, and the score equations of each method."""

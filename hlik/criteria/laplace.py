@@ -1,0 +1,87 @@
+"""One adjusted profile of h on the sparse engine.
+
+    p_d(h) = h - log det(D / 2 pi) / 2 at the d that maximises h, with D = -d2h/dd2.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hlik.criteria.mode import find_mode
+from hlik.criteria.profile import batch_limit
+from hlik.derivatives.likelihood import Expansion, HLikelihood
+from hlik.errors import NoMode
+from hlik.families.special import LOG_2PI
+from hlik.linalg.bordered import Border
+from hlik.linalg.factor import NotPositiveDefinite
+
+NONE = np.arange(0)
+
+
+def adjustment(log_determinant: np.ndarray, dimension: int) -> np.ndarray:
+    """-log det(D / 2 pi) / 2."""
+    return (dimension * LOG_2PI - log_determinant) / 2
+
+
+class Laplace:
+    """p_d(h), where d is some effects and some parameters."""
+
+    def __init__(self, h: HLikelihood, effects: np.ndarray, parameters: np.ndarray = NONE) -> None:
+        self.h = h
+        self.border = Border(h, effects, parameters)
+
+    @property
+    def batch_limit(self) -> int:
+        return batch_limit(self.h)
+
+    def at(self, x: np.ndarray, near: Any = None) -> "LaplacePoint":
+        return LaplacePoint(self.border, find_mode(self.border, self.h.expand(x)))
+
+
+class LaplacePoint:
+    def __init__(self, border: Border, expansion: Expansion) -> None:
+        self.border = border
+        self.expansion = expansion
+        self.factor = border.factor(expansion)
+
+    @cached_property
+    def value(self) -> np.ndarray:
+        log_determinant = self.factor.sparse.log_determinant + self.factor.schur_log_determinant
+        return self.expansion.value + adjustment(log_determinant, len(self.border.coordinates))
+
+    @cached_property
+    def gradient(self) -> np.ndarray:
+        """dh - trace(inv(D) dD) / 2, the trace from each row's leverage and third derivatives."""
+        trace = self.expansion.pull(self.expansion.trace_gradient(self.factor.leverages()))
+        return self.follow(self.expansion.gradient - trace / 2)
+
+    @property
+    def unadjusted_gradient(self) -> np.ndarray:
+        return self.expansion.gradient
+
+    def follow(self, partial: np.ndarray) -> np.ndarray:
+        """The mode moves by -inv(D) I_dx dx, so one solve accounts for every parameter."""
+        adjoint = np.zeros(partial.shape)
+        adjoint[:, self.border.coordinates] = self.factor.solve(partial[:, self.border.coordinates])
+        moved = self.expansion.information_times(adjoint, self.border.active)
+        return partial - self.expansion.pull(moved)
+
+    def covariance(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.factor.inverse_diagonal(), self.factor.dense.inverse
+
+
+class Restriction:
+    """A = -log det(I_beta / 2 pi) / 2 at a point, with I_beta the border's Schur complement."""
+
+    def __init__(self, border: Border, expansion: Expansion) -> None:
+        try:
+            self._factor = border.factor(expansion)
+        except NotPositiveDefinite:
+            raise NoMode("the information for the mean is not positive definite") from None
+        self._expansion = expansion
+        self.value = adjustment(self._factor.schur_log_determinant, len(border.parameters))
+
+    def partial_gradient(self) -> np.ndarray:
+        leverages = self._factor.schur_leverages()
+        return -self._expansion.pull(self._expansion.trace_gradient(leverages)) / 2

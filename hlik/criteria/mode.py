@@ -1,0 +1,75 @@
+"""The maximum of h over some of its coordinates, by safeguarded Newton steps."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hlik.derivatives.likelihood import Expansion
+from hlik.errors import NoMode
+from hlik.linalg.bordered import Border, BorderedFactor
+from hlik.linalg.factor import NotPositiveDefinite
+
+# Steps are measured in standard deviations of the coordinate that moves most.
+ROUND_OFF = 1e-12
+_LAST_STEP = 1e-7  # Newton squares this to round-off
+_SMALL_STEP = 1e-3  # below this, values are too alike to compare and derivatives decide
+_MAX_STEPS = 200
+
+
+def positive_factor(border: Border, expansion: Expansion) -> tuple[BorderedFactor, bool]:
+    """A factor to step with, and whether it is that of the true information."""
+    for share in (0.0, 0.55, 1.0):
+        try:
+            used = expansion.convexified(border.active, share) if share else expansion
+            return border.factor(used), not share
+        except (NotPositiveDefinite, np.linalg.LinAlgError):
+            continue
+    raise NoMode("its information is singular or not finite")
+
+
+def _advance(expansion: Expansion, coordinates: np.ndarray, step: np.ndarray, size: float) -> Expansion:
+    """Take the step, shortened for each member of the batch until h does not fall."""
+    length = np.ones((len(step), 1))
+    slack = np.inf if size < _SMALL_STEP else 1e-12 * (1 + np.abs(expansion.value))
+    for attempt in range(40):
+        x = expansion.x.copy()
+        x[:, coordinates] += length * step
+        trial = expansion.h.expand(x)
+        good = np.isfinite(trial.value) & (trial.value >= expansion.value - slack)
+        if good.all():
+            return trial
+        length[~good] *= 0.5 if attempt < 2 else 0.2
+    raise NoMode("no step raises h")
+
+
+def newton_steps(
+    border: Border, expansion: Expansion
+) -> Iterator[tuple[Expansion, bool, np.ndarray, float]]:
+    """Each point in turn, whether h is concave there, and the next step and its size."""
+    if not np.isfinite(expansion.value).all():
+        raise NoMode("h is not finite")
+    for _ in range(_MAX_STEPS):
+        factor, concave = positive_factor(border, expansion)
+        gradient = expansion.gradient[:, border.coordinates]
+        step = factor.solve(gradient)
+        size = float(np.sqrt(np.abs(gradient * step).max(initial=0)))
+        if not np.isfinite(size):
+            raise NoMode("the gradient of h is not finite")
+        yield expansion, concave, step, size
+        expansion = _advance(expansion, border.coordinates, step, size)
+    raise NoMode(f"it was not reached in {_MAX_STEPS} steps")
+
+
+def find_mode(border: Border, start: Expansion) -> Expansion:
+    """h expanded at its maximum over the border's coordinates, found to round-off."""
+    previous, stalls = np.inf, 0
+    steps = newton_steps(border, start)
+    del start
+    while True:
+        expansion, concave, _, size = next(steps)
+        stalls += _SMALL_STEP / 10 > size > 0.7 * previous
+        if concave and (size < ROUND_OFF or previous < _LAST_STEP or stalls > 1):
+            return expansion
+        if not concave and size < _LAST_STEP:
+            raise NoMode("h has a saddle point there")
+        previous = size if concave else np.inf

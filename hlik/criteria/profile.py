@@ -1,0 +1,48 @@
+"""What every adjusted profile offers, however it eliminates its coordinates."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from hlik.derivatives.likelihood import Expansion, HLikelihood
+
+# Points share a pass until they have this many rows between them.
+_ROWS_PER_PASS = 65_536
+
+
+def batch_limit(h: HLikelihood) -> int:
+    """How many points to evaluate at once."""
+    load = max([h.n_rows, *(information.plan.size // 4 for information in h.plans.values())])
+    return max(1, _ROWS_PER_PASS // load)
+
+
+class Point(Protocol):
+    """A profile at a batch of parameter values, with the eliminated coordinates at their modes."""
+
+    @property
+    def expansion(self) -> Expansion: ...
+
+    @property
+    def value(self) -> np.ndarray: ...
+
+    @property
+    def gradient(self) -> np.ndarray:
+        """In the remaining coordinates, with the modes following."""
+
+    @property
+    def unadjusted_gradient(self) -> np.ndarray:
+        """The same without the last determinant."""
+
+    def follow(self, partial: np.ndarray) -> np.ndarray:
+        """The total gradient of any function of x, from its partial one."""
+
+    def covariance(self) -> tuple[np.ndarray, np.ndarray]:
+        """The variances of the effects eliminated last, and the covariance of the parameters."""
+
+
+class Profile(Protocol):
+    @property
+    def batch_limit(self) -> int: ...
+
+    def at(self, x: np.ndarray, near: Any = None) -> Point:
+        """The modes are sought from their values in x. `near` is an earlier single point."""

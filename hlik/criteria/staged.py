@@ -1,0 +1,181 @@
+"""A second adjusted profile, p_b(F), of a first one F such as p_v(h), with F's true curvature.
+
+The curvature C = -d2F/db2 is block-diagonal by cluster. With R R' = inv(C),
+
+    d log det C = -sum over the columns r of R of the second derivative of dF along r,
+
+so the value and the gradient both come from F's adjoint gradient at a few nodes, and all
+clusters move at once.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from hlik.criteria.blocks import Blocks
+from hlik.criteria.clusters import Clusters
+from hlik.criteria.differences import FOUR_POINT, TWO_POINT, Stencil, differentiate, hessian_times
+from hlik.criteria.laplace import Laplace, LaplacePoint, adjustment
+from hlik.errors import NoMode
+
+_TOLERANCE = 1e-10  # the remaining step, in standard deviations
+_MAX_STEP = 4.0
+_SMALL_STEP = 1e-3  # below this, values are too alike to compare and derivatives decide
+_MAX_STEPS = 200
+
+
+class Staged:
+    """p_d(F). Without `clusters`, all of d is one linked set."""
+
+    def __init__(self, inner: Laplace, coordinates: np.ndarray, clusters: Clusters | None) -> None:
+        self.inner = inner
+        self.coordinates = coordinates
+        self.clusters = clusters
+        self.blocks = Blocks(0 * coordinates if clusters is None else clusters.of_effect[coordinates])
+
+    @property
+    def batch_limit(self) -> int:
+        return max(1, self.inner.batch_limit // self.blocks.width)
+
+    def at(self, x: np.ndarray, near: "StagedPoint | None" = None) -> "StagedPoint":
+        point = self.inner.at(x)
+        if near is None:
+            root = self._calibrated(point, self.blocks.diagonal(self.rough_deviations(point)))
+        else:
+            root = near.root * (self.rough_deviations(point) / near.rough_deviations)[:, None]
+        point, root = self._find_mode(point, root)
+        return StagedPoint(self, point, self._calibrated(point, root))
+
+    def rough_deviations(self, point: LaplacePoint) -> np.ndarray:
+        return point.expansion.curvature_scale()[:, self.coordinates] ** -0.5
+
+    def measure(
+        self, point: LaplacePoint, root: np.ndarray, stencil: Stencil
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Along the columns of a rough root: a true root of inv(|C|), the eigenvalues of C in the
+        rough root's basis, and the sum of second derivatives of dF."""
+        at = self.coordinates
+        slopes, bend = differentiate(self.inner, point, at, root, stencil, at)
+        if not np.isfinite(slopes).all():
+            raise NoMode("the curvature in the dispersion effects is not finite")
+        exact, eigenvalues = np.zeros(root.shape), np.empty((len(root), len(at)))
+        for members, (basis, slope) in self.blocks.stacks(root, slopes):
+            curvature = -basis.mT @ slope
+            values, vectors = np.linalg.eigh((curvature + curvature.mT) / 2)
+            eigenvalues[:, members] = values
+            scaled = vectors / np.sqrt(np.maximum(np.abs(values), 1e-4))[..., None, :]
+            self.blocks.store(exact, members, basis @ scaled)
+        return exact, eigenvalues, bend
+
+    def _calibrated(self, point: LaplacePoint, root: np.ndarray) -> np.ndarray:
+        """Measure again while the rough root was too far out for its steps to be trusted."""
+        for _ in range(4):
+            root, eigenvalues, _ = self.measure(point, root, TWO_POINT)
+            if (np.abs(np.log10(np.abs(eigenvalues))) < 2).all():
+                break
+        return root
+
+    def _values(self, point: LaplacePoint) -> np.ndarray:
+        if self.clusters is None:
+            return point.value[:, None]
+        return self.clusters.values(point)[:, self.blocks.used]
+
+    def _find_mode(self, point: LaplacePoint, root: np.ndarray) -> tuple[LaplacePoint, np.ndarray]:
+        """BFGS in each cluster, with the curvature measured afresh when progress is slow."""
+        previous, slow = np.inf, 0
+        for _ in range(_MAX_STEPS):
+            score = self.blocks.transpose_times(root, point.gradient[:, self.coordinates])
+            sizes = np.linalg.norm(score, axis=1)
+            size = sizes.max()
+            if not np.isfinite(size):
+                break
+            stalled = size > 0.7 * previous
+            if size < _TOLERANCE or (stalled and (size < 1e-8 or (size < 1e-5 and slow < 0))):
+                return point, root
+            slow += size > 0.3 * previous
+            if slow > 2 + self.blocks.width // 8:
+                root, previous, slow = self._calibrated(point, root), np.inf, -2
+                continue
+            reach = _MAX_STEP * self.blocks.width**0.5
+            step = score * (reach / np.maximum(sizes, reach))[:, None]
+            moved, step = self._advance(point, root, step)
+            fall = (point.gradient - moved.gradient)[:, self.coordinates]
+            point, root, previous = moved, self._updated(root, step, fall), size
+        raise NoMode("the dispersion effects did not settle")
+
+    def _advance(
+        self, point: LaplacePoint, root: np.ndarray, step: np.ndarray
+    ) -> tuple[LaplacePoint, np.ndarray]:
+        """Take the step, shortened in each cluster until F does not fall there."""
+        before = None
+        for _ in range(30):
+            x = point.expansion.x.copy()
+            x[:, self.coordinates] += self.blocks.times(root, step)
+            bad = np.linalg.norm(step, axis=1) > _SMALL_STEP
+            try:
+                moved = self.inner.at(x)
+            except NoMode:
+                step = step / 3
+                continue
+            if bad.any():
+                before = self._values(point) if before is None else before
+                bad &= ~(self._values(moved) >= before - 1e-11 * (1 + np.abs(before)))
+            if not bad.any():
+                return moved, step
+            step = np.where(bad[:, None], step / 3, step)
+        raise NoMode("no step of the dispersion effects raises the criterion")
+
+    def _updated(self, root: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:
+        """The BFGS update in product form (Brodlie, Gourlay & Greenstadt)."""
+        change = self.blocks.transpose_times(root, fall)
+        length = (step**2).sum(axis=1, keepdims=True)
+        curvature = np.maximum((step * change).sum(axis=1, keepdims=True), 0)
+        usable = (curvature > 0.05 * length) & (length > 1e-16)
+        turn = np.where(usable, step / np.sqrt(curvature * length) - change / curvature, 0)
+        return root + self.blocks.times(root, step)[:, None] * turn[..., self.blocks.labels]
+
+
+class StagedPoint:
+    def __init__(self, profile: Staged, inner: LaplacePoint, root: np.ndarray) -> None:
+        self.profile = profile
+        self.inner = inner
+        self.expansion = inner.expansion
+        self.root, eigenvalues, self._bend = profile.measure(inner, root, FOUR_POINT)
+        if not (np.abs(eigenvalues - 1) < 0.05).all():
+            raise NoMode("the criterion is not concave in the dispersion effects")
+
+    @cached_property
+    def rough_deviations(self) -> np.ndarray:
+        return self.profile.rough_deviations(self.inner)
+
+    @cached_property
+    def value(self) -> np.ndarray:
+        at = self.profile.coordinates
+        stacks = self.profile.blocks.stacks(self.root)
+        log_root = sum(np.linalg.slogdet(root)[1].sum(axis=1) for _, (root,) in stacks)
+        log_scale = self.expansion.h.coordinates.log_scale[at].sum()
+        return self.inner.value + adjustment(2 * (log_scale - log_root), len(at))
+
+    @cached_property
+    def gradient(self) -> np.ndarray:
+        return self.follow_outer(self.inner.gradient + self._bend / 2)
+
+    @property
+    def unadjusted_gradient(self) -> np.ndarray:
+        return self.inner.gradient
+
+    def follow(self, partial: np.ndarray) -> np.ndarray:
+        return self.follow_outer(self.inner.follow(partial))
+
+    def follow_outer(self, partial: np.ndarray) -> np.ndarray:
+        """Account for the move of the outer mode, in a gradient that the inner one has followed."""
+        blocks, at = self.profile.blocks, self.profile.coordinates
+        whitened = blocks.transpose_times(self.root, partial[:, at])
+        size = np.linalg.norm(whitened, axis=1).max(axis=1)
+        adjoint = blocks.times(self.root, whitened)
+        return partial + hessian_times(self.profile.inner, self.inner, at, adjoint, size)
+
+    def covariance(self) -> tuple[np.ndarray, np.ndarray]:
+        random = self.profile.coordinates < self.expansion.h.coordinates.n_random
+        parameters = self.root[..., ~random]
+        return (self.root[..., random] ** 2).sum(axis=1), parameters.mT @ parameters

@@ -1,0 +1,100 @@
+"""Faults in a user's density, found by term and row before the search starts."""
+
+from typing import Any
+
+import numpy as np
+
+from hlik.derivatives.kernels import Rows
+from hlik.derivatives.likelihood import Expansion, HLikelihood
+from hlik.derivatives.row_term import RowExpansion
+from hlik.derivatives.tracing import explained
+
+
+def check_start(h: HLikelihood, x: np.ndarray, differentiated: np.ndarray) -> Expansion:
+    """h expanded at x. Terms that involve `differentiated` need third derivatives as well."""
+    expansions = []
+    for term, active in zip(h.terms, h.active_inputs(differentiated), strict=True):
+        with explained(term.source.name, "differentiated twice"):
+            local = term.expand(x[None])
+        _require_finite(local, "is", [local.values])
+        _require_finite(local, "has a derivative that is", local.scores)
+        if isinstance(local, RowExpansion):
+            _require_finite(local, "has a second derivative that is", local.information.values())
+            if term.traced.uses_abs:
+                _refuse_kinks(local)
+        if active:
+            with explained(term.source.name, "differentiated three times"):
+                third = local.trace_gradient(_any_leverages(local, active, differentiated))
+            _require_finite(local, "has a third derivative that is", third)
+        expansions.append(local)
+    return Expansion(h, x[None], expansions)
+
+
+def _any_leverages(local: Any, active: list[int], coordinates: np.ndarray) -> dict:
+    if isinstance(local, RowExpansion):
+        return {(a, a): np.ones((1, 1)) for a in active}
+    block = local.term.block(coordinates)
+    return {block: np.eye(len(block.positions))[None]}
+
+
+def _require_finite(local: Any, verb: str, arrays: Any) -> None:
+    source = local.term.source
+    for array in arrays:
+        for row in np.flatnonzero(~np.isfinite(array[0]))[:1]:
+            where = "" if source.is_whole else f" in row {_label(source, row)}{_inputs(local, row)}"
+            raise ValueError(
+                f"The term {source.name} {verb} {array[0, row]} at the starting values{where}. "
+                "Check its formula and support, or give `start`."
+            )
+
+
+def _label(source: Any, row: int) -> str:
+    label = source.row_labels[row]
+    return repr(label) if isinstance(label, str) else str(label)
+
+
+def _inputs(local: RowExpansion, row: int) -> str:
+    source = local.term.source
+    columns = {key: z[0] for key, z in zip(source.expressions, local.z, strict=True)}
+    columns |= {key: np.atleast_1d(d) for key, d in source.data.items() if d.ndim < 2}
+    listed = ", ".join(f"{key} = {c[min(row, len(c) - 1)]:.6g}" for key, c in columns.items())
+    return f" ({listed})"
+
+
+def _refuse_kinks(local: RowExpansion) -> None:
+    """JAX differentiates abs() without complaint, so look for a jump in the score."""
+    term = local.term
+    for row in np.unique(np.linspace(0, term.n_rows - 1, 4).astype(int)):
+        for a, key in enumerate(term.source.expressions):
+            if _score_jumps(local, row, a):
+                raise ValueError(
+                    f"The term {term.source.name} has a kink in {key!r} in row "
+                    f"{_label(term.source, row)}, where abs() has no derivative. The criteria "
+                    "need smooth densities: replace abs(r) by sqrt(r**2 + c), for example."
+                )
+
+
+def _score_jumps(local: RowExpansion, row: int, a: int, n_points: int = 1024) -> bool:
+    """Zoom in on the interval where the score's change least matches its derivative."""
+    term = local.term
+    data = term.rows.data[:, row]
+    rows = Rows([data[None]] if len(data) else [], n_points, term.rows.chunk_size)
+    z = [each[:, [min(row, each.shape[1] - 1)]] for each in local.z]
+    centre = z[a].item()
+    reach = np.arcsinh(10 + 2 * np.abs(data - centre).max(initial=0))
+    grid = centre + np.sinh(np.linspace(-reach, reach * 1.01, n_points))
+    largest = 0.0
+    for _ in range(3):
+        z[a] = grid[None]
+        output = term.kernels.expand(rows, z)[:, 0]
+        score, information = output[1 + a], output[1 + len(z) + term.pairs.index((a, a))]
+        change = np.diff(score)
+        smooth = np.diff(grid) * np.maximum(np.abs(information[1:]), np.abs(information[:-1]))
+        excess = np.nan_to_num(np.abs(change) - 2 * smooth, nan=0, posinf=0, neginf=0)
+        worst = int(excess.argmax())
+        if excess[worst] <= max(0.3 * largest, 1e-6 * np.abs(score[worst]), 1e-12):
+            return False
+        largest = excess[worst]
+        # Neighbouring intervals are included in case the kink fell on a grid point.
+        grid = np.linspace(grid[max(worst - 1, 0)], grid[min(worst + 2, n_points - 1)], n_points)
+    return True

@@ -1,0 +1,116 @@
+"""The h-likelihood of a model as a function of the engine's coordinates."""
+
+import copy
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hlik.derivatives.coordinates import Coordinates
+from hlik.derivatives.row_term import ByInput, RowExpansion, RowTerm
+from hlik.derivatives.whole_term import WholeExpansion, WholeTerm
+from hlik.terms.model import Model
+from hlik.terms.term import EffectTerm
+
+# A gradient before it is summed over rows: for each term, its part by input, or None.
+RowScores = list[ByInput | None]
+# For each term, the weight that a log-determinant puts on each piece of its information.
+Leverages = list[dict[Any, np.ndarray]]
+
+
+class HLikelihood:
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.coordinates = Coordinates(model)
+        self.n_rows = max(term.n_rows for term in model.terms)
+        self.terms = [
+            WholeTerm(term, self.coordinates)
+            if term.is_whole
+            else RowTerm(term, self.coordinates, self.n_rows)
+            for term in model.terms
+        ]
+        self.plans: dict[bytes, Any] = {}  # sparsity analyses, shared by the criteria
+
+    @cached_property
+    def conditional(self) -> "HLikelihood":
+        """log f(y | v, b): the same function without the effect terms."""
+        part = copy.copy(self)
+        part.terms = [term for term in self.terms if not isinstance(term.source, EffectTerm)]
+        part.plans = {}
+        return part
+
+    def expand(self, x: np.ndarray) -> "Expansion":
+        return Expansion(self, x, [term.expand(x) for term in self.terms])
+
+    def pull(self, scores: RowScores, batch: int) -> np.ndarray:
+        """Sum row scores into a gradient in x."""
+        total = np.zeros((batch, self.coordinates.size))
+        for term, by_input in zip(self.terms, scores, strict=True):
+            for each, by_row in zip(term.inputs, by_input or [], strict=False):
+                each.pull(by_row, total)
+        return total
+
+    def active_inputs(self, coordinates: np.ndarray) -> list[list[int]]:
+        """For each term, the inputs that these coordinates move."""
+        moving = np.zeros(self.coordinates.size, dtype=bool)
+        moving[coordinates] = True
+        return [
+            [
+                a
+                for a, each in enumerate(term.inputs)
+                if moving[each.columns].any()
+                or (each.effects is not None and moving[each.effects.indices].any())
+            ]
+            for term in self.terms
+        ]
+
+
+class Expansion:
+    """h to second order at a batch of points."""
+
+    def __init__(
+        self, h: HLikelihood, x: np.ndarray, terms: list[RowExpansion | WholeExpansion]
+    ) -> None:
+        self.h = h
+        self.x = x
+        self.terms = terms
+        self.factors: dict[Any, Any] = {}  # factorisations of the information at this point
+
+    @cached_property
+    def value(self) -> np.ndarray:
+        return sum((term.values.sum(axis=-1) for term in self.terms), np.zeros(len(self.x)))
+
+    @cached_property
+    def gradient(self) -> np.ndarray:
+        return self.pull([term.scores for term in self.terms])
+
+    def pull(self, scores: RowScores) -> np.ndarray:
+        return self.h.pull(scores, len(self.x))
+
+    def information_times(self, move: np.ndarray, active: list[list[int]]) -> RowScores:
+        """Minus the Hessian times a move of x that reaches only the `active` inputs."""
+        return [
+            local.information_times({a: local.term.inputs[a].push(move) for a in inputs})
+            if inputs
+            else None
+            for local, inputs in zip(self.terms, active, strict=True)
+        ]
+
+    def trace_gradient(self, leverages: Leverages) -> RowScores:
+        """The gradient of sum(leverages * information), with the leverages held fixed."""
+        return [
+            local.trace_gradient(weights) if weights else None
+            for local, weights in zip(self.terms, leverages, strict=True)
+        ]
+
+    def curvature_scale(self) -> np.ndarray:
+        """A positive stand-in for the diagonal of the information."""
+        total = np.zeros(self.x.shape)
+        for local in self.terms:
+            local.add_curvature_scale(total)
+        return total
+
+    def convexified(self, active: list[list[int]], share: float) -> "Expansion":
+        """The same point with an information that is positive semi-definite at share >= 1/2."""
+        terms = [t.convexified(a, share) for t, a in zip(self.terms, active, strict=True)]
+        return Expansion(self.h, self.x, terms)

@@ -1,0 +1,99 @@
+"""A term that splits into rows, bound to the engine's coordinates."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hlik.derivatives.coordinates import Coordinates, Input
+from hlik.derivatives.kernels import Rows, input_pairs, row_kernels
+from hlik.derivatives.tracing import Traced
+from hlik.terms.term import Term
+
+Pair = tuple[int, int]
+ByInput = list[np.ndarray]  # one array of (batch, rows) for each input of a term
+
+
+class RowTerm:
+    def __init__(self, term: Term, coordinates: Coordinates, model_rows: int) -> None:
+        self.source = term
+        self.n_rows = term.n_rows
+        self.inputs = [coordinates.input(e, term.n_rows) for e in term.expressions.values()]
+        self.pairs = input_pairs(len(self.inputs))
+        self.traced = Traced(term)
+        self.kernels = row_kernels(self.traced)
+        self.rows = Rows(list(term.data.values()), term.n_rows, self.kernels.chunk_size(model_rows))
+
+    @cached_property
+    def squared_inputs(self) -> list[Input]:
+        return [each.squared() for each in self.inputs]
+
+    def weighted(self, by_row: np.ndarray) -> np.ndarray:
+        if self.source.weights is not None:
+            by_row *= self.source.weights
+        return by_row
+
+    def expand(self, x: np.ndarray) -> "RowExpansion":
+        z = [each.at(x) for each in self.inputs]
+        output = self.weighted(self.kernels.expand(self.rows, z))
+        k = len(z)
+        information = dict(zip(self.pairs, output[1 + k :], strict=True))
+        return RowExpansion(self, z, output[0], list(output[1 : 1 + k]), information)
+
+
+@dataclass(frozen=True)
+class RowExpansion:
+    """A term to second order in its inputs z, row by row."""
+
+    term: RowTerm
+    z: ByInput
+    values: np.ndarray
+    scores: ByInput
+    information: dict[Pair, np.ndarray]  # minus the second derivatives, for a <= b
+
+    def weight(self, a: int, b: int) -> np.ndarray:
+        return self.information[min(a, b), max(a, b)]
+
+    def information_times(self, moves: dict[int, np.ndarray]) -> ByInput:
+        """The information times a move of some of the inputs."""
+        (first, move), *others = moves.items()
+        return [
+            sum((self.weight(a, b) * other for b, other in others), self.weight(a, first) * move)
+            for a in range(len(self.z))
+        ]
+
+    def trace_gradient(self, leverages: dict[Pair, np.ndarray]) -> ByInput:
+        """The gradient in z of sum(leverages * information)."""
+        columns = [leverages.get(pair, np.zeros((1, 1))) for pair in self.term.pairs]
+        return list(self.term.weighted(self.term.kernels.contract(self.term.rows, self.z, columns)))
+
+    def add_curvature_scale(self, total: np.ndarray) -> None:
+        """Add a positive stand-in for the diagonal of the information."""
+        for a, squared in enumerate(self.term.squared_inputs):
+            squared.pull(np.abs(self.information[a, a]), total)
+
+    def convexified(self, active: list[int], share: float) -> "RowExpansion":
+        """Move each row's information among `active` inputs towards its absolute value."""
+        if not active:
+            return self
+        block = np.stack([np.stack([self.weight(a, b) for b in active], -1) for a in active], -1)
+        absolute = absolute_matrix(block)
+        information = dict(self.information)
+        for i, j in input_pairs(len(active)):
+            blend = (1 - share) * block[..., i, j] + share * absolute[..., i, j]
+            information[active[i], active[j]] = blend
+        return RowExpansion(self.term, self.z, self.values, self.scores, information)
+
+
+def absolute_matrix(matrices: np.ndarray) -> np.ndarray:
+    """Symmetric matrices with the signs of their eigenvalues dropped, whatever their units."""
+    if matrices.shape[-1] == 1:
+        return np.abs(matrices)
+    scale = np.sqrt(np.abs(np.diagonal(matrices, axis1=-1, axis2=-2)))
+    # A zero diagonal gives no unit, so borrow one that keeps the scaled entries near 1.
+    partners = np.where(scale > 0, scale, 1.0)[..., None, :]
+    scale = np.maximum(scale, 0.1 * np.abs(matrices / partners).max(axis=-1))
+    scale = np.where(scale > 0, scale, 1.0)
+    outer = scale[..., :, None] * scale[..., None, :]
+    values, vectors = np.linalg.eigh(matrices / outer)
+    return (vectors * np.abs(values)[..., None, :]) @ vectors.mT * outer

@@ -1,0 +1,157 @@
+"""A term of whole vectors, bound to the engine's coordinates.
+
+Its information is dense, and is formed only among the coordinates that are asked for: pushing
+every effect's tangent through the parameters of, say, a Cholesky factor would be quartic.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hlik.derivatives.coordinates import Coordinates
+from hlik.derivatives.row_term import ByInput, absolute_matrix
+from hlik.derivatives.tracing import Traced
+from hlik.terms.term import Term
+
+MAX_WHOLE_EFFECTS = 5000
+
+Maps = dict[int, Any]  # for the inputs that move, the dense map from some coordinates
+
+
+class WholeKernels:
+    def __init__(self, traced: Traced) -> None:
+        def log_density(z: list[Array], data: list[Array]) -> Array:
+            value = traced.function(**dict(zip(traced.types, [*z, *data], strict=True)))
+            return jnp.asarray(value, dtype=float).reshape(())
+
+        def information(z: list[Array], data: list[Array], maps: Maps) -> Array:
+            def moved(step: Array) -> Array:
+                inputs = [each + maps[a] @ step if a in maps else each for a, each in enumerate(z)]
+                return log_density(inputs, data)
+
+            return -jax.hessian(moved)(jnp.zeros(next(iter(maps.values())).shape[1]))
+
+        def information_times(z: list[Array], data: list[Array], move: list[Array]) -> Any:
+            return jax.jvp(lambda z: jax.grad(lambda z: -log_density(z, data))(z), (z,), (move,))[1]
+
+        def trace(z: list[Array], data: list[Array], maps: Maps, leverage: Array) -> Array:
+            return jnp.sum(leverage * information(z, data, maps))
+
+        self.expand = jax.jit(jax.value_and_grad(log_density))
+        self.information = jax.jit(information)
+        self.information_times = jax.jit(information_times)
+        self.trace_gradient = jax.jit(jax.grad(trace))
+
+
+_whole_kernels = lru_cache(maxsize=32)(WholeKernels)
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The coordinates of a set that a whole term touches, and how they move its inputs."""
+
+    positions: np.ndarray  # within the set
+    maps: Maps
+
+
+class WholeTerm:
+    n_rows = 1
+
+    def __init__(self, term: Term, coordinates: Coordinates) -> None:
+        self.source = term
+        self.inputs = [coordinates.input(e, e.size) for e in term.expressions.values()]
+        self.sizes = [expression.size for expression in term.expressions.values()]
+        self.kernels = _whole_kernels(Traced(term))
+        self._blocks: dict[bytes, Block] = {}
+        touched = [each.effects.indices for each in self.inputs if each.effects is not None]
+        self.effects = np.unique(np.concatenate([np.arange(0), *touched]))
+        if len(self.effects) > MAX_WHOLE_EFFECTS:
+            raise ValueError(
+                f"The whole term {term.name} takes {len(self.effects):,} effects, and its dense "
+                f"information is limited to {MAX_WHOLE_EFFECTS:,}. Write it row by row."
+            )
+        self.touched = np.unique(np.concatenate([self.effects, *(i.columns for i in self.inputs)]))
+        self.n_random = coordinates.n_random
+
+    def block(self, coordinates: np.ndarray) -> Block:
+        """For an increasing set of coordinates."""
+        key = coordinates.tobytes()
+        if key not in self._blocks:
+            positions = np.flatnonzero(np.isin(coordinates, self.touched))
+            own = coordinates[positions]
+            random = own < self.n_random
+            maps = {}
+            for a, (each, size) in enumerate(zip(self.inputs, self.sizes, strict=True)):
+                effects, design = each.effects_on(own[random]), each.design_on(own[~random])
+                if effects is not None or design is not None:
+                    maps[a] = np.zeros((size, len(own)))
+                    maps[a][:, random] = 0 if effects is None else effects.toarray()
+                    maps[a][:, ~random] = 0 if design is None else design.T
+            self._blocks[key] = Block(positions, maps)
+        return self._blocks[key]
+
+    def full_length(self, by_input: ByInput) -> ByInput:
+        return [np.broadcast_to(z, (len(z), n)) for z, n in zip(by_input, self.sizes, strict=True)]
+
+    def each_member(self, kernel: Callable[..., Any], z: ByInput, *shared: Any, own: Any = ()) -> Any:
+        """A kernel's outputs for each member of the batch, stacked."""
+        data = list(self.source.data.values())
+        with jax.enable_x64(True):
+            outputs = [
+                kernel([v[i] for v in z], data, *shared, *jax.tree.map(lambda v, i=i: v[i], own))
+                for i in range(len(z[0]) if z else 1)
+            ]
+            return jax.tree.map(lambda *parts: np.stack(parts), *outputs)
+
+    def expand(self, x: np.ndarray) -> "WholeExpansion":
+        z = self.full_length([each.at(x) for each in self.inputs])
+        values, scores = self.each_member(self.kernels.expand, z)
+        return WholeExpansion(self, z, values[:, None], scores)
+
+
+@dataclass(frozen=True)
+class WholeExpansion:
+    """A whole term to first order in its inputs z, with its information on demand."""
+
+    term: WholeTerm
+    z: ByInput
+    values: np.ndarray
+    scores: ByInput
+    convex_share: float = 0.0
+    _exact: dict[Block, np.ndarray] = field(default_factory=dict)
+
+    def information(self, block: Block) -> np.ndarray:
+        if block not in self._exact:
+            kernel = self.term.kernels.information
+            self._exact[block] = self.term.each_member(kernel, self.z, block.maps)
+        exact, share = self._exact[block], self.convex_share
+        return (1 - share) * exact + share * absolute_matrix(exact) if share else exact
+
+    def information_times(self, moves: dict[int, np.ndarray]) -> ByInput:
+        zero = np.zeros((len(self.values), 1))
+        move = self.term.full_length([moves.get(a, zero) for a in range(len(self.z))])
+        return self.term.each_member(self.term.kernels.information_times, self.z, own=(move,))
+
+    def trace_gradient(self, leverages: dict[Block, np.ndarray]) -> ByInput:
+        kernel = self.term.kernels.trace_gradient
+        parts = [
+            self.term.each_member(kernel, self.z, block.maps, own=(leverage,))
+            for block, leverage in leverages.items()
+        ]
+        return [sum(by_block[1:], by_block[0]) for by_block in zip(*parts, strict=True)]
+
+    def add_curvature_scale(self, total: np.ndarray) -> None:
+        effects = self.term.effects
+        for coordinates in (effects, self.term.touched[len(effects) :]):
+            if len(coordinates):
+                information = self.information(self.term.block(coordinates))
+                total[:, coordinates] += np.abs(np.diagonal(information, axis1=1, axis2=2))
+
+    def convexified(self, active: list[int], share: float) -> "WholeExpansion":
+        return replace(self, convex_share=share)

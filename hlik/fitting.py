@@ -1,0 +1,96 @@
+"""`hlik.fit`."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from hlik.criteria.methods import METHODS, method_name
+from hlik.derivatives.likelihood import HLikelihood
+from hlik.errors import ConvergenceWarning, unknown_name
+from hlik.families.density import Effect, Family
+from hlik.formula.build import build_model
+from hlik.results.fit import Fit
+from hlik.solvers.estimate import estimate
+from hlik.terms.model import Model
+
+_CHOICES: dict[str, list[Any]] = {
+    "reml": [True, False],
+    "solver": ["auto", "newton"],
+    "backend": ["auto", "numpy"],
+    "progress": ["auto", False],
+}
+
+
+def fit(
+    model: str | Sequence[str] | Model,
+    data: Any = None,
+    *,
+    family: str | Family = "gaussian",
+    link: Any = None,
+    method: str = "HL(1,1)",
+    reml: bool = True,
+    solver: str = "auto",
+    backend: str = "auto",
+    effects: Iterable[Effect] = (),
+    context: Mapping[str, Any] | None = None,
+    start: Mapping | None = None,
+    hold: Mapping | None = None,
+    frequency_weights: Any = None,
+    precision_weights: Any = None,
+    missing: str = "drop",
+    progress: Any = "auto",
+) -> Fit:
+    """Fit a model by h-likelihood.
+
+    model: equations, one line for each linear predictor, or an `hlik.Model`.
+    data: a pandas or Polars frame, or a dict of columns.
+    family: a name from `hlik.families`, or a function decorated with `@hlik.family`.
+    link: the first parameter's link, or a dict of links by component.
+    method: the criteria to maximise; see the page on criteria.
+    reml: whether the dispersions maximise the restricted likelihood.
+    effects: functions decorated with `@hlik.effect` that the equations name.
+    context: other objects and functions that the equations name.
+    start, hold: `{component: {term: value}}` on the link scale, to begin from or to fix.
+    frequency_weights: how many times each row counts; a column's name or a vector.
+    precision_weights: divisors of `phi`, given likewise.
+    missing: `"drop"` leaves out incomplete rows, and `"raise"` refuses them.
+
+    A fit that does not converge is returned with `converged` false and a `ConvergenceWarning`.
+    """
+    name = method_name(method)
+    options = {"reml": reml, "solver": solver, "backend": backend, "progress": progress}
+    for option, value in options.items():
+        if value not in _CHOICES[option]:
+            raise unknown_name(f"value of `{option}`:", value, _CHOICES[option])
+    of_equations = {
+        "data": data,
+        "family": family,
+        "link": link,
+        "effects": effects,
+        "context": context,
+        "frequency_weights": frequency_weights,
+        "precision_weights": precision_weights,
+        "missing": missing,
+    }
+    if isinstance(model, Model):
+        _refuse_unused(of_equations)
+    else:
+        model = build_model(model, **of_equations)
+    with np.errstate(all="ignore"):
+        equations = METHODS[name](HLikelihood(model.with_values(start, hold)), bool(reml))
+        result = Fit(name, bool(reml), equations, estimate(equations))
+    if not result.converged:
+        warnings.warn(result._verdict, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def _refuse_unused(arguments: dict[str, Any]) -> None:
+    defaults = {"data": None, **(fit.__kwdefaults__ or {})}
+    for name, value in arguments.items():
+        if type(value) is not type(defaults[name]) or value != defaults[name]:
+            raise ValueError(
+                f"`{name}` applies to equations, and this Model is already built. Pass it to "
+                "hlik.build_model, or put it into the terms."
+            )

@@ -1,0 +1,1 @@
+"""Equations: from text and a table to the terms of a model."""

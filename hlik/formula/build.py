@@ -1,0 +1,111 @@
+"""From equations and data to a model."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from hlik.families.density import Effect, Family
+from hlik.families.links import as_link
+from hlik.formula import table as tables
+from hlik.formula.densities import PRECISION, as_family, effects_by_name
+from hlik.formula.design import FUNCTIONS, code_variables
+from hlik.formula.lines import Lines, density_term, letters, variables
+from hlik.formula.response import first_guesses, read_response, response_codes
+from hlik.formula.syntax import Equation, parse
+from hlik.terms.model import Description, Model
+from hlik.terms.term import Term
+from hlik.terms.unknown import Role
+
+
+def _by_component(equations: list[Equation], family: Family) -> dict[str, Equation]:
+    by_component = {next(iter(family.parameters)): equations[0]}
+    for equation in equations[1:]:
+        if letters(equation.left) in by_component:
+            raise ValueError(
+                f"{equation.left!r} has two equations: {by_component[letters(equation.left)].text!r}"
+                f" and {equation.text!r}. Put all its terms on one line."
+            )
+        by_component[letters(equation.left)] = equation
+    return by_component
+
+
+def _require_phi(family: Family, wanted_by: str) -> None:
+    if "phi" not in family.parameters:
+        others = " or ".join(f"family={name!r}" for name in family.extras.get("alternatives", ()))
+        advice = f"Use {others}, or give each row a random effect." if others else ""
+        raise ValueError(
+            f"{wanted_by} needs a dispersion `phi`, which the family {family.name!r} does not "
+            f"have; its parameters are {', '.join(family.parameters)}. {advice}".strip()
+        )
+
+
+def build_model(
+    model: str | Sequence[str],
+    data: Any = None,
+    *,
+    family: str | Family = "gaussian",
+    link: Any = None,
+    effects: Iterable[Effect] = (),
+    context: Mapping[str, Any] | None = None,
+    start: Mapping | None = None,
+    hold: Mapping | None = None,
+    frequency_weights: Any = None,
+    precision_weights: Any = None,
+    missing: str = "drop",
+) -> Model:
+    """The model that `hlik.fit` would fit with these arguments, unfitted."""
+    family, distributions = as_family(family), effects_by_name(effects)
+    if context is not None and not isinstance(context, Mapping):
+        raise TypeError(f"`context` must be a dict of names, not {type(context).__name__}.")
+    context = dict(context or {})
+    equations = parse(model, (FUNCTIONS.keys() | context.keys()) - distributions.keys())
+    by_component = _by_component(equations, family)
+    if "phi" in by_component:
+        _require_phi(family, f"The equation {by_component['phi'].text!r}")
+    if precision_weights is not None:
+        _require_phi(family, "`precision_weights`")
+
+    frame, left = tables.as_frame(data), equations[0].left
+    names = [name for code in response_codes(left) for name in code_variables(code, frame.columns)]
+    names += [name for equation in equations for name in variables(equation, frame.columns)]
+    columns = tables.used_columns(frame, names, context)
+    given = {"frequency_weights": frequency_weights, "precision_weights": precision_weights}
+    weights = {
+        option: tables.weights_of(frame, each, option, option == "frequency_weights")
+        for option, each in given.items()
+        if each is not None
+    }
+    incomplete = tables.missing_rows(columns | weights, frame.index, missing)
+    kept = np.flatnonzero(~incomplete & (weights.get("frequency_weights", 1) != 0))
+    if not len(kept):
+        raise ValueError("`frequency_weights` is 0 in every complete row.")
+    table = tables.select(columns, frame.index, kept, context)
+    weights = {option: each[kept] for option, each in weights.items()}
+
+    first = next(iter(family.parameters))
+    links = link if isinstance(link, Mapping) else {} if link is None else {first: link}
+    lines = Lines(by_component, links, distributions)
+    with np.errstate(all="ignore"):
+        response, notes = read_response(left, family, table)
+        guesses = first_guesses(family, response)
+        built = [
+            lines.line(name, table, as_link(p.link), Role.BETA if p.mean else Role.TAU, guesses[name])
+            for name, p in family.parameters.items()
+        ]
+    lines.require_all_used()
+    precision = {PRECISION: np.log(weights["precision_weights"])} if precision_weights is not None else {}
+    term = density_term(Term, family, response, built, **precision)
+    term = term.described(f"{family.name} for {left!r}", table.labels, weights.get("frequency_weights"))
+
+    result = Model(term, *lines.terms)
+    result.description = Description(
+        equations=tuple(equation.text for equation in equations),
+        family=family.name,
+        predictors=lines.predictors,
+        index=frame.index,
+        kept=kept,
+        n_missing=int(incomplete.sum()),
+        notes=tuple(notes),
+    )
+    return result.with_values(start, hold)

@@ -1,0 +1,77 @@
+"""The left-hand side of the first equation: its columns, their support, and first guesses."""
+
+import inspect
+
+import numpy as np
+import pandas as pd
+
+from hlik.families.density import Family
+from hlik.families.links import as_link
+from hlik.formula.design import evaluate, numbers
+from hlik.formula.syntax import as_call, split
+from hlik.formula.table import Table
+
+
+def response_codes(left: str) -> list[str]:
+    """The Python expression for each column of the response."""
+    call = as_call(left)
+    return split(call[1], ",") if call and call[0] == "cbind" else [left]
+
+
+def _expanded(family: Family, columns: list[np.ndarray]) -> list[np.ndarray]:
+    if len(columns) == 1 and "columns" in family.extras:
+        return [np.asarray(each, dtype=float) for each in family.extras["columns"](*columns)]
+    return columns
+
+
+def _is_binary(family: Family) -> bool:
+    columns = _expanded(family, [np.array([0.0, 1.0, 2.0])])
+    if "support" not in family.extras or len(columns) != len(family.variates):
+        return False
+    return list(family.extras["support"](*columns)) == [True, True, False]
+
+
+def read_response(left: str, family: Family, table: Table) -> tuple[list[np.ndarray], list[str]]:
+    """The family's response columns, and any note on how they were coded."""
+    codes, notes = response_codes(left), []
+    if len(codes) == 1 and _is_binary(family) and (text := evaluate(left, table)).dtype.kind == "O":
+        ones, levels = pd.factorize(text, sort=True)
+        if len(levels) != 2:
+            listed = ", ".join(map(repr, list(levels)[:5]))
+            raise ValueError(f"The response {left!r} needs two levels, but has {len(levels)}: {listed}.")
+        given = [ones.astype(float)]
+        notes.append(f"{left} is coded 1 for {levels[1]!r} and 0 for {levels[0]!r}.")
+    else:
+        given = [numbers(code, table) for code in codes]
+    columns = _expanded(family, given)
+    if len(columns) != len(family.variates):
+        wanted = ", ".join(family.variates)
+        wanted = f"cbind({wanted})" if len(family.variates) > 1 else "a single column"
+        raise ValueError(f"The family {family.name!r} takes {wanted} as its response, not {left!r}.")
+    if "support" in family.extras:
+        support = family.extras["support"]
+        for row in np.flatnonzero(~np.asarray(support(*columns), dtype=bool))[:1]:
+            raise ValueError(
+                f"The response {left!r} of the family {family.name!r} must be "
+                f"{inspect.getdoc(support) or 'inside its support'}, but row {table.row(row)} is "
+                f"{', '.join(f'{each[row]:.15g}' for each in given)}. Correct it, or choose "
+                "another family."
+            )
+    return columns, notes
+
+
+def first_guesses(family: Family, columns: list[np.ndarray]) -> dict[str, list[float]]:
+    """Candidate values for each parameter on its natural scale, likeliest first."""
+    y = columns[0]
+    own = family.extras["start"](*columns) if "start" in family.extras else None
+    guesses = {}
+    for name, parameter in family.parameters.items():
+        link = as_link(parameter.link)
+        neutral = [float(link.from_eta(0.0)), 1.0]
+        if own is not None:
+            candidates = [own[name], *neutral] if name in own else neutral
+        else:  # nothing is known about this family, so offer the response's own scales
+            candidates = [y.mean(), *neutral] if parameter.mean else [*neutral, y.std(), y.var()]
+        valid = [float(each) for each in candidates if np.isfinite(link.to_eta(float(each)))]
+        guesses[name] = valid[:1] if own is not None else valid
+    return guesses

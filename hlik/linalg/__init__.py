@@ -1,0 +1,1 @@
+"""Sparse algebra on the information: one analysis, then solves, determinants and leverages."""

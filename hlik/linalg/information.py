@@ -1,0 +1,126 @@
+"""The information of h among a set of effects, sum A' W A, and its leverages."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from hlik.derivatives.coordinates import apply
+from hlik.derivatives.likelihood import Expansion, HLikelihood, Leverages
+from hlik.derivatives.row_term import RowExpansion, RowTerm
+from hlik.linalg.factor import SparseFactor
+from hlik.linalg.plan import MAX_PLAN_ENTRIES, Plan, TooMuchFill
+
+# The pieces of W that reach each stored entry: coordinates i and j, a row of W, a multiplier.
+Entries = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+
+def _row_products(left: Any, right: Any, same: bool) -> Entries:
+    """The entries of z_a z_b' + z_b z_a' for every row, or of z_a z_a' if `same`."""
+    counts_left, counts_right = np.diff(left.indptr), np.diff(right.indptr)
+    counts = counts_left.astype(np.int64) * counts_right
+    if counts.sum() > MAX_PLAN_ENTRIES / 2:
+        raise TooMuchFill
+    rows = np.repeat(np.arange(len(counts)), counts)
+    first, second = left.indptr[rows], right.indptr[rows]
+    if counts.max() > 1:
+        within = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
+        first, second = first + within // counts_right[rows], second + within % counts_right[rows]
+        if same:
+            lower = first >= second
+            rows, first, second = rows[lower], first[lower], second[lower]
+    i, j = left.indices[first], right.indices[second]
+    products = left.data[first] * right.data[second]
+    return i, j, rows, products if same else np.where(i == j, 2 * products, products)
+
+
+class Information:
+    """The pattern and the assembly maps of the information among some random coordinates."""
+
+    def __init__(self, h: HLikelihood, effects: np.ndarray) -> None:
+        self.effects = effects
+        self.maps = [[each.effects_on(effects) for each in term.inputs] for term in h.terms]
+        try:
+            entries = [self._entries(*each) for each in zip(h.terms, self.maps, strict=True)]
+            self.plan = Plan(self._pattern([e for by_key in entries for e in by_key.values()]))
+        except TooMuchFill:
+            names = [u.name for u, at in h.coordinates.of_unknown.items() if np.isin(at, effects).any()]
+            raise ValueError(
+                f"The effects {', '.join(names)} are so interlinked that their factor would pass "
+                f"the limit of {MAX_PLAN_ENTRIES:,} entries. Drop or coarsen the largest crossed "
+                "factor."
+            ) from None
+        self._assembly = [{key: self._scatter(term, key, e) for key, e in by_key.items()}
+                          for term, by_key in zip(h.terms, entries, strict=True)]
+        self._gather = [{key: a.T for key, a in by_key.items()} for by_key in self._assembly]
+        # An entry off the diagonal is stored once and counts twice in a trace.
+        self._multiplicity = np.full(self.plan.size, 2.0)
+        self._multiplicity[self.plan.diagonal] = 1
+        self._last: tuple[np.ndarray, SparseFactor] | None = None
+
+    @classmethod
+    def of(cls, h: HLikelihood, effects: np.ndarray) -> "Information":
+        """The analysis for these effects, made once for each model."""
+        key = effects.tobytes()
+        if key not in h.plans:
+            h.plans[key] = cls(h, effects)
+        return h.plans[key]
+
+    def _entries(self, term: Any, maps: list[Any]) -> dict[Any, Entries]:
+        if isinstance(term, RowTerm):
+            return {
+                (a, b): _row_products(maps[a], maps[b], a == b)
+                for a, b in term.pairs
+                if maps[a] is not None and maps[b] is not None
+            }
+        block = term.block(self.effects)
+        if not block.maps:
+            return {}
+        i, j = np.divmod(np.arange(len(block.positions) ** 2), len(block.positions))
+        halves = np.where(i == j, 1.0, 0.5)
+        return {block: (block.positions[i], block.positions[j], np.arange(len(i)), halves)}
+
+    def _pattern(self, entries: list[Entries]) -> Any:
+        i, j = (np.concatenate([np.arange(0), *(e[n][e[0] != e[1]] for e in entries)]) for n in (0, 1))
+        return sparse.csr_array((np.ones(len(i), dtype=bool), (i, j)), shape=(len(self.effects),) * 2)
+
+    def _scatter(self, term: Any, key: Any, entries: Entries) -> Any:
+        i, j, rows, products = entries
+        n = term.n_rows if isinstance(term, RowTerm) else len(key.positions) ** 2
+        starts = np.concatenate([[0], np.cumsum(np.bincount(rows, minlength=n))])
+        layout = (products, self.plan.position(i, j).astype(np.int32), starts.astype(np.int32))
+        return sparse.csc_array(layout, shape=(self.plan.size, n))
+
+    def assemble(self, expansion: Expansion) -> np.ndarray:
+        values = np.zeros((len(expansion.x), self.plan.size))
+        for local, by_key in zip(expansion.terms, self._assembly, strict=True):
+            for key, scatter in by_key.items():
+                if isinstance(local, RowExpansion):
+                    values += apply(scatter, local.information[key])
+                else:
+                    values += apply(scatter, local.information(key).reshape(len(values), -1))
+        return values
+
+    def factor(self, expansion: Expansion) -> SparseFactor:
+        if self not in expansion.factors:
+            values = self.assemble(expansion)
+            # Where h is quadratic in the effects, successive Newton steps share a factor.
+            if self._last is None or not np.array_equal(values, self._last[0]):
+                self._last = (values, SparseFactor(self.plan, values.copy()))
+            expansion.factors[self] = self._last[1]
+        return expansion.factors[self]
+
+    def leverages(self, symmetric: np.ndarray) -> Leverages:
+        """The derivative of trace(symmetric @ information) in each piece of W.
+
+        With the selected inverse, that is the derivative of the log-determinant.
+        """
+        weights = symmetric * self._multiplicity
+        leverages: Leverages = []
+        for by_key in self._gather:
+            leverages.append({})
+            for key, gather in by_key.items():
+                flat = apply(gather, weights)
+                square = () if isinstance(key, tuple) else (len(key.positions),)
+                leverages[-1][key] = flat.reshape(len(flat), *square, -1)
+        return leverages

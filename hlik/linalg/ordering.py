@@ -1,0 +1,82 @@
+"""A fill-reducing order in which many pivots are eliminated at once.
+
+This is multiple minimum degree on whole rounds. Each round takes an independent set of nodes of
+locally least degree, so nested factors go level by level, chains by cyclic reduction, and a
+lattice in a few dozen rounds. Nodes with the same neighbours merge into one dense pivot.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+# Once every node of a component touches this share of it, dense LAPACK is faster.
+_DENSE_SHARE = 0.1
+_DENSE_FROM = 9  # smaller components are cheaper as scalar pivots
+
+
+def _indicator(labels: np.ndarray) -> Any:
+    """Groups by members."""
+    n = len(labels)
+    return sparse.csr_array((np.ones(n, dtype=bool), (labels, np.arange(n))))
+
+
+def _neighbour_minimum(graph: Any, values: np.ndarray) -> np.ndarray:
+    """Over each node and its neighbours."""
+    return np.minimum.reduceat(values[graph.indices], graph.indptr[:-1])
+
+
+def _merge_labels(graph: Any, sizes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Label alike the nodes that should become one. Any merge is valid; a poor one costs fill."""
+    reach = graph @ sizes
+    signature = graph @ rng.integers(1, 2**40, len(sizes))
+    n_components, component = connected_components(graph, connection="strong")
+    total = np.bincount(component, sizes)
+    least = np.full(n_components, reach.max())
+    np.minimum.at(least, component, reach)
+    dense = (least - 1 > _DENSE_SHARE * total) & (total >= _DENSE_FROM)
+    signature = np.where(dense[component], -1 - component, signature)
+    _, first, labels = np.unique(signature, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[labels]  # keep the nodes in their order
+
+
+def _independent_set(graph: Any, sizes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    n = len(sizes)
+    degree = graph @ sizes - sizes
+    priority = degree * 2 * n + np.arange(n) % 2 * n + rng.permutation(n)
+    open_nodes = degree <= 1.5 * _neighbour_minimum(graph, degree) + 1
+    chosen = np.zeros(n, dtype=bool)
+    for _ in range(4):
+        rivals = np.where(open_nodes, priority, np.iinfo(np.int64).max)
+        chosen |= open_nodes & (priority == _neighbour_minimum(graph, rivals))
+        open_nodes &= ~(graph @ chosen)
+        if not open_nodes.any():
+            break
+    return chosen
+
+
+def elimination_rounds(pattern: Any) -> Iterator[tuple[Any, Any]]:
+    """For each round, two sparse matrices with a row per pivot: its coordinates and its border.
+
+    The border is the later coordinates that the pivot touches, fill included.
+    """
+    n = pattern.shape[0]
+    rng = np.random.default_rng(0)
+    members = sparse.eye_array(n, dtype=bool, format="csr")
+    graph = sparse.csr_array(pattern + pattern.T + members, dtype=bool)
+    if graph.nnz == n:
+        yield members, sparse.csr_array((n, n), dtype=bool)
+        return
+    while graph.shape[0]:
+        labels = _merge_labels(graph, np.diff(members.indptr).astype(np.int64), rng)
+        if labels.max() + 1 < len(labels):
+            merge = _indicator(labels)
+            graph, members = sparse.csr_array(merge @ graph @ merge.T), merge @ members
+        chosen = _independent_set(graph, np.diff(members.indptr).astype(np.int64), rng)
+        pivots, rest = np.flatnonzero(chosen), np.flatnonzero(~chosen)
+        links = graph[pivots][:, rest]
+        yield members[pivots], links @ members[rest]
+        graph = sparse.csr_array(graph[rest][:, rest] + links.T.tocsr() @ links)
+        members = members[rest]

@@ -1,0 +1,133 @@
+"""The symbolic analysis of a sparse symmetric matrix: where every entry of its factor lives.
+
+Pivots of one round with the same size and similar borders form a step, which is stored as two
+stacks of dense blocks in one flat vector. Short borders are padded with a spare coordinate.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hlik.linalg.ordering import elimination_rounds
+
+MAX_PLAN_ENTRIES = 400_000_000
+
+
+class TooMuchFill(ValueError):
+    """The factor would not fit in memory."""
+
+
+@dataclass
+class Step:
+    pivots: np.ndarray  # (m, s) coordinates
+    border: np.ndarray  # (m, r) coordinates
+    start: int
+    targets: np.ndarray  # where the lower triangle of each border-by-border block lives
+
+    def blocks(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Views of the (batch, m, s, s) pivot blocks and (batch, m, r, s) border blocks."""
+        (m, s), r = self.pivots.shape, self.border.shape[1]
+        middle = self.start + m * s * s
+        return (
+            values[:, self.start : middle].reshape(len(values), m, s, s),
+            values[:, middle : middle + m * r * s].reshape(len(values), m, r, s),
+        )
+
+    @cached_property
+    def lower(self) -> tuple[np.ndarray, np.ndarray]:
+        rows, columns = np.tril_indices(self.border.shape[1])
+        return rows, columns
+
+    @cached_property
+    def square(self) -> np.ndarray:
+        """For each entry of a border-by-border block, its place in the lower triangle."""
+        rows, columns = self.lower
+        places = np.empty((self.border.shape[1],) * 2, dtype=np.intp)
+        places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+        return places
+
+
+def _padded_width(widths: np.ndarray) -> np.ndarray:
+    """Round up to three significant bits, which wastes at most a quarter."""
+    grain = 2 ** np.maximum(np.frexp(widths)[1] - 3, 0).astype(np.int64)
+    return -(-widths // grain) * grain
+
+
+def _padded_rows(matrix: Any, rows: np.ndarray, spare: int) -> np.ndarray:
+    starts, counts = matrix.indptr[rows], matrix.indptr[rows + 1] - matrix.indptr[rows]
+    slots = np.arange(counts.max())
+    used = slots < counts[:, None]
+    padded = np.full(used.shape, spare)
+    padded[used] = matrix.indices[(starts[:, None] + slots)[used]]
+    return padded
+
+
+class Plan:
+    """How to factor any symmetric matrix with this pattern (either triangle will do)."""
+
+    def __init__(self, pattern: Any) -> None:
+        self.n = n = pattern.shape[0]
+        self.steps: list[Step] = []
+        self.size = self._work = 0
+        for pivots, borders in elimination_rounds(pattern) if n else ():
+            self._add_round(pivots, borders)
+        self.spare = self.size  # takes the updates of padded entries
+        self.size += 1
+        self._index_columns()
+        for step in self.steps:
+            rows, columns = step.lower
+            step.targets = self.position(step.border[:, rows], step.border[:, columns]).ravel()
+
+    def _add_round(self, pivots: Any, borders: Any) -> None:
+        pivots.sort_indices()
+        borders.sort_indices()
+        sizes, widths = np.diff(pivots.indptr), np.diff(borders.indptr).astype(np.int64)
+        self._work += int(((sizes + widths) ** 2.0).sum() / 2)
+        if self._work > MAX_PLAN_ENTRIES:
+            raise TooMuchFill
+        shapes = sizes.astype(np.int64) * (2 * self.n + 1) + _padded_width(widths)
+        order = np.argsort(shapes, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(shapes[order])) + 1):
+            own, border = _padded_rows(pivots, rows, self.n), _padded_rows(borders, rows, self.n)
+            self.steps.append(Step(own, border, self.size, np.arange(0)))
+            self.size += own.size * (own.shape[1] + border.shape[1])
+
+    def _index_columns(self) -> None:
+        """For each coordinate: its pivot, its place in it, and where its column starts."""
+        self._pivot, self._place, self._stride, self._top, self._below = np.zeros(
+            (5, self.n + 1), dtype=np.int64
+        )
+        keys, count, slots = [np.arange(0)], 0, 0
+        for step in self.steps:
+            (m, s), r = step.pivots.shape, step.border.shape[1]
+            each, place = np.arange(m)[:, None], np.arange(s)
+            self._pivot[step.pivots] = count + each
+            self._place[step.pivots] = place
+            self._stride[step.pivots] = s
+            self._top[step.pivots] = step.start + each * s * s + place
+            # Offset so that a border entry's rank among all border entries can be added to it.
+            self._below[step.pivots] = step.start + m * s * s + place - slots * s
+            keys.append(((count + each) * (self.n + 1) + step.border).ravel())
+            count, slots = count + m, slots + m * r
+        self._pivot[self.n] = count
+        self._border_keys = np.concatenate(keys)
+
+    def position(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """Where the entries (i, j) are stored. They must be in the factor's pattern."""
+        pivot_i, pivot_j = self._pivot[i], self._pivot[j]
+        i_first = (pivot_i < pivot_j) | ((pivot_i == pivot_j) & (i < j))
+        column, row = np.where(i_first, i, j), np.where(i_first, j, i)
+        position = self._top[column] + self._place[row] * self._stride[column]
+        padded = row == self.n
+        apart = (pivot_i != pivot_j) & ~padded
+        column, row = column[apart], row[apart]
+        rank = np.searchsorted(self._border_keys, self._pivot[column] * (self.n + 1) + row)
+        position[apart] = self._below[column] + rank * self._stride[column]
+        position[padded] = self.spare
+        return position
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        return self.position(np.arange(self.n), np.arange(self.n))

@@ -1,0 +1,72 @@
+"""The estimates of beta and tau in the user's units, with their boundaries marked."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from hlik.criteria.methods import Method
+from hlik.results.covariance import parameter_covariance
+from hlik.solvers.newton import Solution
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """All indexed by component and term.
+
+    engine_scale, engine_covariance: before a lone constant is shown through its link.
+    status: "", "held", "boundary" or "undetermined".
+    """
+
+    estimate: pd.Series
+    covariance: pd.DataFrame
+    status: pd.Series
+    engine_scale: pd.Series
+    engine_covariance: pd.DataFrame
+
+    @property
+    def std_error(self) -> pd.Series:
+        errors = pd.Series(np.sqrt(np.diag(self.covariance)), self.estimate.index)
+        return errors.mask(self.status != "")
+
+    def named(self, status: str) -> str:
+        return ", ".join(f"{name} [{term}]" for name, term in self.status.index[self.status == status])
+
+
+def coefficients(method: Method, solution: Solution) -> Coefficients:
+    at = method.h.coordinates
+    unknowns = [unknown for unknown in at.unknowns if not unknown.is_random]
+    keys = [(unknown.name, label) for unknown in unknowns for label in unknown.labels]
+    index = pd.MultiIndex.from_tuples(keys, names=["component", "term"])
+    values = at.values(solution.at.x[0])
+    estimate = np.concatenate([np.zeros(0), *(values[unknown.name] for unknown in unknowns)])
+    free = np.concatenate([np.zeros(0, dtype=bool), *(at.free[unknown] for unknown in unknowns)])
+    basis = linalg.block_diag(np.zeros((0, 0)), *(at.bases[unknown] for unknown in unknowns))
+    covariance = np.zeros((len(keys), len(keys)))
+    covariance[np.ix_(free, free)] = basis @ parameter_covariance(method, solution) @ basis.T
+
+    status = np.where(free, "", "held").astype(object)
+    for mark, directions in [("undetermined", solution.undetermined), ("boundary", solution.outward)]:
+        for direction in directions:
+            move = np.zeros(at.size)
+            move[method.searched] = direction
+            for unknown, label, sign in at.involved(move):
+                place = keys.index((unknown.name, label))
+                status[place] = mark
+                estimate[place] = sign * np.inf if mark == "boundary" else estimate[place]
+                covariance[place] = covariance[:, place] = np.nan
+
+    shown, slope = estimate.copy(), np.ones(len(keys))
+    for unknown in unknowns:
+        if unknown.shown_through is not None:
+            place = keys.index((unknown.name, unknown.labels[0]))
+            shown[place] = unknown.shown_through.to_eta(np.exp(estimate[place]))
+            slope[place] = np.exp(estimate[place]) / float(unknown.shown_through.slope(shown[place]))
+    return Coefficients(
+        pd.Series(shown, index),
+        pd.DataFrame(covariance * np.outer(slope, slope), index, index),
+        pd.Series(status, index),
+        pd.Series(estimate, index),
+        pd.DataFrame(covariance, index, index),
+    )

@@ -1,0 +1,67 @@
+"""The covariance of the estimates, by the rule that belongs to each method."""
+
+import numpy as np
+
+from hlik.criteria.methods import Method
+from hlik.linalg.factor import NotPositiveDefinite
+from hlik.solvers.curvature import FLAT
+from hlik.solvers.newton import Solution
+
+
+def _inverse(information: np.ndarray) -> np.ndarray:
+    """Flat directions are left out, as if their parameters were held."""
+    values, vectors = np.linalg.eigh((information + information.T) / 2)
+    live = values >= FLAT
+    return vectors[:, live] / values[live] @ vectors[:, live].T
+
+
+def _searched(method: Method, matrix: np.ndarray, is_mean: np.ndarray) -> np.ndarray:
+    """Each block has the information of its own criterion, in which beta follows tau."""
+    first, last = method.in_first, ~method.in_first
+    own = matrix[np.ix_(last, last)]
+    if is_mean[first].any():
+        following = np.linalg.solve(matrix[np.ix_(first, first)], matrix[np.ix_(first, last)])
+        own = own - matrix[np.ix_(last, first)] @ following
+    covariance = np.zeros(matrix.shape)
+    covariance[np.ix_(first, first)] = _inverse(matrix[np.ix_(first, first)])
+    covariance[np.ix_(last, last)] = _inverse(own)
+    return covariance
+
+
+def parameter_covariance(method: Method, solution: Solution) -> np.ndarray:
+    """Of beta and tau, in the engine's coordinates. NaN where a failed search leaves none."""
+    at, curvature = method.h.coordinates, solution.curvature
+    beta, tau, searched = (each - at.n_random for each in (at.beta, at.tau, method.searched))
+    covariance = np.zeros((len(beta) + len(tau),) * 2)
+    if solution.failure or curvature is None or curvature.response is None:
+        return covariance + np.nan
+    scaled = _searched(method, curvature.matrix, curvature.is_mean)
+    covariance[np.ix_(searched, searched)] = curvature.scale @ scaled @ curvature.scale.T
+
+    gamma = np.setdiff1d(tau, searched)
+    if len(gamma):  # eliminated with b, and moving with the others that maximise R
+        response = curvature.response[gamma] * method.in_first
+        through_others = response @ scaled @ response.T
+        covariance[np.ix_(gamma, gamma)] = solution.at.point.covariance()[1][0] + through_others
+        covariance[np.ix_(gamma, searched)] = response @ scaled @ curvature.scale.T
+        covariance[np.ix_(searched, gamma)] = covariance[np.ix_(gamma, searched)].T
+
+    is_restricted = method.in_first[curvature.is_mean].any()
+    if not curvature.is_mean.any() or (is_restricted and not len(at.b)):
+        factor = method.mean_border.factor(solution.at.point.expansion)
+        covariance[np.ix_(beta, beta)] = factor.dense.inverse[0]
+    return covariance
+
+
+def effect_variances(method: Method, solution: Solution) -> np.ndarray:
+    """v from the joint information with beta; b from the curvature that eliminates it."""
+    point = solution.at.point
+    variances = np.full(method.h.coordinates.n_random, np.nan)
+    if not method.joint and len(method.h.coordinates.b):
+        variances[method.h.coordinates.b] = point.covariance()[0][0]
+    try:
+        factor = method.mean_border.factor(point.expansion)
+        variances[method.mean_border.information.effects] = factor.inverse_diagonal()[0]
+    except NotPositiveDefinite:
+        pass  # only where the search failed, which the fit reports
+    return variances

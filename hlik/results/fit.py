@@ -1,0 +1,228 @@
+"""The result of `hlik.fit`."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from hlik.criteria.methods import Method
+from hlik.derivatives.row_term import RowExpansion
+from hlik.errors import NoMode, unknown_name
+from hlik.linalg.bordered import Border
+from hlik.linalg.factor import NotPositiveDefinite
+from hlik.results.coefficients import coefficients
+from hlik.results.covariance import effect_variances
+from hlik.results.summary import Summary
+from hlik.solvers.newton import Solution
+from hlik.terms.model import Predictor, match_name
+from hlik.terms.term import EffectTerm
+from hlik.terms.unknown import Role
+
+_LIKELIHOODS = ("marginal", "restricted", "conditional", "h")
+
+
+def _normal_quantile(level: float) -> float:
+    if not 0 < level < 1:
+        raise ValueError(f"`level` must be between 0 and 1, not {level!r}.")
+    return float(special.ndtri((1 + level) / 2))
+
+
+class Fit:
+    """A fitted model.
+
+    A component is a left-hand side (`"mu"`, `"phi"`, `"var(mu|g)"`) or the name of an unknown.
+    Methods that take one default to the first.
+    """
+
+    def __init__(self, name: str, reml: bool, method: Method, solution: Solution) -> None:
+        self.method = name
+        self.reml = reml
+        self.converged = solution.failure is None
+        self.nobs = method.h.model.nobs
+        self._model = method.h.model
+        self._method = method
+        self._solution = solution
+        self._coefficients = coefficients(method, solution)
+        self._values = method.h.coordinates.values(solution.at.x[0])
+        self._likelihoods: dict[str, float] = {}
+
+    def __repr__(self) -> str:
+        verdict = "" if self.converged else ", not converged"
+        return f"<hlik Fit by {self.method}{verdict}: {self._model.outline}>"
+
+    def _component(self, column: pd.Series, component: str | None) -> pd.Series:
+        unknowns = {u.name: u for u in self._method.h.coordinates.unknowns if not u.is_random}
+        if component in self._model.unknowns and component not in unknowns:
+            raise ValueError(f"{component!r} are random effects. Use ranef({component!r}).")
+        name = match_name("component", component or next(iter(unknowns), None), unknowns)
+        values = column.to_numpy()[column.index.get_level_values("component") == name]
+        return pd.Series(values, unknowns[name].labels, name=name)
+
+    def coef(self, component: str | None = None) -> pd.Series:
+        """A component's coefficients on its link scale. One on a boundary is infinite."""
+        return self._component(self._coefficients.estimate, component)
+
+    def se(self, component: str | None = None) -> pd.Series:
+        """Their standard errors; NaN for one that is held or on a boundary."""
+        return self._component(self._coefficients.std_error, component)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of all coefficients, indexed by component and term."""
+        return self._coefficients.covariance.copy()
+
+    def confint(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Wald intervals for all coefficients, indexed by component and term."""
+        estimate = self._coefficients.estimate
+        margin = _normal_quantile(level) * self._coefficients.std_error
+        return pd.DataFrame({"conf_low": estimate - margin, "conf_high": estimate + margin})
+
+    def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Every coefficient with its Wald test and interval."""
+        table = self._coefficients.estimate.to_frame("estimate")
+        table["std_error"] = self._coefficients.std_error
+        table["statistic"] = table["estimate"] / table["std_error"]
+        table["p_value"] = 2 * special.ndtr(-table["statistic"].abs())
+        return pd.concat([table, self.confint(level=level)], axis=1).reset_index()
+
+    def varcorr(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The parameters of the effects on their natural scale, with Wald intervals.
+
+        One that has covariates is given at their mean over the effect's levels.
+        """
+        quantile = _normal_quantile(level)
+        rows = [
+            (predictor.effect, predictor.parameter, *self._typical(name, predictor, quantile))
+            for name, predictor in self._model.description.predictors.items()
+            if predictor.effect is not None
+        ]
+        return pd.DataFrame(rows, columns=["effect", "parameter", "estimate", "conf_low", "conf_high"])
+
+    def _typical(self, name: str, predictor: Predictor, quantile: float) -> list[float]:
+        unknown, table = self._model.unknowns[name], self._coefficients
+        own = table.estimate.index.get_level_values("component") == name
+        weights = np.asarray(predictor.expression.maps[unknown].mean(axis=0)).ravel()
+        estimate = table.engine_scale.to_numpy()[own]
+        # With covariates, only some levels may be on the boundary, and the mean is then too.
+        limits = np.sign(estimate) * np.isinf(estimate)
+        centre = np.sign(weights @ limits) * np.inf if limits.any() else weights @ estimate
+        centre += predictor.expression.offset.mean()
+        with np.errstate(all="ignore"):
+            error = np.sqrt(weights @ table.engine_covariance.to_numpy()[np.ix_(own, own)] @ weights)
+            value = predictor.link.from_eta(centre)
+            if limits.any():
+                return [value, *([value, np.nan] if centre < 0 else [np.nan, value])]
+            return [value, *sorted(predictor.link.from_eta(centre + quantile * error * np.array([-1, 1])))]
+
+    @cached_property
+    def _effect_variances(self) -> np.ndarray:
+        return effect_variances(self._method, self._solution)
+
+    def ranef(self, effect: str | None = None) -> pd.DataFrame:
+        """Predicted effects by level, on the scale on which they enter their predictor."""
+        effects = {each.name: each for each in self._model.with_role(Role.V, Role.B)}
+        if not effects:
+            raise ValueError("The model has no random effects.")
+        unknown = effects[match_name("effect", effect or next(iter(effects)), effects)]
+        variances = self._effect_variances[self._method.h.coordinates.of_unknown[unknown]]
+        columns = {"estimate": self._values[unknown.name], "std_error": np.sqrt(variances)}
+        return pd.DataFrame(columns, index=unknown.labels)
+
+    def fitted(self, component: str | None = None) -> pd.Series:
+        """A component on its natural scale, given the effects; NaN in rows that were left out."""
+        description = self._model.description
+        if description.index is None:
+            raise ValueError(
+                "A model written as terms does not say what its mean is. Compute it from coef() "
+                "and ranef()."
+            )
+        name = match_name("component", component or next(iter(description.predictors)), description.predictors)
+        predictor = description.predictors[name]
+        values = predictor.link.from_eta(predictor.expression.evaluate(self._values))
+        if predictor.effect is not None:
+            return pd.Series(np.broadcast_to(values, len(predictor.index)), predictor.index, name=name)
+        full = np.full(len(description.index), np.nan)
+        full[description.kept] = values
+        return pd.Series(full, description.index, name=name)
+
+    def loglik(self, kind: str = "marginal") -> float:
+        """The `"marginal"`, `"restricted"`, `"conditional"` or `"h"` log-likelihood.
+
+        All keep their constants. One that has no maximum in the effects here is NaN.
+        """
+        if kind not in _LIKELIHOODS:
+            raise unknown_name("kind of likelihood", kind, _LIKELIHOODS)
+        if kind not in self._likelihoods:
+            try:
+                with np.errstate(all="ignore"):
+                    self._likelihoods[kind] = self._likelihood(kind)
+            except NoMode:
+                self._likelihoods[kind] = np.nan
+        return self._likelihoods[kind]
+
+    def _likelihood(self, kind: str) -> float:
+        at = self._solution.at
+        if kind in ("marginal", "restricted"):
+            return self._method.marginal(at) if kind == "marginal" else self._method.restricted(at)
+        terms = at.point.expansion.terms
+        counted = [t for t in terms if kind == "h" or not isinstance(t.term.source, EffectTerm)]
+        return float(sum(term.values.sum() for term in counted))
+
+    @cached_property
+    def _effective_parameters(self) -> float:
+        """trace(inv(H) H0), the sum of the data's leverages in the fit of (beta, v)."""
+        h, expansion = self._method.h, self._solution.at.point.expansion
+        try:
+            leverages = Border(h, h.coordinates.v, h.coordinates.beta).factor(expansion).leverages()
+        except NotPositiveDefinite:
+            return np.nan
+        return sum(
+            float((leverage * (t.information[key] if isinstance(t, RowExpansion) else t.information(key))).sum())
+            for t, by_key in zip(expansion.terms, leverages, strict=True)
+            if not isinstance(t.term.source, EffectTerm)
+            for key, leverage in by_key.items()
+        )
+
+    def aic(self, kind: str = "marginal") -> float:
+        """The `"marginal"`, `"restricted"` or `"conditional"` AIC. Held values do not count."""
+        if kind not in _LIKELIHOODS[:3]:
+            raise unknown_name("kind of AIC", kind, _LIKELIHOODS[:3])
+        at = self._method.h.coordinates
+        if kind == "conditional":
+            return 2 * self._effective_parameters - 2 * self.loglik(kind)
+        return 2 * (len(at.tau) + len(at.beta) * (kind == "marginal")) - 2 * self.loglik(kind)
+
+    @property
+    def _verdict(self) -> str:
+        if self._solution.failure is None:
+            return f"Converged in {self._solution.iterations} iterations."
+        involved = self._coefficients.named("undetermined")
+        advice = "Simplify the model or hold one." if involved else "Try `start`, or a simpler model."
+        return f"The fit did not converge: {self._solution.failure}{': ' * bool(involved)}{involved}. {advice}"
+
+    def summary(self) -> Summary:
+        """A report that prints well in a terminal and in a notebook."""
+        description, table = self._model.description, self._coefficients
+        title = f"{self.method}{' with REML' * self.reml}"
+        links = {
+            name: (self._model.unknowns[name].shown_through or predictor.link).name
+            for name, predictor in description.predictors.items()
+        }
+        sizes = ", ".join(f"{u.name} {u.size:,}" for u in self._model.with_role(Role.V, Role.B))
+        dropped = f" ({description.n_missing:,} dropped for missing values)"
+        header = [
+            f"hlik fit by {title}" + f", {description.family} family" * bool(description.family),
+            *(f"  {line}" for line in description.equations or [self._model.outline]),
+            f"Rows: {self.nobs:,}{dropped * bool(description.n_missing)}." + f" Effects: {sizes}." * bool(sizes),
+        ]
+        notes = [self._verdict, *description.notes, *self._method.notes]
+        if on_boundary := table.named("boundary"):
+            notes.append(f"On the boundary: {on_boundary}. The fit equals that of the limiting model.")
+        if self.converged and (lost := table.named("undetermined")):
+            notes.append(f"Not determined on that boundary: {lost}.")
+        kinds = ["marginal", *["restricted"] * self.reml, "conditional"]
+        likelihoods = pd.DataFrame(
+            {"-2 loglik": [-2 * self.loglik(k) for k in kinds], "AIC": map(self.aic, kinds)}, kinds
+        )
+        tidy = self.tidy().assign(status=table.status.to_numpy())
+        return Summary(header, tidy, links, self.varcorr(), likelihoods, notes)

@@ -1,0 +1,1 @@
+"""From starting values to the root of a method's score equations."""

@@ -1,0 +1,102 @@
+"""What a flat direction at the end of a search means.
+
+A variance of 0, a correlation of 1 and infinite degrees of freedom all lie at infinity on their
+link scale, where the criterion levels off. So does a search that has overshot a real maximum,
+and a parameter that the data say nothing about. Walking along the direction tells them apart,
+with no knowledge of what the parameter is.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from hlik.criteria.methods import Evaluation, Method
+from hlik.errors import NoMode
+from hlik.solvers.curvature import FLAT, Curvature, moved
+
+_STRIDE, _MAX_STRIDES = 2.0, 25
+_CLEAR_FALL = 1e-3
+
+
+def gain(method: Method, before: Evaluation, after: Evaluation) -> float:
+    """The integral of the score along a step: the rise of the objective, if there is just one."""
+    step = (after.x - before.x)[0, method.searched]
+    return float((after.value - before.value)[0] - (before.drift + after.drift)[0] @ step / 2)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Directions are rows, in the searched parameters."""
+
+    better: Evaluation | None  # a clearly higher point
+    outward: list[np.ndarray]  # the criterion approaches its supremum along these
+    undetermined: list[np.ndarray]  # it does not change along these
+
+
+def _walk(method: Method, start: Evaluation, direction: np.ndarray) -> Evaluation | bool:
+    """A clearly higher point along the direction, or else whether the criterion falls."""
+    at, total, best, best_total = start, 0.0, None, 2 * FLAT
+    for _ in range(_MAX_STRIDES):
+        try:
+            ahead = moved(method, at, _STRIDE * direction[None])
+        except NoMode:
+            break
+        total += gain(method, at, ahead)
+        at = ahead
+        if total > best_total:
+            best, best_total = at, total
+        if total < best_total - _CLEAR_FALL:
+            return best or True
+    return best or False
+
+
+def _sparse_basis(vectors: np.ndarray) -> np.ndarray:
+    """Rows that span the same space as the columns, each with a coordinate to itself."""
+    pivots = linalg.qr(vectors.T, pivoting=True)[2][: vectors.shape[1]]
+    basis = np.linalg.solve(vectors[pivots].T, vectors.T)
+    return basis / np.linalg.norm(basis, axis=1, keepdims=True)
+
+
+def survey(method: Method, at: Evaluation, curvature: Curvature, start: np.ndarray) -> Survey:
+    flat = curvature.flat(at)
+    outward, undetermined = [], []
+    for scaled in _sparse_basis(curvature.eigen[1][:, flat]) if flat.any() else ():
+        direction = curvature.scale @ scaled
+        # On an exponential tail Newton's step points outward. Past that, go by where we began.
+        slope, bend = at.score[0] @ direction, scaled @ curvature.matrix @ scaled
+        travelled = np.linalg.solve(curvature.scale, (at.x[0] - start)[method.searched]) @ scaled
+        if (slope * bend if min(abs(slope), abs(bend)) > FLAT / 50 else travelled) < 0:
+            direction = -direction
+        for sign in (1, -1):
+            inward = _walk(method, at, -sign * direction)
+            if isinstance(inward, Evaluation):
+                return Survey(inward, [], [])
+            if inward:
+                break
+        if inward and _further(method, at, sign * direction, (_STRIDE,)) is not None:
+            outward.append(sign * direction)
+        else:
+            undetermined.append(direction)
+    return Survey(None, outward, undetermined)
+
+
+def _further(
+    method: Method, at: Evaluation, direction: np.ndarray, distances: tuple[float, ...]
+) -> Evaluation | None:
+    """The first of these points at which the criterion is defined and still level."""
+    for distance in distances:
+        try:
+            ahead = moved(method, at, distance * direction[None])
+        except NoMode:
+            continue
+        if -FLAT < gain(method, at, ahead) < 4 * FLAT and abs(ahead.score[0] @ direction) < FLAT:
+            return ahead
+    return None
+
+
+def to_the_limit(method: Method, at: Evaluation, outward: list[np.ndarray]) -> Evaluation:
+    """As far out as the densities stay accurate, so that the fit equals the limiting model's."""
+    for direction in outward:
+        at = _further(method, at, direction, (10.0, 5.0, 2.0)) or at
+    return at

@@ -1,0 +1,146 @@
+"""The information of a method's equations, J = -d score / d parameters, and Newton's step.
+
+Everything is judged in scaled coordinates: standard errors for beta, and for a dispersion the
+root mean square change of its predictor. There, an eigenvalue near 0 marks a flat direction.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from hlik.criteria.methods import Evaluation, Method
+from hlik.criteria.mode import positive_factor
+from hlik.errors import NoMode
+from hlik.linalg.factor import DenseFactor
+
+# A direction is flat when neither its slope nor its curvature is larger than this.
+FLAT = 1e-6
+_CENTRAL_UP_TO = 20_000  # rows; one-sided differences halve the cost of larger models
+
+
+def moved(method: Method, at: Evaluation, steps: np.ndarray) -> Evaluation:
+    """The equations after each of a batch of steps in the searched parameters."""
+    x = np.repeat(at.x, len(steps), axis=0)
+    x[:, method.searched] += steps
+    return method.at(x, near=at)
+
+
+def _dispersion_units(method: Method) -> np.ndarray:
+    coordinates = method.h.coordinates
+    units, start = np.ones(coordinates.size), coordinates.initial()
+    for unknown, at in coordinates.of_unknown.items():
+        # Only a start far outside the range of logs says anything about a user's units.
+        units[at] = unknown.unit or max(1.0, np.abs(start[at]).max(initial=0) / 30)
+    return units[method.searched]
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """J in coordinates s with parameters = scale @ s.
+
+    is_exact: whether every column was measured. Then `response` holds d x / d s for beta and
+    tau, those that a profile eliminates included.
+    """
+
+    scale: np.ndarray
+    matrix: np.ndarray
+    is_mean: np.ndarray
+    is_exact: bool = False
+    response: np.ndarray | None = None
+
+    @cached_property
+    def eigen(self) -> tuple[np.ndarray, np.ndarray]:
+        values, vectors = np.linalg.eigh((self.matrix + self.matrix.T) / 2)
+        return values, vectors
+
+    def slopes(self, at: Evaluation) -> np.ndarray:
+        """The score along each eigenvector."""
+        return at.score[0] @ self.scale @ self.eigen[1]
+
+    def flat(self, at: Evaluation) -> np.ndarray:
+        return (np.abs(self.eigen[0]) < FLAT) & (np.abs(self.slopes(at)) < FLAT)
+
+    def step(self, at: Evaluation, radius: float = np.inf) -> tuple[np.ndarray, float]:
+        """Newton's step along each eigenvector, and its squared length in standard errors.
+
+        Curvatures count by their size, flat directions stay put, and no dispersion moves by
+        more than about `radius`.
+        """
+        values, vectors = self.eigen
+        slopes, live = self.slopes(at), ~self.flat(at)
+        sizes = np.maximum(np.abs(values), FLAT / 10)
+        reach = np.linalg.norm(vectors[~self.is_mean], axis=0)
+        damped = np.maximum(sizes, np.abs(slopes) * reach / radius)
+        skew = vectors.T @ (self.matrix - self.matrix.T) @ vectors / 2
+        step = np.zeros(len(values))
+        step[live] = np.linalg.solve((np.diag(damped) + skew)[np.ix_(live, live)], slopes[live])
+        return step, float((slopes**2 / sizes)[live].sum())
+
+    def in_parameters(self, along_eigenvectors: np.ndarray) -> np.ndarray:
+        return self.scale @ self.eigen[1] @ along_eigenvectors
+
+    def updated(self, step: np.ndarray, score_fall: np.ndarray) -> "Curvature | None":
+        """After a step, by the BFGS formula; None if the step contradicts a maximum."""
+        s, y = np.linalg.solve(self.scale, step), score_fall @ self.scale
+        expected = s @ self.matrix @ s
+        if not min(s @ y, expected) > 0:
+            return None
+        change = np.outer(y, y) / (s @ y) - np.outer(self.matrix @ s, s @ self.matrix) / expected
+        return replace(self, matrix=self.matrix + change, is_exact=False)
+
+
+def measure(method: Method, at: Evaluation, previous: Curvature | None, exact: bool) -> Curvature:
+    """J by differences of the exact score. Unless `exact`, I_beta stands in for beta's block."""
+    beta = method.h.coordinates.beta
+    is_mean = np.isin(method.searched, beta)
+    scale = np.diag(_dispersion_units(method))
+    if is_mean.any():
+        own = np.isin(beta, method.searched)
+        information = positive_factor(method.mean_border, at.point.expansion)[0].schur[0]
+        root = DenseFactor(information[np.ix_(own, own)]).inverse_lower
+        scale[np.ix_(is_mean, is_mean)] = root.T
+    exact = exact or not is_mean.any()
+    measured = np.ones(len(scale), dtype=bool) if exact else ~is_mean
+
+    # Along the last eigenvectors, a steep direction's truncation error stays out of a flat one.
+    rough = np.diag(np.where(is_mean, 1.0, method.h.n_rows / 10))
+    if previous is not None:
+        change = np.linalg.solve(previous.scale, scale)
+        rough = change.T @ (previous.matrix + previous.matrix.T) @ change / 2
+    values, vectors = linalg.eigh(rough[np.ix_(measured, measured)])
+    directions = np.eye(len(scale))[:, measured] @ vectors
+    central = exact and method.h.n_rows <= _CENTRAL_UP_TO
+    lengths = np.minimum((2e-3 if central else 1e-4) / np.sqrt(np.abs(values) + 1e-30), 1e-3)
+    falls, response = _differences(method, at, scale @ directions, lengths, central)
+
+    matrix = np.eye(len(scale))
+    matrix[:, measured] = scale.T @ falls @ vectors.T
+    if not exact:
+        matrix[np.ix_(measured, is_mean)] = matrix[np.ix_(is_mean, measured)].T
+    return Curvature(scale, matrix, is_mean, exact, response @ vectors.T if exact else None)
+
+
+def _differences(
+    method: Method, at: Evaluation, directions: np.ndarray, lengths: np.ndarray, central: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Along each direction, the rates at which the score falls and beta and tau move."""
+    n_random, count = method.h.coordinates.n_random, len(lengths)
+
+    def observed(evaluation: Evaluation) -> np.ndarray:
+        return np.hstack([-evaluation.score, evaluation.x[:, n_random:]])
+
+    for shrink in (1, 1e-2, 1e-4):  # a step may leave the density's domain
+        steps = (directions * lengths * shrink).T
+        steps = np.vstack([steps, -steps]) if central else steps
+        limit = method.profile.batch_limit
+        try:
+            groups = [steps[i : i + limit] for i in range(0, len(steps), limit)]
+            seen = np.vstack([observed(at)[:0], *(observed(moved(method, at, g)) for g in groups)])
+        except NoMode:
+            continue
+        change = (seen[:count] - seen[count:]) / 2 if central else seen - observed(at)
+        rates = change.T / (lengths * shrink)
+        return rates[: len(directions)], rates[len(directions) :]
+    raise NoMode("the criterion is not defined around this point")

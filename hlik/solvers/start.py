@@ -1,0 +1,123 @@
+"""Starting values: the model without effects, then without dispersion effects."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hlik.criteria.laplace import NONE, Laplace
+from hlik.criteria.methods import Method, variances_of_b
+from hlik.criteria.mode import newton_steps
+from hlik.derivatives.likelihood import Expansion, HLikelihood
+from hlik.derivatives.tracing import explained
+from hlik.errors import NoMode
+from hlik.linalg.bordered import Border
+from hlik.solvers.newton import Search
+from hlik.terms.unknown import Unknown
+
+
+@dataclass(frozen=True)
+class FirstEstimates:
+    """The fit without effects, for `Unknown.suggest` to go by."""
+
+    expansion: Expansion
+
+    @property
+    def values(self) -> dict[str, np.ndarray]:
+        return self.expansion.h.coordinates.values(self.expansion.x[0])
+
+    def spread(self, effect: Unknown, elements: slice = slice(None)) -> float:
+        """The weighted mean square of the effects after one unpenalised step from zero.
+
+        It includes their sampling error, so a variance starts above its estimate.
+        """
+        at = self.expansion.h.coordinates.of_unknown[effect][elements]
+        score, weight = self.expansion.gradient[0, at], self.expansion.curvature_scale()[0, at]
+        return float((score**2 / weight)[weight > 0].sum() / weight.sum())
+
+
+def _not_started(h: HLikelihood, coordinates: np.ndarray) -> np.ndarray:
+    given = [u for u in h.coordinates.unknowns if not np.isnan(h.model.start[u.name]).all()]
+    return np.setdiff1d(coordinates, h.coordinates.of(given))
+
+
+def best_guess(h: HLikelihood) -> np.ndarray:
+    """x at the starting values, with each unknown in turn at the best of its guesses."""
+    x = h.coordinates.initial()
+    choosing = [unknown for unknown in h.coordinates.unknowns if unknown.other_guesses]
+    for unknown in choosing * 2:
+        candidates = np.repeat(x[None], 1 + len(unknown.other_guesses), axis=0)
+        for candidate, guess in zip(candidates, [unknown.guess, *unknown.other_guesses], strict=True):
+            h.coordinates.start_at(candidate, unknown, guess)
+        with explained(h.terms[0].source.name, "differentiated twice"):
+            values = np.concatenate([h.conditional.expand(each[None]).value for each in candidates])
+        if np.isfinite(values).any():
+            x = candidates[np.where(np.isfinite(values), values, -np.inf).argmax()]
+    return x
+
+
+def _ascend(
+    start: Expansion, coordinates: np.ndarray, tolerance: float
+) -> tuple[Expansion, np.ndarray | None]:
+    """As near to the maximum as Newton gets, and if it got there, a step of one standard error."""
+    reached = start
+    try:
+        for reached, _, step, size in newton_steps(Border(start.h, NONE, coordinates), start):
+            if size < tolerance:
+                decrement = (reached.gradient[:, coordinates] * step).sum()
+                return reached, step[0] / np.sqrt(decrement) if decrement > 0 else None
+    except NoMode:
+        pass  # it is only a start
+    return (reached if np.isfinite(reached.gradient).all() else start), None
+
+
+def _refuse_separation(at: Expansion, coordinates: np.ndarray, direction: np.ndarray) -> None:
+    """At a true maximum, ten standard errors along the last step cost about 50."""
+    x = at.x.copy()
+    x[0, coordinates] += 10 * direction
+    if not at.h.expand(x).value[0] > at.value[0] - 1e-3:
+        return
+    runaway = at.h.coordinates.involved((x - at.x)[0])
+    listed = ", ".join(f"{label!r} in {unknown.name!r}" for unknown, label, _ in runaway)
+    raise ValueError(
+        f"Separation: the likelihood keeps rising as the coefficients {listed} run to infinity, "
+        "as when a level has only zeros or a covariate predicts the response perfectly. Drop or "
+        "merge those rows or terms, or make the factor a random effect."
+    )
+
+
+def without_effects(checked: Expansion) -> np.ndarray:
+    """Fit the data terms with the effects left at their start, then guess the variances."""
+    h, coordinates = checked.h, checked.h.coordinates
+    terms = [t for t in checked.terms if t.term in h.conditional.terms]
+    at = Expansion(h.conditional, checked.x, terms)
+    informed = np.flatnonzero(at.curvature_scale()[0] > 0)
+    beta, tau = (
+        np.intersect1d(_not_started(h, block), informed)
+        for block in (coordinates.beta, coordinates.tau)
+    )
+    if len(tau):  # loosely, since a dispersion may be heading for a boundary
+        at, _ = _ascend(at, np.concatenate([beta, tau]), 0.3)
+    if len(beta):
+        at, direction = _ascend(at, beta, 1e-5)
+        if direction is not None:
+            _refuse_separation(at, beta, direction)
+    x = at.x[0].copy()
+    for unknown in coordinates.unknowns:
+        if unknown.suggest is not None:
+            guess = unknown.suggest(FirstEstimates(at))
+            coordinates.start_at(x, unknown, guess if np.isfinite(guess).all() else unknown.guess)
+    return x
+
+
+def without_dispersion_effects(h: HLikelihood, x: np.ndarray) -> np.ndarray:
+    """A rough fit with b left at its start, which is cheap beside any step that moves b."""
+    at = h.coordinates
+    parameters = np.setdiff1d(np.concatenate([at.beta, at.tau]), at.of(variances_of_b(h.model)))
+    parameters = _not_started(h, parameters)
+    if not (len(at.v) and len(at.b) and len(parameters)):
+        return x
+    method = Method(h, Laplace(h, at.v), parameters)
+    try:
+        return Search(method, method.at(x[None])).approach(tolerance=1.0).x[0]
+    except NoMode:
+        return x

@@ -1,0 +1,139 @@
+"""A model: its terms, the values the user fixed, and what results need to label them."""
+
+import copy
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from hlik.errors import unknown_name
+from hlik.families.links import Link
+from hlik.terms.expression import Expression
+from hlik.terms.term import EffectTerm, Term
+from hlik.terms.unknown import Role, Unknown
+
+
+def match_name(kind: str, name: object, names: Iterable[str]) -> str:
+    """The one of `names` that `name` spells, spaces aside."""
+    by_letters = {"".join(each.split()): each for each in names}
+    letters = "".join(str(name).split())
+    if letters not in by_letters:
+        raise unknown_name(kind, name, by_letters.values())
+    return by_letters[letters]
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """One line of a model. Its rows are the data's, or the levels of `effect` if it has one."""
+
+    expression: Expression
+    link: Link
+    index: pd.Index
+    effect: str | None = None
+    parameter: str | None = None  # its name in a table of variances
+
+
+@dataclass(frozen=True)
+class Description:
+    """What equations know about a model and its terms do not."""
+
+    equations: tuple[str, ...] = ()
+    family: str | None = None
+    predictors: dict[str, Predictor] = field(default_factory=dict)
+    index: pd.Index | None = None  # of the input, dropped rows included
+    kept: np.ndarray | None = None  # positions of the rows used
+    n_missing: int = 0
+    notes: tuple[str, ...] = ()
+
+
+class Model:
+    """A model whose h-likelihood is the sum of the given `Term`s and `EffectTerm`s."""
+
+    def __init__(self, *terms: Term) -> None:
+        for term in terms:
+            if not isinstance(term, Term):
+                raise TypeError(f"Model takes Terms and EffectTerms one by one, not {term!r}.")
+        if all(isinstance(term, EffectTerm) for term in terms):
+            raise ValueError("A model needs at least one Term for the data.")
+        self.terms = terms
+        self.unknowns: dict[str, Unknown] = {}
+        for unknown in (unknown for term in terms for unknown in term.unknowns):
+            if self.unknowns.setdefault(unknown.name, unknown) is not unknown:
+                raise ValueError(f"Two different unknowns are both named {unknown.name!r}.")
+        self._require_densities()
+        self.description = Description()
+        self.start = {name: unknown.start for name, unknown in self.unknowns.items()}
+        self.hold = {name: np.full(u.size, np.nan) for name, u in self.unknowns.items()}
+
+    def _require_densities(self) -> None:
+        covered = {u for t in self.terms if isinstance(t, EffectTerm) for u in t.unknowns}
+        for unknown in self.unknowns.values():
+            if unknown.is_random and unknown not in covered:
+                raise ValueError(
+                    f"The random effects {unknown.name!r} have no density. Add an EffectTerm "
+                    "for them, or declare them with hlik.fixed."
+                )
+
+    @property
+    def outline(self) -> str:
+        return "; ".join(self.description.equations or [term.name for term in self.terms])
+
+    def __repr__(self) -> str:
+        return f"<hlik Model: {self.outline}>"
+
+    @property
+    def nobs(self) -> int | float:
+        """The rows of data, each counted as often as its frequency weight says."""
+        total = 0.0
+        for term in self.terms:
+            if term.is_whole and not isinstance(term, EffectTerm):
+                total += max((len(np.atleast_1d(d)) for d in term.data.values()), default=0)
+            elif not isinstance(term, EffectTerm):
+                total += term.n_rows if term.weights is None else term.weights.sum()
+        return int(total) if total == int(total) else float(total)
+
+    def with_role(self, *roles: Role) -> list[Unknown]:
+        return [unknown for unknown in self.unknowns.values() if unknown.role in roles]
+
+    def with_values(self, start: Mapping | None, hold: Mapping | None) -> Self:
+        """A copy with these starting and held values laid over its own."""
+        model = copy.copy(self)
+        model.start = self._overlay(self.start, start, "start")
+        model.hold = self._overlay(self.hold, hold, "hold")
+        return model
+
+    def _overlay(
+        self, current: dict[str, np.ndarray], given: Mapping | None, option: str
+    ) -> dict[str, np.ndarray]:
+        if given is not None and not isinstance(given, Mapping):
+            raise TypeError(f"`{option}` must be a dict such as {{'mu': {{'Intercept': 0.0}}}}.")
+        merged = dict(current)
+        for component, entry in (given or {}).items():
+            name = match_name(f"component in `{option}`:", component, self.unknowns)
+            unknown = self.unknowns[name]
+            if option == "hold" and unknown.is_random:
+                raise ValueError(f"The random effects {name!r} cannot be held; use an offset.")
+            values = _by_label(unknown, entry, option)
+            merged[name] = np.where(np.isnan(values), merged[name], values)
+        return merged
+
+
+def _by_label(unknown: Unknown, entry: Any, option: str) -> np.ndarray:
+    """The entry as a vector on the engine's scale, NaN where it says nothing."""
+    if isinstance(entry, Mapping | pd.Series):
+        values = np.full(unknown.size, np.nan)
+        names = [str(label) for label in unknown.labels]
+        for label, value in entry.items():
+            position = names.index(match_name(f"term of {unknown.name!r}:", label, names))
+            values[position] = unknown.filled(value, option)[position]
+    else:
+        values = unknown.filled(entry, option)
+    if unknown.shown_through is None or np.isnan(values).all():
+        return values
+    with np.errstate(all="ignore"):
+        logs = np.log(unknown.shown_through.from_eta(values))
+    if not np.isfinite(logs).all():
+        raise ValueError(f"`{option}` for {unknown.name!r} must give it a positive value.")
+    return logs

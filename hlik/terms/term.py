@@ -1,0 +1,86 @@
+"""The terms whose sum is h."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from hlik.terms.expression import Expression
+from hlik.terms.unknown import Unknown
+
+
+class Term:
+    """Part of the log-density of the data given the effects: a JAX function summed over rows.
+
+    Each keyword names an argument of `function` and gives either data or an expression in the
+    unknowns. The function receives one row of each; a single row is repeated.
+    """
+
+    def __init__(self, function: Callable[..., Any], /, **inputs: Any) -> None:
+        self._take(function, inputs, is_whole=False)
+
+    @classmethod
+    def whole(cls, function: Callable[..., Any], /, **inputs: Any) -> Self:
+        """A term whose function receives whole vectors, for a density that has no rows."""
+        term = cls.__new__(cls)
+        term._take(function, inputs, is_whole=True)
+        return term
+
+    def _take(self, function: Callable[..., Any], inputs: dict[str, Any], is_whole: bool) -> None:
+        if not callable(function):
+            raise TypeError(f"A term's first argument must be a function, not {function!r}.")
+        self.function = function
+        self.is_whole = is_whole
+        self.name = f"{getattr(function, '__name__', 'function')}({', '.join(inputs)})"
+        self.expressions = {k: v for k, v in inputs.items() if isinstance(v, Expression)}
+        self.data = {k: self._array(k, v) for k, v in inputs.items() if k not in self.expressions}
+        self.n_rows = 1 if is_whole else self._common_rows()
+        self.row_labels: pd.Index = pd.RangeIndex(self.n_rows)
+        self.weights: np.ndarray | None = None
+
+    def _array(self, key: str, data: Any) -> np.ndarray:
+        values = np.array(data)
+        if values.dtype.kind not in "biuf":
+            raise TypeError(
+                f"Input {key!r} of the term {self.name} must be numbers or an expression, "
+                f"not {type(data).__name__} of {values.dtype}."
+            )
+        for row in np.argwhere(~np.isfinite(np.atleast_1d(values)))[:1]:
+            raise ValueError(
+                f"Input {key!r} of the term {self.name} is missing or infinite in row {row[0]}. "
+                "Drop that row from every input."
+            )
+        return values.astype({"f": float, "b": bool}.get(values.dtype.kind, np.int64), copy=False)
+
+    def _common_rows(self) -> int:
+        sizes = {key: expression.size for key, expression in self.expressions.items()}
+        sizes |= {key: len(np.atleast_1d(values)) for key, values in self.data.items()}
+        distinct = set(sizes.values()) - {1}
+        if len(distinct) > 1 or 0 in distinct:
+            listed = ", ".join(f"{key} has {size}" for key, size in sizes.items())
+            raise ValueError(
+                f"The inputs of the term {self.name} need the same number of rows, or one row "
+                f"to repeat, but {listed}."
+            )
+        return max(distinct, default=1)
+
+    def described(
+        self, name: str, row_labels: pd.Index, weights: np.ndarray | None = None
+    ) -> Self:
+        """A copy with a name and row labels for messages, and a multiplier for each row."""
+        term = copy.copy(self)
+        term.name, term.row_labels, term.weights = name, row_labels, weights
+        return term
+
+    @property
+    def unknowns(self) -> list[Unknown]:
+        return list(dict.fromkeys(u for e in self.expressions.values() for u in e.maps))
+
+    def __repr__(self) -> str:
+        return f"<hlik {type(self).__name__} {self.name}>"
+
+
+class EffectTerm(Term):
+    """Part of the log-density of the random effects. It takes the same inputs as a `Term`."""

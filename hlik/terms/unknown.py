@@ -1,0 +1,95 @@
+"""The unknowns of a model: fixed effects, random effects and dispersion parameters."""
+
+from collections.abc import Callable
+from enum import IntEnum
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from hlik.families.links import Link
+from hlik.terms.expression import Expression, Matrix
+
+
+class Role(IntEnum):
+    """What an unknown is to the criteria. The engine orders its coordinates in this way."""
+
+    V = 1  # effects in the mean
+    B = 2  # effects in a dispersion
+    BETA = 3  # fixed effects of the mean
+    TAU = 4  # every other parameter
+
+
+class Unknown(Expression):
+    """A named vector to estimate.
+
+    labels: the names of its elements.
+    start: where the user wants the search to begin; NaN where they have not said.
+    guess: where it begins otherwise. Unlike `start`, a guess is improved before the search.
+    other_guesses: tried as well, where nothing is known about the density.
+    unit: for a dispersion, the change in its predictor that counts as a large one.
+    shown_through: a link, if the unknown is a log that the user sees through that link.
+    suggest: gives a better guess from the other unknowns' first estimates.
+    """
+
+    def __init__(
+        self, name: str, size: int, role: Role, start: Any = None, labels: Any = None
+    ) -> None:
+        if not isinstance(name, str) or not name:
+            raise TypeError(f"The name of an unknown must be a string, not {name!r}.")
+        if not isinstance(size, Integral) or size < 0:
+            raise ValueError(f"The size of {name!r} must be a whole number, not {size!r}.")
+        super().__init__({self: sparse.eye_array(int(size), format="csr")}, np.zeros(size))
+        self.name = name
+        self.role = role
+        self.labels = pd.RangeIndex(size) if labels is None else labels
+        self.start = np.full(size, np.nan) if start is None else self.filled(start, "start")
+        self.guess = np.zeros(size)
+        self.other_guesses: list[np.ndarray] = []
+        self.unit: float | None = None
+        self.shown_through: Link | None = None
+        self.suggest: Callable[[Any], np.ndarray] | None = None
+
+    @property
+    def is_random(self) -> bool:
+        return self.role < Role.BETA
+
+    def __repr__(self) -> str:
+        return f"<hlik unknown {self.name!r} of size {self.size}>"
+
+    def _times(self, matrix: Matrix) -> Expression:
+        return Expression({self: matrix}, np.zeros(matrix.shape[0]))
+
+    def filled(self, values: Any, option: str) -> np.ndarray:
+        """One finite number for each element, from a number or a vector."""
+        try:
+            numbers = np.broadcast_to(np.asarray(values, dtype=float), self.size).copy()
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"`{option}` for {self.name!r} must be one number or {self.size}, not {values!r}."
+            ) from None
+        if not np.isfinite(numbers).all():
+            raise ValueError(f"`{option}` for {self.name!r} must be finite, not {values!r}.")
+        return numbers
+
+
+def fixed(name: str, size: int = 1, *, start: Any = None) -> Unknown:
+    """Fixed effects of the mean (beta)."""
+    return Unknown(name, size, Role.BETA, start)
+
+
+def random(name: str, size: int = 1, *, stage: int = 1, start: Any = None) -> Unknown:
+    """Random effects: stage 1 (v) in the mean, stage 2 (b) in a dispersion or a variance."""
+    if stage not in (1, 2):
+        raise ValueError(f"The stage of {name!r} must be 1 or 2, not {stage!r}.")
+    return Unknown(name, size, Role(stage), start)
+
+
+def dispersion(name: str, size: int = 1, *, start: Any = None) -> Unknown:
+    """Any other parameters (tau): dispersions, variances, correlations, shapes.
+
+    They are unconstrained, so let a variance enter by its log.
+    """
+    return Unknown(name, size, Role.TAU, start)
