@@ -3,6 +3,7 @@
 Directions are in standard deviations, and every node has its own mode solved to round-off.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -65,3 +66,28 @@ def hessian_times(
     size = np.where(size > 0, size, 1.0)[:, None]
     unit = (move / size)[:, None]
     return differentiate(profile, centre, coordinates, unit, TWO_POINT, slice(None))[0][:, 0] * size
+
+
+class SecondStagePoint(ABC):
+    """A point of a profile that eliminates more coordinates from a first profile's point."""
+
+    def __init__(self, first: Laplace, inner: LaplacePoint) -> None:
+        self._first = first
+        self.inner = inner
+        self.expansion = inner.expansion
+
+    @abstractmethod
+    def follow_outer(self, partial: np.ndarray) -> np.ndarray:
+        """Account for the move of the outer mode, in a gradient that the inner one has followed."""
+
+    def follow(self, partial: np.ndarray) -> np.ndarray:
+        return self.follow_outer(self.inner.follow(partial))
+
+    @property
+    def unadjusted_gradient(self) -> np.ndarray:
+        return self.inner.gradient
+
+    def unadjusted_hessian_times(self, move: np.ndarray) -> np.ndarray:
+        everything = np.arange(move.shape[1])
+        size = np.full(len(move), 0.1)  # a longer step, since this is differenced again
+        return self.follow_outer(hessian_times(self._first, self.inner, everything, move, size))

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from hlik.criteria.differences import hessian_times
+from hlik.criteria.differences import SecondStagePoint, hessian_times
 from hlik.criteria.laplace import Laplace, LaplacePoint, adjustment
 from hlik.criteria.mode import positive_factor
 from hlik.derivatives.likelihood import Expansion, Leverages
@@ -107,11 +107,10 @@ def _two_loop(
     return step
 
 
-class ExpectedPoint:
+class ExpectedPoint(SecondStagePoint):
     def __init__(self, profile: Expected, inner: LaplacePoint) -> None:
         self.profile = profile
-        self.inner = inner
-        self.expansion = inner.expansion
+        super().__init__(profile.inner, inner)
         self._curvature = LaplacePoint(profile.border, self._positive(profile.working(inner)))
 
     def _positive(self, working: Expansion) -> Expansion:
@@ -140,7 +139,7 @@ class ExpectedPoint:
                 for key, each in more.items():
                     total[key] = total.get(key, 0) + sign * each / (2 * step)
         trace = self.expansion.pull(self.expansion.trace_gradient(leverages))
-        return self._follow_outer(self.inner.gradient - self.inner.follow(trace) / 2)
+        return self.follow_outer(self.inner.gradient - self.inner.follow(trace) / 2)
 
     def _leverages_with(self, multipliers: dict[int, np.ndarray]) -> Leverages:
         terms: list[Any] = list(self.expansion.terms)
@@ -150,14 +149,7 @@ class ExpectedPoint:
         changed = Expansion(self.expansion.h, self.expansion.x, terms)
         return self.inner.border.factor(changed).leverages()
 
-    @property
-    def unadjusted_gradient(self) -> np.ndarray:
-        return self.inner.gradient
-
-    def follow(self, partial: np.ndarray) -> np.ndarray:
-        return self._follow_outer(self.inner.follow(partial))
-
-    def _follow_outer(self, partial: np.ndarray) -> np.ndarray:
+    def follow_outer(self, partial: np.ndarray) -> np.ndarray:
         """The mode moves by the true curvature, which conjugate gradients invert."""
         at = self.profile.border.coordinates
         scale = np.sqrt(self.expansion.curvature_scale()[0, at])

@@ -60,6 +60,10 @@ class LaplacePoint:
     def unadjusted_gradient(self) -> np.ndarray:
         return self.expansion.gradient
 
+    def unadjusted_hessian_times(self, move: np.ndarray) -> np.ndarray:
+        active = self.expansion.h.active_inputs(np.flatnonzero(move.any(axis=0)))
+        return -self.follow(self.expansion.pull(self.expansion.information_times(move, active)))
+
     def follow(self, partial: np.ndarray) -> np.ndarray:
         """The mode moves by -inv(D) I_dx dx, so one solve accounts for every parameter."""
         adjoint = np.zeros(partial.shape)

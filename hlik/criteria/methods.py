@@ -107,16 +107,16 @@ class Method:
         self.mean_border = Border(h, np.arange(at.n_random) if joint else at.v, at.beta)
 
     def _criteria(self, point: Point) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The last criterion, its gradient, and the gradient of the first block's criterion."""
-        return point.value, point.gradient, point.gradient
+        """The last criterion, its gradient in the searched parameters, and their score."""
+        gradient = point.gradient[:, self.searched]
+        return point.value, gradient, gradient
 
     def at(self, x: np.ndarray, near: Evaluation | None = None) -> Evaluation:
         point = self.profile.at(x, near.point if near else None)
-        value, last, first = self._criteria(point)
-        score = np.where(self.in_first, first[:, self.searched], last[:, self.searched])
+        value, gradient, score = self._criteria(point)
         if not (np.isfinite(value).all() and np.isfinite(score).all()):
             raise NoMode("the criterion or its gradient is not finite")
-        return Evaluation(point, value, score, last[:, self.searched] - score)
+        return Evaluation(point, value, score, gradient - score)
 
     @cached_property
     def marginal_profile(self) -> Profile:
@@ -155,15 +155,29 @@ class _Restricted(Method):
 
     def _criteria(self, point: Point) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         restriction = Restriction(self.mean_border, point.expansion)
-        gradient = point.gradient + point.follow(restriction.partial_gradient())
-        return point.value + restriction.value, gradient, point.gradient
+        marginal = point.gradient[:, self.searched]
+        gradient = marginal + point.follow(restriction.partial_gradient())[:, self.searched]
+        return point.value + restriction.value, gradient, np.where(self.in_first, marginal, gradient)
 
 
 class _Chained(Method):
-    """The variances of b maximise p_{b,gamma}(R), and the other parameters maximise R."""
+    """The variances of b maximise p_{b,gamma}(R), while the others follow by maximising R."""
 
     def _criteria(self, point: Point) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return point.value, point.gradient, point.unadjusted_gradient
+        gradient, first = point.gradient[:, self.searched], self.searched[self.in_first]
+        score = np.where(self.in_first, point.unadjusted_gradient[:, self.searched], gradient)
+        if self.in_first.all() or not len(first):
+            return point.value, gradient, score
+        errors = np.minimum(point.expansion.curvature_scale()[:, first] ** -0.5, 1.0)
+        moves = np.zeros((len(first), *point.expansion.x.shape))
+        moves[np.arange(len(first)), :, first] = errors.T
+        slopes = np.stack([point.unadjusted_hessian_times(move) for move in moves], axis=1)
+        values, vectors = np.linalg.eigh(slopes[..., first] * errors[:, None])
+        own_score, pull = (vectors.mT @ (errors * g[:, self.in_first])[..., None] for g in (score, gradient))
+        # At the root this is the inverse of R's curvature. Elsewhere that may be singular.
+        inverse = (values[..., None] ** 2 + own_score**2 + 1e-16) ** -0.5
+        following = ((vectors @ (inverse * pull)).mT @ slopes[..., self.searched])[:, 0]
+        return point.value, gradient, score + following * ~self.in_first
 
 
 def _hl11(h: HLikelihood, reml: bool) -> Method:

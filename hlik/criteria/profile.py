@@ -33,6 +33,9 @@ class Point(Protocol):
     def unadjusted_gradient(self) -> np.ndarray:
         """The same without the last determinant."""
 
+    def unadjusted_hessian_times(self, move: np.ndarray) -> np.ndarray:
+        """The slope of that gradient along a move of about one standard error."""
+
     def follow(self, partial: np.ndarray) -> np.ndarray:
         """The total gradient of any function of x, from its partial one."""
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from hlik.criteria.blocks import Blocks
 from hlik.criteria.clusters import Clusters
-from hlik.criteria.differences import FOUR_POINT, TWO_POINT, Stencil, differentiate, hessian_times
+from hlik.criteria.differences import FOUR_POINT, TWO_POINT, SecondStagePoint, Stencil, differentiate, hessian_times
 from hlik.criteria.laplace import Laplace, LaplacePoint, adjustment
 from hlik.errors import NoMode
 
@@ -135,11 +135,10 @@ class Staged:
         return root + self.blocks.times(root, step)[:, None] * turn[..., self.blocks.labels]
 
 
-class StagedPoint:
+class StagedPoint(SecondStagePoint):
     def __init__(self, profile: Staged, inner: LaplacePoint, root: np.ndarray) -> None:
         self.profile = profile
-        self.inner = inner
-        self.expansion = inner.expansion
+        super().__init__(profile.inner, inner)
         self.root, eigenvalues, self._bend = profile.measure(inner, root, FOUR_POINT)
         if not (np.abs(eigenvalues - 1) < 0.05).all():
             raise NoMode("the criterion is not concave in the dispersion effects")
@@ -160,15 +159,7 @@ class StagedPoint:
     def gradient(self) -> np.ndarray:
         return self.follow_outer(self.inner.gradient + self._bend / 2)
 
-    @property
-    def unadjusted_gradient(self) -> np.ndarray:
-        return self.inner.gradient
-
-    def follow(self, partial: np.ndarray) -> np.ndarray:
-        return self.follow_outer(self.inner.follow(partial))
-
     def follow_outer(self, partial: np.ndarray) -> np.ndarray:
-        """Account for the move of the outer mode, in a gradient that the inner one has followed."""
         blocks, at = self.profile.blocks, self.profile.coordinates
         whitened = blocks.transpose_times(self.root, partial[:, at])
         size = np.linalg.norm(whitened, axis=1).max(axis=1)

@@ -189,21 +189,14 @@ class Coordinates:
         return values
 
     def involved(self, move: np.ndarray) -> list[tuple[Unknown, Any, float]]:
-        """The coefficients that take a real part in a move of x, and the sign of each one's."""
-        parts = [
-            (unknown, label, share)
-            for unknown, root in self.roots.items()
-            for label, share in zip(
-                unknown.labels[self.free[unknown]],
-                self.bases[unknown] @ move[self.of_unknown[unknown]] * np.linalg.norm(root, axis=0),
-                strict=True,
-            )
-        ]
-        return [
-            (unknown, label, float(np.sign(share)))
-            for unknown, label, share in parts
-            if abs(share) > 0.02 * np.linalg.norm(move)
-        ]
+        """The coefficients that take a real part in a move of x, and how far each one goes."""
+        found = []
+        for unknown, root in self.roots.items():
+            changes = self.bases[unknown] @ move[self.of_unknown[unknown]]
+            real = np.abs(changes) * np.linalg.norm(root, axis=0) > 0.02 * np.linalg.norm(move)
+            labels = unknown.labels[self.free[unknown]]
+            found += [(unknown, *each) for each in zip(labels[real], changes[real], strict=True)]
+        return found
 
     def input(self, expression: Expression, n_rows: int) -> Input:
         """The expression as a map of x, for a term that needs `n_rows` rows of it."""

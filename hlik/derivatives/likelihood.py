@@ -84,6 +84,10 @@ class Expansion:
     def gradient(self) -> np.ndarray:
         return self.pull([term.scores for term in self.terms])
 
+    def conditional(self) -> "Expansion":
+        h = self.h.conditional
+        return Expansion(h, self.x, [local for local in self.terms if local.term in h.terms])
+
     def pull(self, scores: RowScores) -> np.ndarray:
         return self.h.pull(scores, len(self.x))
 

@@ -13,17 +13,18 @@ from hlik.solvers.newton import Solution
 
 @dataclass(frozen=True)
 class Coefficients:
-    """All indexed by component and term.
+    """All in the order of `estimate`, which is indexed by component and term.
 
-    engine_scale, engine_covariance: before a lone constant is shown through its link.
     status: "", "held", "boundary" or "undetermined".
+    engine_covariance: before a lone constant is shown through its link.
+    outward: the direction in which the estimates run to their boundary.
     """
 
     estimate: pd.Series
     covariance: pd.DataFrame
     status: pd.Series
-    engine_scale: pd.Series
-    engine_covariance: pd.DataFrame
+    engine_covariance: np.ndarray
+    outward: np.ndarray
 
     @property
     def std_error(self) -> pd.Series:
@@ -47,15 +48,16 @@ def coefficients(method: Method, solution: Solution) -> Coefficients:
     covariance[np.ix_(free, free)] = basis @ parameter_covariance(method, solution) @ basis.T
 
     status = np.where(free, "", "held").astype(object)
-    for mark, directions in [("undetermined", solution.undetermined), ("boundary", solution.outward)]:
-        for direction in directions:
-            move = np.zeros(at.size)
-            move[method.searched] = direction
-            for unknown, label, sign in at.involved(move):
-                place = keys.index((unknown.name, label))
-                status[place] = mark
-                estimate[place] = sign * np.inf if mark == "boundary" else estimate[place]
-                covariance[place] = covariance[:, place] = np.nan
+    outward = np.zeros(len(keys))
+    combined = sum(solution.outward, np.zeros(len(method.searched)))
+    for direction in [*solution.undetermined, *solution.outward, combined]:
+        move = np.zeros(at.size)
+        move[method.searched] = direction
+        for unknown, label, rate in at.involved(move):
+            place = keys.index((unknown.name, label))
+            status[place], covariance[place], covariance[:, place] = "undetermined", np.nan, np.nan
+            if direction is combined:
+                status[place], outward[place], estimate[place] = "boundary", rate, rate * np.inf
 
     shown, slope = estimate.copy(), np.ones(len(keys))
     for unknown in unknowns:
@@ -67,6 +69,6 @@ def coefficients(method: Method, solution: Solution) -> Coefficients:
         pd.Series(shown, index),
         pd.DataFrame(covariance * np.outer(slope, slope), index, index),
         pd.Series(status, index),
-        pd.Series(estimate, index),
-        pd.DataFrame(covariance, index, index),
+        covariance,
+        outward,
     )

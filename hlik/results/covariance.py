@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hlik.criteria.methods import Method
+from hlik.criteria.methods import Method, variances_of_b
 from hlik.linalg.factor import NotPositiveDefinite
 from hlik.solvers.curvature import FLAT
 from hlik.solvers.newton import Solution
@@ -15,17 +15,24 @@ def _inverse(information: np.ndarray) -> np.ndarray:
     return vectors[:, live] / values[live] @ vectors[:, live].T
 
 
-def _searched(method: Method, matrix: np.ndarray, is_mean: np.ndarray) -> np.ndarray:
-    """Each block has the information of its own criterion, in which beta follows tau."""
+def _searched(method: Method, matrix: np.ndarray) -> np.ndarray:
+    """Each block has the information of its own criterion. The first block follows the last."""
     first, last = method.in_first, ~method.in_first
-    own = matrix[np.ix_(last, last)]
-    if is_mean[first].any():
-        following = np.linalg.solve(matrix[np.ix_(first, first)], matrix[np.ix_(first, last)])
-        own = own - matrix[np.ix_(last, first)] @ following
     covariance = np.zeros(matrix.shape)
     covariance[np.ix_(first, first)] = _inverse(matrix[np.ix_(first, first)])
+    following = covariance[np.ix_(first, first)] @ matrix[np.ix_(first, last)]
+    own = matrix[np.ix_(last, last)] - matrix[np.ix_(last, first)] @ following
     covariance[np.ix_(last, last)] = _inverse(own)
     return covariance
+
+
+def _has_b(method: Method, solution: Solution) -> bool:
+    """Dispersion effects whose variances are all 0 count as absent."""
+    at = method.h.coordinates
+    own = np.isin(method.searched, at.of(variances_of_b(at.model)))
+    flat = [*solution.outward, *solution.undetermined]
+    vanished = sum(np.linalg.norm(each[own]) > np.linalg.norm(each) / 2 for each in flat)
+    return len(at.b) > 0 and not vanished >= own.sum() > 0
 
 
 def parameter_covariance(method: Method, solution: Solution) -> np.ndarray:
@@ -35,7 +42,7 @@ def parameter_covariance(method: Method, solution: Solution) -> np.ndarray:
     covariance = np.zeros((len(beta) + len(tau),) * 2)
     if solution.failure or curvature is None or curvature.response is None:
         return covariance + np.nan
-    scaled = _searched(method, curvature.matrix, curvature.is_mean)
+    scaled = _searched(method, curvature.matrix)
     covariance[np.ix_(searched, searched)] = curvature.scale @ scaled @ curvature.scale.T
 
     gamma = np.setdiff1d(tau, searched)
@@ -47,7 +54,7 @@ def parameter_covariance(method: Method, solution: Solution) -> np.ndarray:
         covariance[np.ix_(searched, gamma)] = covariance[np.ix_(gamma, searched)].T
 
     is_restricted = method.in_first[curvature.is_mean].any()
-    if not curvature.is_mean.any() or (is_restricted and not len(at.b)):
+    if not curvature.is_mean.any() or (is_restricted and not _has_b(method, solution)):
         factor = method.mean_border.factor(solution.at.point.expansion)
         covariance[np.ix_(beta, beta)] = factor.dense.inverse[0]
     return covariance

@@ -102,17 +102,15 @@ class Fit:
         unknown, table = self._model.unknowns[name], self._coefficients
         own = table.estimate.index.get_level_values("component") == name
         weights = np.asarray(predictor.expression.maps[unknown].mean(axis=0)).ravel()
-        estimate = table.engine_scale.to_numpy()[own]
-        # With covariates, only some levels may be on the boundary, and the mean is then too.
-        limits = np.sign(estimate) * np.isinf(estimate)
-        centre = np.sign(weights @ limits) * np.inf if limits.any() else weights @ estimate
-        centre += predictor.expression.offset.mean()
+        centre = weights @ self._values[name] + predictor.expression.offset.mean()
+        # With covariates, only some levels may be on the boundary, and their mean is then too.
+        if abs(drift := weights @ table.outward[own]) > 1e-3 * np.abs(table.outward).max(initial=0):
+            limit = predictor.link.from_eta(np.sign(drift) * np.inf)
+            return [limit, limit, np.nan] if drift < 0 else [limit, np.nan, limit]
+        margin = quantile * np.sqrt(weights @ table.engine_covariance[np.ix_(own, own)] @ weights)
         with np.errstate(all="ignore"):
-            error = np.sqrt(weights @ table.engine_covariance.to_numpy()[np.ix_(own, own)] @ weights)
-            value = predictor.link.from_eta(centre)
-            if limits.any():
-                return [value, *([value, np.nan] if centre < 0 else [np.nan, value])]
-            return [value, *sorted(predictor.link.from_eta(centre + quantile * error * np.array([-1, 1])))]
+            value, *ends = predictor.link.from_eta(centre + np.array([0, -margin, margin]))
+        return [value, *sorted(ends)]
 
     @cached_property
     def _effect_variances(self) -> np.ndarray:
@@ -198,7 +196,7 @@ class Fit:
             return f"Converged in {self._solution.iterations} iterations."
         involved = self._coefficients.named("undetermined")
         advice = "Simplify the model or hold one." if involved else "Try `start`, or a simpler model."
-        return f"The fit did not converge: {self._solution.failure}{': ' * bool(involved)}{involved}. {advice}"
+        return f"The fit did not converge: {self._solution.failure}{' ' * bool(involved)}{involved}. {advice}"
 
     def summary(self) -> Summary:
         """A report that prints well in a terminal and in a notebook."""

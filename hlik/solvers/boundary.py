@@ -13,7 +13,7 @@ from scipy import linalg
 
 from hlik.criteria.methods import Evaluation, Method
 from hlik.errors import NoMode
-from hlik.solvers.curvature import FLAT, Curvature, moved
+from hlik.solvers.curvature import FLAT, Curvature, dispersion_units, moved
 
 _STRIDE, _MAX_STRIDES = 2.0, 25
 _CLEAR_FALL = 1e-3
@@ -51,18 +51,24 @@ def _walk(method: Method, start: Evaluation, direction: np.ndarray) -> Evaluatio
     return best or False
 
 
-def _sparse_basis(vectors: np.ndarray) -> np.ndarray:
-    """Rows that span the same space as the columns, each with a coordinate to itself."""
-    pivots = linalg.qr(vectors.T, pivoting=True)[2][: vectors.shape[1]]
-    basis = np.linalg.solve(vectors[pivots].T, vectors.T)
-    return basis / np.linalg.norm(basis, axis=1, keepdims=True)
+def _separated(method: Method, directions: np.ndarray) -> np.ndarray:
+    """Rows that span the same directions, each with a row of some predictor to itself.
+
+    Two variances at 0, or two arms of one, then get a direction each and not two mixtures.
+    """
+    moves = np.zeros((len(directions), method.h.coordinates.size))
+    moves[:, method.searched] = directions / dispersion_units(method)
+    inputs = [each for term in method.h.terms for each in term.inputs]
+    by_row = np.hstack([moves[:, each.columns] @ each.design for each in inputs])
+    pivots = linalg.qr(by_row, mode="r", pivoting=True)[1][: len(directions)]
+    return np.linalg.solve(by_row[:, pivots], directions)
 
 
 def survey(method: Method, at: Evaluation, curvature: Curvature, start: np.ndarray) -> Survey:
-    flat = curvature.flat(at)
+    flat = (curvature.scale @ curvature.eigen[1][:, curvature.flat(at)]).T
     outward, undetermined = [], []
-    for scaled in _sparse_basis(curvature.eigen[1][:, flat]) if flat.any() else ():
-        direction = curvature.scale @ scaled
+    for direction in _separated(method, flat) if len(flat) else ():
+        scaled = np.linalg.solve(curvature.scale, direction)
         # On an exponential tail Newton's step points outward. Past that, go by where we began.
         slope, bend = at.score[0] @ direction, scaled @ curvature.matrix @ scaled
         travelled = np.linalg.solve(curvature.scale, (at.x[0] - start)[method.searched]) @ scaled

@@ -17,6 +17,7 @@ from hlik.linalg.factor import DenseFactor
 
 # A direction is flat when neither its slope nor its curvature is larger than this.
 FLAT = 1e-6
+_UNINFORMED = 1e-2
 _CENTRAL_UP_TO = 20_000  # rows; one-sided differences halve the cost of larger models
 
 
@@ -27,7 +28,7 @@ def moved(method: Method, at: Evaluation, steps: np.ndarray) -> Evaluation:
     return method.at(x, near=at)
 
 
-def _dispersion_units(method: Method) -> np.ndarray:
+def dispersion_units(method: Method) -> np.ndarray:
     coordinates = method.h.coordinates
     units, start = np.ones(coordinates.size), coordinates.initial()
     for unknown, at in coordinates.of_unknown.items():
@@ -78,6 +79,11 @@ class Curvature:
         step[live] = np.linalg.solve((np.diag(damped) + skew)[np.ix_(live, live)], slopes[live])
         return step, float((slopes**2 / sizes)[live].sum())
 
+    def is_ridge(self, direction: np.ndarray) -> bool:
+        """Whether a flat direction combines parameters that each have information."""
+        scaled = np.linalg.solve(self.scale, direction)
+        return bool(own_information(self.matrix, scaled / np.linalg.norm(scaled)) > _UNINFORMED)
+
     def in_parameters(self, along_eigenvectors: np.ndarray) -> np.ndarray:
         return self.scale @ self.eigen[1] @ along_eigenvectors
 
@@ -91,11 +97,16 @@ class Curvature:
         return replace(self, matrix=self.matrix + change, is_exact=False)
 
 
+def own_information(matrix: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """What each column's information would be if its parameters did not offset each other."""
+    return np.abs(np.diag(matrix)) @ directions**2
+
+
 def measure(method: Method, at: Evaluation, previous: Curvature | None, exact: bool) -> Curvature:
     """J by differences of the exact score. Unless `exact`, I_beta stands in for beta's block."""
     beta = method.h.coordinates.beta
     is_mean = np.isin(method.searched, beta)
-    scale = np.diag(_dispersion_units(method))
+    scale = np.diag(dispersion_units(method))
     if is_mean.any():
         own = np.isin(beta, method.searched)
         information = positive_factor(method.mean_border, at.point.expansion)[0].schur[0]
@@ -112,7 +123,9 @@ def measure(method: Method, at: Evaluation, previous: Curvature | None, exact: b
     values, vectors = linalg.eigh(rough[np.ix_(measured, measured)])
     directions = np.eye(len(scale))[:, measured] @ vectors
     central = exact and method.h.n_rows <= _CENTRAL_UP_TO
-    lengths = np.minimum((2e-3 if central else 1e-4) / np.sqrt(np.abs(values) + 1e-30), 1e-3)
+    # A tail needs a long step to rise above round-off; a curved ridge needs a short one.
+    longest = np.where(own_information(rough, directions) < _UNINFORMED, 0.05, 1e-3)
+    lengths = np.minimum((2e-3 if central else 1e-4) / np.sqrt(np.abs(values) + 1e-30), longest)
     falls, response = _differences(method, at, scale @ directions, lengths, central)
 
     matrix = np.eye(len(scale))

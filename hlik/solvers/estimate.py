@@ -6,7 +6,7 @@ from hlik.criteria.methods import Method
 from hlik.derivatives.checks import check_start
 from hlik.errors import NoMode
 from hlik.solvers.newton import Search, Solution
-from hlik.solvers.start import best_guess, without_dispersion_effects, without_effects
+from hlik.solvers.start import best_guess, within_groups, without_dispersion_effects, without_effects
 
 
 def estimate(method: Method) -> Solution:
@@ -17,7 +17,7 @@ def estimate(method: Method) -> Solution:
     plain = best_guess(h)
     improved = without_effects(check_start(h, plain, eliminated))
     reason = ""
-    for x in (without_dispersion_effects(h, improved), improved, plain):
+    for x in (without_dispersion_effects(h, within_groups(h, improved)), improved, plain):
         try:
             start = method.at(x[None])
         except NoMode as failure:

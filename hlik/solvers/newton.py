@@ -19,6 +19,7 @@ MAX_ITERATIONS = 150
 _CONVERGED, _NOISE_FLOOR = 1e-10, 1e-7
 _FIRST_RADIUS, _MAX_RADIUS = 2.0, 8.0
 _COLLINEAR = 1e-5  # the least eigenvalue of an information scaled to a unit diagonal
+_UNIDENTIFIED = "the data cannot tell apart different values of"
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,8 @@ class Search:
         values, vectors = curvature.eigen
         last = vectors.T @ np.linalg.solve(curvature.scale, self._last_step)
         on_tail = (np.abs(values) < 0.3) & (np.abs(step) > 0.3) & (step * last > 0.1)
-        trials = [np.where(on_tail, np.clip(3 * step, -4, 4), step)] if on_tail.any() else []
+        until_flat = np.clip(np.log(np.abs(values) / FLAT + 1) + 0.5, 1, 3)
+        trials = [np.where(on_tail, np.clip(until_flat * step, -4, 4), step)] * int(on_tail.any())
         trials += [step * 0.4**k for k in range(12 if curvature.is_exact else 4)]
         noise = 1e-12 * (1 + abs(self.at.value[0]))
         for attempt, trial in enumerate(trials):
@@ -126,9 +128,8 @@ class Search:
         live = ~curvature.flat(self.at)
         ridge = _ridge(vectors[:, live] * values[live] @ vectors[:, live].T, vectors[:, ~live])
         if ridge is not None:
-            failure = "the data cannot tell some parameters apart"
             directions = [curvature.scale @ ridge]
-            return Solution(self.at, curvature, self._iterations, failure, [], directions)
+            return Solution(self.at, curvature, self._iterations, _UNIDENTIFIED, [], directions)
         if (values[live] < 0).any():
             return None if self._leave_saddle(curvature) else self._ended("it is at a saddle point")
         found = boundary.survey(self.method, self.at, curvature, self._start)
@@ -140,8 +141,8 @@ class Search:
         if decrement > 1e-15:
             self.at = moved(self.method, self.at, curvature.in_parameters(step * live)[None])
         # On a boundary, the parameters of whatever vanished have nothing left to describe.
-        unknowable = found.undetermined and not found.outward
-        failure = "the criterion does not depend on some parameters" if unknowable else None
+        excused = found.outward and not any(map(curvature.is_ridge, found.undetermined))
+        failure = _UNIDENTIFIED if found.undetermined and not excused else None
         return Solution(
             self.at, curvature, self._iterations, failure, found.outward, found.undetermined
         )

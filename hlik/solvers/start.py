@@ -1,5 +1,6 @@
 """Starting values: the model without effects, then without dispersion effects."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,12 +33,17 @@ class FirstEstimates:
         """
         at = self.expansion.h.coordinates.of_unknown[effect][elements]
         score, weight = self.expansion.gradient[0, at], self.expansion.curvature_scale()[0, at]
-        return float((score**2 / weight)[weight > 0].sum() / weight.sum())
+        return float(max((score**2 / weight)[weight > 0].sum(), len(at)) / weight.sum())
 
 
 def _not_started(h: HLikelihood, coordinates: np.ndarray) -> np.ndarray:
     given = [u for u in h.coordinates.unknowns if not np.isnan(h.model.start[u.name]).all()]
     return np.setdiff1d(coordinates, h.coordinates.of(given))
+
+
+def _to_fit(at: Expansion, coordinates: np.ndarray) -> np.ndarray:
+    informed = np.flatnonzero(at.curvature_scale()[0] > 0)
+    return np.intersect1d(_not_started(at.h, coordinates), informed)
 
 
 def best_guess(h: HLikelihood) -> np.ndarray:
@@ -87,14 +93,9 @@ def _refuse_separation(at: Expansion, coordinates: np.ndarray, direction: np.nda
 
 def without_effects(checked: Expansion) -> np.ndarray:
     """Fit the data terms with the effects left at their start, then guess the variances."""
-    h, coordinates = checked.h, checked.h.coordinates
-    terms = [t for t in checked.terms if t.term in h.conditional.terms]
-    at = Expansion(h.conditional, checked.x, terms)
-    informed = np.flatnonzero(at.curvature_scale()[0] > 0)
-    beta, tau = (
-        np.intersect1d(_not_started(h, block), informed)
-        for block in (coordinates.beta, coordinates.tau)
-    )
+    coordinates = checked.h.coordinates
+    at = checked.conditional()
+    beta, tau = _to_fit(at, coordinates.beta), _to_fit(at, coordinates.tau)
     if len(tau):  # loosely, since a dispersion may be heading for a boundary
         at, _ = _ascend(at, np.concatenate([beta, tau]), 0.3)
     if len(beta):
@@ -106,6 +107,24 @@ def without_effects(checked: Expansion) -> np.ndarray:
         if unknown.suggest is not None:
             guess = unknown.suggest(FirstEstimates(at))
             coordinates.start_at(x, unknown, guess if np.isfinite(guess).all() else unknown.guess)
+    return x
+
+
+def within_groups(h: HLikelihood, x: np.ndarray) -> np.ndarray:
+    """Refit the data's dispersions given v, since the fit without v credits them with its spread."""
+    at = h.coordinates
+    if not len(at.v) or not any(h.conditional.active_inputs(at.tau)):
+        return x
+    profile = Laplace(h, at.v)
+    with suppress(NoMode):
+        point = profile.at(x[None])
+        for _ in range(10):
+            x, given = point.expansion.x[0], point.expansion.conditional()
+            refitted = profile.at(_ascend(given, _to_fit(given, at.tau), 0.3)[0].x)
+            rise = (refitted.value - point.value)[0]
+            if rise < h.n_rows / 20:
+                return refitted.expansion.x[0] if rise > 0 else x
+            point = refitted
     return x
 
 

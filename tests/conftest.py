@@ -1,0 +1,38 @@
+import json
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+FOLDER = os.environ.get("HLIK_REFERENCE_DATA")
+
+
+class Reference:
+    """The published data sets and the figures that other programs give on them."""
+
+    def table(self, name):
+        return pd.read_csv(Path(FOLDER) / name)
+
+    def cases(self, name):
+        return json.loads((Path(FOLDER) / name).read_text()) if FOLDER else []
+
+
+@pytest.fixture
+def reference():
+    if not FOLDER:
+        pytest.skip("HLIK_REFERENCE_DATA is not set")
+    return Reference()
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(2006)

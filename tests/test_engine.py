@@ -1,0 +1,145 @@
+"""Expected values: `adjusted_profile` and autodiff on the same terms (see dense.py)."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from dense import Dense, engine_point, value_and_gradient
+from jax.scipy.stats import multivariate_normal, norm
+from scipy import sparse
+from simulated import RESPONSES, WITH_PHI, left, simulate
+
+import hlik
+from hlik.criteria import methods
+from hlik.criteria.methods import METHODS, beside_b
+from hlik.derivatives.likelihood import HLikelihood
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+def random_values(model, rng):
+    return {
+        u.name: u.guess + rng.normal(0, 0.15, u.size) - 0.7 * u.name.startswith("var")
+        for u in model.unknowns.values()
+        if not u.is_random
+    }
+
+
+def assert_matches_dense(model, method, reml, rng):
+    dense, values = Dense(model), random_values(model, rng)
+    value, gradient, modes = engine_point(METHODS[method](HLikelihood(model), reml), values)
+    beta = {name: modes[name] for name in dense.beta}
+    if method == "HL(1,1)":
+        criterion, eliminated = dense.restricted if reml else dense.marginal, {}
+    elif method == "laplace":
+        eliminated = beta if reml else {}
+        criterion = dense.eliminate(dense.h, dense.v | dense.b | eliminated)
+    else:
+        gamma = {u.name: values[u.name] for u in beside_b(model)}
+        criterion = dense.eliminate(dense.eliminate(dense.h, dense.v | beta), dense.b | gamma)
+        eliminated = beta | gamma
+    values = {name: each for name, each in values.items() if name not in eliminated}
+    expected, expected_gradient = value_and_gradient(criterion, values)
+    assert value == pytest.approx(float(expected), abs=1e-8)
+    for name in values:
+        assert gradient[name] == pytest.approx(np.asarray(expected_gradient[name]), abs=1e-6)
+
+
+@pytest.mark.parametrize(("seed", "family"), list(enumerate(RESPONSES)))
+def test_random_one_stage_models(seed, family):
+    rng = np.random.default_rng(seed)
+    distributions = rng.choice(["normal", "gamma", "inverse_gamma", "beta"], 3)
+    groupings = rng.choice(["1 | top", "1 | c", "0 + x | g", "1 | top:c"], rng.integers(3), False)
+    terms = [f"{d}({g})" for d, g in zip(distributions, ["1 | g", *groupings], strict=False)]
+    lines = [f"{left(family)} ~ x + {' + '.join(terms)}", "var(mu|g) ~ w"]
+    lines += ["phi ~ x"] * (family in WITH_PHI)
+    data = simulate(family, seed, groups=6, size=5).sample(26, random_state=seed)
+    model = hlik.build_model(lines, data, family=family, frequency_weights=rng.integers(1, 3, 26))
+    method, reml = [("HL(1,1)", True), ("HL(0,1)", True), ("laplace", False)][seed % 3]
+    assert_matches_dense(model, method, reml, rng)
+
+
+@pytest.mark.parametrize(
+    ("family", "equations", "method", "reml"),
+    [
+        ("gaussian", "y ~ x + (1 | g); phi ~ x + (1 | g)", "HL(1,1)", True),
+        ("gaussian", "y ~ x + (1 | g); phi ~ 1 + (1 | g)", "HL(0,1)", True),
+        ("gaussian", "y ~ x + (1 | g); phi ~ 1 + (1 | g)", "laplace", True),
+        ("gaussian", "y ~ x + (1 | c); phi ~ 1 + (1 | g)", "HL(1,1)", False),  # linked through v
+        ("gaussian", "y ~ x; phi ~ 1 + (1 | g) + (1 | c)", "HL(1,1)", True),  # no v
+        ("gaussian", "y ~ 0; phi ~ x + (1 | g)", "HL(0,1)", True),
+        ("poisson", "y ~ x + (1 | g); var(mu|g) ~ w + (1 | top)", "HL(1,1)", True),
+        ("quasipoisson", "y ~ x + (1 | g); phi ~ 1 + (1 | top/g)", "HL(1,1)", False),
+    ],
+)
+def test_two_stage_models(family, equations, method, reml, rng):
+    data = simulate(family, 3, groups=5, size=5, sd_phi=0.5).iloc[2:]
+    assert_matches_dense(hlik.build_model(equations, data, family=family), method, reml, rng)
+
+
+def normal(v, log_variance):
+    return norm.logpdf(v, 0, jnp.exp(log_variance / 2))
+
+
+def test_chain_loading_and_sparse_maps(rng):
+    n = 25
+    v, beta, tau = hlik.random("v", n), hlik.fixed("beta", 2), hlik.dispersion("tau", 3)
+    smoother = sparse.random_array((n, n), density=0.08, rng=rng) + sparse.eye_array(n)
+    model = hlik.Model(
+        hlik.Term(
+            lambda y, fixed, v, loading: y * (eta := fixed + (1 + loading) * v) - jnp.exp(eta),
+            y=rng.poisson(3, n),
+            fixed=beta[0] + rng.normal(size=n) * beta[1],
+            v=smoother @ v,
+            loading=tau[0],
+        ),
+        hlik.EffectTerm(lambda a, b, r, s: normal(a - r * b, s), a=v[1:], b=v[:-1], r=tau[1], s=tau[2]),
+        hlik.EffectTerm(normal, v=v.sum() / 5, log_variance=np.zeros(1)),
+    )
+    assert_matches_dense(model, "HL(1,1)", True, rng)
+
+
+@pytest.mark.parametrize("method", ["HL(1,1)", "HL(0,1)"])
+def test_whole_terms(method, rng):
+    sites = rng.uniform(size=8)
+    v, beta, tau = hlik.random("v", 8), hlik.fixed("beta", 2), hlik.dispersion("tau", 2)
+
+    def field(v, tau, distance):
+        return multivariate_normal.logpdf(v, 0 * v, jnp.exp(tau[0] - distance * jnp.exp(1 + tau[1])))
+
+    model = hlik.Model(
+        hlik.Term.whole(
+            lambda y, eta: jnp.sum(y * eta - jnp.exp(eta)),
+            y=rng.poisson(3, 16),
+            eta=np.column_stack([np.ones(16), rng.normal(size=16)]) @ beta + v[np.arange(16) % 8],
+        ),
+        hlik.EffectTerm.whole(field, v=v, tau=tau, distance=abs(np.subtract.outer(sites, sites))),
+    )
+    assert_matches_dense(model, method, True, rng)
+
+
+def test_expected_information_past_the_limit(monkeypatch, rng):
+    """Against the closed form of a normal model, in which q is the hat matrix's diagonal."""
+    monkeypatch.setattr(methods, "MAX_LINKED", 3)
+    data = simulate("gaussian", 4, groups=6, size=5, sd_phi=0.5, crossed=0.7)
+    equations = "y ~ x + (1 | c); phi ~ x + (1 | g)"
+    model = hlik.build_model(equations, data)
+    dense, values = Dense(model), random_values(model, rng)
+    Z, F = np.eye(4)[data["c"]], np.eye(6)[data["g"]]
+
+    def criterion(values):
+        point = dense.modes(values)
+        w = jnp.exp(-values["phi"][0] - values["phi"][1] * data["x"].to_numpy() - F @ point["phi|g"])
+        D = Z.T * w @ Z + jnp.eye(4) * jnp.exp(-values["var(mu|c)"])
+        q = w * jnp.diag(Z @ jnp.linalg.solve(D, Z.T))
+        C = F.T * (1 - q) / 2 @ F + jnp.eye(6) * jnp.exp(-values["var(phi|g)"])
+        return dense.h(point) - sum(jnp.linalg.slogdet(each / (2 * np.pi))[1] for each in (C, D)) / 2
+
+    value, gradient, _ = engine_point(METHODS["HL(1,1)"](HLikelihood(model), False), values)
+    expected, expected_gradient = value_and_gradient(criterion, values)
+    assert value == pytest.approx(float(expected), abs=1e-8)
+    for name in values:
+        assert gradient[name] == pytest.approx(np.asarray(expected_gradient[name]), abs=1e-6)
+    assert "expected information" in str(hlik.fit(equations, data).summary())
+    with pytest.raises(ValueError, match="6 dispersion effects are linked.*student_t"):
+        hlik.fit(equations, data, family="student_t")
