@@ -83,6 +83,9 @@ class SecondStagePoint(ABC):
     def follow(self, partial: np.ndarray) -> np.ndarray:
         return self.follow_outer(self.inner.follow(partial))
 
+    def predict(self, move: np.ndarray) -> np.ndarray:
+        return self.expansion.x + move
+
     @property
     def unadjusted_gradient(self) -> np.ndarray:
         return self.inner.gradient

@@ -60,9 +60,18 @@ class LaplacePoint:
     def unadjusted_gradient(self) -> np.ndarray:
         return self.expansion.gradient
 
-    def unadjusted_hessian_times(self, move: np.ndarray) -> np.ndarray:
+    def _information_times(self, move: np.ndarray) -> np.ndarray:
         active = self.expansion.h.active_inputs(np.flatnonzero(move.any(axis=0)))
-        return -self.follow(self.expansion.pull(self.expansion.information_times(move, active)))
+        return self.expansion.h.pull(self.expansion.information_times(move, active), len(move))
+
+    def unadjusted_hessian_times(self, move: np.ndarray) -> np.ndarray:
+        return -self.follow(self._information_times(move))
+
+    def predict(self, move: np.ndarray) -> np.ndarray:
+        x = self.expansion.x + move
+        pushed = self._information_times(move)[:, self.border.coordinates]
+        x[:, self.border.coordinates] -= self.factor.solve(pushed)
+        return x
 
     def follow(self, partial: np.ndarray) -> np.ndarray:
         """The mode moves by -inv(D) I_dx dx, so one solve accounts for every parameter."""

@@ -36,6 +36,9 @@ class Point(Protocol):
     def unadjusted_hessian_times(self, move: np.ndarray) -> np.ndarray:
         """The slope of that gradient along a move of about one standard error."""
 
+    def predict(self, move: np.ndarray) -> np.ndarray:
+        """x after a small move of the parameters, to start the next modes from."""
+
     def follow(self, partial: np.ndarray) -> np.ndarray:
         """The total gradient of any function of x, from its partial one."""
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hlik.derivatives.kernels import Rows
+from hlik.derivatives.chunks import Rows
 from hlik.derivatives.likelihood import Expansion, HLikelihood
 from hlik.derivatives.row_term import RowExpansion
 from hlik.derivatives.tracing import explained
@@ -78,7 +78,7 @@ def _score_jumps(local: RowExpansion, row: int, a: int, n_points: int = 1024) ->
     """Zoom in on the interval where the score's change least matches its derivative."""
     term = local.term
     data = term.rows.data[:, row]
-    rows = Rows([data[None]] if len(data) else [], n_points, term.rows.chunk_size)
+    rows = Rows(np.repeat(data[:, None], n_points, axis=1), term.rows.chunk_size)
     z = [each[:, [min(row, each.shape[1] - 1)]] for each in local.z]
     centre = z[a].item()
     reach = np.arcsinh(10 + 2 * np.abs(data - centre).max(initial=0))
@@ -86,7 +86,7 @@ def _score_jumps(local: RowExpansion, row: int, a: int, n_points: int = 1024) ->
     largest = 0.0
     for _ in range(3):
         z[a] = grid[None]
-        output = term.kernels.expand(rows, z)[:, 0]
+        output = rows.map(term.kernels.expand, z)[:, 0]
         score, information = output[1 + a], output[1 + len(z) + term.pairs.index((a, a))]
         change = np.diff(score)
         smooth = np.diff(grid) * np.maximum(np.abs(information[1:]), np.abs(information[:-1]))

@@ -46,12 +46,13 @@ class Input:
 
     def push(self, x: np.ndarray) -> np.ndarray:
         """The linear part applied to x."""
-        moved = x[:, self.columns] @ self.design
+        parameters = x[:, self.columns]
         if self.effects is None:
-            return moved
-        moved_by_effects = apply(self.effects, x[:, : self.effects.shape[1]])
-        moved_by_effects += moved
-        return moved_by_effects
+            return parameters @ self.design
+        moved = apply(self.effects, x[:, : self.effects.shape[1]])
+        if parameters.any():
+            moved += parameters @ self.design
+        return moved
 
     def at(self, x: np.ndarray) -> np.ndarray:
         return self.push(x) + self.offset if self.offset.any() else self.push(x)

@@ -3,8 +3,8 @@
 Data are arguments and chunks have fixed sizes, so a new formula or data set compiles nothing.
 """
 
-from collections.abc import Callable, Sequence
-from functools import lru_cache
+from collections.abc import Callable
+from functools import cached_property, lru_cache
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -13,12 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hlik.derivatives.chunks import Kernel, Rows
+from hlik.derivatives.hoisting import hoist
 from hlik.derivatives.tracing import Traced
 
-_SMALL_CHUNK, _LARGE_CHUNK = 1024, 32768
+_SMALL_CHUNK, _LARGE_CHUNK = 1024, 16384
 _LARGE_FROM = 8192  # rows
 
 Scalars = tuple[Array, ...]
+RowFunction = Callable[[Scalars, Scalars], Any]  # of what varies, and of the data
 
 
 def input_pairs(n_inputs: int) -> list[tuple[int, int]]:
@@ -31,35 +34,34 @@ def _along(function: Callable[[Scalars], Any], z: Scalars, a: int) -> tuple[Any,
     return jax.jvp(lambda t: function((*z[:a], t, *z[a + 1 :])), (z[a],), (jnp.ones_like(z[a]),))
 
 
+def _compiled(row_function: RowFunction) -> Kernel:
+    def kernel(varying: Array, data: Array) -> Array:
+        mapped = jax.vmap(row_function, axis_size=varying.shape[1])
+        return jnp.stack(mapped(tuple(varying), tuple(data)))
+
+    return jax.jit(kernel)
+
+
 class RowKernels:
-    """The derivatives of one function of k inputs and some data."""
+    """The derivatives of one function of k inputs, at one chunk size."""
 
-    def __init__(self, traced: Traced) -> None:
-        self._traced = traced
-        self._k = traced.n_inputs
-        self._second_order = jax.jit(self._expand_row)  # traced once for both kernels
-        self._compiled: dict[str, Callable[[np.ndarray], Array]] = {}
-        self._chunk_sizes: set[int] = set()
+    def __init__(self, function: RowFunction, k: int, n_data: int, chunk_size: int) -> None:
+        self._k, self._chunk_size = k, chunk_size
+        self._log_density, self._prologue = function, None
+        if chunk_size == _LARGE_CHUNK:  # in a small model, one more compilation would cost more
+            with jax.enable_x64(True):
+                parts = hoist(function, k, n_data)
+            if parts.n_outputs:
+                self._log_density = parts.remainder
+                self._prologue = _compiled(lambda _, data: parts.prologue(data))
+        self._second_order = jax.jit(self._expand_row)  # traced once for all kernels
 
-    def chunk_size(self, model_rows: int) -> int:
-        """The size to use in a model of this many rows; near the threshold, one already made."""
-        if self._chunk_sizes and _LARGE_FROM / 3 < model_rows < _LARGE_FROM * 3:
-            return min(self._chunk_sizes)
-        size = _LARGE_CHUNK if model_rows > _LARGE_FROM else _SMALL_CHUNK
-        self._chunk_sizes.add(size)
-        return size
-
-    def _log_density(self, z: Scalars, packed: Scalars) -> Array:
-        names = list(self._traced.types)
-        arguments = dict(zip(names, z, strict=False))
-        used = 0
-        for name in names[self._k :]:
-            kind = self._traced.types[name]
-            part = packed[used : used + kind.size]
-            value = jnp.stack(part).reshape(kind.shape) if kind.shape else part[0]
-            arguments[name] = value.astype(kind.dtype)
-            used += kind.size
-        return jnp.asarray(self._traced.function(**arguments), dtype=float)
+    def rows(self, data: np.ndarray) -> Rows:
+        """Data, columns by rows, as these kernels read it."""
+        rows = Rows(data, self._chunk_size)
+        if self._prologue is None:
+            return rows
+        return Rows(np.vstack([data, rows.map(self._prologue, [])[:, 0]]), self._chunk_size)
 
     def _expand_row(self, z: Scalars, data: Scalars) -> Scalars:
         first = jax.jit(jax.value_and_grad(lambda z: self._log_density(z, data)))
@@ -67,82 +69,51 @@ class RowKernels:
         information = [-h for a in range(self._k) for h in _along(first, z, a)[1][1][a:]]
         return (value, *gradient, *information)
 
-    def _contract_row(self, z: Scalars, data: Scalars, *leverages: Array) -> Scalars:
-        def trace(z: Scalars) -> Array:
-            information = self._second_order(z, data)[1 + self._k :]
-            return sum((a * b for a, b in zip(leverages, information, strict=True)), jnp.zeros(()))
+    @cached_property
+    def expand(self) -> Kernel:
+        """From z: the value, the gradient and the information (by `input_pairs`)."""
+        return _compiled(self._second_order)
 
-        return jax.grad(trace)(z)
+    @cached_property
+    def contract(self) -> Kernel:
+        """From z and leverages: the gradient of sum(leverages * information)."""
 
-    def expand(self, rows: "Rows", z: Sequence[np.ndarray]) -> np.ndarray:
-        """Each row's value, gradient and information (minus the Hessian, by `input_pairs`)."""
-        return self._run("expand", self._second_order, rows, z, [])
+        def row(varying: Scalars, data: Scalars) -> Scalars:
+            def trace(z: Scalars) -> Array:
+                pairs = zip(varying[self._k :], self._second_order(z, data)[1 + self._k :], strict=True)
+                return sum((leverage * weight for leverage, weight in pairs), jnp.zeros(()))
 
-    def contract(
-        self, rows: "Rows", z: Sequence[np.ndarray], leverages: Sequence[np.ndarray]
-    ) -> np.ndarray:
-        """Each row's gradient of sum(leverages * information)."""
-        return self._run("contract", self._contract_row, rows, z, leverages)
+            return jax.grad(trace)(varying[: self._k])
 
-    def _run(
-        self,
-        name: str,
-        row_function: Callable[..., Scalars],
-        rows: "Rows",
-        z: Sequence[np.ndarray],
-        extras: Sequence[np.ndarray],
-    ) -> np.ndarray:
-        if name not in self._compiled:
-            k, end = self._k, self._k + len(rows.data)
-
-            def kernel(buffer: Array) -> Array:
-                columns = tuple(buffer)
-                mapped = jax.vmap(row_function, axis_size=buffer.shape[1])
-                return jnp.stack(mapped(columns[:k], columns[k:end], *columns[end:]))
-
-            self._compiled[name] = jax.jit(kernel)
-        return rows.map(self._compiled[name], [*z, *rows.data[:, None], *extras])
+        return _compiled(row)
 
 
-class Rows:
-    """A term's data as rows of floats, and the loop that feeds them to a kernel."""
+def _of_columns(traced: Traced) -> RowFunction:
+    """The user's function, with its data rebuilt from columns of floats."""
 
-    def __init__(self, data: Sequence[np.ndarray], n_rows: int, chunk_size: int) -> None:
-        matrices = [np.atleast_1d(d).reshape(len(np.atleast_1d(d)), -1) for d in data]
-        columns = [np.broadcast_to(m, (n_rows, m.shape[1])).T for m in matrices]
-        self.data = np.ascontiguousarray(np.vstack([np.zeros((0, n_rows)), *columns]))
-        self.n_rows = n_rows
-        self.chunk_size = chunk_size
+    def log_density(z: Scalars, columns: Scalars) -> Array:
+        arguments, used = dict(zip(traced.types, z, strict=False)), 0
+        for name, kind in list(traced.types.items())[len(z) :]:
+            part = columns[used : used + kind.size]
+            value = jnp.stack(part).reshape(kind.shape) if kind.shape else part[0]
+            arguments[name] = value.astype(kind.dtype)
+            used += kind.size
+        return jnp.asarray(traced.function(**arguments), dtype=float)
 
-    def map(self, kernel: Callable[[np.ndarray], Array], columns: list[np.ndarray]) -> np.ndarray:
-        """The kernel's outputs by batch member and row, from inputs that broadcast to that."""
-        shape = (max((len(column) for column in columns), default=1), self.n_rows)
-        total = shape[0] * shape[1]
-        flat = [
-            c.reshape(-1) if c.size in (1, total) else np.broadcast_to(c, shape).reshape(-1)
-            for c in columns
-        ]
-        buffer = _aligned((len(flat), self.chunk_size))
-        result = np.empty((0, total))
-        with jax.enable_x64(True):
-            for start in range(0, total, self.chunk_size):
-                count = min(self.chunk_size, total - start)
-                for line, column in zip(buffer, flat, strict=True):
-                    line[:count] = column if column.size == 1 else column[start : start + count]
-                buffer[:, count:] = buffer[:, :1]  # a real row is safe to differentiate
-                output = np.asarray(kernel(buffer))
-                if start == 0:
-                    result = np.empty((len(output), total))
-                result[:, start : start + count] = output[:, :count]
-        return result.reshape(len(result), *shape)
+    return log_density
 
 
-def _aligned(shape: tuple[int, int]) -> np.ndarray:
-    """An empty array on a 64-byte boundary, which XLA reads without a copy."""
-    size = shape[0] * shape[1]
-    raw = np.empty(size + 8)
-    skip = -raw.ctypes.data % 64 // 8
-    return raw[skip : skip + size].reshape(shape)
+@lru_cache(maxsize=128)
+def _by_chunk_size(traced: Traced) -> dict[int, RowKernels]:
+    return {}
 
 
-row_kernels = lru_cache(maxsize=128)(RowKernels)
+def row_kernels(traced: Traced, n_data: int, model_rows: int) -> RowKernels:
+    """The kernels for a model of this many rows; near the threshold, any already made."""
+    made = _by_chunk_size(traced)
+    size = _LARGE_CHUNK if model_rows > _LARGE_FROM else _SMALL_CHUNK
+    if made and _LARGE_FROM / 3 < model_rows < _LARGE_FROM * 3:
+        size = size if size in made else next(iter(made))
+    if size not in made:
+        made[size] = RowKernels(_of_columns(traced), traced.n_inputs, n_data, size)
+    return made[size]

@@ -54,12 +54,13 @@ class HLikelihood:
         """For each term, the inputs that these coordinates move."""
         moving = np.zeros(self.coordinates.size, dtype=bool)
         moving[coordinates] = True
+        any_effect = moving[: self.coordinates.n_random].any()
         return [
             [
                 a
                 for a, each in enumerate(term.inputs)
                 if moving[each.columns].any()
-                or (each.effects is not None and moving[each.effects.indices].any())
+                or (any_effect and each.effects is not None and moving[each.effects.indices].any())
             ]
             for term in self.terms
         ]

@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from hlik.derivatives.chunks import as_columns
 from hlik.derivatives.coordinates import Coordinates, Input
-from hlik.derivatives.kernels import Rows, input_pairs, row_kernels
+from hlik.derivatives.kernels import input_pairs, row_kernels
 from hlik.derivatives.tracing import Traced
 from hlik.terms.term import Term
 
@@ -21,8 +22,9 @@ class RowTerm:
         self.inputs = [coordinates.input(e, term.n_rows) for e in term.expressions.values()]
         self.pairs = input_pairs(len(self.inputs))
         self.traced = Traced(term)
-        self.kernels = row_kernels(self.traced)
-        self.rows = Rows(list(term.data.values()), term.n_rows, self.kernels.chunk_size(model_rows))
+        data = as_columns(list(term.data.values()), term.n_rows)
+        self.kernels = row_kernels(self.traced, len(data), model_rows)
+        self.rows = self.kernels.rows(data)
 
     @cached_property
     def squared_inputs(self) -> list[Input]:
@@ -35,7 +37,7 @@ class RowTerm:
 
     def expand(self, x: np.ndarray) -> "RowExpansion":
         z = [each.at(x) for each in self.inputs]
-        output = self.weighted(self.kernels.expand(self.rows, z))
+        output = self.weighted(self.rows.map(self.kernels.expand, z))
         k = len(z)
         information = dict(zip(self.pairs, output[1 + k :], strict=True))
         return RowExpansion(self, z, output[0], list(output[1 : 1 + k]), information)
@@ -65,7 +67,8 @@ class RowExpansion:
     def trace_gradient(self, leverages: dict[Pair, np.ndarray]) -> ByInput:
         """The gradient in z of sum(leverages * information)."""
         columns = [leverages.get(pair, np.zeros((1, 1))) for pair in self.term.pairs]
-        return list(self.term.weighted(self.term.kernels.contract(self.term.rows, self.z, columns)))
+        output = self.term.rows.map(self.term.kernels.contract, [*self.z, *columns])
+        return list(self.term.weighted(output))
 
     def add_curvature_scale(self, total: np.ndarray) -> None:
         """Add a positive stand-in for the diagonal of the information."""

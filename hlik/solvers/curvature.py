@@ -23,9 +23,11 @@ _CENTRAL_UP_TO = 20_000  # rows; one-sided differences halve the cost of larger 
 
 def moved(method: Method, at: Evaluation, steps: np.ndarray) -> Evaluation:
     """The equations after each of a batch of steps in the searched parameters."""
-    x = np.repeat(at.x, len(steps), axis=0)
-    x[:, method.searched] += steps
-    return method.at(x, near=at)
+    move = np.zeros((len(steps), at.x.shape[1]))
+    move[:, method.searched] = steps
+    # Predicting the modes saves a pass, which in a small model costs no more than predicting.
+    is_small = np.abs(steps).max(initial=0) < 0.5 and len(steps) == 1 and method.h.n_rows > 5000
+    return method.at(at.point.predict(move) if is_small else at.x + move, near=at)
 
 
 def dispersion_units(method: Method) -> np.ndarray:

@@ -1,0 +1,80 @@
+"""Feeding rows to a compiled kernel in chunks of a fixed size."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+
+import jax
+import numpy as np
+from jax import Array
+
+Kernel = Callable[[np.ndarray, np.ndarray], Array]  # (varying columns, data columns) -> outputs
+
+
+def _aligned(*shape: int) -> np.ndarray:
+    """An empty array on a 64-byte boundary, which XLA reads without a copy."""
+    size = int(np.prod(shape))
+    raw = np.empty(size + 8)
+    skip = -raw.ctypes.data % 64 // 8
+    return raw[skip : skip + size].reshape(shape)
+
+
+def _fill(buffer: np.ndarray, columns: Sequence[np.ndarray], start: int, count: int) -> np.ndarray:
+    for line, column in zip(buffer, columns, strict=True):
+        line[:count] = column if column.size == 1 else column[start : start + count]
+    buffer[:, count:] = buffer[:, :1]  # a real row is safe to differentiate
+    return buffer
+
+
+def as_columns(data: Sequence[np.ndarray], n_rows: int) -> np.ndarray:
+    """Data of any shape and type as a matrix of floats, columns by rows."""
+    matrices = [np.atleast_1d(d).reshape(len(np.atleast_1d(d)), -1) for d in data]
+    columns = [np.broadcast_to(m, (n_rows, m.shape[1])).T for m in matrices]
+    return np.ascontiguousarray(np.vstack([np.zeros((0, n_rows)), *columns]))
+
+
+class Rows:
+    """A term's data, columns by rows, and the loop over its chunks."""
+
+    def __init__(self, data: np.ndarray, chunk_size: int) -> None:
+        self.data = data
+        self.n_rows = data.shape[1]
+        self.chunk_size = chunk_size
+
+    def _chunks_of(self, data: np.ndarray) -> Iterator[np.ndarray]:
+        for start in range(0, data.shape[1], self.chunk_size):
+            count = min(self.chunk_size, data.shape[1] - start)
+            yield _fill(_aligned(len(data), self.chunk_size), list(data), start, count)
+
+    @cached_property
+    def _chunks(self) -> list[np.ndarray]:
+        return list(self._chunks_of(self.data))
+
+    def map(self, kernel: Kernel, columns: Sequence[np.ndarray]) -> np.ndarray:
+        """The kernel's outputs by batch member and row, from inputs that broadcast to that."""
+        shape = (max((len(column) for column in columns), default=1), self.n_rows)
+        total, size = shape[0] * shape[1], self.chunk_size
+        flat = [
+            c.reshape(-1) if c.size in (1, total) else np.broadcast_to(c, shape).reshape(-1)
+            for c in columns
+        ]
+        chunks = self._chunks if shape[0] == 1 else self._chunks_of(np.tile(self.data, shape[0]))
+        buffers = _aligned(2, len(flat), size)
+
+        def launched() -> Iterator[Array]:
+            """One chunk ahead, so that XLA computes while NumPy copies."""
+            running = None
+            for i, data in enumerate(chunks):
+                count = min(size, total - i * size)
+                following = kernel(_fill(buffers[i % 2], flat, i * size, count), data)
+                if running is not None:
+                    yield running
+                running = following
+            assert running is not None
+            yield running
+
+        result = np.empty((0, total))
+        with jax.enable_x64(True):
+            for i, output in enumerate(map(np.asarray, launched())):
+                result = result if i else np.empty((len(output), total))
+                result[:, i * size : (i + 1) * size] = output[:, : total - i * size]
+        return result.reshape(len(result), *shape)
