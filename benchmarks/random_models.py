@@ -21,12 +21,20 @@ DRAWS = {
     "inverse_gaussian": lambda rng, eta, phi: rng.wald(np.exp(eta), 2 / phi),
     "beta": lambda rng, eta, phi: rng.beta(*special.expit([eta, -eta]) * 5 / phi).clip(1e-9, 0.999),
     "quasipoisson": lambda rng, eta, phi: phi * rng.poisson(np.exp(eta + 1) / phi),
-    "negative_binomial": lambda rng, eta, phi: rng.poisson(rng.gamma(1 / phi, np.exp(eta + 1) * phi)),
+    "negative_binomial": lambda rng, eta, phi: rng.poisson(
+        rng.gamma(1 / phi, np.exp(eta + 1) * phi)
+    ),
     "poisson": lambda rng, eta, phi: rng.poisson(np.exp(eta + 1)),
     "bernoulli": lambda rng, eta, phi: rng.binomial(1, special.expit(eta)),
     "binomial": lambda rng, eta, phi: rng.binomial(8, special.expit(eta)),
 }
-METHODS = [("HL(1,1)", True), ("HL(1,1)", False), ("HL(0,1)", True), ("laplace", True), ("laplace", False)]
+METHODS = [
+    ("HL(1,1)", True),
+    ("HL(1,1)", False),
+    ("HL(0,1)", True),
+    ("laplace", True),
+    ("laplace", False),
+]
 
 
 def random_model(seed):
@@ -51,7 +59,10 @@ def random_model(seed):
     elif extra == 3 and has_phi:
         log_phi, lines = log_phi + 0.3 * x, [*lines, "phi ~ x"]
     elif extra == 4 and has_phi:
-        log_phi, lines = log_phi + rng.normal(0, sd[2] / 2, groups)[g], [*lines, "phi ~ 1 + (1 | g)"]
+        log_phi, lines = (
+            log_phi + rng.normal(0, sd[2] / 2, groups)[g],
+            [*lines, "phi ~ 1 + (1 | g)"],
+        )
     y = DRAWS[family](rng, eta, np.exp(log_phi))
     data = pd.DataFrame({"y": y, "x": x, "g": g, "c": c, "w": rng.normal(size=groups)[g]})
     method, reml = METHODS[rng.integers(len(METHODS))]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Any
 
 
 class ConvergenceWarning(UserWarning):
@@ -20,3 +21,9 @@ def unknown_name(kind: str, name: object, valid: Iterable[object]) -> ValueError
     hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
     listed = ", ".join(map(repr, names[:20])) + (", ..." if len(names) > 20 else "")
     return ValueError(f"Unknown {kind} {name!r}.{hint} Choose from: {listed or 'none'}.")
+
+
+def row_name(labels: Any, position: int) -> str:
+    """How a message names a row: by its label in the user's index."""
+    label = labels[position]
+    return repr(label) if isinstance(label, str) else str(label)

@@ -9,7 +9,9 @@ RESPONSES = {
     "student_t": lambda rng, eta, phi: eta + np.sqrt(phi) * rng.standard_t(4, len(eta)),
     "poisson": lambda rng, eta, phi: rng.poisson(np.exp(eta + 1)),
     "quasipoisson": lambda rng, eta, phi: phi * rng.poisson(np.exp(eta + 2) / phi),
-    "negative_binomial": lambda rng, eta, phi: rng.poisson(rng.gamma(1 / phi, np.exp(eta + 2) * phi)),
+    "negative_binomial": lambda rng, eta, phi: rng.poisson(
+        rng.gamma(1 / phi, np.exp(eta + 2) * phi)
+    ),
     "gamma": lambda rng, eta, phi: rng.gamma(1 / phi, np.exp(eta) * phi),
     "inverse_gaussian": lambda rng, eta, phi: rng.wald(np.exp(eta), 2 / phi),
     "beta": lambda rng, eta, phi: rng.beta(*(special.expit([eta, -eta]) * 5 / phi)),
@@ -32,4 +34,6 @@ def simulate(family, seed, groups=12, size=6, sd=0.7, sd_phi=0.0, crossed=0.0):
     eta = 0.3 + 0.4 * x + rng.normal(0, sd, groups)[g] + rng.normal(0, crossed, 4)[c]
     phi = 0.3 * np.exp(rng.normal(0, sd_phi, groups))[g]
     y = RESPONSES[family](rng, eta, phi)
-    return pd.DataFrame({"y": y, "x": x, "g": g, "c": c, "top": g // 2, "w": rng.normal(size=groups)[g]})
+    return pd.DataFrame(
+        {"y": y, "x": x, "g": g, "c": c, "top": g // 2, "w": rng.normal(size=groups)[g]}
+    )

@@ -118,7 +118,12 @@ def test_correlation_of_one_in_terms(rng):
 
     fit = hlik.fit(
         hlik.Model(
-            hlik.Term(lambda y, m, s: norm.logpdf(y, m, jnp.exp(s)), y=y, m=beta + v[2 * g + side], s=tau[0]),
+            hlik.Term(
+                lambda y, m, s: norm.logpdf(y, m, jnp.exp(s)),
+                y=y,
+                m=beta + v[2 * g + side],
+                s=tau[0],
+            ),
             hlik.EffectTerm(pair, first=v[::2], second=v[1::2], log_sd=tau[1], z=tau[2]),
         )
     )
@@ -154,7 +159,9 @@ def test_a_stalled_search_says_so(monkeypatch):
 
 def test_an_unbounded_likelihood_is_not_converged():
     with pytest.warns(hlik.ConvergenceWarning):
-        assert not hlik.fit("y ~ 1 + (1 | g)", {"y": [1, 1, 2, 2, 5, 5], "g": list("aabbcc")}).converged
+        assert not hlik.fit(
+            "y ~ 1 + (1 | g)", {"y": [1, 1, 2, 2, 5, 5], "g": list("aabbcc")}
+        ).converged
 
 
 @pytest.mark.parametrize(("method", "reml"), METHODS)

@@ -1,6 +1,5 @@
 """Expected values: `adjusted_profile` and autodiff on the same terms (see dense.py)."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -93,7 +92,9 @@ def test_chain_loading_and_sparse_maps(rng):
             v=smoother @ v,
             loading=tau[0],
         ),
-        hlik.EffectTerm(lambda a, b, r, s: normal(a - r * b, s), a=v[1:], b=v[:-1], r=tau[1], s=tau[2]),
+        hlik.EffectTerm(
+            lambda a, b, r, s: normal(a - r * b, s), a=v[1:], b=v[:-1], r=tau[1], s=tau[2]
+        ),
         hlik.EffectTerm(normal, v=v.sum() / 5, log_variance=np.zeros(1)),
     )
     assert_matches_dense(model, "HL(1,1)", True, rng)
@@ -105,7 +106,9 @@ def test_whole_terms(method, rng):
     v, beta, tau = hlik.random("v", 8), hlik.fixed("beta", 2), hlik.dispersion("tau", 2)
 
     def field(v, tau, distance):
-        return multivariate_normal.logpdf(v, 0 * v, jnp.exp(tau[0] - distance * jnp.exp(1 + tau[1])))
+        return multivariate_normal.logpdf(
+            v, 0 * v, jnp.exp(tau[0] - distance * jnp.exp(1 + tau[1]))
+        )
 
     model = hlik.Model(
         hlik.Term.whole(
@@ -129,11 +132,15 @@ def test_expected_information_past_the_limit(monkeypatch, rng):
 
     def criterion(values):
         point = dense.modes(values)
-        w = jnp.exp(-values["phi"][0] - values["phi"][1] * data["x"].to_numpy() - F @ point["phi|g"])
+        w = jnp.exp(
+            -values["phi"][0] - values["phi"][1] * data["x"].to_numpy() - F @ point["phi|g"]
+        )
         D = Z.T * w @ Z + jnp.eye(4) * jnp.exp(-values["var(mu|c)"])
         q = w * jnp.diag(Z @ jnp.linalg.solve(D, Z.T))
         C = F.T * (1 - q) / 2 @ F + jnp.eye(6) * jnp.exp(-values["var(phi|g)"])
-        return dense.h(point) - sum(jnp.linalg.slogdet(each / (2 * np.pi))[1] for each in (C, D)) / 2
+        return (
+            dense.h(point) - sum(jnp.linalg.slogdet(each / (2 * np.pi))[1] for each in (C, D)) / 2
+        )
 
     value, gradient, _ = engine_point(METHODS["HL(1,1)"](HLikelihood(model), False), values)
     expected, expected_gradient = value_and_gradient(criterion, values)

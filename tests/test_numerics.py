@@ -30,11 +30,15 @@ def test_order_and_units_of_covariates(family, equations, method, scale, shift):
     other = data.sample(frac=1, random_state=1).assign(
         x=lambda d: d["x"] * scale + shift, w=lambda d: d["w"] * scale, g=lambda d: -d["g"]
     )
-    first, second = (hlik.fit(equations, each, family=family, method=method) for each in (data, other))
+    first, second = (
+        hlik.fit(equations, each, family=family, method=method) for each in (data, other)
+    )
     assert second.coef()["x"] * scale == pytest.approx(first.coef()["x"], rel=1e-6)
     assert second.se()["x"] * scale == pytest.approx(first.se()["x"], rel=1e-5)
     assert second.loglik() == pytest.approx(first.loglik(), abs=1e-6)
-    assert list(second.fitted().sort_index()) == pytest.approx(list(first.fitted()), rel=1e-5, abs=1e-6)
+    assert list(second.fitted().sort_index()) == pytest.approx(
+        list(first.fitted()), rel=1e-5, abs=1e-6
+    )
 
 
 @pytest.mark.parametrize("method", ["HL(1,1)", "HL(0,1)", "laplace"])
@@ -61,7 +65,9 @@ def test_standard_errors_ignore_the_inner_tolerance(monkeypatch):
     options = {"model": "y ~ x + (1 | g)", "data": data_for("poisson"), "family": "poisson"}
     tight = hlik.fit(**options, reml=False).tidy()["std_error"]
     monkeypatch.setattr(mode, "ROUND_OFF", 1e-9)
-    assert list(hlik.fit(**options, reml=False).tidy()["std_error"]) == pytest.approx(list(tight), rel=1e-6)
+    assert list(hlik.fit(**options, reml=False).tidy()["std_error"]) == pytest.approx(
+        list(tight), rel=1e-6
+    )
 
 
 @pytest.mark.parametrize("family", ["poisson", "quasipoisson", "negative_binomial"])
@@ -80,7 +86,8 @@ def test_huge_counts_zero_groups_and_uneven_sizes(family, method, rng):
 
 
 @pytest.mark.parametrize(
-    ("link", "cdf"), [("logit", stats.logistic), ("probit", stats.norm), ("cloglog", stats.gumbel_l)]
+    ("link", "cdf"),
+    [("logit", stats.logistic), ("probit", stats.norm), ("cloglog", stats.gumbel_l)],
 )
 def test_linear_predictors_beyond_40(link, cdf):
     """Rows that are predicted with certainty change nothing. SciPy gives the likelihood."""

@@ -193,7 +193,9 @@ def test_gas_models_from_terms(stem, reference):
         mean = mean + loadings @ shock
         terms.append(hlik.EffectTerm(normal, y=shock, mean=0.0, log_variance=log_variance))
     log_phi = G @ hlik.dispersion("gamma", G.shape[1])
-    fit = hlik.fit(hlik.Model(hlik.Term(normal, y=gas["y"], mean=mean, log_variance=log_phi), *terms))
+    fit = hlik.fit(
+        hlik.Model(hlik.Term(normal, y=gas["y"], mean=mean, log_variance=log_phi), *terms)
+    )
     expected = case["values"]
     assert -2 * fit.loglik("restricted") == pytest.approx(expected["m2_pbv"], abs=2e-3)
     assert fit.aic("conditional") == pytest.approx(expected["cAIC"], abs=2e-3)

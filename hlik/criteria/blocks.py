@@ -20,7 +20,9 @@ class Blocks:
         self._sum = summing_matrix(self.labels, len(sizes))
         order = np.argsort(self.labels, kind="stable")
         starts = np.cumsum(sizes) - sizes
-        self._members = [order[starts[sizes == k][:, None] + np.arange(k)] for k in np.unique(sizes)]
+        self._members = [
+            order[starts[sizes == k][:, None] + np.arange(k)] for k in np.unique(sizes)
+        ]
         self._colour = np.empty(len(labels), dtype=int)
         self._colour[order] = np.arange(len(labels)) - starts[self.labels[order]]
 

@@ -60,7 +60,11 @@ def differentiate(
 
 
 def hessian_times(
-    profile: Laplace, centre: LaplacePoint, coordinates: np.ndarray, move: np.ndarray, size: np.ndarray
+    profile: Laplace,
+    centre: LaplacePoint,
+    coordinates: np.ndarray,
+    move: np.ndarray,
+    size: np.ndarray,
 ) -> np.ndarray:
     """The profile's Hessian times a move whose largest part is `size` standard deviations."""
     size = np.where(size > 0, size, 1.0)[:, None]

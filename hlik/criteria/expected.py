@@ -34,7 +34,9 @@ class Expected:
         self.border = Border(inner.h, effects, parameters)
         # For each term that has both stages, the input that is its log-variance.
         self.variance_input: dict[int, int] = {}
-        for t, (first, second) in enumerate(zip(inner.border.active, self.border.active, strict=True)):
+        for t, (first, second) in enumerate(
+            zip(inner.border.active, self.border.active, strict=True)
+        ):
             if first and second:
                 term = inner.h.terms[t].source
                 if term.is_whole or len(second) > 1 or second[0] in first:
@@ -152,7 +154,7 @@ class ExpectedPoint(SecondStagePoint):
     def follow_outer(self, partial: np.ndarray) -> np.ndarray:
         """The mode moves by the true curvature, which conjugate gradients invert."""
         at = self.profile.border.coordinates
-        scale = np.sqrt(self.expansion.curvature_scale()[0, at])
+        scale = np.sqrt(self.expansion.curvature_scale[0, at])
 
         def hessian(move: np.ndarray) -> np.ndarray:
             size = np.abs(move * scale).max(keepdims=True)

@@ -1,6 +1,6 @@
 """One adjusted profile of h on the sparse engine.
 
-    p_d(h) = h - log det(D / 2 pi) / 2 at the d that maximises h, with D = -d2h/dd2.
+p_d(h) = h - log det(D / 2 pi) / 2 at the d that maximises h, with D = -d2h/dd2.
 """
 
 from functools import cached_property

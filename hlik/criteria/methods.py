@@ -157,7 +157,11 @@ class _Restricted(Method):
         restriction = Restriction(self.mean_border, point.expansion)
         marginal = point.gradient[:, self.searched]
         gradient = marginal + point.follow(restriction.partial_gradient())[:, self.searched]
-        return point.value + restriction.value, gradient, np.where(self.in_first, marginal, gradient)
+        return (
+            point.value + restriction.value,
+            gradient,
+            np.where(self.in_first, marginal, gradient),
+        )
 
 
 class _Chained(Method):
@@ -168,12 +172,14 @@ class _Chained(Method):
         score = np.where(self.in_first, point.unadjusted_gradient[:, self.searched], gradient)
         if self.in_first.all() or not len(first):
             return point.value, gradient, score
-        errors = np.minimum(point.expansion.curvature_scale()[:, first] ** -0.5, 1.0)
+        errors = np.minimum(point.expansion.curvature_scale[:, first] ** -0.5, 1.0)
         moves = np.zeros((len(first), *point.expansion.x.shape))
         moves[np.arange(len(first)), :, first] = errors.T
         slopes = np.stack([point.unadjusted_hessian_times(move) for move in moves], axis=1)
         values, vectors = np.linalg.eigh(slopes[..., first] * errors[:, None])
-        own_score, pull = (vectors.mT @ (errors * g[:, self.in_first])[..., None] for g in (score, gradient))
+        own_score, pull = (
+            vectors.mT @ (errors * g[:, self.in_first])[..., None] for g in (score, gradient)
+        )
         # At the root this is the inverse of R's curvature. Elsewhere that may be singular.
         inverse = (values[..., None] ** 2 + own_score**2 + 1e-16) ** -0.5
         following = ((vectors @ (inverse * pull)).mT @ slopes[..., self.searched])[:, 0]

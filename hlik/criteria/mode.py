@@ -27,7 +27,9 @@ def positive_factor(border: Border, expansion: Expansion) -> tuple[BorderedFacto
     raise NoMode("its information is singular or not finite")
 
 
-def _advance(expansion: Expansion, coordinates: np.ndarray, step: np.ndarray, size: float) -> Expansion:
+def _advance(
+    expansion: Expansion, coordinates: np.ndarray, step: np.ndarray, size: float
+) -> Expansion:
     """Take the step, shortened for each member of the batch until h does not fall."""
     length = np.ones((len(step), 1))
     slack = np.inf if size < _SMALL_STEP else 1e-12 * (1 + np.abs(expansion.value))

@@ -14,7 +14,14 @@ import numpy as np
 
 from hlik.criteria.blocks import Blocks
 from hlik.criteria.clusters import Clusters
-from hlik.criteria.differences import FOUR_POINT, TWO_POINT, SecondStagePoint, Stencil, differentiate, hessian_times
+from hlik.criteria.differences import (
+    FOUR_POINT,
+    TWO_POINT,
+    SecondStagePoint,
+    Stencil,
+    differentiate,
+    hessian_times,
+)
 from hlik.criteria.laplace import Laplace, LaplacePoint, adjustment
 from hlik.errors import NoMode
 
@@ -31,7 +38,9 @@ class Staged:
         self.inner = inner
         self.coordinates = coordinates
         self.clusters = clusters
-        self.blocks = Blocks(0 * coordinates if clusters is None else clusters.of_effect[coordinates])
+        self.blocks = Blocks(
+            0 * coordinates if clusters is None else clusters.of_effect[coordinates]
+        )
 
     @property
     def batch_limit(self) -> int:
@@ -47,7 +56,7 @@ class Staged:
         return StagedPoint(self, point, self._calibrated(point, root))
 
     def rough_deviations(self, point: LaplacePoint) -> np.ndarray:
-        return point.expansion.curvature_scale()[:, self.coordinates] ** -0.5
+        return point.expansion.curvature_scale[:, self.coordinates] ** -0.5
 
     def measure(
         self, point: LaplacePoint, root: np.ndarray, stencil: Stencil

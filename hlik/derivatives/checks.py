@@ -6,12 +6,24 @@ import numpy as np
 
 from hlik.derivatives.chunks import Rows
 from hlik.derivatives.likelihood import Expansion, HLikelihood
-from hlik.derivatives.row_term import RowExpansion
+from hlik.derivatives.row_term import RowExpansion, RowTerm
 from hlik.derivatives.tracing import explained
+from hlik.errors import row_name
+
+
+def compile_kernels(h: HLikelihood, differentiated: np.ndarray) -> None:
+    """Start every compilation at once. Terms that involve `differentiated` need third derivatives."""
+    for term, active in zip(h.terms, h.active_inputs(differentiated), strict=True):
+        if isinstance(term, RowTerm):
+            for kernel, order in [("expand", "twice"), ("contract", "three times")][
+                : 1 + bool(active)
+            ]:
+                with explained(term.source.name, f"differentiated {order}"):
+                    getattr(term.kernels, kernel)
 
 
 def check_start(h: HLikelihood, x: np.ndarray, differentiated: np.ndarray) -> Expansion:
-    """h expanded at x. Terms that involve `differentiated` need third derivatives as well."""
+    """h expanded at x, once every derivative that the search needs is finite there."""
     expansions = []
     for term, active in zip(h.terms, h.active_inputs(differentiated), strict=True):
         with explained(term.source.name, "differentiated twice"):
@@ -41,24 +53,19 @@ def _require_finite(local: Any, verb: str, arrays: Any) -> None:
     source = local.term.source
     for array in arrays:
         for row in np.flatnonzero(~np.isfinite(array[0]))[:1]:
-            where = "" if source.is_whole else f" in row {_label(source, row)}{_inputs(local, row)}"
+            where = "" if source.is_whole else _in_row(local, row)
             raise ValueError(
                 f"The term {source.name} {verb} {array[0, row]} at the starting values{where}. "
                 "Check its formula and support, or give `start`."
             )
 
 
-def _label(source: Any, row: int) -> str:
-    label = source.row_labels[row]
-    return repr(label) if isinstance(label, str) else str(label)
-
-
-def _inputs(local: RowExpansion, row: int) -> str:
+def _in_row(local: RowExpansion, row: int) -> str:
     source = local.term.source
     columns = {key: z[0] for key, z in zip(source.expressions, local.z, strict=True)}
     columns |= {key: np.atleast_1d(d) for key, d in source.data.items() if d.ndim < 2}
     listed = ", ".join(f"{key} = {c[min(row, len(c) - 1)]:.6g}" for key, c in columns.items())
-    return f" ({listed})"
+    return f" in row {row_name(source.row_labels, row)} ({listed})"
 
 
 def _refuse_kinks(local: RowExpansion) -> None:
@@ -69,7 +76,7 @@ def _refuse_kinks(local: RowExpansion) -> None:
             if _score_jumps(local, row, a):
                 raise ValueError(
                     f"The term {term.source.name} has a kink in {key!r} in row "
-                    f"{_label(term.source, row)}, where abs() has no derivative. The criteria "
+                    f"{row_name(term.source.row_labels, row)}, where abs() has no derivative. The criteria "
                     "need smooth densities: replace abs(r) by sqrt(r**2 + c), for example."
                 )
 

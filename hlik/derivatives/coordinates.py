@@ -66,10 +66,13 @@ class Input:
                 by_row = by_row.sum(axis=-1, keepdims=True)
             total[:, self.columns] += by_row @ self.design.T
 
-    def squared(self) -> "Input":
-        effects = None if self.effects is None else self.effects.power(2)
-        transposed = None if effects is None else effects.T
-        return Input(effects, transposed, self.columns, self.design**2, self.offset)
+    def pull_squared(self, by_row: np.ndarray, total: np.ndarray) -> None:
+        """The same with every entry of the map squared."""
+        if self.effects is not None:
+            total[:, : self.effects.shape[1]] += apply(self.effects_transposed.power(2), by_row)
+        if self.design.shape[1] == 1:
+            by_row = by_row.sum(axis=-1, keepdims=True)
+        total[:, self.columns] += np.einsum("bn,pn,pn->bp", by_row, self.design, self.design)
 
     def effects_on(self, coordinates: np.ndarray) -> Any:
         """The sparse map from these random coordinates, or None if it is zero."""
@@ -220,10 +223,11 @@ class Coordinates:
             design = self.bases[unknown].T @ matrix.T
             used = design.any(axis=1)
             columns.append(positions[used])
-            designs.append(design[used])
+            designs.append(design if used.all() else design[used])
         if effects is not None:
             effects.sum_duplicates()
             effects.eliminate_zeros()
-        design = np.ascontiguousarray(_collapsed(np.vstack(designs).T).T)
+        stacked = designs[-1] if len(designs) < 3 else np.vstack(designs)
+        design = np.ascontiguousarray(_collapsed(stacked.T).T)
         transposed = None if effects is None else effects.T
         return Input(effects, transposed, np.concatenate(columns), design, _collapsed(offset))

@@ -41,7 +41,11 @@ def hoist(function: Callable[..., Array], n_inputs: int, n_data: int) -> Hoisted
         elif equation.primitive.name not in _CHEAP or costly.intersection(_variables(equation)):
             costly.update(equation.outvars)
     used = [v for e in jaxpr.eqns if varying.intersection(e.outvars) for v in _variables(e)]
-    kept = [v for v in dict.fromkeys(used) if v in costly and v.aval.shape == () and v.aval.dtype == float]
+    kept = [
+        v
+        for v in dict.fromkeys(used)
+        if v in costly and v.aval.shape == () and v.aval.dtype == float
+    ]
 
     def part(inputs: list[Any], outputs: list[Any]) -> Callable[..., list[Array]]:
         needed, equations = {v for v in outputs if not isinstance(v, Literal)}, []

@@ -4,6 +4,7 @@ Data are arguments and chunks have fixed sizes, so a new formula or data set com
 """
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, lru_cache
 from itertools import combinations_with_replacement
 from typing import Any
@@ -34,27 +35,39 @@ def _along(function: Callable[[Scalars], Any], z: Scalars, a: int) -> tuple[Any,
     return jax.jvp(lambda t: function((*z[:a], t, *z[a + 1 :])), (z[a],), (jnp.ones_like(z[a]),))
 
 
-def _compiled(row_function: RowFunction) -> Kernel:
+def _compiled(row_function: RowFunction, n_varying: int, n_data: int, chunk_size: int) -> Kernel:
+    """Traces now, and compiles on another thread while the caller prepares what comes next."""
+
     def kernel(varying: Array, data: Array) -> Array:
-        mapped = jax.vmap(row_function, axis_size=varying.shape[1])
+        mapped = jax.vmap(row_function, axis_size=chunk_size)
         return jnp.stack(mapped(tuple(varying), tuple(data)))
 
-    return jax.jit(kernel)
+    shapes = (jax.ShapeDtypeStruct((n, chunk_size), np.float64) for n in (n_varying, n_data))
+    with jax.enable_x64(True):
+        lowered = jax.jit(kernel).lower(*shapes)
+    worker = ThreadPoolExecutor(1)
+    program = worker.submit(lowered.compile)
+    worker.shutdown(wait=False)
+    return lambda varying, data: program.result()(varying, data)
 
 
 class RowKernels:
     """The derivatives of one function of k inputs, at one chunk size."""
 
     def __init__(self, function: RowFunction, k: int, n_data: int, chunk_size: int) -> None:
-        self._k, self._chunk_size = k, chunk_size
+        self._k, self._n_data, self._chunk_size = k, n_data, chunk_size
         self._log_density, self._prologue = function, None
         if chunk_size == _LARGE_CHUNK:  # in a small model, one more compilation would cost more
             with jax.enable_x64(True):
                 parts = hoist(function, k, n_data)
             if parts.n_outputs:
                 self._log_density = parts.remainder
-                self._prologue = _compiled(lambda _, data: parts.prologue(data))
+                self._prologue = self._compiled(lambda _, data: parts.prologue(data), 0)
+                self._n_data += parts.n_outputs
         self._second_order = jax.jit(self._expand_row)  # traced once for all kernels
+
+    def _compiled(self, row_function: RowFunction, n_varying: int) -> Kernel:
+        return _compiled(row_function, n_varying, self._n_data, self._chunk_size)
 
     def rows(self, data: np.ndarray) -> Rows:
         """Data, columns by rows, as these kernels read it."""
@@ -72,7 +85,7 @@ class RowKernels:
     @cached_property
     def expand(self) -> Kernel:
         """From z: the value, the gradient and the information (by `input_pairs`)."""
-        return _compiled(self._second_order)
+        return self._compiled(self._second_order, self._k)
 
     @cached_property
     def contract(self) -> Kernel:
@@ -80,12 +93,14 @@ class RowKernels:
 
         def row(varying: Scalars, data: Scalars) -> Scalars:
             def trace(z: Scalars) -> Array:
-                pairs = zip(varying[self._k :], self._second_order(z, data)[1 + self._k :], strict=True)
+                pairs = zip(
+                    varying[self._k :], self._second_order(z, data)[1 + self._k :], strict=True
+                )
                 return sum((leverage * weight for leverage, weight in pairs), jnp.zeros(()))
 
             return jax.grad(trace)(varying[: self._k])
 
-        return _compiled(row)
+        return self._compiled(row, self._k + len(input_pairs(self._k)))
 
 
 def _of_columns(traced: Traced) -> RowFunction:

@@ -108,6 +108,7 @@ class Expansion:
             for local, weights in zip(self.terms, leverages, strict=True)
         ]
 
+    @cached_property
     def curvature_scale(self) -> np.ndarray:
         """A positive stand-in for the diagonal of the information."""
         total = np.zeros(self.x.shape)

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from hlik.derivatives.chunks import as_columns
-from hlik.derivatives.coordinates import Coordinates, Input
+from hlik.derivatives.chunks import Rows, as_columns
+from hlik.derivatives.coordinates import Coordinates
 from hlik.derivatives.kernels import input_pairs, row_kernels
 from hlik.derivatives.tracing import Traced
 from hlik.terms.term import Term
@@ -22,13 +22,12 @@ class RowTerm:
         self.inputs = [coordinates.input(e, term.n_rows) for e in term.expressions.values()]
         self.pairs = input_pairs(len(self.inputs))
         self.traced = Traced(term)
-        data = as_columns(list(term.data.values()), term.n_rows)
-        self.kernels = row_kernels(self.traced, len(data), model_rows)
-        self.rows = self.kernels.rows(data)
+        n_data = sum(kind.size for kind in list(self.traced.types.values())[len(self.inputs) :])
+        self.kernels = row_kernels(self.traced, n_data, model_rows)
 
     @cached_property
-    def squared_inputs(self) -> list[Input]:
-        return [each.squared() for each in self.inputs]
+    def rows(self) -> Rows:
+        return self.kernels.rows(as_columns(list(self.source.data.values()), self.n_rows))
 
     def weighted(self, by_row: np.ndarray) -> np.ndarray:
         if self.source.weights is not None:
@@ -72,8 +71,8 @@ class RowExpansion:
 
     def add_curvature_scale(self, total: np.ndarray) -> None:
         """Add a positive stand-in for the diagonal of the information."""
-        for a, squared in enumerate(self.term.squared_inputs):
-            squared.pull(np.abs(self.information[a, a]), total)
+        for a, each in enumerate(self.term.inputs):
+            each.pull_squared(np.abs(self.information[a, a]), total)
 
     def convexified(self, active: list[int], share: float) -> "RowExpansion":
         """Move each row's information among `active` inputs towards its absolute value."""

@@ -99,7 +99,9 @@ class WholeTerm:
     def full_length(self, by_input: ByInput) -> ByInput:
         return [np.broadcast_to(z, (len(z), n)) for z, n in zip(by_input, self.sizes, strict=True)]
 
-    def each_member(self, kernel: Callable[..., Any], z: ByInput, *shared: Any, own: Any = ()) -> Any:
+    def each_member(
+        self, kernel: Callable[..., Any], z: ByInput, *shared: Any, own: Any = ()
+    ) -> Any:
         """A kernel's outputs for each member of the batch, stacked."""
         data = list(self.source.data.values())
         with jax.enable_x64(True):

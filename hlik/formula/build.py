@@ -90,13 +90,19 @@ def build_model(
         response, notes = read_response(left, family, table)
         guesses = first_guesses(family, response)
         built = [
-            lines.line(name, table, as_link(p.link), Role.BETA if p.mean else Role.TAU, guesses[name])
+            lines.line(
+                name, table, as_link(p.link), Role.BETA if p.mean else Role.TAU, guesses[name]
+            )
             for name, p in family.parameters.items()
         ]
     lines.require_all_used()
-    precision = {PRECISION: np.log(weights["precision_weights"])} if precision_weights is not None else {}
+    precision = (
+        {PRECISION: np.log(weights["precision_weights"])} if precision_weights is not None else {}
+    )
     term = density_term(Term, family, response, built, **precision)
-    term = term.described(f"{family.name} for {left!r}", table.labels, weights.get("frequency_weights"))
+    term = term.described(
+        f"{family.name} for {left!r}", table.labels, weights.get("frequency_weights")
+    )
 
     result = Model(term, *lines.terms)
     result.description = Description(

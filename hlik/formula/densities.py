@@ -32,8 +32,12 @@ def effects_by_name(effects: Iterable[Effect]) -> dict[str, Effect]:
     given = list(effects) if isinstance(effects, list | tuple) else [effects]
     for effect in given:
         if not isinstance(effect, Effect):
-            raise TypeError(f"`effects` lists functions decorated with @hlik.effect, not {effect!r}.")
-    return families.EFFECTS | {effect.name: effect for effect in given if isinstance(effect, Effect)}
+            raise TypeError(
+                f"`effects` lists functions decorated with @hlik.effect, not {effect!r}."
+            )
+    return families.EFFECTS | {
+        effect.name: effect for effect in given if isinstance(effect, Effect)
+    }
 
 
 def input_name(parameter: str, link: Link) -> str:
@@ -54,6 +58,10 @@ def row_function(density: Density, links: tuple[Link, ...]) -> Callable[..., Arr
                 arguments.append(log_phi if parameter.scale == "log" else jnp.exp(log_phi))
             else:
                 arguments.append(link.on_scale(parameter.scale, eta))
-        return density.of_v(*arguments) if isinstance(density, Effect) else density.function(*arguments)
+        return (
+            density.of_v(*arguments)
+            if isinstance(density, Effect)
+            else density.function(*arguments)
+        )
 
     return log_density

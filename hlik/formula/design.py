@@ -52,7 +52,9 @@ def code_variables(code: str, columns: pd.Index) -> list[str]:
     names += [
         str(call.args[0].value)
         for call in calls
-        if getattr(call.func, "id", None) == "Q" and call.args and isinstance(call.args[0], ast.Constant)
+        if getattr(call.func, "id", None) == "Q"
+        and call.args
+        and isinstance(call.args[0], ast.Constant)
     ]
     return [n for n in names if n in columns or not (n in FUNCTIONS or hasattr(builtins, n))]
 

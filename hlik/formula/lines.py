@@ -94,7 +94,12 @@ class Lines:
         unknown = Unknown(component, len(fixed.labels), role, labels=fixed.labels)
 
         is_positive = role is Role.TAU and default_link is LOG
-        if is_positive and link is not LOG and fixed.is_constant and not (equation.offsets or equation.random):
+        if (
+            is_positive
+            and link is not LOG
+            and fixed.is_constant
+            and not (equation.offsets or equation.random)
+        ):
             # A lone constant is the same on any link, and its log can reach a boundary at 0.
             unknown.shown_through, link = link, LOG
 

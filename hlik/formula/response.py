@@ -38,7 +38,9 @@ def read_response(left: str, family: Family, table: Table) -> tuple[list[np.ndar
         ones, levels = pd.factorize(text, sort=True)
         if len(levels) != 2:
             listed = ", ".join(map(repr, list(levels)[:5]))
-            raise ValueError(f"The response {left!r} needs two levels, but has {len(levels)}: {listed}.")
+            raise ValueError(
+                f"The response {left!r} needs two levels, but has {len(levels)}: {listed}."
+            )
         given = [ones.astype(float)]
         notes.append(f"{left} is coded 1 for {levels[1]!r} and 0 for {levels[0]!r}.")
     else:
@@ -47,7 +49,9 @@ def read_response(left: str, family: Family, table: Table) -> tuple[list[np.ndar
     if len(columns) != len(family.variates):
         wanted = ", ".join(family.variates)
         wanted = f"cbind({wanted})" if len(family.variates) > 1 else "a single column"
-        raise ValueError(f"The family {family.name!r} takes {wanted} as its response, not {left!r}.")
+        raise ValueError(
+            f"The family {family.name!r} takes {wanted} as its response, not {left!r}."
+        )
     if "support" in family.extras:
         support = family.extras["support"]
         for row in np.flatnonzero(~np.asarray(support(*columns), dtype=bool))[:1]:

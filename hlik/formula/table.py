@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from hlik.errors import unknown_name
+from hlik.errors import row_name, unknown_name
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -44,7 +44,9 @@ def _plain(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.ArrowDtype) or hasattr(column.dtype, "numpy_dtype"):
         column = pd.Series(column.to_numpy(), name=column.name)
     if types.is_numeric_dtype(column) or column.dtype.kind in "mM":
-        return column.astype({"f": float, "i": np.int64, "u": np.int64}.get(column.dtype.kind, column.dtype))
+        return column.astype(
+            {"f": float, "i": np.int64, "u": np.int64}.get(column.dtype.kind, column.dtype)
+        )
     kind = types.infer_dtype(column)
     if kind == "decimal":
         return column.astype(float)
@@ -72,8 +74,7 @@ class Table:
         return len(self.labels)
 
     def row(self, position: int) -> str:
-        label = self.labels[position]
-        return repr(label) if isinstance(label, str) else str(label)
+        return row_name(self.labels, position)
 
     def require_finite(self, name: str, values: np.ndarray) -> None:
         for position in np.flatnonzero(~np.isfinite(values))[:1]:
@@ -90,7 +91,9 @@ class Table:
             inner, labels = pd.factorize(self.columns[factor], sort=True)
             codes, pairs = pd.factorize(codes * len(labels) + inner, sort=True)
             outer, inner = np.divmod(pairs, len(labels))
-            levels = levels.astype(str)[outer] + ":" + pd.Index(np.asarray(labels)).astype(str)[inner]
+            levels = (
+                levels.astype(str)[outer] + ":" + pd.Index(np.asarray(labels)).astype(str)[inner]
+            )
         return codes, levels.rename(":".join(factors))
 
     def by_level(self, codes: np.ndarray, levels: pd.Index, needed: Iterable[str]) -> "Table":
@@ -106,7 +109,9 @@ class Table:
                     f"value for each level, but it varies within level {levels[codes[position]]} "
                     f"(row {self.row(position)}). Use its mean or first value by level."
                 )
-        return replace(self, columns=self.columns[names].iloc[first].reset_index(drop=True), labels=levels)
+        return replace(
+            self, columns=self.columns[names].iloc[first].reset_index(drop=True), labels=levels
+        )
 
 
 def column_of(frame: pd.DataFrame, name: str) -> pd.Series:
@@ -133,7 +138,7 @@ def weights_of(frame: pd.DataFrame, given: Any, option: str, zero_allowed: bool)
     for position in np.flatnonzero(too_small | np.isinf(weights))[:1]:
         raise ValueError(
             f"`{option}` must be finite and {'0 or more' if zero_allowed else 'positive'}, but is "
-            f"{weights[position]} in row {frame.index[position]}."
+            f"{weights[position]} in row {row_name(frame.index, position)}."
         )
     return weights
 
@@ -159,11 +164,13 @@ def missing_rows(columns: Mapping[str, Any], index: pd.Index, missing: str) -> n
     if mask.any() and missing == "raise":
         name = next(name for name, gaps in by_column.items() if gaps.any())
         raise ValueError(
-            f"{name!r} is missing in row {index[by_column[name].argmax()]}, and {mask.sum()} rows "
-            "are incomplete. Use missing='drop' to leave them out."
+            f"{name!r} is missing in row {row_name(index, by_column[name].argmax())}, and "
+            f"{mask.sum()} rows are incomplete. Use missing='drop' to leave them out."
         )
     if mask.all():
-        counts = ", ".join(f"{name!r} lacks {gaps.sum()}" for name, gaps in by_column.items() if gaps.any())
+        counts = ", ".join(
+            f"{name!r} lacks {gaps.sum()}" for name, gaps in by_column.items() if gaps.any()
+        )
         raise ValueError(f"No complete row is left of {len(index)}: {counts or '`data` is empty'}.")
     return mask
 

@@ -11,6 +11,8 @@ from hlik.derivatives.row_term import RowExpansion
 from hlik.linalg.factor import DenseFactor
 from hlik.linalg.information import Information
 
+_ENTRIES_AT_ONCE = 400_000  # larger temporaries leave the cache and fault in new pages
+
 
 class Border:
     """Parameters whose rows and columns of the information are dense."""
@@ -35,25 +37,41 @@ class Border:
         for local, maps, designs in zip(
             expansion.terms, self.information.maps, self.designs, strict=True
         ):
-            present = [(b, design) for b, design in enumerate(designs) if design is not None]
-            if present and isinstance(local, RowExpansion):
-                for a, (effects, design) in enumerate(zip(maps, designs, strict=True)):
-                    if effects is None and design is None:
-                        continue
-                    weighted = _total([local.weight(a, b)[:, None] * x for b, x in present])
-                    if effects is not None:
-                        cross += apply(effects.T, weighted)
-                    if design is not None:
-                        constant = design.shape[1] == 1
-                        corner += (weighted.sum(-1, keepdims=True) if constant else weighted) @ design.T
-            elif present:
-                block = local.term.block(self.coordinates)
-                own = np.flatnonzero(block.positions >= q)
-                rows = np.zeros((batch, len(own), q + p))
-                rows[..., block.positions] = local.information(block)[:, own]  # type: ignore[operator]
-                cross[:, block.positions[own] - q] += rows[..., :q]
-                corner[:, block.positions[own] - q] += rows[..., q:]
+            if all(design is None for design in designs):
+                continue
+            if isinstance(local, RowExpansion):
+                width = max(1, _ENTRIES_AT_ONCE // local.values.size)
+                for part in (slice(start, start + width) for start in range(0, p, width)):
+                    _add_rows(local, maps, designs, part, cross[:, part], corner[:, part])
+                continue
+            block = local.term.block(self.coordinates)
+            own = np.flatnonzero(block.positions >= q)
+            rows = np.zeros((batch, len(own), q + p))
+            rows[..., block.positions] = local.information(block)[:, own]
+            cross[:, block.positions[own] - q] += rows[..., :q]
+            corner[:, block.positions[own] - q] += rows[..., q:]
         return cross, corner
+
+
+def _add_rows(
+    local: RowExpansion,
+    maps: list[Any],
+    designs: list[np.ndarray | None],
+    part: slice,
+    cross: np.ndarray,
+    corner: np.ndarray,
+) -> None:
+    """Add X' W Z and X' W X for some of the parameters."""
+    present = [(b, design[part]) for b, design in enumerate(designs) if design is not None]
+    for a, (effects, design) in enumerate(zip(maps, designs, strict=True)):
+        if effects is None and design is None:
+            continue
+        weighted = _total([local.weight(a, b)[:, None] * columns for b, columns in present])
+        if effects is not None:
+            cross += apply(effects.T, weighted)
+        if design is not None:
+            constant = design.shape[1] == 1
+            corner += (weighted.sum(axis=-1, keepdims=True) if constant else weighted) @ design.T
 
 
 def _total(parts: list[np.ndarray]) -> np.ndarray:

@@ -61,7 +61,9 @@ class DenseFactor:
             inverse = np.zeros_like(self.lower)
             for i in range(self.size):
                 row = self.lower[..., i, :]
-                inverse[..., i, :] = -np.einsum("...j,...jk->...k", row[..., :i], inverse[..., :i, :])
+                inverse[..., i, :] = -np.einsum(
+                    "...j,...jk->...k", row[..., :i], inverse[..., :i, :]
+                )
                 inverse[..., i, i] = 1
                 inverse[..., i, :] /= row[..., i : i + 1]
             return inverse

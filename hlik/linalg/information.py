@@ -44,14 +44,18 @@ class Information:
             entries = [self._entries(*each) for each in zip(h.terms, self.maps, strict=True)]
             self.plan = Plan(self._pattern([e for by_key in entries for e in by_key.values()]))
         except TooMuchFill:
-            names = [u.name for u, at in h.coordinates.of_unknown.items() if np.isin(at, effects).any()]
+            names = [
+                u.name for u, at in h.coordinates.of_unknown.items() if np.isin(at, effects).any()
+            ]
             raise ValueError(
                 f"The effects {', '.join(names)} are so interlinked that their factor would pass "
                 f"the limit of {MAX_PLAN_ENTRIES:,} entries. Drop or coarsen the largest crossed "
                 "factor."
             ) from None
-        self._assembly = [{key: self._scatter(term, key, e) for key, e in by_key.items()}
-                          for term, by_key in zip(h.terms, entries, strict=True)]
+        self._assembly = [
+            {key: self._scatter(term, key, e) for key, e in by_key.items()}
+            for term, by_key in zip(h.terms, entries, strict=True)
+        ]
         self._gather = [{key: a.T for key, a in by_key.items()} for by_key in self._assembly]
         # An entry off the diagonal is stored once and counts twice in a trace.
         self._multiplicity = np.full(self.plan.size, 2.0)
@@ -81,8 +85,12 @@ class Information:
         return {block: (block.positions[i], block.positions[j], np.arange(len(i)), halves)}
 
     def _pattern(self, entries: list[Entries]) -> Any:
-        i, j = (np.concatenate([np.arange(0), *(e[n][e[0] != e[1]] for e in entries)]) for n in (0, 1))
-        return sparse.csr_array((np.ones(len(i), dtype=bool), (i, j)), shape=(len(self.effects),) * 2)
+        i, j = (
+            np.concatenate([np.arange(0), *(e[n][e[0] != e[1]] for e in entries)]) for n in (0, 1)
+        )
+        return sparse.csr_array(
+            (np.ones(len(i), dtype=bool), (i, j)), shape=(len(self.effects),) * 2
+        )
 
     def _scatter(self, term: Any, key: Any, entries: Entries) -> Any:
         i, j, rows, products = entries

@@ -32,7 +32,9 @@ class Coefficients:
         return errors.mask(self.status != "")
 
     def named(self, status: str) -> str:
-        return ", ".join(f"{name} [{term}]" for name, term in self.status.index[self.status == status])
+        return ", ".join(
+            f"{name} [{term}]" for name, term in self.status.index[self.status == status]
+        )
 
 
 def coefficients(method: Method, solution: Solution) -> Coefficients:
@@ -64,7 +66,9 @@ def coefficients(method: Method, solution: Solution) -> Coefficients:
         if unknown.shown_through is not None:
             place = keys.index((unknown.name, unknown.labels[0]))
             shown[place] = unknown.shown_through.to_eta(np.exp(estimate[place]))
-            slope[place] = np.exp(estimate[place]) / float(unknown.shown_through.slope(shown[place]))
+            slope[place] = np.exp(estimate[place]) / float(
+                unknown.shown_through.slope(shown[place])
+            )
     return Coefficients(
         pd.Series(shown, index),
         pd.DataFrame(covariance * np.outer(slope, slope), index, index),

@@ -96,7 +96,9 @@ class Fit:
             for name, predictor in self._model.description.predictors.items()
             if predictor.effect is not None
         ]
-        return pd.DataFrame(rows, columns=["effect", "parameter", "estimate", "conf_low", "conf_high"])
+        return pd.DataFrame(
+            rows, columns=["effect", "parameter", "estimate", "conf_low", "conf_high"]
+        )
 
     def _typical(self, name: str, predictor: Predictor, quantile: float) -> list[float]:
         unknown, table = self._model.unknowns[name], self._coefficients
@@ -134,11 +136,15 @@ class Fit:
                 "A model written as terms does not say what its mean is. Compute it from coef() "
                 "and ranef()."
             )
-        name = match_name("component", component or next(iter(description.predictors)), description.predictors)
+        name = match_name(
+            "component", component or next(iter(description.predictors)), description.predictors
+        )
         predictor = description.predictors[name]
         values = predictor.link.from_eta(predictor.expression.evaluate(self._values))
         if predictor.effect is not None:
-            return pd.Series(np.broadcast_to(values, len(predictor.index)), predictor.index, name=name)
+            return pd.Series(
+                np.broadcast_to(values, len(predictor.index)), predictor.index, name=name
+            )
         full = np.full(len(description.index), np.nan)
         full[description.kept] = values
         return pd.Series(full, description.index, name=name)
@@ -175,7 +181,12 @@ class Fit:
         except NotPositiveDefinite:
             return np.nan
         return sum(
-            float((leverage * (t.information[key] if isinstance(t, RowExpansion) else t.information(key))).sum())
+            float(
+                (
+                    leverage
+                    * (t.information[key] if isinstance(t, RowExpansion) else t.information(key))
+                ).sum()
+            )
             for t, by_key in zip(expansion.terms, leverages, strict=True)
             if not isinstance(t.term.source, EffectTerm)
             for key, leverage in by_key.items()
@@ -195,7 +206,9 @@ class Fit:
         if self._solution.failure is None:
             return f"Converged in {self._solution.iterations} iterations."
         involved = self._coefficients.named("undetermined")
-        advice = "Simplify the model or hold one." if involved else "Try `start`, or a simpler model."
+        advice = (
+            "Simplify the model or hold one." if involved else "Try `start`, or a simpler model."
+        )
         return f"The fit did not converge: {self._solution.failure}{' ' * bool(involved)}{involved}. {advice}"
 
     def summary(self) -> Summary:
@@ -211,11 +224,14 @@ class Fit:
         header = [
             f"hlik fit by {title}" + f", {description.family} family" * bool(description.family),
             *(f"  {line}" for line in description.equations or [self._model.outline]),
-            f"Rows: {self.nobs:,}{dropped * bool(description.n_missing)}." + f" Effects: {sizes}." * bool(sizes),
+            f"Rows: {self.nobs:,}{dropped * bool(description.n_missing)}."
+            + f" Effects: {sizes}." * bool(sizes),
         ]
         notes = [self._verdict, *description.notes, *self._method.notes]
         if on_boundary := table.named("boundary"):
-            notes.append(f"On the boundary: {on_boundary}. The fit equals that of the limiting model.")
+            notes.append(
+                f"On the boundary: {on_boundary}. The fit equals that of the limiting model."
+            )
         if self.converged and (lost := table.named("undetermined")):
             notes.append(f"Not determined on that boundary: {lost}.")
         kinds = ["marginal", *["restricted"] * self.reml, "conditional"]

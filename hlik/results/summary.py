@@ -43,7 +43,10 @@ class Summary:
 
     def _sections(self) -> list[tuple[str, pd.DataFrame]]:
         sections = [
-            (f"{name} ({self.links[name]})" if name in self.links else name, _coefficient_table(rows))
+            (
+                f"{name} ({self.links[name]})" if name in self.links else name,
+                _coefficient_table(rows),
+            )
             for name, rows in self.coefficients.groupby("component", sort=False)
         ]
         if len(self.variances):
@@ -58,7 +61,10 @@ class Summary:
         margin = max(len(s) for title, table in sections for s in [title, *("  " + table.index)])
         lines = list(self.header)
         for title, table in sections:
-            rows = [(title, table.columns), *(("  " + row[0], row[1:]) for row in table.itertuples())]
+            rows = [
+                (title, table.columns),
+                *(("  " + row[0], row[1:]) for row in table.itertuples()),
+            ]
             lines.append("")
             for label, cells in rows:
                 lines.append((label.ljust(margin) + "".join(f" {c:>12}" for c in cells)).rstrip())

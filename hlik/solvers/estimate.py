@@ -3,17 +3,26 @@
 import numpy as np
 
 from hlik.criteria.methods import Method
-from hlik.derivatives.checks import check_start
+from hlik.derivatives.checks import check_start, compile_kernels
 from hlik.errors import NoMode
 from hlik.solvers.newton import Search, Solution
-from hlik.solvers.start import best_guess, within_groups, without_dispersion_effects, without_effects
+from hlik.solvers.start import (
+    best_guess,
+    within_groups,
+    without_dispersion_effects,
+    without_effects,
+)
 
 
 def estimate(method: Method) -> Solution:
     h = method.h
     eliminated = np.arange(h.coordinates.n_random)
-    if len(method.searched) < len(h.coordinates.beta) + len(h.coordinates.tau) or method.in_first.any():
+    if (
+        len(method.searched) < len(h.coordinates.beta) + len(h.coordinates.tau)
+        or method.in_first.any()
+    ):
         eliminated = np.concatenate([eliminated, h.coordinates.beta])
+    compile_kernels(h, eliminated)
     plain = best_guess(h)
     improved = without_effects(check_start(h, plain, eliminated))
     reason = ""

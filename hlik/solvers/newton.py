@@ -98,7 +98,9 @@ class Search:
             curvature = self.curvature = self._measure() if fresh or updated is None else updated
         return f"it was still moving after {MAX_ITERATIONS} iterations"
 
-    def _line_search(self, curvature: Curvature, step: np.ndarray, decrement: float) -> Evaluation | None:
+    def _line_search(
+        self, curvature: Curvature, step: np.ndarray, decrement: float
+    ) -> Evaluation | None:
         # On an exponential tail every Newton step has the same length, so lengthen those.
         values, vectors = curvature.eigen
         last = vectors.T @ np.linalg.solve(curvature.scale, self._last_step)

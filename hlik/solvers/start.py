@@ -9,7 +9,6 @@ from hlik.criteria.laplace import NONE, Laplace
 from hlik.criteria.methods import Method, variances_of_b
 from hlik.criteria.mode import newton_steps
 from hlik.derivatives.likelihood import Expansion, HLikelihood
-from hlik.derivatives.tracing import explained
 from hlik.errors import NoMode
 from hlik.linalg.bordered import Border
 from hlik.solvers.newton import Search
@@ -22,17 +21,13 @@ class FirstEstimates:
 
     expansion: Expansion
 
-    @property
-    def values(self) -> dict[str, np.ndarray]:
-        return self.expansion.h.coordinates.values(self.expansion.x[0])
-
     def spread(self, effect: Unknown, elements: slice = slice(None)) -> float:
         """The weighted mean square of the effects after one unpenalised step from zero.
 
         It includes their sampling error, so a variance starts above its estimate.
         """
         at = self.expansion.h.coordinates.of_unknown[effect][elements]
-        score, weight = self.expansion.gradient[0, at], self.expansion.curvature_scale()[0, at]
+        score, weight = self.expansion.gradient[0, at], self.expansion.curvature_scale[0, at]
         return float(max((score**2 / weight)[weight > 0].sum(), len(at)) / weight.sum())
 
 
@@ -42,7 +37,7 @@ def _not_started(h: HLikelihood, coordinates: np.ndarray) -> np.ndarray:
 
 
 def _to_fit(at: Expansion, coordinates: np.ndarray) -> np.ndarray:
-    informed = np.flatnonzero(at.curvature_scale()[0] > 0)
+    informed = np.flatnonzero(at.curvature_scale[0] > 0)
     return np.intersect1d(_not_started(at.h, coordinates), informed)
 
 
@@ -52,10 +47,11 @@ def best_guess(h: HLikelihood) -> np.ndarray:
     choosing = [unknown for unknown in h.coordinates.unknowns if unknown.other_guesses]
     for unknown in choosing * 2:
         candidates = np.repeat(x[None], 1 + len(unknown.other_guesses), axis=0)
-        for candidate, guess in zip(candidates, [unknown.guess, *unknown.other_guesses], strict=True):
+        for candidate, guess in zip(
+            candidates, [unknown.guess, *unknown.other_guesses], strict=True
+        ):
             h.coordinates.start_at(candidate, unknown, guess)
-        with explained(h.terms[0].source.name, "differentiated twice"):
-            values = np.concatenate([h.conditional.expand(each[None]).value for each in candidates])
+        values = np.concatenate([h.conditional.expand(each[None]).value for each in candidates])
         if np.isfinite(values).any():
             x = candidates[np.where(np.isfinite(values), values, -np.inf).argmax()]
     return x

@@ -66,9 +66,7 @@ class Term:
             )
         return max(distinct, default=1)
 
-    def described(
-        self, name: str, row_labels: pd.Index, weights: np.ndarray | None = None
-    ) -> Self:
+    def described(self, name: str, row_labels: pd.Index, weights: np.ndarray | None = None) -> Self:
         """A copy with a name and row labels for messages, and a multiplier for each row."""
         term = copy.copy(self)
         term.name, term.row_labels, term.weights = name, row_labels, weights

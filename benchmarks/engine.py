@@ -1,0 +1,54 @@
+"""Start-up, reuse of compiled kernels, and a large Poisson model beside glmmTMB.
+
+Needs Rscript with glmmTMB (Debian: r-cran-glmmtmb). Run it on an otherwise idle machine.
+"""
+
+import statistics
+import sys
+import tempfile
+from pathlib import Path
+
+import jax
+import workloads
+from timing import FOLDER, fit_in_fresh_process, median_run, wall_seconds, worker
+
+import hlik
+
+
+def demo_against_imports():
+    commands = [("-m", "hlik", "demo"), ("-c", "import jax, pandas, scipy.sparse, formulaic")]
+    pairs = [[wall_seconds(sys.executable, *command) for command in commands] for _ in range(5)]
+    demo, imports = map(statistics.median, zip(*pairs, strict=True))
+    print(f"hlik demo {demo:.2f} s, imports alone {imports:.2f} s: {demo / imports:.1f} times")
+
+
+def compilations_for_a_second_formula():
+    events = []
+    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+    for rows, model in [(50_000, "y ~ x1 + (1 | g)"), (70_000, "y ~ x1 * x2 + (1|g) + (0+x3|g)")]:
+        events.clear()
+        hlik.fit(model, workloads.poisson(rows)["data"], family="poisson").summary()
+        print(
+            f"{model} on {rows:,} rows: {sum('backend_compile' in e for e in events)} compilations"
+        )
+
+
+def poisson_against_glmmtmb(rows=200_000):
+    arguments = workloads.poisson(rows)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "data.csv"
+        arguments["data"].to_csv(path, index=False)
+        command = ("Rscript", FOLDER / "glmmtmb.R", path, arguments["model"], "poisson")
+        runs = [(fit_in_fresh_process("poisson", rows), worker(*command)) for _ in range(3)]
+    own, peer = map(median_run, zip(*runs, strict=True))
+    print(
+        f"Poisson, {rows:,} rows: hlik {own['seconds']:.2f} s, glmmTMB {peer['seconds']:.1f} s: "
+        f"{peer['seconds'] / own['seconds']:.1f} times faster. The log-likelihoods differ by "
+        f"{abs(own['loglik'] - peer['loglik']):.1e}."
+    )
+
+
+if __name__ == "__main__":
+    demo_against_imports()
+    compilations_for_a_second_formula()
+    poisson_against_glmmtmb()

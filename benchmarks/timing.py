@@ -1,0 +1,47 @@
+"""Timing in fresh processes. A worker prints one line of JSON."""
+
+import json
+import resource
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+FOLDER = Path(__file__).parent
+
+
+def wall_seconds(*command):
+    began = time.perf_counter()
+    subprocess.run(command, check=True, capture_output=True)
+    return time.perf_counter() - began
+
+
+def worker(*command):
+    done = subprocess.run([str(part) for part in command], capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(f"{command} failed:\n{done.stderr[-2000:]}")
+    return json.loads(done.stdout.strip().splitlines()[-1])
+
+
+def fit_in_fresh_process(workload, size, **options):
+    """Model building, compilation, the fit and its standard errors count. Imports do not."""
+    return worker(sys.executable, __file__, workload, size, json.dumps(options))
+
+
+def median_run(runs):
+    return sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
+
+
+if __name__ == "__main__":
+    import workloads
+
+    import hlik
+
+    arguments = getattr(workloads, sys.argv[1])(int(sys.argv[2])) | json.loads(sys.argv[3])
+    began = time.perf_counter()
+    fit = hlik.fit(**arguments)
+    fit.tidy()
+    seconds = time.perf_counter() - began
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    assert fit.converged
+    print(json.dumps({"seconds": seconds, "megabytes": megabytes, "loglik": fit.loglik()}))

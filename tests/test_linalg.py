@@ -1,0 +1,59 @@
+"""Expected values: NumPy's dense inverse and determinant."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from hlik.linalg.factor import NotPositiveDefinite, SparseFactor
+from hlik.linalg.plan import Plan
+
+
+def chain(n):
+    return sparse.diags_array([np.ones(n - 1)] * 2, offsets=[-1, 1])
+
+
+def factors(rng, n, *codes):
+    Z = sparse.hstack([sparse.csr_array((np.ones(n), (np.arange(n), each))) for each in codes])
+    return Z.T @ Z
+
+
+PATTERNS = {
+    "diagonal": lambda rng: sparse.eye_array(7),
+    "chain": lambda rng: chain(200),
+    "band": lambda rng: chain(150) @ chain(150) + chain(150),
+    "lattice": lambda rng: sparse.kronsum(chain(22), chain(19)),
+    "nested": lambda rng: factors(
+        rng, 600, leaf := rng.integers(0, 200, 600), leaf // 5, leaf // 35
+    ),
+    "crossed": lambda rng: factors(rng, 900, *(rng.integers(0, k, 900) for k in (300, 60, 9))),
+    "random": lambda rng: sparse.random_array((300, 300), density=0.006, rng=rng),
+}
+
+
+@pytest.mark.parametrize("name", PATTERNS)
+def test_solves_determinant_and_selected_inverse(name, rng):
+    pattern = PATTERNS[name](rng).toarray() != 0
+    pattern = pattern | pattern.T | np.eye(len(pattern), dtype=bool)
+    noise = rng.normal(size=(2, *pattern.shape)) * pattern
+    matrices = noise + noise.mT + np.eye(len(pattern)) * (4 * abs(noise).sum(axis=-1).max())
+    i, j = np.nonzero(np.tril(pattern))
+    plan = Plan(sparse.csr_array(pattern))
+    values = np.zeros((2, plan.size))
+    values[:, plan.position(i, j)] = matrices[:, i, j]
+
+    factor, inverse = SparseFactor(plan, values.copy()), np.linalg.inv(matrices)
+    right = rng.normal(size=(2, 3, len(pattern)))
+    np.testing.assert_allclose(factor.log_determinant, np.linalg.slogdet(matrices)[1])
+    np.testing.assert_allclose(factor.solve(right), right @ inverse, atol=1e-13)
+    np.testing.assert_allclose(
+        factor.selected_inverse[:, plan.position(i, j)], inverse[:, i, j], atol=1e-14
+    )
+    values[1, plan.diagonal[3]] *= -1
+    with pytest.raises(NotPositiveDefinite):
+        SparseFactor(plan, values)
+
+
+def test_a_chain_takes_linear_storage_and_few_steps():
+    plan = Plan(sparse.csr_array(chain(50_000)))
+    assert plan.size < 4 * 50_000
+    assert len(plan.steps) < 60
