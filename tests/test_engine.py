@@ -148,5 +148,5 @@ def test_expected_information_past_the_limit(monkeypatch, rng):
     for name in values:
         assert gradient[name] == pytest.approx(np.asarray(expected_gradient[name]), abs=1e-6)
     assert "expected information" in str(hlik.fit(equations, data).summary())
-    with pytest.raises(ValueError, match="6 dispersion effects are linked.*student_t"):
+    with pytest.raises(ValueError, match=r"6 dispersion effects are linked.*student_t"):
         hlik.fit(equations, data, family="student_t")

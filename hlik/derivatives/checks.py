@@ -12,12 +12,11 @@ from hlik.errors import row_name
 
 
 def compile_kernels(h: HLikelihood, differentiated: np.ndarray) -> None:
-    """Start every compilation at once. Terms that involve `differentiated` need third derivatives."""
+    """Start every compilation at once. `differentiated` coordinates need third derivatives."""
     for term, active in zip(h.terms, h.active_inputs(differentiated), strict=True):
         if isinstance(term, RowTerm):
-            for kernel, order in [("expand", "twice"), ("contract", "three times")][
-                : 1 + bool(active)
-            ]:
+            needed = [("expand", "twice"), ("contract", "three times")]
+            for kernel, order in needed[: 1 + bool(active)]:
                 with explained(term.source.name, f"differentiated {order}"):
                     getattr(term.kernels, kernel)
 
@@ -32,7 +31,7 @@ def check_start(h: HLikelihood, x: np.ndarray, differentiated: np.ndarray) -> Ex
         _require_finite(local, "has a derivative that is", local.scores)
         if isinstance(local, RowExpansion):
             _require_finite(local, "has a second derivative that is", local.information.values())
-            if term.traced.uses_abs:
+            if local.term.traced.uses_abs:
                 _refuse_kinks(local)
         if active:
             with explained(term.source.name, "differentiated three times"):
@@ -76,8 +75,8 @@ def _refuse_kinks(local: RowExpansion) -> None:
             if _score_jumps(local, row, a):
                 raise ValueError(
                     f"The term {term.source.name} has a kink in {key!r} in row "
-                    f"{row_name(term.source.row_labels, row)}, where abs() has no derivative. The criteria "
-                    "need smooth densities: replace abs(r) by sqrt(r**2 + c), for example."
+                    f"{row_name(term.source.row_labels, row)}, where abs() has no derivative. "
+                    "The criteria need smooth densities: replace abs(r) by sqrt(r**2 + c), say."
                 )
 
 

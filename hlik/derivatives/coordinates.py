@@ -115,7 +115,7 @@ def triangular_factor(matrix: np.ndarray) -> np.ndarray:
     width = matrix.shape[1]
     step = max(4096, 8 * width)
     parts = [np.linalg.qr(matrix[i : i + step], mode="r") for i in range(0, len(matrix), step)]
-    return np.linalg.qr(np.vstack([*parts, np.zeros((width, width))]), mode="r")
+    return np.asarray(np.linalg.qr(np.vstack([*parts, np.zeros((width, width))]), mode="r"))
 
 
 class Coordinates:

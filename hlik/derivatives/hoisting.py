@@ -34,7 +34,8 @@ def hoist(function: Callable[..., Array], n_inputs: int, n_data: int) -> Hoisted
     scalar = jax.ShapeDtypeStruct((), float)
     closed = jax.make_jaxpr(function)((scalar,) * n_inputs, (scalar,) * n_data)
     jaxpr = closed.jaxpr
-    varying, costly = set(jaxpr.invars[:n_inputs]), set()
+    varying = set(jaxpr.invars[:n_inputs])
+    costly: set[Any] = set()
     for equation in jaxpr.eqns:
         if varying.intersection(_variables(equation)):
             varying.update(equation.outvars)

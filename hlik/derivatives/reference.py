@@ -56,7 +56,13 @@ def _maximise(objective: Callable[[Array], Array], start: Array) -> Array:
         return (decrement > 1e-16) & ~stalled & (count < _MAX_STEPS)
 
     far = jnp.full((), jnp.inf)
-    state = (start, far, far, jnp.zeros((), dtype=bool), jnp.zeros((), dtype=int))
+    state: tuple[Array, ...] = (
+        start,
+        far,
+        far,
+        jnp.zeros((), dtype=bool),
+        jnp.zeros((), dtype=int),
+    )
     mode, decrement, _, concave, _ = jax.lax.while_loop(unsettled, iterate, state)
     return jnp.where(concave & (decrement < 1e-10), mode, jnp.nan)
 

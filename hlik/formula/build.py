@@ -21,10 +21,10 @@ from hlik.terms.unknown import Role
 def _by_component(equations: list[Equation], family: Family) -> dict[str, Equation]:
     by_component = {next(iter(family.parameters)): equations[0]}
     for equation in equations[1:]:
-        if letters(equation.left) in by_component:
+        if earlier := by_component.get(letters(equation.left)):
             raise ValueError(
-                f"{equation.left!r} has two equations: {by_component[letters(equation.left)].text!r}"
-                f" and {equation.text!r}. Put all its terms on one line."
+                f"{equation.left!r} has two equations: {earlier.text!r} and {equation.text!r}. "
+                "Put all its terms on one line."
             )
         by_component[letters(equation.left)] = equation
     return by_component

@@ -141,11 +141,11 @@ def design(formula: str, table: Table) -> Design:
     if formula in ("1", "1 + 1"):
         return Design(np.ones((len(table), 1)), pd.Index(["Intercept"]))
     for name in formula_variables(formula, table.columns.columns):
-        if name in table.columns and table.columns[name].dtype.kind in "mM":
-            if re.search(rf"(^|[-+*:] *)`?{re.escape(name)}`?( *[-+*:]|$)", formula):
-                raise ValueError(
-                    f"Column {name!r} holds times. Convert it to a number, or use C({name})."
-                )
+        is_time = name in table.columns and table.columns[name].dtype.kind in "mM"
+        if is_time and re.search(rf"(^|[-+*:] *)`?{re.escape(name)}`?( *[-+*:]|$)", formula):
+            raise ValueError(
+                f"Column {name!r} holds times. Convert it to a number, or use C({name})."
+            )
     text, environment = _environment(formula, table)
     with _reading(formula), warnings.catch_warnings():
         # formulaic only warns when C(levels=...) leaves out a level, and then codes it as zeros.

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 20
@@ -56,7 +57,7 @@ def _outermost(text: str) -> Iterator[tuple[int, str]]:
 def split(text: str, separators: str) -> list[str]:
     """The stripped pieces between separators that are outside all brackets and quotes."""
     cuts = [-1, *(i for i, c in _outermost(text) if c in separators), len(text)]
-    return [text[start + 1 : end].strip() for start, end in zip(cuts, cuts[1:], strict=False)]
+    return [text[start + 1 : end].strip() for start, end in pairwise(cuts)]
 
 
 def as_call(text: str) -> tuple[str, str] | None:
@@ -129,7 +130,8 @@ def _equation(line: str, functions: Collection[str]) -> Equation:
     sides = split(line, "~")
     if len(sides) != 2 or not sides[0]:
         raise ValueError(f"The equation {line!r} needs one ~, with a name on its left.")
-    fixed, offsets, random = ["1"], [], []
+    fixed, offsets = ["1"], []
+    random: list[RandomTerm] = []
     for sign, piece in _summands(sides[1]):
         name, inside = as_call(piece) or ("", "")
         is_random = name not in functions and len(split(inside, "|")) > 1

@@ -30,7 +30,7 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 def _from_polars(column: Any) -> Any:
     order = getattr(column.dtype, "categories", None)
-    if hasattr(order, "to_list"):
+    if order is not None and hasattr(order, "to_list"):
         return pd.Categorical(column.to_list(), order.to_list())
     return column.to_numpy()
 
@@ -164,7 +164,7 @@ def missing_rows(columns: Mapping[str, Any], index: pd.Index, missing: str) -> n
     if mask.any() and missing == "raise":
         name = next(name for name, gaps in by_column.items() if gaps.any())
         raise ValueError(
-            f"{name!r} is missing in row {row_name(index, by_column[name].argmax())}, and "
+            f"{name!r} is missing in row {row_name(index, int(by_column[name].argmax()))}, and "
             f"{mask.sum()} rows are incomplete. Use missing='drop' to leave them out."
         )
     if mask.all():

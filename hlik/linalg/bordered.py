@@ -7,7 +7,7 @@ import numpy as np
 
 from hlik.derivatives.coordinates import apply
 from hlik.derivatives.likelihood import Expansion, HLikelihood, Leverages
-from hlik.derivatives.row_term import RowExpansion
+from hlik.derivatives.row_term import RowExpansion, RowTerm
 from hlik.linalg.factor import DenseFactor
 from hlik.linalg.information import Information
 
@@ -119,9 +119,9 @@ class BorderedFactor:
         through_effects = -root @ self.regression
         parts = zip(self._terms, self.border.information.maps, self.border.designs, strict=True)
         return [
-            self._whole_leverage(term, np.concatenate([through_effects, root], axis=-1))
-            if term.source.is_whole
-            else _row_leverages(term.pairs, maps, designs, root, through_effects)
+            _row_leverages(term.pairs, maps, designs, root, through_effects)
+            if isinstance(term, RowTerm)
+            else self._whole_leverage(term, np.concatenate([through_effects, root], axis=-1))
             for term, maps, designs in parts
         ]
 

@@ -145,7 +145,7 @@ class SparseFactor:
 
     @cached_property
     def selected_inverse(self) -> np.ndarray:
-        """The inverse on the factor's pattern, stored as the values were (Takahashi's equations)."""
+        """The inverse on the factor's pattern, stored as the values were, after Takahashi."""
         values = np.zeros((self.batch, self.plan.size))
         parts = zip(self.plan.steps, self._pivots, self._multipliers, strict=True)
         for step, pivot, multiplier in reversed(list(parts)):

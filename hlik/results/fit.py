@@ -209,7 +209,8 @@ class Fit:
         advice = (
             "Simplify the model or hold one." if involved else "Try `start`, or a simpler model."
         )
-        return f"The fit did not converge: {self._solution.failure}{' ' * bool(involved)}{involved}. {advice}"
+        reason = f"{self._solution.failure} {involved}".strip()
+        return f"The fit did not converge: {reason}. {advice}"
 
     def summary(self) -> Summary:
         """A report that prints well in a terminal and in a notebook."""

@@ -4,6 +4,7 @@ Convergence is the remaining step in standard errors, under a freshly measured i
 has the curvature of a maximum.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -57,10 +58,8 @@ class Search:
 
     def approach(self, tolerance: float) -> Evaluation:
         """A point near the root, to start another search from."""
-        try:
+        with suppress(NoMode):  # the search that follows reports its own failures
             self._climb(tolerance, confirm=False)
-        except NoMode:
-            pass  # the search that follows reports its own failures
         return self.at
 
     def _ended(self, failure: str) -> Solution:

@@ -107,7 +107,7 @@ def without_effects(checked: Expansion) -> np.ndarray:
 
 
 def within_groups(h: HLikelihood, x: np.ndarray) -> np.ndarray:
-    """Refit the data's dispersions given v, since the fit without v credits them with its spread."""
+    """Refit the data's dispersions given v: the fit without v credits them with its spread."""
     at = h.coordinates
     if not len(at.v) or not any(h.conditional.active_inputs(at.tau)):
         return x

@@ -42,11 +42,13 @@ class Unknown(Expression):
         if not isinstance(size, Integral) or size < 0:
             raise ValueError(f"The size of {name!r} must be a whole number, not {size!r}.")
         super().__init__({self: sparse.eye_array(int(size), format="csr")}, np.zeros(size))
-        self.name = name
-        self.role = role
-        self.labels = pd.RangeIndex(size) if labels is None else labels
-        self.start = np.full(size, np.nan) if start is None else self.filled(start, "start")
-        self.guess = np.zeros(size)
+        self.name: str = name
+        self.role: Role = role
+        self.labels: pd.Index = pd.RangeIndex(size) if labels is None else labels
+        self.start: np.ndarray = (
+            np.full(size, np.nan) if start is None else self.filled(start, "start")
+        )
+        self.guess: np.ndarray = np.zeros(size)
         self.other_guesses: list[np.ndarray] = []
         self.unit: float | None = None
         self.shown_through: Link | None = None
