@@ -14,6 +14,7 @@ from hlik.families.discrete import (
     quasipoisson,
 )
 from hlik.families.effects import EFFECTS
+from hlik.families.quasi_likelihood import quasi, tweedie
 
 __all__ = [
     "EFFECTS",
@@ -25,7 +26,9 @@ __all__ = [
     "inverse_gaussian",
     "negative_binomial",
     "poisson",
+    "quasi",
     "quasibinomial",
     "quasipoisson",
     "student_t",
+    "tweedie",
 ]

@@ -1,8 +1,10 @@
 """The decorators that turn a log-density into a response family or an effect distribution."""
 
 import inspect
+import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -79,6 +81,9 @@ class Density:
         support: Callable[..., Any] | None = None,
         start: Callable[..., Any] | None = None,
         columns: Callable[..., Any] | None = None,
+        variance_function: Callable[..., Any] | None = None,
+        per_trial: Callable[..., Any] | None = None,
+        saturated: Callable[..., Any] | None = None,
         alternatives: tuple[str, ...] | None = None,
     ) -> Self:
         """This density with extras added. Parameters reach them on their natural scale.
@@ -89,6 +94,9 @@ class Density:
         support(*response): which responses are possible. Its docstring is quoted in errors.
         start(*response): a rough value for each parameter, as a dict.
         columns(y): the response columns that a single column stands for.
+        variance_function(u): for an effect, V(u) of the quasi-response that EQL gives it.
+        per_trial(*response): several columns as one on the scale of the mean, and its weight.
+        saturated(*response): the constant in EQL, where -log(2 pi V(y)) / 2 will not do.
         alternatives: families to suggest when an equation names a parameter this one lacks.
         """
         functions = {
@@ -99,6 +107,9 @@ class Density:
             "support": support,
             "start": start,
             "columns": columns,
+            "variance_function": variance_function,
+            "per_trial": per_trial,
+            "saturated": saturated,
         }
         for name, function in functions.items():
             if function is not None and not callable(function):
@@ -116,10 +127,24 @@ class Density:
             )
         return self.extras[name]
 
+    @property
+    def variance_function(self) -> Callable[..., Any] | None:
+        """V, if this is the density of a GLM, with a variance of V(mean) times any dispersion."""
+        return self.extras.get("variance_function") if len(self.parameters) == 1 else None
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Family(Density):
     """The distribution of a response."""
+
+    @cached_property
+    def variance_function(self) -> Callable[..., Any] | None:
+        variance = self.extras.get("variance")
+        if variance is None or len(self.parameters) != 2:
+            return variance if len(self.parameters) == 1 else None
+        mu = float(as_link(next(iter(self.parameters.values())).link).from_eta(0.3))
+        is_proportional = math.isclose(variance(mu, 3.0), 3 * variance(mu, 1.0), rel_tol=1e-5)
+        return (lambda mu: variance(mu, 1.0)) if is_proportional else None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

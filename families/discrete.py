@@ -114,6 +114,11 @@ def _share_start(successes: Any, failures: Any) -> dict[str, float]:
     return {"mu": (successes.sum() + 0.5) / (successes.sum() + failures.sum() + 1)}
 
 
+def _per_trial(successes: Any, failures: Any) -> tuple[Any, Any]:
+    trials = successes + failures
+    return successes / (trials + (trials == 0)), trials
+
+
 def _poisson_deviance(y: Array, mu: Array) -> Array:
     return 2 * half_deviance(y, jnp.log(mu))
 
@@ -127,6 +132,7 @@ poisson = poisson.define(
     mean=lambda mu: mu,
     variance=lambda mu: mu,
     deviance=_poisson_deviance,
+    saturated=saturated_poisson,
     support=_counts,
     start=_count_start,
     alternatives=("quasipoisson", "negative_binomial"),
@@ -135,6 +141,7 @@ quasipoisson = quasipoisson.define(
     mean=lambda mu, phi: mu,
     variance=lambda mu, phi: phi * mu,
     deviance=_poisson_deviance,
+    saturated=saturated_poisson,
     support=_not_negative,
     start=lambda y: _count_start(y) | {"phi": y.var() / _count_start(y)["mu"]},
 )
@@ -159,6 +166,8 @@ binomial = binomial.define(
     mean=lambda mu: mu,
     variance=lambda mu: mu * (1 - mu),
     deviance=_binomial_deviance,
+    saturated=_saturated_binomial,
+    per_trial=_per_trial,
     support=_trials,
     start=_share_start,
     columns=lambda y: (y, 1 - y),
@@ -168,6 +177,8 @@ quasibinomial = quasibinomial.define(
     mean=lambda mu, phi: mu,
     variance=lambda mu, phi: phi * mu * (1 - mu),
     deviance=_binomial_deviance,
+    saturated=_saturated_binomial,
+    per_trial=_per_trial,
     support=_shares,
     start=_share_start,
     columns=lambda y: (y, 1 - y),

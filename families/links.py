@@ -48,6 +48,13 @@ class Link:
             eta = jnp.asarray(eta, dtype=float)
             return jax.jvp(self.value, (eta,), (jnp.ones_like(eta),))[1]
 
+    def log_slope(self, eta: np.ndarray) -> np.ndarray:
+        """d log(value) / d eta, to about 1e-10, which is enough for a weight."""
+        if self.name == "log":
+            return np.ones(eta.shape)
+        step = 1e-5 * np.abs(eta) + 1e-300
+        return np.log(self.from_eta(eta + step) / self.from_eta(eta - step)) / (2 * step)
+
     def log_jacobian(self, eta: Array) -> Array:
         return eta if self.name == "log" else jnp.log(self.slope(eta) ** 2) / 2
 

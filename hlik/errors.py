@@ -9,6 +9,10 @@ class ConvergenceWarning(UserWarning):
     """A fit did not reach a maximum of its criterion."""
 
 
+class OverLimit(ValueError):
+    """A model is past a stated limit of the method."""
+
+
 class NoMode(ArithmeticError):
     """The effects have no maximum at these parameters. Solvers catch it and step back."""
 

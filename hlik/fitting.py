@@ -1,7 +1,7 @@
 """`hlik.fit`."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from hlik.terms.model import Model
 
 _CHOICES: dict[str, list[Any]] = {
     "reml": [True, False],
-    "solver": ["auto", "newton"],
+    "solver": ["auto", "newton", "iwls"],
     "backend": ["auto", "numpy"],
     "progress": ["auto", False],
 }
@@ -41,6 +41,7 @@ def fit(
     precision_weights: Any = None,
     missing: str = "drop",
     progress: Any = "auto",
+    known_phi: Callable[..., Any] | None = None,
 ) -> Fit:
     """Fit a model by h-likelihood.
 
@@ -50,12 +51,14 @@ def fit(
     link: the first parameter's link, or a dict of links by component.
     method: the criteria to maximise; see the page on criteria.
     reml: whether the dispersions maximise the restricted likelihood.
+    solver: `"newton"`, `"iwls"`, or `"auto"` for the faster. The exact score confirms each.
     effects: functions decorated with `@hlik.effect` that the equations name.
     context: other objects and functions that the equations name.
     start, hold: `{component: {term: value}}` on the link scale, to begin from or to fix.
     frequency_weights: how many times each row counts; a column's name or a vector.
     precision_weights: divisors of `phi`, given likewise.
     missing: `"drop"` leaves out incomplete rows, and `"raise"` refuses them.
+    known_phi: for EQL, a JAX function of the current mean and effects that multiplies `phi`.
 
     A fit that does not converge is returned with `converged` false and a `ConvergenceWarning`.
     """
@@ -73,6 +76,7 @@ def fit(
         "frequency_weights": frequency_weights,
         "precision_weights": precision_weights,
         "missing": missing,
+        "known_phi": known_phi,
     }
     if isinstance(model, Model):
         _refuse_unused(of_equations)
@@ -80,7 +84,9 @@ def fit(
         model = build_model(model, **of_equations)
     with np.errstate(all="ignore"):
         equations = METHODS[name](HLikelihood(model.with_values(start, hold)), bool(reml))
-        result = Fit(name, bool(reml), equations, estimate(equations))
+        result = Fit(name, bool(reml), *estimate(equations, solver))
+    for caution in result._solution.cautions:
+        warnings.warn(caution, stacklevel=2)
     if not result.converged:
         warnings.warn(result._verdict, ConvergenceWarning, stacklevel=2)
     return result

@@ -58,6 +58,13 @@ class Dense:
         values = values | self.eliminate(p_v, self.b).mode(values)
         return values | p_v.mode(values)
 
+    def second_order(self, values):
+        """S2 = s_v(h) + s_b(p_v(h)), at the modes that M uses."""
+        p_v, s_v = self.eliminate(self.h, self.v), self.eliminate(self.h, self.v, order=2)
+        at_b = values | self.eliminate(p_v, self.b).mode(values)
+        s_b = self.eliminate(p_v, self.b, order=2)(values) - self.marginal(values) if self.b else 0
+        return s_v(at_b) - p_v(at_b) + s_b
+
     def restriction(self, values):
         """A, from the Hessian of h in (beta, v) at the modes that M uses."""
         point = self.modes(values)
@@ -73,6 +80,14 @@ class Dense:
 
     def restricted(self, values):
         return self.marginal(values) + self.restriction(values)
+
+
+def random_values(model, rng):
+    return {
+        u.name: u.guess + rng.normal(0, 0.15, u.size) - 0.7 * u.name.startswith("var")
+        for u in model.unknowns.values()
+        if not u.is_random
+    }
 
 
 def engine_point(method, values):

@@ -37,3 +37,10 @@ def simulate(family, seed, groups=12, size=6, sd=0.7, sd_phi=0.0, crossed=0.0):
     return pd.DataFrame(
         {"y": y, "x": x, "g": g, "c": c, "top": g // 2, "w": rng.normal(size=groups)[g]}
     )
+
+
+def binary_pairs(seed, pairs, variance):
+    rng = np.random.default_rng(seed)
+    g, x = np.arange(2 * pairs) // 2, np.tile([0.0, 1.0], pairs)
+    eta = x - 0.5 + rng.normal(0, variance**0.5, pairs)[g]
+    return pd.DataFrame({"y": rng.binomial(1, special.expit(eta)), "x": x, "g": g})

@@ -3,25 +3,18 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from dense import Dense, engine_point, value_and_gradient
+from dense import Dense, engine_point, random_values, value_and_gradient
 from jax.scipy.stats import multivariate_normal, norm
 from scipy import sparse
 from simulated import RESPONSES, WITH_PHI, left, simulate
 
 import hlik
-from hlik.criteria import methods
-from hlik.criteria.methods import METHODS, beside_b
+from hlik.criteria import stages
+from hlik.criteria.methods import METHODS
+from hlik.criteria.stages import beside_b
 from hlik.derivatives.likelihood import HLikelihood
 
 pytestmark = pytest.mark.usefixtures("float64")
-
-
-def random_values(model, rng):
-    return {
-        u.name: u.guess + rng.normal(0, 0.15, u.size) - 0.7 * u.name.startswith("var")
-        for u in model.unknowns.values()
-        if not u.is_random
-    }
 
 
 def assert_matches_dense(model, method, reml, rng):
@@ -123,7 +116,7 @@ def test_whole_terms(method, rng):
 
 def test_expected_information_past_the_limit(monkeypatch, rng):
     """Against the closed form of a normal model, in which q is the hat matrix's diagonal."""
-    monkeypatch.setattr(methods, "MAX_LINKED", 3)
+    monkeypatch.setattr(stages, "MAX_LINKED", 3)
     data = simulate("gaussian", 4, groups=6, size=5, sd_phi=0.5, crossed=0.7)
     equations = "y ~ x + (1 | c); phi ~ x + (1 | g)"
     model = hlik.build_model(equations, data)

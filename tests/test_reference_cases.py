@@ -17,6 +17,10 @@ METHOD_BY_SUFFIX = {
     "reml": {},
     "hl01": {"method": "HL(0,1)"},
     "hl11": {},
+    "hl12": {"method": "HL(1,2)"},
+    "quadrature": {"method": "quadrature", "reml": False},
+    "eql": {"method": "EQL", "reml": False},
+    "eql_reml": {"method": "EQL"},
     "laplace_reml": {"method": "laplace"},
 }
 EPILEPSY = "y ~ B*T + A + V"
@@ -33,13 +37,13 @@ TRAIN = "y ~ x + offset(log(t))"
 
 # The stem of a case's id: its suffixes, family and equations.
 MODELS = {
-    "bacteria": ("hl01 ml hl11", "bernoulli", "y ~ trt + (1 | ID)"),
+    "bacteria": ("hl01 ml hl11 hl12 quadrature", "bernoulli", "y ~ trt + (1 | ID)"),
     "cake_gamma": ("hl01 ml", "gamma", "Angle" + CAKE),
     "cake_lmm": ("reml", "gaussian", "Angle" + CAKE),
     "cake_loglmm": ("reml", "gaussian", "log(Angle)" + CAKE),
     "circuit_phi": ("reml", "gaussian", CIRCUIT),
     "circuit_phi_lambda": ("reml", "gaussian", CIRCUIT + "; var(mu|Wafer) ~ C(E)"),
-    "cpk": ("ml", "gamma", "CPK ~ Age; phi ~ Age"),
+    "cpk": ("ml eql eql_reml", "gamma", "CPK ~ Age; phi ~ Age"),
     "epilepsy": ("glm", "poisson", EPILEPSY),
     "epilepsy_quasi": ("glm", "quasipoisson", EPILEPSY),
     "epilepsy_nb_gamma": ("hl01 ml hl11", "poisson", EPILEPSY + "+gamma(1|patient)+gamma(1|id)"),
@@ -50,15 +54,19 @@ MODELS = {
     "exchange_arch1": ("ml", "gaussian", "yt ~ 0; phi ~ yt12"),
     "fabric": ("glm", "poisson", "y ~ log(x)"),
     "fabric_negbin": ("ml", "negative_binomial", "y ~ log(x)"),
-    "fabric_poisson_gamma": ("hl01 ml hl11", "poisson", "y ~ log(x) + gamma(1 | rf)"),
+    "fabric_poisson_gamma": ("hl01 ml hl11 hl12", "poisson", "y ~ log(x) + gamma(1 | rf)"),
     "injection_identity": ("reml", "gaussian", "y" + INJECTION),
+    "injection_loglink": ("reml", "gaussian", "y" + INJECTION),
     "injection_logy": ("reml", "gaussian", "log(y)" + INJECTION),
     "lip_iid": ("hl01 ml hl11", "poisson", "y ~ I(x/10) + offset(log(n)) + (1 | county)"),
     "loaloa_iid": ("hl01 ml hl11", "binomial", LOALOA + " + (1 | row)"),
     "lsat_independence": ("", "bernoulli", "y ~ 0 + item"),
+    "poisons_additive": ("ml reml", "tweedie(4)", "time ~ C(poison) + treat; phi ~ p2"),
+    "poisons_interaction": ("ml reml", "tweedie(4)", "time ~ C(poison) * treat; phi ~ p2"),
+    "poisons_three_dispersions": ("reml", "tweedie(4)", "time ~ C(poison)*treat; phi ~ C(poison)"),
     "respiratory_const": ("hl01 ml", "bernoulli", RESPIRATORY),
     "respiratory_lambda_age": ("hl01 ml hl11", "bernoulli", RESPIRATORY + "; var(mu|patient)~age"),
-    "salamander": ("hl01 ml hl11", "bernoulli", "Mate ~ TypeF*TypeM + (1 | Female) + (1 | Male)"),
+    "salamander": ("hl01 ml hl11 hl12", "bernoulli", "Mate ~ TypeF*TypeM + (1|Female) + (1|Male)"),
     "schizophrenia_hglm": ("reml", "gaussian", SCHIZOPHRENIA),
     "schizophrenia_dhglm": ("ml laplace_reml", "gaussian", SCHIZOPHRENIA + " + (0 + schiz | v1)"),
     "schizophrenia_dhglm_all": ("ml laplace_reml", "gaussian", SCHIZOPHRENIA + " + (1 | v1)"),
@@ -68,11 +76,12 @@ MODELS = {
     "smoke_onset_cloglog": ("ml", "bernoulli", "y ~ 0 + C(t) + SexMale + cc + tv + (1 | school)"),
     "train": ("glm", "poisson", TRAIN),
     "train_negbin": ("ml", "negative_binomial", TRAIN),
-    "train_poisson_gamma": ("hl01 ml hl11", "poisson", TRAIN + " + gamma(1 | id)"),
+    "train_poisson_gamma": ("hl01 ml hl11 hl12", "poisson", TRAIN + " + gamma(1 | id)"),
 }
 OPTIONS = {
     "epilepsy_quasi_glm": {"reml": True},
     "exchange_arch1_ml": {"link": {"phi": "identity"}},
+    "injection_loglink_reml": {"link": "log", "method": "EQL"},
     "lsat_independence": ML,
     "smoke_onset_cloglog_ml": {"link": "cloglog"},
 }
@@ -83,6 +92,7 @@ CASES = {
     for stem, (suffixes, family, equations) in MODELS.items()
     for suffix in suffixes.split(" ")
 }
+OPTIONS |= {name: {"method": "EQL"} for name in CASES if name.startswith("poisons")}
 
 
 def person_periods(table):
@@ -95,6 +105,7 @@ PREPARE = {
     "bacteria.csv": lambda d: d.assign(trt=pd.Categorical(d.trt, ["placebo", "drug", "drug+"])),
     "loaloa.csv": lambda d: d.assign(row=d.index),
     "lsat.csv": lambda d: d.melt("subject", [f"y{k}" for k in range(1, 7)], "item", "y"),
+    "poisons.csv": lambda d: d.assign(p2=(d.poison == 2).astype(int)),
     "respiratory.csv": lambda d: d.assign(
         trt=(d.treatment != "placebo").astype(int), msex=(d.sex == "male").astype(int)
     ),
@@ -120,6 +131,7 @@ def figures(fit):
         **dict.fromkeys(["m2_pv", "m2_loglik", "m2_Q"], -2 * fit.loglik("marginal")),
         **dict.fromkeys(["m2_pbv", "m2_pb"], -2 * fit.loglik("restricted")),
     }
+    found["m2_sbv"] = found["m2_pbv"]
     for component, term, estimate, error in fit.tidy().iloc[:, :4].itertuples(index=False):
         if component == "mu":
             found |= {f"beta.{r_name(term)}": estimate, f"se.{r_name(term)}": error}
@@ -134,6 +146,7 @@ def figures(fit):
     return found | {"omega": found.get("logphi.(Intercept)"), "arch": found.get("logphi.yt12")}
 
 
+@pytest.mark.filterwarnings("ignore:The saddle-point")
 @pytest.mark.parametrize("name", CASES)
 def test_case(name, reference):
     [case] = [case for case in reference.cases("reference.json") if case["id"] == name]
@@ -143,6 +156,8 @@ def test_case(name, reference):
     for key, expected in case["values"].items():
         if key in ("deviance", "pearson", "lr_dispersion"):  # not results of a single fit
             continue
+        if name.endswith("hl12") and key in ("m2_pv", "m2_pbv", "second_order_term"):
+            continue  # the parts of m2_sbv
         if key.startswith("se.") and name in EXPECTED_INFORMATION:
             continue
         if key.startswith("m2") or key.endswith(("AIC", "edf")):
@@ -157,13 +172,21 @@ def test_negative_binomial_errors_are_those_of_glmmtmb(reference):
     assert list(fit.se()) == pytest.approx([1.4209755, 0.2220838], rel=1e-4)
 
 
-def test_dispersion_likelihood_ratio(reference):
-    [case] = [case for case in reference.cases("reference.json") if case["id"] == "cpk_ml"]
+@pytest.mark.filterwarnings("ignore:The saddle-point")
+@pytest.mark.parametrize(
+    "name", ["cpk_ml", "cpk_eql", "poisons_additive_ml", "poisons_additive_reml"]
+)
+def test_dispersion_likelihood_ratio(name, reference):
+    """The first and third are Smyth & Verbyla's printed 6.04 and 5.96."""
+    [case] = [case for case in reference.cases("reference.json") if case["id"] == name]
+    family, equations, options = CASES[name]
+    table = PREPARE.get(case["data"], lambda d: d)(reference.table(case["data"]))
     small, large = (
-        hlik.fit(["CPK ~ Age", line], reference.table("cpk.csv"), family="gamma", reml=False)
-        for line in ("phi ~ 1", "phi ~ Age")
+        hlik.fit(lines, table, family=family, **options | OPTIONS.get(name, {}))
+        for lines in (equations.split(";")[0], equations)
     )
-    statistic = 2 * (large.loglik() - small.loglik())
+    kind = "restricted" if large.reml else "marginal"
+    statistic = 2 * (large.loglik(kind) - small.loglik(kind))
     assert statistic == pytest.approx(case["values"]["lr_dispersion"], abs=1e-4)
 
 

@@ -20,14 +20,12 @@ class Blocks:
         self._sum = summing_matrix(self.labels, len(sizes))
         order = np.argsort(self.labels, kind="stable")
         starts = np.cumsum(sizes) - sizes
-        self._members = [
-            order[starts[sizes == k][:, None] + np.arange(k)] for k in np.unique(sizes)
-        ]
-        self._colour = np.empty(len(labels), dtype=int)
-        self._colour[order] = np.arange(len(labels)) - starts[self.labels[order]]
+        self.members = [order[starts[sizes == k][:, None] + np.arange(k)] for k in np.unique(sizes)]
+        self.colour = np.empty(len(labels), dtype=int)
+        self.colour[order] = np.arange(len(labels)) - starts[self.labels[order]]
 
     def diagonal(self, values: np.ndarray) -> np.ndarray:
-        return values[:, None] * (np.arange(self.width)[:, None] == self._colour)
+        return values[:, None] * (np.arange(self.width)[:, None] == self.colour)
 
     def transpose_times(self, matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
         """matrix' @ vector, as (batch, colours, blocks)."""
@@ -39,7 +37,7 @@ class Blocks:
 
     def stacks(self, *matrices: np.ndarray) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
         """For each size of block, its coordinates and each matrix as (batch, blocks, k, k)."""
-        for members in self._members:
+        for members in self.members:
             k = members.shape[1]
             yield members, [matrix[:, :k, members].transpose(0, 2, 3, 1) for matrix in matrices]
 

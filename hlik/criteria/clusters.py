@@ -6,9 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from hlik.criteria.laplace import LaplacePoint
 from hlik.derivatives.coordinates import apply
-from hlik.derivatives.likelihood import HLikelihood
+from hlik.derivatives.likelihood import HLikelihood, RowScores
 from hlik.derivatives.row_term import RowTerm
 
 
@@ -28,30 +27,48 @@ def _incidence(term: Any, n_random: int) -> Any:
 
 
 class Clusters:
-    """Labels for the effects and for each term's rows, -1 for a row without effects."""
+    """Labels for the effects and for each term's rows. A row without effects stands alone."""
 
     def __init__(self, h: HLikelihood) -> None:
+        self._h = h
         n_random = h.coordinates.n_random
         incidence = sparse.vstack([_incidence(term, n_random) for term in h.terms], format="csr")
         counts = np.diff(incidence.indptr)
         first = incidence.indices[incidence.indptr[:-1][counts > 0]]
         ends = (np.repeat(first, counts[counts > 0]), incidence.indices)
         links = sparse.csr_array((np.ones(incidence.nnz, dtype=bool), ends), (n_random, n_random))
-        self.count, self.of_effect = connected_components(links, directed=False)
-        of_row = np.full(len(counts), -1)
+        n_linked, self.of_effect = connected_components(links, directed=False)
+        of_row = n_linked - 1 + np.cumsum(counts == 0)
+        self.count = n_linked + int((counts == 0).sum())
         of_row[counts > 0] = self.of_effect[first]
         self.of_rows = np.split(of_row, np.cumsum([term.n_rows for term in h.terms])[:-1])
         self._row_sums = [summing_matrix(labels, self.count) for labels in self.of_rows]
         self._effect_sum = summing_matrix(self.of_effect, self.count)
 
+    @classmethod
+    def of(cls, h: HLikelihood) -> "Clusters":
+        """The split, made once for each model."""
+        if h.clusters is None:
+            h.clusters = cls(h)
+        return h.clusters
+
+    def of_effects(self, effects: np.ndarray, by_effect: np.ndarray) -> np.ndarray:
+        """Each cluster's sum of an array over some of the effects."""
+        whole = len(effects) == len(self.of_effect)
+        return apply(self._effect_sum if whole else self._effect_sum[:, effects], by_effect)
+
+    def pull(self, scores: RowScores, batch: int) -> np.ndarray:
+        """Row scores summed into (batch, parameters, clusters)."""
+        at = self._h.coordinates
+        total = np.zeros((batch, at.size - at.n_random, self.count))
+        for term, by_input, sums in zip(self._h.terms, scores, self._row_sums, strict=True):
+            for each, by_row in zip(term.inputs, by_input or [], strict=False):
+                parts = by_row[:, None] * each.design
+                parts = parts if isinstance(term, RowTerm) else parts.sum(axis=-1, keepdims=True)
+                total[:, each.columns - at.n_random] += apply(sums, parts)
+        return total
+
     def total(self, by_row: list[np.ndarray]) -> np.ndarray:
         """Each cluster's sum of one array for each term."""
         parts = [apply(matrix, rows) for matrix, rows in zip(self._row_sums, by_row, strict=True)]
         return sum(parts[1:], parts[0])
-
-    def values(self, point: LaplacePoint) -> np.ndarray:
-        """Each cluster's share of p_v(h), up to a constant."""
-        logs = np.zeros((len(point.value), len(self.of_effect)))
-        logs[:, point.border.information.effects] = point.factor.sparse.log_pivots()
-        rows = self.total([local.values for local in point.expansion.terms])
-        return rows - apply(self._effect_sum, logs) / 2

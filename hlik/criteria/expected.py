@@ -169,5 +169,11 @@ class ExpectedPoint(SecondStagePoint):
             raise NoMode("the curvature in the dispersion effects could not be inverted")
         return partial + hessian(adjoint)
 
+    def spread(self, z: np.ndarray) -> np.ndarray:
+        return self._curvature.spread(z)
+
+    def by_cluster(self, clusters: Any) -> np.ndarray:
+        return self.inner.by_cluster(clusters) - self._curvature.log_pivots(clusters) / 2
+
     def covariance(self) -> tuple[np.ndarray, np.ndarray]:
         return self._curvature.covariance()

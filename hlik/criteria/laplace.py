@@ -10,7 +10,7 @@ import numpy as np
 
 from hlik.criteria.mode import find_mode
 from hlik.criteria.profile import batch_limit
-from hlik.derivatives.likelihood import Expansion, HLikelihood
+from hlik.derivatives.likelihood import Expansion, HLikelihood, Leverages, RowScores, add_scores
 from hlik.errors import NoMode
 from hlik.families.special import LOG_2PI
 from hlik.linalg.bordered import Border
@@ -29,7 +29,7 @@ class Laplace:
 
     def __init__(self, h: HLikelihood, effects: np.ndarray, parameters: np.ndarray = NONE) -> None:
         self.h = h
-        self.border = Border(h, effects, parameters)
+        self.border = Border.of(h, effects, parameters)
 
     @property
     def batch_limit(self) -> int:
@@ -51,10 +51,20 @@ class LaplacePoint:
         return self.expansion.value + adjustment(log_determinant, len(self.border.coordinates))
 
     @cached_property
+    def leverages(self) -> Leverages:
+        return self.factor.leverages()
+
+    @cached_property
     def gradient(self) -> np.ndarray:
         """dh - trace(inv(D) dD) / 2, the trace from each row's leverage and third derivatives."""
-        trace = self.expansion.pull(self.expansion.trace_gradient(self.factor.leverages()))
+        trace = self.expansion.pull(self.expansion.trace_gradient(self.leverages))
         return self.follow(self.expansion.gradient - trace / 2)
+
+    def row_gradient(self) -> RowScores:
+        """The same before it is summed over rows."""
+        trace = self.expansion.trace_gradient(self.leverages)
+        partial = add_scores(self.expansion.scores, trace, -0.5)
+        return add_scores(partial, self.mode_shift(self.expansion.pull(partial)), -1.0)
 
     @property
     def unadjusted_gradient(self) -> np.ndarray:
@@ -73,12 +83,24 @@ class LaplacePoint:
         x[:, self.border.coordinates] -= self.factor.solve(pushed)
         return x
 
-    def follow(self, partial: np.ndarray) -> np.ndarray:
+    def mode_shift(self, partial: np.ndarray) -> RowScores:
         """The mode moves by -inv(D) I_dx dx, so one solve accounts for every parameter."""
         adjoint = np.zeros(partial.shape)
         adjoint[:, self.border.coordinates] = self.factor.solve(partial[:, self.border.coordinates])
-        moved = self.expansion.information_times(adjoint, self.border.active)
-        return partial - self.expansion.pull(moved)
+        return self.expansion.information_times(adjoint, self.border.active)
+
+    def follow(self, partial: np.ndarray) -> np.ndarray:
+        return partial - self.expansion.pull(self.mode_shift(partial))
+
+    def spread(self, z: np.ndarray) -> np.ndarray:
+        return self.factor.sparse.root_times(z)
+
+    def log_pivots(self, clusters: Any) -> np.ndarray:
+        return clusters.of_effects(self.border.information.effects, self.factor.sparse.log_pivots())
+
+    def by_cluster(self, clusters: Any) -> np.ndarray:
+        rows = clusters.total([local.values for local in self.expansion.terms])
+        return rows - self.log_pivots(clusters) / 2
 
     def covariance(self) -> tuple[np.ndarray, np.ndarray]:
         return self.factor.inverse_diagonal(), self.factor.dense.inverse

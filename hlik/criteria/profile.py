@@ -42,6 +42,12 @@ class Point(Protocol):
     def follow(self, partial: np.ndarray) -> np.ndarray:
         """The total gradient of any function of x, from its partial one."""
 
+    def spread(self, z: np.ndarray) -> np.ndarray:
+        """Moves of the effects eliminated last, from (batch, draws, effects) standard ones."""
+
+    def by_cluster(self, clusters: Any) -> np.ndarray:
+        """Each cluster's share of the value, up to a constant."""
+
     def covariance(self) -> tuple[np.ndarray, np.ndarray]:
         """The variances of the effects eliminated last, and the covariance of the parameters."""
 

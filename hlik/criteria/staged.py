@@ -55,6 +55,12 @@ class Staged:
         point, root = self._find_mode(point, root)
         return StagedPoint(self, point, self._calibrated(point, root))
 
+    def around(self, x: np.ndarray) -> "StagedPoint":
+        """The curvature at x, whether or not that is the mode."""
+        point = self.inner.at(x)
+        root = self._calibrated(point, self.blocks.diagonal(self.rough_deviations(point)))
+        return StagedPoint(self, point, self._calibrated(point, root))
+
     def rough_deviations(self, point: LaplacePoint) -> np.ndarray:
         return point.expansion.curvature_scale[:, self.coordinates] ** -0.5
 
@@ -87,7 +93,7 @@ class Staged:
     def _values(self, point: LaplacePoint) -> np.ndarray:
         if self.clusters is None:
             return point.value[:, None]
-        return self.clusters.values(point)[:, self.blocks.used]
+        return point.by_cluster(self.clusters)[:, self.blocks.used]
 
     def _find_mode(self, point: LaplacePoint, root: np.ndarray) -> tuple[LaplacePoint, np.ndarray]:
         """BFGS in each cluster, with the curvature measured afresh when progress is slow."""
@@ -156,13 +162,19 @@ class StagedPoint(SecondStagePoint):
     def rough_deviations(self) -> np.ndarray:
         return self.profile.rough_deviations(self.inner)
 
+    def log_roots(self) -> np.ndarray:
+        """log |det R|, shared evenly among each block's coordinates."""
+        logs = np.empty(self.root[:, 0].shape)
+        for members, (root,) in self.profile.blocks.stacks(self.root):
+            logs[:, members] = np.linalg.slogdet(root)[1][..., None] / members.shape[1]
+        return logs
+
     @cached_property
     def value(self) -> np.ndarray:
         at = self.profile.coordinates
-        stacks = self.profile.blocks.stacks(self.root)
-        log_root = sum(np.linalg.slogdet(root)[1].sum(axis=1) for _, (root,) in stacks)
         log_scale = self.expansion.h.coordinates.log_scale[at].sum()
-        return self.inner.value + adjustment(2 * (log_scale - log_root), len(at))
+        log_determinant = 2 * (log_scale - self.log_roots().sum(axis=1))
+        return self.inner.value + adjustment(log_determinant, len(at))
 
     @cached_property
     def gradient(self) -> np.ndarray:
@@ -174,6 +186,16 @@ class StagedPoint(SecondStagePoint):
         size = np.linalg.norm(whitened, axis=1).max(axis=1)
         adjoint = blocks.times(self.root, whitened)
         return partial + hessian_times(self.profile.inner, self.inner, at, adjoint, size)
+
+    def spread(self, z: np.ndarray) -> np.ndarray:
+        blocks = self.profile.blocks
+        by_colour = np.zeros((z.shape[1], blocks.width, len(blocks.used)))
+        by_colour[:, blocks.colour, blocks.labels] = z[0]
+        return blocks.times(self.root, by_colour)[None]
+
+    def by_cluster(self, clusters: Clusters) -> np.ndarray:
+        own = clusters.of_effects(self.profile.coordinates, self.log_roots())
+        return self.inner.by_cluster(clusters) + own
 
     def covariance(self) -> tuple[np.ndarray, np.ndarray]:
         random = self.profile.coordinates < self.expansion.h.coordinates.n_random

@@ -146,6 +146,10 @@ class Coordinates:
         """The positions in x of these unknowns, in increasing order."""
         return np.sort(np.concatenate([np.arange(0), *(self.of_unknown[u] for u in unknowns)]))
 
+    def names(self, positions: np.ndarray) -> list[str]:
+        """Of the unknowns that have a part in these positions."""
+        return [u.name for u, own in self.of_unknown.items() if np.isin(own, positions).any()]
+
     def _root(self, unknown: Unknown) -> np.ndarray:
         free = self.free[unknown]
         designs = [
@@ -176,6 +180,16 @@ class Coordinates:
         for unknown in self.unknowns:
             self.start_at(x, unknown, unknown.guess)
         return x
+
+    def unit(self, unknown: Unknown) -> float:
+        """The change in a dispersion's predictor that counts as a large one."""
+        given = self.model.start[unknown.name]
+        start = (
+            self.roots[unknown]
+            @ np.where(np.isnan(given), unknown.guess, given)[self.free[unknown]]
+        )
+        # Only a start far outside the range of logs says anything about a user's units.
+        return unknown.unit or max(1.0, np.abs(start).max(initial=0) / 30)
 
     def start_at(self, x: np.ndarray, unknown: Unknown, guess: np.ndarray) -> None:
         start = self.model.start[unknown.name]

@@ -65,6 +65,7 @@ class RowKernels:
                 self._prologue = self._compiled(lambda _, data: parts.prologue(data), 0)
                 self._n_data += parts.n_outputs
         self._second_order = jax.jit(self._expand_row)  # traced once for all kernels
+        self._higher: dict[tuple[int, ...], tuple[Kernel, Kernel]] = {}
 
     def _compiled(self, row_function: RowFunction, n_varying: int) -> Kernel:
         return _compiled(row_function, n_varying, self._n_data, self._chunk_size)
@@ -101,6 +102,35 @@ class RowKernels:
             return jax.grad(trace)(varying[: self._k])
 
         return self._compiled(row, self._k + len(input_pairs(self._k)))
+
+    def higher(self, active: tuple[int, ...]) -> tuple[Kernel, Kernel]:
+        """From z and a direction in the `active` inputs: the third and fourth derivatives along
+        it; and from those and two multipliers, the gradient in z of the weighted sum."""
+        if active in self._higher:
+            return self._higher[active]
+        k, n_varying = self._k, self._k + len(active)
+
+        @jax.jit
+        def along(z: Scalars, direction: Scalars, data: Scalars) -> Scalars:
+            def function(moving: Scalars) -> Array:
+                moved = dict(zip(active, moving, strict=True))
+                return self._log_density(tuple(moved.get(a, z[a]) for a in range(k)), data)
+
+            def derivative(function: Callable[[Scalars], Array]) -> Callable[[Scalars], Array]:
+                return lambda moving: jax.jvp(function, (moving,), (direction,))[1]
+
+            third = derivative(derivative(derivative(function)))
+            return jax.jvp(third, (tuple(z[a] for a in active),), (direction,))
+
+        def gradient(varying: Scalars, data: Scalars) -> Scalars:
+            pull = jax.vjp(lambda z: along(z, varying[k:n_varying], data), varying[:k])[1]
+            return pull(varying[n_varying:])[0]
+
+        self._higher[active] = (
+            self._compiled(lambda varying, data: along(varying[:k], varying[k:], data), n_varying),
+            self._compiled(gradient, n_varying + 2),
+        )
+        return self._higher[active]
 
 
 def _of_columns(traced: Traced) -> RowFunction:

@@ -18,6 +18,18 @@ RowScores = list[ByInput | None]
 Leverages = list[dict[Any, np.ndarray]]
 
 
+def add_scores(first: RowScores, second: RowScores, times: float = 1.0) -> RowScores:
+    """first + times * second."""
+    return [
+        own
+        if more is None
+        else [times * each for each in more]
+        if own is None
+        else [a + times * b for a, b in zip(own, more, strict=True)]
+        for own, more in zip(first, second, strict=True)
+    ]
+
+
 class HLikelihood:
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -30,13 +42,15 @@ class HLikelihood:
             for term in model.terms
         ]
         self.plans: dict[bytes, Any] = {}  # sparsity analyses, shared by the criteria
+        self.borders: dict[Any, Any] = {}
+        self.clusters: Any = None
 
     @cached_property
     def conditional(self) -> "HLikelihood":
         """log f(y | v, b): the same function without the effect terms."""
         part = copy.copy(self)
         part.terms = [term for term in self.terms if not isinstance(term.source, EffectTerm)]
-        part.plans = {}
+        part.plans, part.borders, part.clusters = {}, {}, None
         return part
 
     def expand(self, x: np.ndarray) -> "Expansion":
@@ -81,9 +95,13 @@ class Expansion:
     def value(self) -> np.ndarray:
         return sum((term.values.sum(axis=-1) for term in self.terms), np.zeros(len(self.x)))
 
+    @property
+    def scores(self) -> RowScores:
+        return [term.scores for term in self.terms]
+
     @cached_property
     def gradient(self) -> np.ndarray:
-        return self.pull([term.scores for term in self.terms])
+        return self.pull(self.scores)
 
     def conditional(self) -> "Expansion":
         h = self.h.conditional

@@ -1,13 +1,14 @@
 """Tracing a user's function, and saying plainly why it cannot be used."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Literal, jaxprs_in_params
 
 from hlik.terms.term import Term
 
@@ -90,8 +91,34 @@ class Traced:
                     "derivatives. Remove the cast, and make its constants with NumPy."
                 )
 
+    def is_quadratic(self, active: Sequence[int]) -> bool:
+        """Whether every third derivative in these inputs is zero by the function's very form."""
+        return _is_quadratic(self, tuple(active))
+
     def __hash__(self) -> int:
         return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Traced) and self._key == other._key
+
+
+@lru_cache(maxsize=256)
+def _is_quadratic(traced: Traced, active: tuple[int, ...]) -> bool:
+    """JAX keeps zero derivatives symbolic, so a zero one does not depend on its tangent."""
+    moving = [list(traced.types)[a] for a in active]
+
+    def derivative(function: Callable[..., Any], move: dict[str, Any]) -> Callable[..., Any]:
+        return lambda z: jax.jvp(function, (z,), (move,))[1]
+
+    def third(last: dict[str, Any], move: dict[str, Any], arguments: dict[str, Any]) -> Any:
+        second = derivative(derivative(lambda z: traced.function(**arguments | z), move), move)
+        return derivative(second, last)({key: arguments[key] for key in moving})
+
+    types = {key: traced.types[key] for key in moving}
+    with jax.enable_x64(True):
+        jaxpr = jax.make_jaxpr(third)(types, types, traced.types).jaxpr
+    reached = set(jaxpr.invars[: len(moving)])
+    for equation in jaxpr.eqns:
+        if any(not isinstance(each, Literal) and each in reached for each in equation.invars):
+            reached.update(equation.outvars)
+    return all(isinstance(each, Literal) or each not in reached for each in jaxpr.outvars)

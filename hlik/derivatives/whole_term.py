@@ -43,6 +43,7 @@ class WholeKernels:
         def trace(z: list[Array], data: list[Array], maps: Maps, leverage: Array) -> Array:
             return jnp.sum(leverage * information(z, data, maps))
 
+        self.log_density = log_density
         self.expand = jax.jit(jax.value_and_grad(log_density))
         self.information = jax.jit(information)
         self.information_times = jax.jit(information_times)
@@ -67,7 +68,8 @@ class WholeTerm:
         self.source = term
         self.inputs = [coordinates.input(e, e.size) for e in term.expressions.values()]
         self.sizes = [expression.size for expression in term.expressions.values()]
-        self.kernels = _whole_kernels(Traced(term))
+        self.traced = Traced(term)
+        self.kernels = _whole_kernels(self.traced)
         self._blocks: dict[bytes, Block] = {}
         touched = [each.effects.indices for each in self.inputs if each.effects is not None]
         self.effects = np.unique(np.concatenate([np.arange(0), *touched]))

@@ -1,6 +1,7 @@
 """From equations and data to a model."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,12 @@ import numpy as np
 from hlik.families.density import Effect, Family
 from hlik.families.links import as_link
 from hlik.formula import table as tables
-from hlik.formula.densities import PRECISION, as_family, effects_by_name
+from hlik.formula.densities import as_family, effects_by_name
 from hlik.formula.design import FUNCTIONS, code_variables
 from hlik.formula.lines import Lines, density_term, letters, variables
 from hlik.formula.response import first_guesses, read_response, response_codes
 from hlik.formula.syntax import Equation, parse
+from hlik.terms.law import PRECISION, KnownPhi
 from hlik.terms.model import Description, Model
 from hlik.terms.term import Term
 from hlik.terms.unknown import Role
@@ -40,6 +42,20 @@ def _require_phi(family: Family, wanted_by: str) -> None:
         )
 
 
+def _known_phi(function: Any, effects: list[Any]) -> tuple[KnownPhi | None, dict[str, Any]]:
+    """The function, and the inputs that bring it the effects of the mean."""
+    if function is None:
+        return None, {}
+    count = len(inspect.signature(function).parameters) if callable(function) else 0
+    if count not in (1, 1 + len(effects)):
+        raise TypeError(
+            f"`known_phi` must be a function of the mean, or of the mean and its {len(effects)} "
+            "effects in their order, such as lambda mu, u: 1 + u."
+        )
+    known = KnownPhi(function, tuple(link for _, link in effects[: count - 1]))
+    return known, dict(zip(known.inputs, (each for each, _ in effects), strict=False))
+
+
 def build_model(
     model: str | Sequence[str],
     data: Any = None,
@@ -53,6 +69,7 @@ def build_model(
     frequency_weights: Any = None,
     precision_weights: Any = None,
     missing: str = "drop",
+    known_phi: Callable[..., Any] | None = None,
 ) -> Model:
     """The model that `hlik.fit` would fit with these arguments, unfitted."""
     family, distributions = as_family(family), effects_by_name(effects)
@@ -65,6 +82,9 @@ def build_model(
         _require_phi(family, f"The equation {by_component['phi'].text!r}")
     if precision_weights is not None:
         _require_phi(family, "`precision_weights`")
+    if known_phi is not None:
+        _require_phi(family, "`known_phi`")
+        by_component.setdefault("phi", Equation("phi ~ 0", "phi", "0"))
 
     frame, left = tables.as_frame(data), equations[0].left
     names = [name for code in response_codes(left) for name in code_variables(code, frame.columns)]
@@ -96,10 +116,10 @@ def build_model(
             for name, p in family.parameters.items()
         ]
     lines.require_all_used()
-    precision = (
-        {PRECISION: np.log(weights["precision_weights"])} if precision_weights is not None else {}
-    )
-    term = density_term(Term, family, response, built, **precision)
+    known, more = _known_phi(known_phi, lines.effects_of.get(first, []))
+    if precision_weights is not None:
+        more[PRECISION] = np.log(weights["precision_weights"])
+    term = density_term(Term, family, response, built, known, **more)
     term = term.described(
         f"{family.name} for {left!r}", table.labels, weights.get("frequency_weights")
     )

@@ -1,18 +1,11 @@
-"""Families and effect distributions as the row functions of terms."""
+"""Families and effect distributions by name."""
 
-from collections.abc import Callable, Iterable
-from functools import lru_cache
-from typing import Any
-
-import jax.numpy as jnp
-from jax import Array
+import re
+from collections.abc import Iterable
 
 from hlik import families
 from hlik.errors import unknown_name
-from hlik.families.density import Density, Effect, Family
-from hlik.families.links import Link
-
-PRECISION = "log(precision)"
+from hlik.families.density import Effect, Family
 
 
 def as_family(family: str | Family) -> Family:
@@ -22,9 +15,11 @@ def as_family(family: str | Family) -> Family:
         raise TypeError(
             f"`family` must be a name or a function decorated with @hlik.family, not {family!r}."
         )
+    if match := re.fullmatch(r"tweedie\(\s*(\d+\.?\d*)\s*\)", family):
+        return families.tweedie(float(match[1]))
     names = [name for name in families.__all__ if isinstance(getattr(families, name), Family)]
     if family not in names:
-        raise unknown_name("family", family, names)
+        raise unknown_name("family", family, [*names, "tweedie(p)"])
     return getattr(families, family)
 
 
@@ -38,30 +33,3 @@ def effects_by_name(effects: Iterable[Effect]) -> dict[str, Effect]:
     return families.EFFECTS | {
         effect.name: effect for effect in given if isinstance(effect, Effect)
     }
-
-
-def input_name(parameter: str, link: Link) -> str:
-    """What a parameter's linear predictor is called among a term's inputs."""
-    return f"{link.name}({parameter})"
-
-
-@lru_cache(maxsize=256)
-def row_function(density: Density, links: tuple[Link, ...]) -> Callable[..., Array]:
-    """The log-density in its variates and linear predictors. Cached, so that kernels are too."""
-
-    def log_density(**inputs: Any) -> Array:
-        arguments = [inputs[name] for name in density.variates]
-        for (name, parameter), link in zip(density.parameters.items(), links, strict=True):
-            eta = inputs[input_name(name, link)]
-            if name == "phi" and PRECISION in inputs:
-                log_phi = link.log_value(eta) - inputs[PRECISION]
-                arguments.append(log_phi if parameter.scale == "log" else jnp.exp(log_phi))
-            else:
-                arguments.append(link.on_scale(parameter.scale, eta))
-        return (
-            density.of_v(*arguments)
-            if isinstance(density, Effect)
-            else density.function(*arguments)
-        )
-
-    return log_density

@@ -10,11 +10,11 @@ import pandas as pd
 from hlik.errors import unknown_name
 from hlik.families.density import Density, Effect
 from hlik.families.links import Link, as_link
-from hlik.formula.densities import input_name, row_function
 from hlik.formula.design import Design, code_variables, design, formula_variables, numbers
 from hlik.formula.syntax import Equation, RandomTerm
 from hlik.formula.table import Table
 from hlik.terms.expression import Expression
+from hlik.terms.law import KnownPhi, Law, row_function
 from hlik.terms.model import Predictor
 from hlik.terms.term import EffectTerm, Term
 from hlik.terms.unknown import Role, Unknown
@@ -63,6 +63,8 @@ class Lines:
         self.terms: list[Term] = []
         self.predictors: dict[str, Predictor] = {}
         self._effects: set[str] = set()
+        # For each component, its effects by row, with the links that turn them into u.
+        self.effects_of: dict[str, list[tuple[Expression, Link]]] = {}
 
     def require_all_used(self) -> None:
         built = {letters(name) for name in self.predictors}
@@ -146,6 +148,8 @@ class Lines:
         effects = Unknown(name, len(levels), role, labels=levels)
         by_level = table.by_level(codes, levels, self.needs(f"({name})", table))
         self._independent(self.distributions[term.distribution], effects, columns, parent, by_level)
+        link = self.distributions[term.distribution].link
+        self.effects_of.setdefault(parent.name, []).append((effects[codes], link))
         return effects[codes] if columns.is_constant else effects[codes] * columns.matrix[:, 0]
 
     def _independent(
@@ -173,10 +177,17 @@ class Lines:
 
 
 def density_term(
-    kind: type[Term], density: Density, variates: list[Any], lines: list[Line], **more: Any
+    kind: type[Term],
+    density: Density,
+    variates: list[Any],
+    lines: list[Line],
+    known_phi: KnownPhi | None = None,
+    **more: Any,
 ) -> Term:
     """The term in which a density's parameters follow these lines."""
+    law = Law(density, tuple(line.link for line in lines), known_phi)
     inputs = dict(zip(density.variates, variates, strict=True))
-    for name, line in zip(density.parameters, lines, strict=True):
-        inputs[input_name(name, line.link)] = line.expression
-    return kind(row_function(density, tuple(line.link for line in lines)), **inputs, **more)
+    inputs |= dict(zip(law.predictors, (line.expression for line in lines), strict=True))
+    term = kind(row_function(law), **inputs, **more)
+    term.law = law
+    return term

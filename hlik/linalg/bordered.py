@@ -25,6 +25,14 @@ class Border:
         self.active = h.active_inputs(self.coordinates)
         self.log_scale = h.coordinates.log_scale[parameters].sum()
 
+    @classmethod
+    def of(cls, h: HLikelihood, effects: np.ndarray, parameters: np.ndarray) -> "Border":
+        """The border made once for each model, so that a point's factors are shared."""
+        key = (effects.tobytes(), parameters.tobytes())
+        if key not in h.borders:
+            h.borders[key] = cls(h, effects, parameters)
+        return h.borders[key]
+
     def factor(self, expansion: Expansion) -> "BorderedFactor":
         if self not in expansion.factors:
             expansion.factors[self] = BorderedFactor(self, expansion)

@@ -26,6 +26,11 @@ def _subtract_at(totals: np.ndarray, index: np.ndarray, amounts: np.ndarray) -> 
     np.subtract.at(totals.reshape(-1), index, amounts.reshape(-1))
 
 
+def _gather(x: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """From (batch, columns, n) to (batch, m, width, columns)."""
+    return x.take(index, -1).transpose(0, 2, 3, 1)
+
+
 class DenseFactor:
     """Cholesky factors of a stack of matrices, of which only the lower triangles are read."""
 
@@ -128,19 +133,27 @@ class SparseFactor:
         x = np.zeros((*right.shape[:2], self.plan.n + 1))
         x[..., :-1] = right
         parts = list(zip(self.plan.steps, self._pivots, self._multipliers, strict=True))
-
-        def gather(index: np.ndarray) -> np.ndarray:  # (batch, m, width, columns)
-            return x.take(index, -1).transpose(0, 2, 3, 1)
-
         for step, _, multiplier in parts:
             if multiplier.size:
-                update = _times(multiplier, gather(step.pivots))
+                update = _times(multiplier, _gather(x, step.pivots))
                 _subtract_at(x, step.border.ravel(), update.transpose(0, 3, 1, 2))
         for step, pivot, multiplier in reversed(parts):
-            solved = pivot.solve(gather(step.pivots))
+            solved = pivot.solve(_gather(x, step.pivots))
             if multiplier.size:
-                solved -= _times(multiplier.mT, gather(step.border))
+                solved -= _times(multiplier.mT, _gather(x, step.border))
             x[..., step.pivots] = solved.transpose(0, 3, 1, 2)
+        return x[..., :-1]
+
+    def root_times(self, z: np.ndarray) -> np.ndarray:
+        """R z with R R' the inverse, for (batch, columns, n) vectors."""
+        x = np.zeros((self.batch, z.shape[1], self.plan.n + 1))
+        x[..., :-1] = z
+        parts = zip(self.plan.steps, self._pivots, self._multipliers, strict=True)
+        for step, pivot, multiplier in reversed(list(parts)):
+            own = _times(pivot.inverse_lower.mT, _gather(x, step.pivots))
+            if multiplier.size:
+                own -= _times(multiplier.mT, _gather(x, step.border))
+            x[..., step.pivots] = own.transpose(0, 3, 1, 2)
         return x[..., :-1]
 
     @cached_property

@@ -44,9 +44,7 @@ class Information:
             entries = [self._entries(*each) for each in zip(h.terms, self.maps, strict=True)]
             self.plan = Plan(self._pattern([e for by_key in entries for e in by_key.values()]))
         except TooMuchFill:
-            names = [
-                u.name for u, at in h.coordinates.of_unknown.items() if np.isin(at, effects).any()
-            ]
+            names = h.coordinates.names(effects)
             raise ValueError(
                 f"The effects {', '.join(names)} are so interlinked that their factor would pass "
                 f"the limit of {MAX_PLAN_ENTRIES:,} entries. Drop or coarsen the largest crossed "

@@ -49,7 +49,7 @@ class Step:
         return places
 
 
-def _padded_width(widths: np.ndarray) -> np.ndarray:
+def padded_width(widths: np.ndarray) -> np.ndarray:
     """Round up to three significant bits, which wastes at most a quarter."""
     grain = 2 ** np.maximum(np.frexp(widths)[1] - 3, 0).astype(np.int64)
     return -(-widths // grain) * grain
@@ -87,7 +87,7 @@ class Plan:
         self._work += int(((sizes + widths) ** 2.0).sum() / 2)
         if self._work > MAX_PLAN_ENTRIES:
             raise TooMuchFill
-        shapes = sizes.astype(np.int64) * (2 * self.n + 1) + _padded_width(widths)
+        shapes = sizes.astype(np.int64) * (2 * self.n + 1) + padded_width(widths)
         order = np.argsort(shapes, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(shapes[order])) + 1):
             own, border = _padded_rows(pivots, rows, self.n), _padded_rows(borders, rows, self.n)
@@ -127,6 +127,17 @@ class Plan:
         position[apart] = self._below[column] + rank * self._stride[column]
         position[padded] = self.spare
         return position
+
+    def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Coordinates i and j, and the position, of every entry that is stored."""
+        pairs = [np.zeros((2, 0), dtype=int)]
+        for step in self.steps:
+            rows = np.hstack([step.pivots, step.border])
+            i, j = np.broadcast_arrays(rows[:, :, None], step.pivots[:, None])
+            stored = (np.tri(i.shape[1], i.shape[2]) > 0) & (i < self.n)
+            pairs.append(np.stack([i[stored], j[stored]]))
+        i, j = np.hstack(pairs)
+        return i, j, self.position(i, j)
 
     @cached_property
     def diagonal(self) -> np.ndarray:

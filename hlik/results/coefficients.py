@@ -1,12 +1,13 @@
 """The estimates of beta and tau in the user's units, with their boundaries marked."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from hlik.criteria.methods import Method
+from hlik.criteria.method import Method
 from hlik.results.covariance import parameter_covariance
 from hlik.solvers.newton import Solution
 
@@ -37,17 +38,23 @@ class Coefficients:
         )
 
 
-def coefficients(method: Method, solution: Solution) -> Coefficients:
+def coefficients(
+    method: Method,
+    solution: Solution,
+    rule: Callable[[Method, Solution], np.ndarray] = parameter_covariance,
+    x: np.ndarray | None = None,
+) -> Coefficients:
+    """With the covariance that `rule` gives, and at x if that is not the solution's."""
     at = method.h.coordinates
     unknowns = [unknown for unknown in at.unknowns if not unknown.is_random]
     keys = [(unknown.name, label) for unknown in unknowns for label in unknown.labels]
     index = pd.MultiIndex.from_tuples(keys, names=["component", "term"])
-    values = at.values(solution.at.x[0])
+    values = at.values(solution.at.x[0] if x is None else x)
     estimate = np.concatenate([np.zeros(0), *(values[unknown.name] for unknown in unknowns)])
     free = np.concatenate([np.zeros(0, dtype=bool), *(at.free[unknown] for unknown in unknowns)])
     basis = linalg.block_diag(np.zeros((0, 0)), *(at.bases[unknown] for unknown in unknowns))
     covariance = np.zeros((len(keys), len(keys)))
-    covariance[np.ix_(free, free)] = basis @ parameter_covariance(method, solution) @ basis.T
+    covariance[np.ix_(free, free)] = basis @ rule(method, solution) @ basis.T
 
     status = np.where(free, "", "held").astype(object)
     outward = np.zeros(len(keys))
@@ -61,14 +68,13 @@ def coefficients(method: Method, solution: Solution) -> Coefficients:
             if direction is combined:
                 status[place], outward[place], estimate[place] = "boundary", rate, rate * np.inf
 
-    shown, slope = estimate.copy(), np.ones(len(keys))
-    for unknown in unknowns:
-        if unknown.shown_through is not None:
-            place = keys.index((unknown.name, unknown.labels[0]))
-            shown[place] = unknown.shown_through.to_eta(np.exp(estimate[place]))
-            slope[place] = np.exp(estimate[place]) / float(
-                unknown.shown_through.slope(shown[place])
-            )
+    parts = np.split(estimate, np.cumsum([unknown.size for unknown in unknowns]))
+    shown = np.concatenate(
+        [parts[-1], *(u.shown(p) for u, p in zip(unknowns, parts, strict=False))]
+    )
+    slope = np.concatenate(
+        [parts[-1], *(u.shown_slope(p) for u, p in zip(unknowns, parts, strict=False))]
+    )
     return Coefficients(
         pd.Series(shown, index),
         pd.DataFrame(covariance * np.outer(slope, slope), index, index),

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from hlik.criteria.methods import Method, variances_of_b
+from hlik.criteria.method import Method
+from hlik.criteria.stages import variances_of_b
 from hlik.linalg.factor import NotPositiveDefinite
 from hlik.solvers.curvature import FLAT
 from hlik.solvers.newton import Solution
@@ -43,6 +44,8 @@ def parameter_covariance(method: Method, solution: Solution) -> np.ndarray:
     if solution.failure or curvature is None or curvature.response is None:
         return covariance + np.nan
     scaled = _searched(method, curvature.matrix)
+    if curvature.is_mean.any() and not method.restricts:
+        scaled = _inverse(curvature.matrix)
     covariance[np.ix_(searched, searched)] = curvature.scale @ scaled @ curvature.scale.T
 
     gamma = np.setdiff1d(tau, searched)
@@ -53,8 +56,9 @@ def parameter_covariance(method: Method, solution: Solution) -> np.ndarray:
         covariance[np.ix_(gamma, searched)] = response @ scaled @ curvature.scale.T
         covariance[np.ix_(searched, gamma)] = covariance[np.ix_(gamma, searched)].T
 
-    is_restricted = method.in_first[curvature.is_mean].any()
-    if not curvature.is_mean.any() or (is_restricted and not _has_b(method, solution)):
+    if (own_rule := method.dispersion_covariance(solution.at)) is not None:
+        covariance[np.ix_(tau, tau)] = own_rule
+    if not curvature.is_mean.any() or (method.restricts and not _has_b(method, solution)):
         factor = method.mean_border.factor(solution.at.point.expansion)
         covariance[np.ix_(beta, beta)] = factor.dense.inverse[0]
     return covariance

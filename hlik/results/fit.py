@@ -1,19 +1,29 @@
 """The result of `hlik.fit`."""
 
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from hlik.criteria.methods import Method
+from hlik.criteria.method import Method
+from hlik.criteria.methods import METHODS
+from hlik.derivatives.likelihood import HLikelihood
 from hlik.derivatives.row_term import RowExpansion
 from hlik.errors import NoMode, unknown_name
 from hlik.linalg.bordered import Border
 from hlik.linalg.factor import NotPositiveDefinite
-from hlik.results.coefficients import coefficients
+from hlik.results.approximation import ApproximationCheck, check_approximation
+from hlik.results.coefficients import Coefficients, coefficients
 from hlik.results.covariance import effect_variances
+from hlik.results.sandwich import sandwich_covariance
+from hlik.results.slippage import with_slippage
 from hlik.results.summary import Summary
+from hlik.results.verification import Score, Verifier
+from hlik.solvers.estimate import estimate
 from hlik.solvers.newton import Solution
 from hlik.terms.model import Predictor, match_name
 from hlik.terms.term import EffectTerm
@@ -63,27 +73,40 @@ class Fit:
         """A component's coefficients on its link scale. One on a boundary is infinite."""
         return self._component(self._coefficients.estimate, component)
 
-    def se(self, component: str | None = None) -> pd.Series:
-        """Their standard errors; NaN for one that is held or on a boundary."""
-        return self._component(self._coefficients.std_error, component)
+    @cached_property
+    def _sandwich(self) -> Coefficients:
+        with np.errstate(all="ignore"):
+            return coefficients(self._method, self._solution, sandwich_covariance)
 
-    def cov_params(self) -> pd.DataFrame:
+    def _with(self, errors: str) -> Coefficients:
+        if errors not in ("model", "sandwich"):
+            raise unknown_name("value of `errors`:", errors, ["model", "sandwich"])
+        return self._coefficients if errors == "model" else self._sandwich
+
+    def se(self, component: str | None = None, *, errors: str = "model") -> pd.Series:
+        """Their standard errors; NaN for one that is held or on a boundary.
+
+        `errors="sandwich"` asks for those that are robust within independent clusters.
+        """
+        return self._component(self._with(errors).std_error, component)
+
+    def cov_params(self, *, errors: str = "model") -> pd.DataFrame:
         """The covariance of all coefficients, indexed by component and term."""
-        return self._coefficients.covariance.copy()
+        return self._with(errors).covariance.copy()
 
-    def confint(self, *, level: float = 0.95) -> pd.DataFrame:
+    def confint(self, *, level: float = 0.95, errors: str = "model") -> pd.DataFrame:
         """Wald intervals for all coefficients, indexed by component and term."""
-        estimate = self._coefficients.estimate
-        margin = _normal_quantile(level) * self._coefficients.std_error
-        return pd.DataFrame({"conf_low": estimate - margin, "conf_high": estimate + margin})
+        centre = self._coefficients.estimate
+        margin = _normal_quantile(level) * self._with(errors).std_error
+        return pd.DataFrame({"conf_low": centre - margin, "conf_high": centre + margin})
 
-    def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
+    def tidy(self, *, level: float = 0.95, errors: str = "model") -> pd.DataFrame:
         """Every coefficient with its Wald test and interval."""
         table = self._coefficients.estimate.to_frame("estimate")
-        table["std_error"] = self._coefficients.std_error
+        table["std_error"] = self._with(errors).std_error
         table["statistic"] = table["estimate"] / table["std_error"]
         table["p_value"] = 2 * special.ndtr(-table["statistic"].abs())
-        return pd.concat([table, self.confint(level=level)], axis=1).reset_index()
+        return pd.concat([table, self.confint(level=level, errors=errors)], axis=1).reset_index()
 
     def varcorr(self, *, level: float = 0.95) -> pd.DataFrame:
         """The parameters of the effects on their natural scale, with Wald intervals.
@@ -177,7 +200,9 @@ class Fit:
         """trace(inv(H) H0), the sum of the data's leverages in the fit of (beta, v)."""
         h, expansion = self._method.h, self._solution.at.point.expansion
         try:
-            leverages = Border(h, h.coordinates.v, h.coordinates.beta).factor(expansion).leverages()
+            leverages = (
+                Border.of(h, h.coordinates.v, h.coordinates.beta).factor(expansion).leverages()
+            )
         except NotPositiveDefinite:
             return np.nan
         return sum(
@@ -201,6 +226,70 @@ class Fit:
             return 2 * self._effective_parameters - 2 * self.loglik(kind)
         return 2 * (len(at.tau) + len(at.beta) * (kind == "marginal")) - 2 * self.loglik(kind)
 
+    def verify(
+        self, score: Score | None = None, estimates: "Mapping | Fit | None" = None
+    ) -> pd.DataFrame:
+        """Another algorithm's scores and solution beside the exact ones, for each free coefficient.
+
+        With no arguments, that algorithm is hlik's IWLS; an EQL fit is set beside the h-likelihood
+        that it approximates.
+
+        score: takes a dict of every unknown's values, with the effects at their modes, and returns
+            a dict of derivatives for any of the components. Its root is found.
+        estimates: `{component: {term: value}}`, or another fit. The scores are then taken there.
+        """
+        self._require_converged("verify")
+        if score is not None and not callable(score):
+            raise TypeError(f"`score` must be a function of a dict of values, not {score!r}.")
+        if isinstance(estimates, Fit):
+            names = estimates._coefficients.estimate.index.unique("component")
+            estimates = {name: estimates.coef(name)[lambda c: np.isfinite(c)] for name in names}
+        method, solution = self._method, self._solution
+        with np.errstate(all="ignore"):
+            if score is not None or estimates is not None:
+                return Verifier(method, solution).of_user(score, estimates)
+            if method.source is not method.h:
+                exact = METHODS["HL(0,1)" if self.reml else "HL(1,1)"](method.source, self.reml)
+                return Verifier(*estimate(exact)).of_iwls(method)
+            return Verifier(method, solution).of_iwls(method)
+
+    def check_approximation(self, *, seed: int = 0) -> ApproximationCheck:
+        """How many standard errors each estimate moves under better methods, with a recommendation.
+
+        Those are the second order, and quadrature or else importance sampling from `seed`.
+        """
+        self._require_converged("check_approximation")
+        with np.errstate(all="ignore"):
+            return check_approximation(self.method, self.reml, self._method, self._solution, seed)
+
+    def slippage(self, rows: Iterable[Any] | None = None) -> pd.DataFrame:
+        """How far each dispersion coefficient moves when one row's mean is set free.
+
+        It refits once for each of the `rows`, given by label; all by default. NaN marks a failure.
+        """
+        self._require_converged("slippage")
+        model, table = self._method.source.model, self._coefficients
+        if model.terms[0].law is None:
+            raise ValueError("A model written as terms does not say what its mean is.")
+        labels = model.terms[0].row_labels
+        positions = np.arange(len(labels)) if rows is None else labels.get_indexer_for(list(rows))
+        if (positions < 0).any():
+            raise ValueError("`rows` must hold labels of rows that the fit used.")
+        components = table.estimate.index.get_level_values("component")
+        own = table.estimate[components.isin([u.name for u in model.with_role(Role.TAU)])]
+        moves = np.full((len(positions), len(own)), np.nan)
+        for line, position in zip(moves, positions, strict=True):
+            with np.errstate(all="ignore"), suppress(ValueError):  # as when the row is a zero count
+                h = HLikelihood(with_slippage(model, position))
+                method, solution = estimate(METHODS[self.method](h, self.reml))
+                if not solution.failure:
+                    line[:] = coefficients(method, solution).estimate[own.index] - own
+        return pd.DataFrame(moves, labels[positions], own.index)
+
+    def _require_converged(self, purpose: str) -> None:
+        if not self.converged:
+            raise ValueError(f"{purpose}() needs a fit that converged. {self._verdict}")
+
     @property
     def _verdict(self) -> str:
         if self._solution.failure is None:
@@ -210,6 +299,7 @@ class Fit:
             "Simplify the model or hold one." if involved else "Try `start`, or a simpler model."
         )
         reason = f"{self._solution.failure} {involved}".strip()
+        advice = self._solution.advice or advice
         return f"The fit did not converge: {reason}. {advice}"
 
     def summary(self) -> Summary:
@@ -229,6 +319,7 @@ class Fit:
             + f" Effects: {sizes}." * bool(sizes),
         ]
         notes = [self._verdict, *description.notes, *self._method.notes]
+        notes += [*self._solution.notes, *self._solution.cautions]
         if on_boundary := table.named("boundary"):
             notes.append(
                 f"On the boundary: {on_boundary}. The fit equals that of the limiting model."

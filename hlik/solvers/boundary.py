@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from hlik.criteria.methods import Evaluation, Method
+from hlik.criteria.method import Evaluation, Method
 from hlik.errors import NoMode
 from hlik.solvers.curvature import FLAT, Curvature, dispersion_units, moved
 
 _STRIDE, _MAX_STRIDES = 2.0, 25
-_CLEAR_FALL = 1e-3
+_CLEAR_FALL, _NOISE = 1e-3, 3e-5
 
 
 def gain(method: Method, before: Evaluation, after: Evaluation) -> float:
@@ -80,7 +80,8 @@ def survey(method: Method, at: Evaluation, curvature: Curvature, start: np.ndarr
                 return Survey(inward, [], [])
             if inward:
                 break
-        if inward and _further(method, at, sign * direction, (_STRIDE,)) is not None:
+        # A correlation near 1 costs half the digits, so this test allows for round-off.
+        if inward and _further(method, at, sign * direction, (_STRIDE, 0.5), _NOISE) is not None:
             outward.append(sign * direction)
         else:
             undetermined.append(direction)
@@ -88,7 +89,11 @@ def survey(method: Method, at: Evaluation, curvature: Curvature, start: np.ndarr
 
 
 def _further(
-    method: Method, at: Evaluation, direction: np.ndarray, distances: tuple[float, ...]
+    method: Method,
+    at: Evaluation,
+    direction: np.ndarray,
+    distances: tuple[float, ...],
+    level: float = FLAT,
 ) -> Evaluation | None:
     """The first of these points at which the criterion is defined and still level."""
     for distance in distances:
@@ -96,7 +101,7 @@ def _further(
             ahead = moved(method, at, distance * direction[None])
         except NoMode:
             continue
-        if -FLAT < gain(method, at, ahead) < 4 * FLAT and abs(ahead.score[0] @ direction) < FLAT:
+        if -level < gain(method, at, ahead) < 4 * level and abs(ahead.score[0] @ direction) < level:
             return ahead
     return None
 

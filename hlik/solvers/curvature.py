@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from hlik.criteria.methods import Evaluation, Method
+from hlik.criteria.method import Evaluation, Method
 from hlik.criteria.mode import positive_factor
 from hlik.errors import NoMode
 from hlik.linalg.factor import DenseFactor
@@ -32,10 +32,9 @@ def moved(method: Method, at: Evaluation, steps: np.ndarray) -> Evaluation:
 
 def dispersion_units(method: Method) -> np.ndarray:
     coordinates = method.h.coordinates
-    units, start = np.ones(coordinates.size), coordinates.initial()
-    for unknown, at in coordinates.of_unknown.items():
-        # Only a start far outside the range of logs says anything about a user's units.
-        units[at] = unknown.unit or max(1.0, np.abs(start[at]).max(initial=0) / 30)
+    units = np.ones(coordinates.size)
+    for unknown in coordinates.roots:
+        units[coordinates.of_unknown[unknown]] = coordinates.unit(unknown)
     return units[method.searched]
 
 
@@ -149,7 +148,7 @@ def _differences(
     for shrink in (1, 1e-2, 1e-4):  # a step may leave the density's domain
         steps = (directions * lengths * shrink).T
         steps = np.vstack([steps, -steps]) if central else steps
-        limit = method.profile.batch_limit
+        limit = method.batch_limit
         try:
             groups = [steps[i : i + limit] for i in range(0, len(steps), limit)]
             seen = np.vstack([observed(at)[:0], *(observed(moved(method, at, g)) for g in groups)])

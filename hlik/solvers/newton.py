@@ -5,11 +5,12 @@ has the curvature of a maximum.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from hlik.criteria.methods import Evaluation, Method
+from hlik.criteria.method import Evaluation, Method
 from hlik.errors import NoMode
 from hlik.solvers import boundary
 from hlik.solvers.boundary import gain
@@ -33,13 +34,19 @@ class Solution:
     failure: str | None = None
     outward: list[np.ndarray] = field(default_factory=list)
     undetermined: list[np.ndarray] = field(default_factory=list)
+    origin: Any = None  # x where the whole fit began
+    advice: str | None = None  # what to try after this failure
+    notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()  # notes that also warn
 
 
 class Search:
-    def __init__(self, method: Method, start: Evaluation) -> None:
+    """origin: x where the whole fit began, if that is not `start`."""
+
+    def __init__(self, method: Method, start: Evaluation, origin: np.ndarray | None = None) -> None:
         self.method = method
         self.at = start
-        self._start = start.x[0]
+        self._start = start.x[0] if origin is None else origin
         self._iterations = self._measurements = 0
         self._radius = _FIRST_RADIUS
         self._last_step = np.zeros(len(method.searched))
@@ -51,7 +58,7 @@ class Search:
                 failure = self._climb(_CONVERGED, confirm=True)
                 solution = self._ended(failure) if failure else self._judge()
                 if solution is not None:
-                    return solution
+                    return replace(solution, origin=self._start)
             return self._ended("it kept returning to a flat or saddle-shaped region")
         except NoMode as reason:
             return self._ended(str(reason))
@@ -67,7 +74,7 @@ class Search:
 
     def _measure(self, exact: bool = False) -> Curvature:
         self._measurements += 1
-        cheap = self.method.profile.batch_limit >= 2 * len(self.method.searched)
+        cheap = self.method.batch_limit >= 2 * len(self.method.searched)
         exact = exact or cheap or self._measurements > 6
         self.curvature = measure(self.method, self.at, self.curvature, exact)
         return self.curvature

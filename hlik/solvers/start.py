@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from hlik.criteria.laplace import NONE, Laplace
-from hlik.criteria.methods import Method, variances_of_b
+from hlik.criteria.method import Method
 from hlik.criteria.mode import newton_steps
+from hlik.criteria.stages import variances_of_b
+from hlik.derivatives.checks import check_start, compile_kernels
 from hlik.derivatives.likelihood import Expansion, HLikelihood
 from hlik.errors import NoMode
 from hlik.linalg.bordered import Border
@@ -136,3 +138,14 @@ def without_dispersion_effects(h: HLikelihood, x: np.ndarray) -> np.ndarray:
         return Search(method, method.at(x[None])).approach(tolerance=1.0).x[0]
     except NoMode:
         return x
+
+
+def checked_start(method: Method) -> tuple[Expansion, np.ndarray]:
+    """h at the plain guesses, once its derivatives are sound there, and the fit without effects."""
+    h = method.h
+    differentiated = np.arange(h.coordinates.n_random)
+    if method.restricts or len(method.eliminated_beta) + len(method.eliminated_gamma):
+        differentiated = np.concatenate([differentiated, h.coordinates.beta])
+    compile_kernels(h, differentiated)
+    checked = check_start(h, best_guess(h), differentiated)
+    return checked, without_effects(checked)

@@ -100,11 +100,11 @@ class Model:
     def with_values(self, start: Mapping | None, hold: Mapping | None) -> Self:
         """A copy with these starting and held values laid over its own."""
         model = copy.copy(self)
-        model.start = self._overlay(self.start, start, "start")
-        model.hold = self._overlay(self.hold, hold, "hold")
+        model.start = self.overlay(self.start, start, "start")
+        model.hold = self.overlay(self.hold, hold, "hold")
         return model
 
-    def _overlay(
+    def overlay(
         self, current: dict[str, np.ndarray], given: Mapping | None, option: str
     ) -> dict[str, np.ndarray]:
         if given is not None and not isinstance(given, Mapping):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hlik.terms.expression import Expression
+from hlik.terms.law import Law
 from hlik.terms.unknown import Unknown
 
 
@@ -39,6 +40,7 @@ class Term:
         self.n_rows = 1 if is_whole else self._common_rows()
         self.row_labels: pd.Index = pd.RangeIndex(self.n_rows)
         self.weights: np.ndarray | None = None
+        self.law: Law | None = None  # if equations built it
 
     def _array(self, key: str, data: Any) -> np.ndarray:
         values = np.array(data)

@@ -64,6 +64,15 @@ class Unknown(Expression):
     def _times(self, matrix: Matrix) -> Expression:
         return Expression({self: matrix}, np.zeros(matrix.shape[0]))
 
+    def shown(self, values: np.ndarray) -> np.ndarray:
+        """Values on the scale on which the user sees them."""
+        return values if self.shown_through is None else self.shown_through.to_eta(np.exp(values))
+
+    def shown_slope(self, values: np.ndarray) -> np.ndarray:
+        if self.shown_through is None:
+            return np.ones(self.size)
+        return np.exp(values) / np.asarray(self.shown_through.slope(self.shown(values)))
+
     def filled(self, values: Any, option: str) -> np.ndarray:
         """One finite number for each element, from a number or a vector."""
         try:

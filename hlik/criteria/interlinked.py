@@ -1,0 +1,245 @@
+"""Lee & Nelder's interlinked augmented GLMs, on the engine's sparse algebra.
+
+Each GLM takes the step inv(T' W T) T' s, where a row's working response is its predictor plus
+s / W. The weights W set the speed and the scores s set the answer:
+
+    mean         (beta, v)    s = dh/d eta, with the determinant's slope if beta maximises p_v(h)
+    dispersions  (gamma, b)   W = (1 - q) / 2,    s = (d / phi - 1 + q) / 2 and its corrections
+    var(b)                    W = (1 - q_d) / 2,  s = (d_d / alpha - 1 + q_d) / 2
+
+The corrections to q are the rest of the adjusted profile's derivative: that of the density's
+normalising constant, of the weights, and of the moving mode.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hlik.criteria.laplace import NONE, LaplacePoint, Restriction
+from hlik.criteria.mode import positive_factor
+from hlik.criteria.stages import variances_of_b
+from hlik.derivatives.likelihood import Expansion, HLikelihood, Leverages
+from hlik.derivatives.row_term import RowExpansion
+from hlik.errors import NoMode
+from hlik.linalg.anderson import Anderson
+from hlik.linalg.bordered import Border
+from hlik.linalg.factor import NotPositiveDefinite
+
+_NEAR_MODE = 3.0  # standard deviations; further out, only v moves
+_MAX_CHANGE = 2.0  # of a log-dispersion in one sweep
+
+
+def hat_values(local: RowExpansion, leverages: dict[Any, np.ndarray]) -> np.ndarray:
+    """q, each row's share of the degrees of freedom, frequency weight included."""
+    parts = (each * local.information[pair] for pair, each in leverages.items())
+    return sum(parts, np.zeros(local.values.shape))
+
+
+def gamma_weights(
+    expansion: Expansion, border: Border, leverages: Leverages, power: int = 1
+) -> Expansion:
+    """The point with the weights (1 - q) ** power / 2 for the border's dispersions.
+
+    A parameter that is no GLM's dispersion keeps its observed information, made positive.
+    """
+    terms: list[Any] = []
+    for local, active, own in zip(expansion.terms, border.active, leverages, strict=True):
+        source = local.term.source
+        law, names = source.law, [list(source.expressions)[a] for a in active]
+        if law and law.dispersion is not None and names == [law.predictors[law.dispersion]]:
+            assert isinstance(local, RowExpansion)
+            count = local.term.weighted(np.ones(local.values.shape))
+            free = np.clip(1 - hat_values(local, own) / count, 1e-30, 1)
+            slope = law.links[law.dispersion].log_slope(local.z[active[0]])
+            weights = count * free**power * slope**2 / 2
+            terms.append(replace(local, information={(active[0], active[0]): weights}))
+        else:
+            terms.append(local.convexified(active, 1.0))
+    return Expansion(expansion.h, expansion.x, terms)
+
+
+class Interlinked:
+    """One method's GLMs.
+
+    inner: the effects and fixed effects whose determinant adjusts the dispersions' scores.
+    restricts: whether A does as well.
+    gamma: what is eliminated with b in the equations for its variances.
+    moving: the parameters that the sweeps move; all of them by default.
+    """
+
+    def __init__(
+        self,
+        h: HLikelihood,
+        inner: Border,
+        restricts: bool = False,
+        gamma: np.ndarray = NONE,
+        moving: np.ndarray | None = None,
+    ) -> None:
+        at, effects = h.coordinates, inner.information.effects
+        moving = np.arange(at.size) if moving is None else moving
+        b = np.setdiff1d(np.arange(at.n_random), effects)
+        self.h, self.inner = h, inner
+        self.alpha = at.of(variances_of_b(h.model)) if len(b) else NONE
+        self.effects = Border.of(h, effects, NONE)
+        self.mean = Border.of(h, effects, np.intersect1d(at.beta, moving))
+        self.restriction = Border.of(h, effects, at.beta) if restricts else None
+        self.dispersion = Border.of(h, b, np.intersect1d(np.setdiff1d(at.tau, self.alpha), moving))
+        self.second_stage = Border.of(h, b, gamma)
+        self.variances = Border.of(h, NONE, np.intersect1d(self.alpha, moving))
+
+    def sweep(self, x: np.ndarray, correction: Any = 0.0) -> "Sweep":
+        """`correction` is added to the scores."""
+        expansion = self.h.expand(x)
+        if not np.isfinite(expansion.value).all():
+            raise NoMode("h is not finite")
+        return Sweep(self, expansion, correction)
+
+    def solve(
+        self, x: np.ndarray, tolerance: float, limit: int, correction: Any = 0.0
+    ) -> tuple["Sweep", int]:
+        """The last of at most `limit` sweeps, and their number."""
+        current = self._near_mode(self.sweep(x, correction))
+        anderson, best, idle = Anderson(current.metric), np.inf, 0
+        for count in range(1, limit):
+            best, idle = min(best, current.size), 0 if current.size < 0.8 * best else idle + 1
+            if current.size < tolerance or (idle > 3 and current.size < 1e3 * tolerance < 1e-3):
+                return current, count
+            ahead = self._tried(current, anderson.move(current.x, self.limited(current.step)))
+            if ahead is None or ahead.size > 2 * current.size:
+                anderson, ahead = Anderson(current.metric), self._plain(current)
+            current = ahead
+        return current, limit
+
+    def limited(self, move: np.ndarray) -> np.ndarray:
+        at, move = self.h.coordinates, move.copy()
+        move[:, at.b] = np.clip(move[:, at.b], -_MAX_CHANGE, _MAX_CHANGE)
+        for unknown, own in at.of_unknown.items():
+            if len(own) and own[0] in at.tau:
+                reach = _MAX_CHANGE * at.unit(unknown)
+                move[:, own] *= reach / np.maximum(reach, np.linalg.norm(move[:, own]))
+        return move
+
+    def _tried(self, current: "Sweep", move: np.ndarray) -> "Sweep | None":
+        try:
+            ahead = self.sweep(current.x + self.limited(move), current.correction)
+            ahead = self._near_mode(ahead)
+            return ahead if np.isfinite(ahead.size) else None
+        except NoMode:
+            return None
+
+    def _plain(self, current: "Sweep") -> "Sweep":
+        for length in 0.4 ** np.arange(12):
+            ahead = self._tried(current, length * self.limited(current.step))
+            if ahead is not None and ahead.size < 10 * current.size:
+                return ahead
+        raise NoMode("no IWLS step stays where the densities are defined")
+
+    def _near_mode(self, current: "Sweep") -> "Sweep":
+        """Steps of v alone. With a known phi there is no objective, so a shorter step will do."""
+        for _ in range(200):
+            step, size, concave = current.effects_step
+            if size < _NEAR_MODE and concave:
+                return current
+            for length in 0.4 ** np.arange(30):
+                try:
+                    ahead = self.sweep(current.x + length * step, current.correction)
+                    rose = ahead.expansion.value > current.expansion.value
+                    if rose or ahead.effects_step[1] < size / 2:
+                        break
+                except NoMode:
+                    continue
+            else:
+                break
+            current = ahead
+        raise NoMode("IWLS did not reach the mode of the effects")
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """The scores and steps of all the GLMs at one point, which need not be a mode."""
+
+    glms: Interlinked
+    expansion: Expansion
+    correction: Any
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.expansion.x
+
+    @cached_property
+    def effects_step(self) -> tuple[np.ndarray, float, bool]:
+        """The step of v alone, its size, and whether h is concave in v."""
+        at, step = self.glms.effects.coordinates, np.zeros(self.x.shape)
+        factor, concave = positive_factor(self.glms.effects, self.expansion)
+        step[:, at] = factor.solve(self.expansion.gradient[:, at])
+        return step, float(np.sqrt(np.abs(step * self.expansion.gradient).max(initial=0))), concave
+
+    @cached_property
+    def point(self) -> LaplacePoint:
+        try:
+            return LaplacePoint(self.glms.inner, self.expansion)
+        except NotPositiveDefinite:
+            raise NoMode("the information for the mean is not positive definite") from None
+
+    def weighted(self, border: Border) -> Expansion:
+        return gamma_weights(self.expansion, border, self.point.leverages)
+
+    @cached_property
+    def second_stage(self) -> LaplacePoint:
+        """The augmented GLM of the dispersions, whose leverages are q_d."""
+        return _least_squares(self.glms.second_stage, self.weighted(self.glms.second_stage))
+
+    @cached_property
+    def variance_leverages(self) -> Leverages:
+        """q_d, in the densities of b."""
+        active = self.glms.h.active_inputs(self.glms.alpha)
+        pairs = zip(self.second_stage.leverages, active, strict=True)
+        return [own if inputs else {} for own, inputs in pairs]
+
+    @cached_property
+    def score(self) -> np.ndarray:
+        """Every coordinate's own equation."""
+        glms, expansion, tau = self.glms, self.expansion, self.glms.h.coordinates.tau
+        score = self.point.gradient + self.correction
+        score[:, glms.inner.coordinates] = expansion.gradient[:, glms.inner.coordinates]
+        if glms.restriction is not None:
+            restriction = Restriction(glms.restriction, expansion)
+            score[:, tau] += self.point.follow(restriction.partial_gradient())[:, tau]
+        if len(glms.alpha):
+            trace = expansion.pull(expansion.trace_gradient(self.variance_leverages))
+            score[:, glms.alpha] -= trace[:, glms.alpha] / 2
+        return score
+
+    @cached_property
+    def step(self) -> np.ndarray:
+        glms, step, score = self.glms, np.zeros(self.x.shape), self.score.copy()
+        mean = positive_factor(glms.mean, self.expansion)[0]
+        if not len(glms.inner.parameters):  # beta's score has already let v follow
+            effects = score[:, glms.effects.coordinates, None]
+            score[:, glms.mean.parameters] += (mean.regression @ effects)[..., 0]
+        step[:, glms.mean.coordinates] = mean.solve(score[:, glms.mean.coordinates])
+        if len(at := glms.dispersion.coordinates):
+            glm = _least_squares(glms.dispersion, self.weighted(glms.dispersion))
+            step[:, at] = glm.factor.solve(score[:, at])
+        if len(at := glms.variances.coordinates):
+            weighted = gamma_weights(self.expansion, glms.variances, self.variance_leverages)
+            step[:, at] = _least_squares(glms.variances, weighted).factor.solve(score[:, at])
+        return step
+
+    @cached_property
+    def size(self) -> float:
+        """The largest part of the step, in its GLM's standard errors."""
+        return float(np.sqrt(np.abs(self.step * self.score).max(initial=0)))
+
+    @property
+    def metric(self) -> np.ndarray:
+        return np.sqrt(self.expansion.curvature_scale)
+
+
+def _least_squares(border: Border, weighted: Expansion) -> LaplacePoint:
+    try:
+        return LaplacePoint(border, weighted)
+    except NotPositiveDefinite:
+        raise NoMode("the weights of a dispersion's GLM vanish") from None

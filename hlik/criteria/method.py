@@ -1,0 +1,193 @@
+"""A method: a system of score equations, and the likelihoods that go with it."""
+
+import copy
+from dataclasses import dataclass
+from enum import Enum
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from hlik.criteria import stages
+from hlik.criteria.expected import Expected
+from hlik.criteria.interlinked import Interlinked
+from hlik.criteria.laplace import NONE, Laplace, Restriction
+from hlik.criteria.profile import Point, Profile
+from hlik.criteria.refinements.correction import Correction, Refinement
+from hlik.derivatives.likelihood import HLikelihood
+from hlik.errors import NoMode
+from hlik.linalg.bordered import Border
+
+
+class Order(Enum):
+    FIRST = 1
+    SECOND = 2
+    QUADRATURE = 3
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A method's equations at a batch of points.
+
+    value: the criterion for the last block of parameters.
+    score: each parameter's derivative of its own criterion.
+    drift: the gradient of `value` less `score`; zero where the method has a single objective.
+    """
+
+    point: Point
+    value: np.ndarray
+    score: np.ndarray
+    drift: np.ndarray
+    correction: Correction | None = None
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.point.expansion.x
+
+
+@dataclass(eq=False)
+class Method:
+    """Parameters in two blocks: `first` maximises one criterion, the rest of `searched` another.
+
+    profile: eliminates every coordinate that is not searched.
+    joint: whether v and b are eliminated in one step.
+    restricts: whether the second block's criterion adds A.
+    order: which refinement the criteria add. Until `refined` gives it, they are of first order.
+    refines_first: whether the first block's criterion adds it too.
+    """
+
+    h: HLikelihood
+    profile: Profile
+    searched: np.ndarray
+    first: Any = ()
+    joint: bool = False
+    restricts: bool = False
+    order: Order = Order.FIRST
+    refines_first: bool = True
+
+    def __post_init__(self) -> None:
+        at = self.h.coordinates
+        self.in_first = np.isin(self.searched, self.first)
+        self.source = self.h  # the model's own h, where `h` stands in for it
+        self.refinement: Refinement | None = None
+        # The Schur complement of this border is I_beta.
+        self.mean_border = Border.of(
+            self.h, np.arange(at.n_random) if self.joint else at.v, at.beta
+        )
+        self.eliminated_beta = np.setdiff1d(at.beta, self.searched)
+        self.eliminated_gamma = np.setdiff1d(at.tau, self.searched)
+
+    def refined(self, refinement: Refinement) -> Self:
+        method = copy.copy(self)
+        method.refinement = refinement
+        return method
+
+    @property
+    def batch_limit(self) -> int:
+        return 1 if self.refinement else self.profile.batch_limit
+
+    def _criteria(self, point: Point, added: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The last criterion before its refinement, its gradient after, and the score."""
+        value, gradient = point.value, point.gradient + added
+        own = gradient if self.refines_first else point.gradient
+        if self.restricts:
+            restriction = Restriction(self.mean_border, point.expansion)
+            value = value + restriction.value
+            gradient = gradient + point.follow(restriction.partial_gradient())
+        own, gradient = own[:, self.searched], gradient[:, self.searched]
+        return value, gradient, np.where(self.in_first, own, gradient)
+
+    def at(self, x: np.ndarray, near: Evaluation | None = None) -> Evaluation:
+        point = self.profile.at(x, near.point if near else None)
+        correction = self.refinement.at(point) if self.refinement else None
+        value, gradient, score = self._criteria(point, correction.gradient if correction else 0)
+        value = value + correction.value if correction else value
+        if not (np.isfinite(value).all() and np.isfinite(score).all()):
+            raise NoMode("the criterion or its gradient is not finite")
+        return Evaluation(point, value, score, gradient - score, correction)
+
+    def equations(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """x with the effects at their modes, and every parameter's score, eliminated or not."""
+        at, score = self.at(x), np.zeros(x.shape)
+        score[:, self.searched] = at.score
+        x, parameters = at.x.copy(), x[:, self.h.coordinates.n_random :]
+        x[:, self.h.coordinates.n_random :] = parameters
+        if len(gamma := self.eliminated_gamma):
+            point = stages.eliminate_in_stages(self.h, self.eliminated_beta, NONE).at(x)
+            score[:, gamma] = point.unadjusted_gradient[:, gamma]
+            x[:, self.h.coordinates.b] = point.expansion.x[:, self.h.coordinates.b]
+        if len(beta := self.eliminated_beta):
+            expansion = Laplace(self.h, self.mean_border.information.effects).at(x).expansion
+            x, score[:, beta] = expansion.x, expansion.gradient[:, beta]
+        return x, score
+
+    @cached_property
+    def interlinked(self) -> Interlinked:
+        inner = Border.of(self.h, self.mean_border.information.effects, self.eliminated_beta)
+        return Interlinked(self.h, inner, self.restricts, self.eliminated_gamma)
+
+    @property
+    def outruns_iwls(self) -> bool:
+        """Whether the scores have a second stage or a refinement, which the GLMs lack."""
+        return bool(self.refinement) or (len(self.h.coordinates.b) > 0 and not self.joint)
+
+    @cached_property
+    def marginal_profile(self) -> Profile:
+        """The method's first-order approximation to the marginal likelihood."""
+        if not len(self.eliminated_beta) + len(self.eliminated_gamma):
+            return self.profile
+        if self.joint:
+            return Laplace(self.h, self.mean_border.information.effects)
+        return stages.eliminate_in_stages(self.h, NONE, NONE)
+
+    def marginal(self, at: Evaluation) -> float:
+        point, correction = at.point, at.correction
+        if self.marginal_profile is not self.profile:
+            point = self.marginal_profile.at(at.x)
+            correction = self.refinement.at(point) if self.refinement else None
+        return float((point.value + (correction.value if correction else 0))[0])
+
+    def restricted(self, at: Evaluation) -> float:
+        if self.restricts or len(self.eliminated_beta):
+            return float(at.value[0])
+        return float((at.value + Restriction(self.mean_border, at.point.expansion).value)[0])
+
+    def dispersion_covariance(self, at: Evaluation) -> np.ndarray | None:
+        """That of tau, if the method has a rule other than the observed information."""
+        return None
+
+    def cautions(self, at: Evaluation) -> list[str]:
+        """Reasons to doubt the estimates, of which the user is warned."""
+        return []
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        if not isinstance(self.profile, Expected):
+            return ()
+        return (
+            f"More than {stages.MAX_LINKED} dispersion effects are linked through the mean, so "
+            "their curvature is the expected information, with weights (1 - q) / 2.",
+        )
+
+
+class Chained(Method):
+    """The variances of b maximise p_{b,gamma}(R), while the others follow by maximising R."""
+
+    def _criteria(self, point: Point, added: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        gradient, first = (point.gradient + added)[:, self.searched], self.searched[self.in_first]
+        unadjusted = (point.unadjusted_gradient + added)[:, self.searched]
+        score = np.where(self.in_first, unadjusted, gradient)
+        if self.in_first.all() or not len(first):
+            return point.value, gradient, score
+        errors = np.minimum(point.expansion.curvature_scale[:, first] ** -0.5, 1.0)
+        moves = np.zeros((len(first), *point.expansion.x.shape))
+        moves[np.arange(len(first)), :, first] = errors.T
+        slopes = np.stack([point.unadjusted_hessian_times(move) for move in moves], axis=1)
+        values, vectors = np.linalg.eigh(slopes[..., first] * errors[:, None])
+        own_score, pull = (
+            vectors.mT @ (errors * g[:, self.in_first])[..., None] for g in (score, gradient)
+        )
+        # At the root this is the inverse of R's curvature. Elsewhere that may be singular.
+        inverse = (values[..., None] ** 2 + own_score**2 + 1e-16) ** -0.5
+        following = ((vectors @ (inverse * pull)).mT @ slopes[..., self.searched])[:, 0]
+        return point.value, gradient, score + following * ~self.in_first

@@ -1,0 +1,1 @@
+"""What the second-order term, quadrature and importance sampling add to M."""

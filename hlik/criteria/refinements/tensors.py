@@ -1,0 +1,194 @@
+"""s_d(h), the second-order term of Laplace's method in some effects, with its partial gradient.
+
+With S = inv(D), directions a_m and C_mn = a_m' S a_n,
+
+    s = sum w4_m C_mm^2 / 8 + t' S t / 8 + sum w3_m w3_n C_mn^3 / 12,    t = sum w3_m C_mm a_m.
+
+C is zero between sets of effects that share no row, so the cost is linear in such sets.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from hlik.criteria.refinements.directions import Directions
+from hlik.derivatives.likelihood import Expansion, RowScores, add_scores
+from hlik.derivatives.tracing import explained
+from hlik.derivatives.whole_term import WholeTerm
+from hlik.errors import OverLimit
+from hlik.linalg.factor import DenseFactor
+from hlik.linalg.information import Information
+from hlik.linalg.plan import padded_width
+
+MAX_LINKED_EFFECTS, MAX_LINKED_DIRECTIONS, MAX_WITH_WHOLE_TERM = 6000, 20_000, 64
+_ENTRIES_AT_ONCE = 250_000
+
+
+@dataclass(frozen=True)
+class _Stack:
+    """Linked sets of one shape. Short ones are padded with a spare, zero, direction."""
+
+    effects: np.ndarray  # (sets, k)
+    directions: np.ndarray  # (sets, m)
+    matrix: Any  # those directions by those effects
+    places: tuple[np.ndarray, ...]  # of the stored entries in a (sets, k, k) array
+    positions: np.ndarray  # and in the plan
+
+    def sums(self, S: np.ndarray, w3: np.ndarray, w4: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Each set's s, and its derivatives in S, w3 and w4."""
+        (sets, k), m, A = self.effects.shape, self.directions.shape[1], self.matrix
+        variances, cubes, by_S = np.empty((sets, m)), np.empty((sets, m)), np.zeros((sets * k, k))
+        width = max(1, _ENTRIES_AT_ONCE // (sets * max(m, k)))
+        for start in range(0, m, width):
+            own = np.arange(start, min(start + width, m))
+            rows = A[(np.arange(sets)[:, None] * m + own).ravel()]
+            reach = (rows @ S.reshape(-1, k)).reshape(sets, -1, k).mT.reshape(sets * k, -1)
+            C = (A @ reach).reshape(sets, m, -1)
+            variances[:, own] = C[:, own, own - start]
+            weighted = C * C * w3[..., None]
+            cubes[:, own] = np.einsum("smr,smr->sr", weighted, C)
+            half = (A.T @ weighted.reshape(sets * m, -1)).reshape(sets, k, -1) * w3[:, None, own]
+            by_S += rows.T @ half.mT.reshape(-1, k) / 4
+        t = (A.T @ (w3 * variances).ravel()).reshape(sets, k, 1)
+        along = (A @ (S @ t).ravel()).reshape(sets, m)
+        values = (w4 * variances**2 / 8 + w3 * (variances * along / 8 + cubes / 12)).sum(axis=1)
+        own_rows = (A.T @ sparse.diags_array((w4 * variances + w3 * along).ravel() / 4) @ A).tocoo()
+        by_S[own_rows.row, own_rows.col % k] += own_rows.data
+        by_S = by_S.reshape(S.shape) + t * t.mT / 8
+        return values, by_S, variances * along / 4 + cubes / 6, variances**2 / 8
+
+
+@partial(jax.jit, static_argnums=0)
+@partial(jax.value_and_grad, argnums=1)
+def _dense_sum(functions: tuple[Any, ...], varying: Any, A: Array, fixed: Any) -> Array:
+    """s from the whole third-derivative tensor, for terms that have no rows."""
+    S, w3, w4, inputs = varying
+
+    def hessian(move: Array) -> Array:
+        def whole_terms(move: Array) -> Any:
+            return sum(
+                function([z + maps[a] @ move if a in maps else z for a, z in enumerate(zs)], data)
+                for function, zs, (maps, data) in zip(functions, inputs, fixed, strict=True)
+            )
+
+        return jax.hessian(whole_terms)(move)
+
+    origin = jnp.zeros(len(S))
+    third = jax.jacfwd(hessian)(origin) + jnp.einsum("m,mi,mj,mk->ijk", w3, A, A, A)
+    fourth = jnp.sum(S * jax.hessian(lambda move: jnp.sum(S * hessian(move)))(origin))
+    fourth += w4 @ jnp.sum(A @ S * A, axis=1) ** 2
+    t = jnp.einsum("ijk,ij->k", third, S)
+    return (fourth + t @ S @ t) / 8 + jnp.einsum("ijk,lmn,il,jm,kn->", third, third, S, S, S) / 12
+
+
+class TensorSum:
+    """s_d(h) for the effects of an `Information`."""
+
+    def __init__(self, expansion: Expansion, information: Information) -> None:
+        self.information = information
+        self._directions = Directions(expansion, information)
+        self._whole = [t for t, term in enumerate(expansion.h.terms) if self._is_curved(term)]
+        A, q = self._directions.matrix, len(information.effects)
+        self._stacks: list[_Stack] = []
+        if not A.shape[0] and not self._whole:
+            return
+        i, j, positions = information.plan.entries()
+        links = sparse.csr_array((np.ones(len(i), dtype=bool), (i, j)), (q, q))
+        labels = connected_components(links, directed=False)[1] * (not self._whole)
+        of_direction = labels[A.indices[A.indptr[:-1]]]
+        sizes = np.bincount(labels)
+        counts = np.bincount(of_direction, minlength=len(sizes))
+        self._require_room(expansion, sizes * (counts + len(self._whole) > 0), counts)
+        A = sparse.vstack([A, sparse.csr_array((1, q))], format="csr")
+        shapes = np.stack([sizes, padded_width(counts)], axis=1)
+        for k, m in np.unique(shapes[counts + len(self._whole) > 0], axis=0):
+            sets = np.flatnonzero((shapes == (k, m)).all(axis=1))
+            effects = _members(labels, sizes, sets, k)
+            directions = _members(of_direction, counts, sets, m)
+            rank = np.full(q, -1)
+            rank[effects.ravel()] = np.arange(effects.size)
+            own = rank[i] >= 0
+            places = (rank[i[own]] // k, rank[i[own]] % k, rank[j[own]] % k)
+            matrix = A[directions.ravel()][:, effects.ravel()]
+            self._stacks.append(_Stack(effects, directions, matrix, places, positions[own]))
+
+    def _is_curved(self, term: Any) -> bool:
+        if not isinstance(term, WholeTerm) or not (
+            maps := term.block(self.information.effects).maps
+        ):
+            return False
+        with explained(term.source.name, "differentiated three times"):
+            return not term.traced.is_quadratic(list(maps))
+
+    def _require_room(self, expansion: Expansion, sizes: np.ndarray, counts: np.ndarray) -> None:
+        names = ", ".join(expansion.h.coordinates.names(self.information.effects))
+        if self._whole and sizes.max() > MAX_WITH_WHOLE_TERM:
+            raise OverLimit(
+                f"The whole term {expansion.h.terms[self._whole[0]].source.name} is not normal in "
+                f"the effects, which limits the second-order term to {MAX_WITH_WHOLE_TERM} of "
+                f"them, and {names} has {sizes.max():,}. Write the term row by row."
+            )
+        if sizes.max() > MAX_LINKED_EFFECTS or counts.max() > MAX_LINKED_DIRECTIONS:
+            raise OverLimit(
+                f"The effects {names} form a linked set of {sizes.max():,} with {counts.max():,} "
+                f"distinct rows, and the second-order term is limited to {MAX_LINKED_EFFECTS:,} "
+                f"effects and {MAX_LINKED_DIRECTIONS:,} rows in one set. Use method='HL(1,1)'."
+            )
+
+    def at(self, expansion: Expansion) -> tuple[np.ndarray, np.ndarray]:
+        """s, shared evenly among each set's effects, and its gradient with the effects held."""
+        by_effect = np.zeros(len(self.information.effects))
+        if not self._stacks:
+            return by_effect, np.zeros(expansion.x.shape)
+        stored = self.information.assemble(expansion)[0]
+        weights = np.pad(self._directions.weights(expansion), ((0, 0), (0, 1)))
+        by_weight, by_information = np.zeros(weights.shape), np.zeros(len(stored))
+        scores: RowScores = [None] * len(expansion.terms)
+        for stack in self._stacks:
+            sets, rows, columns = stack.places
+            D = np.zeros((*stack.effects.shape, stack.effects.shape[1]))
+            D[sets, rows, columns] = D[sets, columns, rows] = stored[stack.positions]
+            arguments = (DenseFactor(D).inverse, *weights[:, stack.directions])
+            if self._whole:
+                values, by_S, *slopes = self._with_whole_terms(expansion, stack, arguments, scores)
+            else:
+                values, by_S, *slopes = stack.sums(*arguments)
+            by_effect[stack.effects] = values[:, None] / stack.effects.shape[1]
+            by_weight[:, stack.directions] = slopes
+            by_information[stack.positions] = -(arguments[0] @ by_S @ arguments[0])[stack.places]
+        scores = add_scores(scores, self._directions.pull(expansion, by_weight[:, :-1]))
+        leverages = self.information.leverages(by_information[None])
+        return by_effect, expansion.pull(add_scores(scores, expansion.trace_gradient(leverages)))
+
+    def _with_whole_terms(
+        self, expansion: Expansion, stack: _Stack, arguments: Any, scores: RowScores
+    ) -> tuple[np.ndarray, ...]:
+        """As `_Stack.sums`, and the whole terms' own scores are written to `scores`."""
+        terms: list[Any] = [expansion.terms[t] for t in self._whole]
+        identity, fixed = np.eye(stack.effects.size), []
+        for local in terms:
+            block = local.term.block(self.information.effects)
+            maps = {a: each @ identity[block.positions] for a, each in block.maps.items()}
+            fixed.append((maps, list(local.term.source.data.values())))
+        varying = (*(each[0] for each in arguments), [[z[0] for z in local.z] for local in terms])
+        functions = tuple(local.term.kernels.log_density for local in terms)
+        with jax.enable_x64(True):
+            outputs = _dense_sum(functions, varying, stack.matrix.toarray(), fixed)
+        value, (by_S, *slopes, by_input) = jax.tree.map(lambda a: np.asarray(a)[None], outputs)
+        for t, own in zip(self._whole, by_input, strict=True):
+            scores[t] = own
+        return value, (by_S + by_S.mT) / 2, *slopes
+
+
+def _members(labels: np.ndarray, counts: np.ndarray, sets: np.ndarray, width: int) -> np.ndarray:
+    """The members of these sets, a row for each, padded with one past the last member."""
+    order = np.append(np.argsort(labels, kind="stable"), len(labels))
+    slots = (np.cumsum(counts) - counts)[sets, None] + np.arange(width)
+    return order[np.where(np.arange(width) < counts[sets, None], slots, -1)]

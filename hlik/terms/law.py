@@ -1,0 +1,78 @@
+"""A family or an effect distribution, with its links, as the row function of a term."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hlik.families.density import Density, Effect
+from hlik.families.links import Link
+
+PRECISION = "log(precision)"
+
+
+@dataclass(frozen=True)
+class KnownPhi:
+    """A factor of phi that is a function of the current mean and effects."""
+
+    function: Callable[..., Any]
+    effect_links: tuple[Link, ...]
+
+    @property
+    def inputs(self) -> list[str]:
+        return [f"effect {k + 1}" for k in range(len(self.effect_links))]
+
+    def log_value(self, mu: Array, inputs: dict[str, Any]) -> Array:
+        """No derivative sees it move, so it is fixed within each step."""
+        effects = zip(self.effect_links, self.inputs, strict=True)
+        arguments = [mu, *(link.value(inputs[name]) for link, name in effects)]
+        return jnp.log(self.function(*jax.lax.stop_gradient(arguments)))
+
+
+@dataclass(frozen=True)
+class Law:
+    density: Density
+    links: tuple[Link, ...]
+    known_phi: KnownPhi | None = None
+
+    @property
+    def predictors(self) -> list[str]:
+        """What each parameter's linear predictor is called among the term's inputs."""
+        pairs = zip(self.density.parameters, self.links, strict=True)
+        return [f"{link.name}({name})" for name, link in pairs]
+
+    def parameter(self, position: int, scale: str, inputs: dict[str, Any]) -> Array:
+        """One parameter on the `"natural"`, `"log"` or `"logit"` scale."""
+        link, eta = self.links[position], inputs[self.predictors[position]]
+        is_phi = list(self.density.parameters)[position] == "phi"
+        if not (is_phi and (PRECISION in inputs or self.known_phi)):
+            return link.on_scale(scale, eta)
+        log_phi = link.log_value(eta) - inputs.get(PRECISION, 0.0)
+        if self.known_phi:
+            log_phi += self.known_phi.log_value(self.parameter(0, "natural", inputs), inputs)
+        return log_phi if scale == "log" else jnp.exp(log_phi)
+
+    @property
+    def dispersion(self) -> int | None:
+        """The position of the parameter that multiplies a variance function, if there is one."""
+        last = len(self.links) - 1
+        is_mean = last == 0 and not isinstance(self.density, Effect)
+        return None if is_mean or self.density.variance_function is None else last
+
+
+@lru_cache(maxsize=256)
+def row_function(law: Law) -> Callable[..., Array]:
+    """The log-density in its variates and linear predictors. Cached, so that kernels are too."""
+    density = law.density
+
+    def log_density(**inputs: Any) -> Array:
+        arguments = [inputs[name] for name in density.variates]
+        for position, parameter in enumerate(density.parameters.values()):
+            arguments.append(law.parameter(position, parameter.scale, inputs))
+        return (density.of_v if isinstance(density, Effect) else density.function)(*arguments)
+
+    return log_density
