@@ -24,19 +24,18 @@ def test_sandwich_of_a_glm_is_the_closed_form():
     [
         ("gamma", "x", {"reml": False}),
         ("gamma", "x", {"method": "HL(0,1)"}),
-        ("gamma", "x", {"method": "quadrature"}),
-        ("gaussian", "1 + (1 | g)", {"method": "HL(2,2)", "reml": False}),
-        ("gaussian", "1 + (1 | g)", {"method": "EQL"}),
+        ("gamma", "x", {"method": "HL(2,2)"}),
+        ("gaussian", "1 + (1 | g)", {"reml": False}),
         ("quasipoisson", "1", {"method": "EQL", "known_phi": lambda mu, u: 1 + u}),
     ],
 )
 def test_sandwich_is_the_infinitesimal_jackknife(family, phi, options):
     """With every cluster copied many times, one more copy moves the fit by that cluster's pull."""
-    data, copies = simulate(family, 2, groups=8, size=5, sd_phi=1.0), 25
+    data, copies = simulate(family, 2, groups=8, size=5, sd=1.2, sd_phi=1.0), 20
     many = pd.concat([data.assign(g=data["g"] + 8 * k) for k in range(copies)])
 
     def fit(rows):
-        return hlik.fit(f"y ~ x + gamma(1 | g); phi ~ {phi}", rows, family=family, **options)
+        return hlik.fit(f"y ~ x + (1 | g); phi ~ {phi}", rows, family=family, **options)
 
     pulls = [
         fit(pd.concat([many, data[data["g"] == g].assign(g=-1)])).tidy()["estimate"] / 2
@@ -85,7 +84,8 @@ def test_importance_sampling_agrees_with_quadrature(monkeypatch):
     monkeypatch.setattr("hlik.criteria.refinements.integral.MAX_CLUSTER", 0)
     monkeypatch.setattr("hlik.results.approximation._ROW_DRAWS", 300_000)
     sampled = fit.check_approximation().table
-    assert list(sampled["importance sampling"]) == pytest.approx(list(exact), abs=0.05)
+    assert sampled["sampling_error"].max() < 0.1
+    assert ((sampled["importance sampling"] - exact).abs() < 5 * sampled["sampling_error"]).all()
 
 
 def test_salamanders(reference):

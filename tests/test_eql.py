@@ -31,17 +31,18 @@ def table_6(y, X, Z, pearson):
         0.3,
         0.3,
     )
-    for _ in range(600):
+    for sweep in range(600):
         phi = np.exp(X @ gamma + Z @ b)
         mean, response = np.exp(np.r_[X @ beta + Z @ v, v]), np.r_[y, np.ones(k)]
         working = np.log(mean) + response / mean - 1
         beta, v, q = augmented(X, Z, mean / np.r_[phi, np.full(k, lam)], working)
+        mean = np.exp(np.r_[X @ beta + Z @ v, v])
         d = 2 * (response * np.log(np.maximum(response, 1e-300) / mean) - response + mean)
         d = (response - mean) ** 2 / mean if pearson else d
         lam = d[n:].sum() / (1 - q[n:]).sum()
         mean, response = np.r_[phi, np.exp(b)], np.r_[d[:n] / (1 - q[:n]), np.ones(k)]
         weights = np.r_[(1 - q[:n]) / 2, np.full(k, 1 / alpha)]
-        working = np.log(mean) + 0.5 * (response / mean - 1)  # damped
+        working = np.log(mean) + np.minimum(response / mean - 1, 1 + sweep / 5)  # gently at first
         gamma, b, q_d = augmented(X, Z, weights, working)
         d_d = (np.exp(-b) - 1) ** 2 if pearson else 2 * (np.exp(-b) - 1 + b)
         alpha = d_d.sum() / (1 - q_d[n:]).sum()

@@ -8,19 +8,25 @@ from hlik.criteria.method import Evaluation, Method
 from hlik.derivatives.likelihood import add_scores
 
 
-def _marginal_shares(method: Method, x: np.ndarray, refined: bool) -> np.ndarray:
+def _shares(method: Method, x: np.ndarray, refined: bool) -> np.ndarray:
+    """The slope of the marginal criterion in each cluster's weight."""
+    clusters, beta = Clusters.of(method.h), method.eliminated_beta
     point = method.marginal_profile.at(x)
-    shares = point.by_cluster(Clusters.of(method.h))
+    shares = point.by_cluster(clusters)[0]
     if refined and method.refinement:
-        shares = shares + method.refinement.at(point).by_cluster
-    return shares[0]
+        shares = shares + method.refinement.at(point).by_cluster[0]
+    if len(beta):  # a cluster also pulls the mode of beta, where the criterion is not level
+        pulls = clusters.pull(point.expansion.scores, 1)[0, beta - method.h.coordinates.n_random]
+        inverse = method.mean_border.factor(point.expansion).dense.inverse[0]
+        shares = shares + point.gradient[0, beta] @ inverse @ pulls
+    return shares
 
 
 def cluster_scores(method: Method, at: Evaluation, steps: np.ndarray) -> np.ndarray:
     """Parameters by clusters. `steps` are small changes of each parameter.
 
     They are the slopes of each cluster's marginal criterion, since A belongs to no cluster.
-    Where beta maximises h, its scores are h's.
+    Where beta maximises h, its scores are h's, and it follows in those of the others.
     """
     clusters, coordinates = Clusters.of(method.h), method.h.coordinates
     if isinstance(method, Extended):
@@ -32,6 +38,9 @@ def cluster_scores(method: Method, at: Evaluation, steps: np.ndarray) -> np.ndar
         own = position - coordinates.n_random
         move = steps[own] * (np.arange(coordinates.size) == position)
         refined = method.refines_first or position in coordinates.tau
-        up, down = (_marginal_shares(method, at.x + m, refined) for m in (move, -move))
+        ends = [at.x + move, at.x - move]
+        if position in method.searched and method.marginal_profile is not method.profile:
+            ends = [method.profile.at(x, at.point).expansion.x for x in ends]
+        up, down = (_shares(method, x, refined) for x in ends)
         scores[own] = (up - down) / (2 * steps[own])
     return scores

@@ -280,7 +280,7 @@ class Fit:
         moves = np.full((len(positions), len(own)), np.nan)
         for line, position in zip(moves, positions, strict=True):
             with np.errstate(all="ignore"), suppress(ValueError):  # as when the row is a zero count
-                h = HLikelihood(with_slippage(model, position))
+                h = HLikelihood(with_slippage(model, int(position)))
                 method, solution = estimate(METHODS[self.method](h, self.reml))
                 if not solution.failure:
                     line[:] = coefficients(method, solution).estimate[own.index] - own

@@ -19,6 +19,16 @@ def _multiplicities(method: Method, clusters: Clusters) -> np.ndarray:
     return counts
 
 
+def _falls(method: Method, x: np.ndarray, parameters: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """The rate at which every parameter's score falls with each of these."""
+    n_random, columns = method.h.coordinates.n_random, []
+    for own in parameters:
+        move = steps[own] * (np.arange(x.shape[1]) == own + n_random)
+        up, down = (method.equations(x + m)[1][0, n_random:] for m in (move, -move))
+        columns.append((down - up) / (2 * steps[own]))
+    return np.stack(columns, axis=1)
+
+
 def sandwich_covariance(method: Method, solution: Solution) -> np.ndarray:
     """Of beta and tau, in the engine's coordinates, with no small-sample factor."""
     at, curvature, clusters = method.h.coordinates, solution.curvature, Clusters.of(method.h)
@@ -35,14 +45,15 @@ def sandwich_covariance(method: Method, solution: Solution) -> np.ndarray:
     scores -= scores.sum(axis=1, keepdims=True) * counts / counts.sum()
 
     live = curvature.eigen[1][:, ~curvature.flat(solution.at)]
-    along = curvature.response @ live
-    bread = along @ np.linalg.solve(live.T @ curvature.matrix @ live, along.T)
-    eliminated = np.concatenate([method.eliminated_beta, method.eliminated_gamma])
-    own, falls = eliminated - at.n_random, np.empty((len(eliminated),) * 2)
-    for column, position in enumerate(eliminated):
-        move = steps[own[column]] * (np.arange(at.size) == position)
-        up, down = (method.equations(solution.at.x + m)[1][0, eliminated] for m in (move, -move))
-        falls[:, column] = (down - up) / (2 * steps[own[column]])
-    bread[np.ix_(own, own)] += np.linalg.inv(falls)
+    along = curvature.response @ live  # how all parameters move with the searched ones
+    adjoint, bread = along.copy(), np.zeros(model_based.shape)
+    eliminated = np.concatenate([method.eliminated_beta, method.eliminated_gamma]) - at.n_random
+    if len(eliminated):
+        falls = _falls(method, solution.at.x, eliminated, steps)
+        bread[np.ix_(eliminated, eliminated)] = inverse = np.linalg.inv(falls[eliminated])
+        adjoint[eliminated] = 0
+        if method.source is not method.h:  # EQL's scores are taken with beta held
+            adjoint[eliminated] = -(falls @ inverse).T @ adjoint
+    bread += along @ np.linalg.solve(live.T @ curvature.matrix @ live, adjoint.T)
     pulls = bread @ scores
     return pulls / counts @ pulls.T

@@ -19,7 +19,7 @@ from hlik.solvers.start import checked_start, within_groups, without_dispersion_
 def _starts(method: Method, improved: np.ndarray, solver: str) -> Iterator[np.ndarray]:
     """Likeliest first."""
     h = method.h
-    if solver == "auto":
+    if solver == "auto" and not method.outruns_iwls:  # where it is measured to be faster
         with suppress(NoMode):
             yield method.interlinked.solve(improved[None], 0.03, 30)[0].x[0]
     if solver != "iwls":
