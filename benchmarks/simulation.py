@@ -98,7 +98,7 @@ def report(design):
     replicates, left_out = DESIGNS[design]
     cases = [design(np.random.default_rng([2006, k])) for k in range(replicates)]
     truth = cases[0][1]
-    names = [f"`{term if component == 'mu' else component}`" for component, term in truth]
+    names = [f"`{term if name == 'mu' else name}`".replace("|", "\\|") for name, term in truth]
     print(f"\n{design.__doc__} {replicates} replicates.\n")
     heads = [
         f"{name} = {value:g}: bias | cover"

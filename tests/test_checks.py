@@ -25,7 +25,7 @@ def test_sandwich_of_a_glm_is_the_closed_form():
         ("gamma", "x", {"reml": False}),
         ("gamma", "x", {"method": "HL(0,1)"}),
         ("gamma", "x", {"method": "HL(2,2)"}),
-        ("gaussian", "1 + (1 | g)", {"reml": False}),
+        ("gaussian", "0 + (1 | g)", {"reml": False}),
         ("quasipoisson", "1", {"method": "EQL", "known_phi": lambda mu, u: 1 + u}),
     ],
 )
@@ -35,7 +35,7 @@ def test_sandwich_is_the_infinitesimal_jackknife(family, phi, options):
     many = pd.concat([data.assign(g=data["g"] + 8 * k) for k in range(copies)])
 
     def fit(rows):
-        return hlik.fit(f"y ~ x + (1 | g); phi ~ {phi}", rows, family=family, **options)
+        return hlik.fit(f"y ~ x + gamma(1 | g); phi ~ {phi}", rows, family=family, **options)
 
     pulls = [
         fit(pd.concat([many, data[data["g"] == g].assign(g=-1)])).tidy()["estimate"] / 2
