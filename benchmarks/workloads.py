@@ -2,7 +2,8 @@
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import signal, sparse, spatial, special
+from scipy.sparse.linalg import spsolve_triangular
 
 FIXED = "y ~ x1 + x2 + x3 + x4"
 
@@ -66,3 +67,66 @@ def crossed_binary(rows):
         "method": "laplace",
         "reml": False,
     }
+
+
+def _series(rows, term, signal_of):
+    rng = np.random.default_rng(1)
+    data = {"t": np.arange(rows), "y": signal_of(rng.normal(size=rows)) + rng.normal(size=rows)}
+    return {"model": f"y ~ {term}", "data": data}
+
+
+def ar1(rows):
+    return _series(rows, "ar1(t)", lambda shocks: signal.lfilter([0.5], [1, -0.9], shocks))
+
+
+def rw(rows):
+    return _series(rows, "rw(t)", lambda shocks: 0.2 * shocks.cumsum())
+
+
+def spline(rows):
+    return _series(rows, "spline(t)", lambda _: np.sin(np.arange(rows) / 500))
+
+
+def volatility(rows):
+    rng = np.random.default_rng(1)
+    log_phi = -0.9 + signal.lfilter([0.17], [1, -0.975], rng.normal(size=rows))
+    data = {"t": np.arange(rows), "y": rng.normal(0, np.exp(log_phi / 2))}
+    return {"model": "y ~ 0; phi ~ ar1(t)", "data": data, "method": "laplace", "reml": False}
+
+
+def lattice(side):
+    """Counts on a square lattice, with effects smoothed over its neighbours."""
+    rng, chain = (
+        np.random.default_rng(1),
+        sparse.diags_array([np.ones(side - 1)] * 2, offsets=[1, -1]),
+    )
+    W, v = sparse.kronsum(chain, chain, "csr"), rng.normal(0, 0.5, side**2)
+    data = {"area": np.arange(side**2), "y": rng.poisson(np.exp(1 + v + 0.15 * W @ v))}
+    model = {"model": "y ~ car(area, graph=W)", "context": {"W": W}, "family": "poisson"}
+    return model | {"data": data}
+
+
+def pedigree(animals):
+    """Ten generations, each from 100 sires, with the precision of Henderson's rules."""
+    rng, size = np.random.default_rng(1), animals // 10
+    young = np.arange(size, animals)
+    before = young // size * size - size
+    parents = np.r_[
+        before + rng.integers(0, 100, len(young)), before + rng.integers(100, size, len(young))
+    ]
+    halves = sparse.csr_array(
+        (np.full(len(parents), 0.5), (np.tile(young, 2), parents)), (animals,) * 2
+    )
+    T, own = sparse.eye_array(animals) - halves, np.where(np.arange(animals) < size, 1.0, 0.5)
+    merit = spsolve_triangular(T.tocsr(), rng.normal(0, own**0.5))
+    data = {"animal": np.arange(animals), "y": merit + rng.normal(0, 1.5, animals)}
+    context = {"P": T.T @ sparse.diags_array(1 / own) @ T}
+    return {"model": "y ~ related(animal, precision=P)", "data": data, "context": context}
+
+
+def field(sites):
+    rng = np.random.default_rng(1)
+    points = rng.uniform(size=(sites, 2))
+    root = np.linalg.cholesky(np.exp(-8 * spatial.distance_matrix(points, points)))
+    y = root @ rng.normal(size=sites) + rng.normal(0, 0.5, sites)
+    return {"model": "y ~ matern(a, b)", "data": {"a": points[:, 0], "b": points[:, 1], "y": y}}

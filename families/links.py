@@ -93,6 +93,7 @@ _NAMED = {
             lambda e: -softplus(-e),
             lambda e: -softplus(e),
         ),
+        _plain("atanh", np.arctanh, np.tanh, jnp.tanh),
         Link(
             "probit",
             special.ndtri,
@@ -125,6 +126,16 @@ def power(exponent: float) -> Link:
         lambda value: np.power(value, float(exponent)),
         lambda e: np.power(e, 1 / exponent),
         lambda e: jnp.exp(jnp.log(e) / exponent),
+    )
+
+
+def bounded(low: float, high: float) -> Link:
+    """The logit of a value's place between two limits."""
+    return _plain(
+        f"logit({low:.4g}, {high:.4g})",
+        lambda value: special.logit((value - low) / (high - low)),
+        lambda e: low + (high - low) * special.expit(e),
+        lambda e: low + (high - low) * sigmoid(e),
     )
 
 

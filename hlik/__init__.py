@@ -8,6 +8,7 @@ from hlik.families.density import Parameter, effect, family
 from hlik.fitting import fit
 from hlik.formula.build import build_model
 from hlik.results.fit import Fit
+from hlik.structures.site import structure
 from hlik.terms.model import Model
 from hlik.terms.term import EffectTerm, Term
 from hlik.terms.unknown import dispersion, fixed, random
@@ -29,4 +30,5 @@ __all__ = [
     "fit",
     "fixed",
     "random",
+    "structure",
 ]

@@ -13,6 +13,7 @@ from hlik.families.density import Effect, Family
 from hlik.formula.build import build_model
 from hlik.results.fit import Fit
 from hlik.solvers.estimate import estimate
+from hlik.structures.site import Structure
 from hlik.terms.model import Model
 
 _CHOICES: dict[str, list[Any]] = {
@@ -33,7 +34,7 @@ def fit(
     reml: bool = True,
     solver: str = "auto",
     backend: str = "auto",
-    effects: Iterable[Effect] = (),
+    effects: Iterable[Effect | Structure] = (),
     context: Mapping[str, Any] | None = None,
     start: Mapping | None = None,
     hold: Mapping | None = None,
@@ -52,7 +53,7 @@ def fit(
     method: the criteria to maximise; see the page on criteria.
     reml: whether the dispersions maximise the restricted likelihood.
     solver: `"newton"`, `"iwls"`, or `"auto"` for the faster. The exact score confirms each.
-    effects: functions decorated with `@hlik.effect` that the equations name.
+    effects: functions decorated with `@hlik.effect` or `@hlik.structure` that the equations name.
     context: other objects and functions that the equations name.
     start, hold: `{component: {term: value}}` on the link scale, to begin from or to fix.
     frequency_weights: how many times each row counts; a column's name or a vector.

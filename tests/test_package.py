@@ -24,6 +24,7 @@ LAYERS = [
     "criteria",
     "solvers",
     "results",
+    "structures",
     "formula",
     "fitting",
     "cli",

@@ -26,6 +26,7 @@ from hlik.errors import NoMode
 from hlik.linalg.anderson import Anderson
 from hlik.linalg.bordered import Border
 from hlik.linalg.factor import NotPositiveDefinite
+from hlik.terms.unknown import Role
 
 _NEAR_MODE = 3.0  # standard deviations; further out, only v moves
 _MAX_CHANGE = 2.0  # of a log-dispersion in one sweep
@@ -114,9 +115,12 @@ class Interlinked:
 
     def limited(self, move: np.ndarray) -> np.ndarray:
         at, move = self.h.coordinates, move.copy()
-        move[:, at.b] = np.clip(move[:, at.b], -_MAX_CHANGE, _MAX_CHANGE)
         for unknown, own in at.of_unknown.items():
-            if len(own) and own[0] in at.tau:
+            if unknown.role is Role.B:
+                sizes = np.abs(move[:, own])
+                sizes = sizes.max() if len(unknown.pinned) else sizes
+                move[:, own] *= _MAX_CHANGE / np.maximum(sizes, _MAX_CHANGE)
+            elif unknown.role is Role.TAU:
                 reach = _MAX_CHANGE * at.unit(unknown)
                 move[:, own] *= reach / np.maximum(reach, np.linalg.norm(move[:, own]))
         return move

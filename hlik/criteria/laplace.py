@@ -70,8 +70,10 @@ class LaplacePoint:
     def unadjusted_gradient(self) -> np.ndarray:
         return self.expansion.gradient
 
-    def _information_times(self, move: np.ndarray) -> np.ndarray:
+    def _information_times(self, move: np.ndarray, only_modes: bool = False) -> np.ndarray:
         active = self.expansion.h.active_inputs(np.flatnonzero(move.any(axis=0)))
+        if only_modes:
+            active = [own * bool(has) for own, has in zip(active, self.border.active, strict=True)]
         return self.expansion.h.pull(self.expansion.information_times(move, active), len(move))
 
     def unadjusted_hessian_times(self, move: np.ndarray) -> np.ndarray:
@@ -79,7 +81,7 @@ class LaplacePoint:
 
     def predict(self, move: np.ndarray) -> np.ndarray:
         x = self.expansion.x + move
-        pushed = self._information_times(move)[:, self.border.coordinates]
+        pushed = self._information_times(move, only_modes=True)[:, self.border.coordinates]
         x[:, self.border.coordinates] -= self.factor.solve(pushed)
         return x
 

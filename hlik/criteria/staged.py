@@ -22,8 +22,11 @@ from hlik.criteria.differences import (
     differentiate,
     hessian_times,
 )
-from hlik.criteria.laplace import Laplace, LaplacePoint, adjustment
+from hlik.criteria.laplace import NONE, Laplace, LaplacePoint, adjustment
+from hlik.criteria.mode import positive_factor
 from hlik.errors import NoMode
+from hlik.families.special import LOG_2PI
+from hlik.linalg.bordered import Border
 
 _TOLERANCE = 1e-10  # the remaining step, in standard deviations
 _MAX_STEP = 4.0
@@ -41,6 +44,9 @@ class Staged:
         self.blocks = Blocks(
             0 * coordinates if clusters is None else clusters.of_effect[coordinates]
         )
+        # A root has a zero column for each constraint, as it has for a block's missing colours.
+        self.is_pinned = np.isin(coordinates, inner.h.coordinates.pinned)
+        self._is_constrained = self.is_pinned.any()
 
     @property
     def batch_limit(self) -> int:
@@ -49,7 +55,9 @@ class Staged:
     def at(self, x: np.ndarray, near: "StagedPoint | None" = None) -> "StagedPoint":
         point = self.inner.at(x)
         if near is None:
-            root = self._calibrated(point, self.blocks.diagonal(self.rough_deviations(point)))
+            root = self._calibrated(point, self._rough_root(point))
+        elif self._is_constrained:
+            root = np.repeat(near.root, len(x), axis=0)
         else:
             root = near.root * (self.rough_deviations(point) / near.rough_deviations)[:, None]
         point, root = self._find_mode(point, root)
@@ -58,8 +66,33 @@ class Staged:
     def around(self, x: np.ndarray) -> "StagedPoint":
         """The curvature at x, whether or not that is the mode."""
         point = self.inner.at(x)
-        root = self._calibrated(point, self.blocks.diagonal(self.rough_deviations(point)))
+        root = self._calibrated(point, self._rough_root(point))
         return StagedPoint(self, point, self._calibrated(point, root))
+
+    def _rough_root(self, point: LaplacePoint) -> np.ndarray:
+        """Smooth effects are far from independent, so theirs comes from the information of h."""
+        root, h = self.blocks.diagonal(self.rough_deviations(point)), self.inner.h
+        if not self._is_constrained:
+            return root
+        border = Border.of(h, h.coordinates.b, NONE)
+        own = np.s_[..., : len(h.coordinates.b)]
+        covariance = root**2
+        units = self.blocks.diagonal(np.ones(root[:, 0].shape))
+        covariance[own] = positive_factor(border, point.expansion)[0].sparse.solve(units[own])
+        for members, (stack,) in self.blocks.stacks(covariance):
+            values, vectors = np.linalg.eigh((stack + stack.mT) / 2)
+            columns = vectors * np.sqrt(np.maximum(values, 1e-15 * values[..., -1:]))[..., None, :]
+            # The null vectors come first, and go to the pinned colours.
+            order = np.argsort(np.argsort(~self.is_pinned[members], kind="stable"))[None, :, None]
+            columns = np.take_along_axis(columns, order, -1) * ~self.is_pinned[members][:, None]
+            self.blocks.store(root, members, columns)
+        moves = np.zeros((root[..., 0].size, h.coordinates.size))
+        moves[:, self.coordinates] = root.reshape(len(moves), -1)
+        return h.coordinates.project(moves)[:, self.coordinates].reshape(root.shape)
+
+    def unused_colours(self, members: np.ndarray) -> np.ndarray:
+        """A diagonal matrix for each of these blocks, with 1 where its root has a zero column."""
+        return self.is_pinned[members][..., None] * np.eye(members.shape[1])
 
     def rough_deviations(self, point: LaplacePoint) -> np.ndarray:
         return point.expansion.curvature_scale[:, self.coordinates] ** -0.5
@@ -75,11 +108,12 @@ class Staged:
             raise NoMode("the curvature in the dispersion effects is not finite")
         exact, eigenvalues = np.zeros(root.shape), np.empty((len(root), len(at)))
         for members, (basis, slope) in self.blocks.stacks(root, slopes):
-            curvature = -basis.mT @ slope
+            curvature = self.unused_colours(members) - basis.mT @ slope
             values, vectors = np.linalg.eigh((curvature + curvature.mT) / 2)
             eigenvalues[:, members] = values
             scaled = vectors / np.sqrt(np.maximum(np.abs(values), 1e-4))[..., None, :]
-            self.blocks.store(exact, members, basis @ scaled)
+            columns = basis @ scaled @ vectors.mT * ~self.is_pinned[members][:, None]
+            self.blocks.store(exact, members, columns)
         return exact, eigenvalues, bend
 
     def _calibrated(self, point: LaplacePoint, root: np.ndarray) -> np.ndarray:
@@ -162,10 +196,22 @@ class StagedPoint(SecondStagePoint):
     def rough_deviations(self) -> np.ndarray:
         return self.profile.rough_deviations(self.inner)
 
+    def _constraint_columns(self, members: np.ndarray) -> np.ndarray:
+        """For the zero columns of R, those that make det R the volume under delta(C b)."""
+        at = self.expansion.h.coordinates
+        columns = np.zeros((*members.shape, members.shape[1]))
+        for block, own in zip(columns, self.profile.coordinates[members], strict=True):
+            random, pinned = own < at.n_random, np.isin(own, at.pinned)
+            rows = at.constraints[np.flatnonzero(np.isin(at.pinned, own))][:, own[random]]
+            block[np.ix_(random, pinned)] = np.linalg.pinv(rows.toarray()) * np.exp(-LOG_2PI / 2)
+        return columns
+
     def log_roots(self) -> np.ndarray:
         """log |det R|, shared evenly among each block's coordinates."""
         logs = np.empty(self.root[:, 0].shape)
         for members, (root,) in self.profile.blocks.stacks(self.root):
+            if self.profile.is_pinned[members].any():
+                root = root + self._constraint_columns(members)
             logs[:, members] = np.linalg.slogdet(root)[1][..., None] / members.shape[1]
         return logs
 

@@ -41,8 +41,8 @@ def eliminate_in_stages(h: HLikelihood, beta: np.ndarray, gamma: np.ndarray) -> 
 
 
 def variances_of_b(model: Model) -> list[Unknown]:
-    """The parameters of the densities of b alone."""
-    found: dict[Unknown, None] = {}
+    """The parameters of the densities of b alone, and those that equations mark as such."""
+    found = {unknown: None for unknown in model.with_role(Role.TAU) if unknown.describes_b}
     for term in model.terms:
         roles = {unknown.role for unknown in term.unknowns}
         if isinstance(term, EffectTerm) and Role.B in roles and Role.V not in roles:

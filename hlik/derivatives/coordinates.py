@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
 
 from hlik.terms.expression import Expression
 from hlik.terms.model import Model
@@ -131,6 +132,12 @@ class Coordinates:
         self.size = int(ends[-1])
         self.v, self.b, self.beta, self.tau = (self.of(model.with_role(role)) for role in Role)
         self.n_random = len(self.v) + len(self.b)
+        effects = [unknown for unknown in self.unknowns if unknown.is_random]
+        blocks = [sparse.csr_array((0, 0)), *(unknown.constraints for unknown in effects)]
+        self.constraints = sparse.csr_array(sparse.block_diag(blocks))
+        self.pinned = np.concatenate([self.v[:0], *(self.of_unknown[u][u.pinned] for u in effects)])
+        if len(self.pinned):
+            self._gram = splu(sparse.csc_array(self.constraints @ self.constraints.T))
 
         # x = root @ (free values) for each block of parameters.
         self.roots = {u: self._root(u) for u in self.unknowns if not u.is_random}
@@ -145,6 +152,13 @@ class Coordinates:
     def of(self, unknowns: list[Unknown]) -> np.ndarray:
         """The positions in x of these unknowns, in increasing order."""
         return np.sort(np.concatenate([np.arange(0), *(self.of_unknown[u] for u in unknowns)]))
+
+    def project(self, vectors: np.ndarray) -> np.ndarray:
+        """In place, remove from (batch, coordinates) vectors whatever breaks a constraint."""
+        if len(self.pinned):
+            excess = self._gram.solve(self.constraints @ vectors[:, : self.n_random].T)
+            vectors[:, : self.n_random] -= (self.constraints.T @ excess).T
+        return vectors
 
     def names(self, positions: np.ndarray) -> list[str]:
         """Of the unknowns that have a part in these positions."""

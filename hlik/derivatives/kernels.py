@@ -20,6 +20,8 @@ from hlik.derivatives.tracing import Traced
 
 _SMALL_CHUNK, _LARGE_CHUNK = 1024, 16384
 _LARGE_FROM = 8192  # rows
+# A term with more inputs is differentiated as a vector, or its kernels take minutes to compile.
+_WIDE_FROM, _WIDE_CHUNK = 6, 128
 
 Scalars = tuple[Array, ...]
 RowFunction = Callable[[Scalars, Scalars], Any]  # of what varies, and of the data
@@ -40,7 +42,8 @@ def _compiled(row_function: RowFunction, n_varying: int, n_data: int, chunk_size
 
     def kernel(varying: Array, data: Array) -> Array:
         mapped = jax.vmap(row_function, axis_size=chunk_size)
-        return jnp.stack(mapped(tuple(varying), tuple(data)))
+        outputs = mapped(tuple(varying), tuple(data))
+        return jnp.stack(outputs) if isinstance(outputs, tuple | list) else outputs.T
 
     shapes = (jax.ShapeDtypeStruct((n, chunk_size), np.float64) for n in (n_varying, n_data))
     with jax.enable_x64(True):
@@ -83,9 +86,19 @@ class RowKernels:
         information = [-h for a in range(self._k) for h in _along(first, z, a)[1][1][a:]]
         return (value, *gradient, *information)
 
+    def _expand_vector(self, z: Array, data: Scalars) -> Array:
+        def gradient(z: Array) -> tuple[Array, Array]:
+            value, slopes = jax.value_and_grad(lambda z: self._log_density(tuple(z), data))(z)
+            return slopes, jnp.append(value, slopes)
+
+        hessian, lower_orders = jax.jacfwd(gradient, has_aux=True)(z)
+        return jnp.concatenate([lower_orders, -hessian[np.triu_indices(self._k)]])
+
     @cached_property
     def expand(self) -> Kernel:
         """From z: the value, the gradient and the information (by `input_pairs`)."""
+        if self._k >= _WIDE_FROM:
+            return self._compiled(lambda z, data: self._expand_vector(jnp.stack(z), data), self._k)
         return self._compiled(self._second_order, self._k)
 
     @cached_property
@@ -101,7 +114,12 @@ class RowKernels:
 
             return jax.grad(trace)(varying[: self._k])
 
-        return self._compiled(row, self._k + len(input_pairs(self._k)))
+        def vector(varying: Scalars, data: Scalars) -> Array:
+            z, leverages = jnp.stack(varying[: self._k]), jnp.stack(varying[self._k :])
+            return jax.grad(lambda z: self._expand_vector(z, data)[1 + self._k :] @ leverages)(z)
+
+        n_varying = self._k + len(input_pairs(self._k))
+        return self._compiled(vector if self._k >= _WIDE_FROM else row, n_varying)
 
     def higher(self, active: tuple[int, ...]) -> tuple[Kernel, Kernel]:
         """From z and a direction in the `active` inputs: the third and fourth derivatives along
@@ -159,6 +177,8 @@ def row_kernels(traced: Traced, n_data: int, model_rows: int) -> RowKernels:
     size = _LARGE_CHUNK if model_rows > _LARGE_FROM else _SMALL_CHUNK
     if made and _LARGE_FROM / 3 < model_rows < _LARGE_FROM * 3:
         size = size if size in made else next(iter(made))
+    if traced.n_inputs >= _WIDE_FROM:
+        size = _WIDE_CHUNK
     if size not in made:
         made[size] = RowKernels(_of_columns(traced), traced.n_inputs, n_data, size)
     return made[size]

@@ -57,12 +57,12 @@ class HLikelihood:
         return Expansion(self, x, [term.expand(x) for term in self.terms])
 
     def pull(self, scores: RowScores, batch: int) -> np.ndarray:
-        """Sum row scores into a gradient in x."""
+        """Sum row scores into a gradient in x, along any constraints."""
         total = np.zeros((batch, self.coordinates.size))
         for term, by_input in zip(self.terms, scores, strict=True):
             for each, by_row in zip(term.inputs, by_input or [], strict=False):
                 each.pull(by_row, total)
-        return total
+        return self.coordinates.project(total)
 
     def active_inputs(self, coordinates: np.ndarray) -> list[list[int]]:
         """For each term, the inputs that these coordinates move."""

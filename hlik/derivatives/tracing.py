@@ -115,8 +115,11 @@ def _is_quadratic(traced: Traced, active: tuple[int, ...]) -> bool:
         return derivative(second, last)({key: arguments[key] for key in moving})
 
     types = {key: traced.types[key] for key in moving}
-    with jax.enable_x64(True):
-        jaxpr = jax.make_jaxpr(third)(types, types, traced.types).jaxpr
+    try:
+        with jax.enable_x64(True):
+            jaxpr = jax.make_jaxpr(third)(types, types, traced.types).jaxpr
+    except (NotImplementedError, TypeError, ValueError):  # it has no third derivative
+        return False
     reached = set(jaxpr.invars[: len(moving)])
     for equation in jaxpr.eqns:
         if any(not isinstance(each, Literal) and each in reached for each in equation.invars):

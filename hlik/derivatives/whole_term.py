@@ -37,8 +37,12 @@ class WholeKernels:
 
             return -jax.hessian(moved)(jnp.zeros(next(iter(maps.values())).shape[1]))
 
-        def information_times(z: list[Array], data: list[Array], move: list[Array]) -> Any:
-            return jax.jvp(lambda z: jax.grad(lambda z: -log_density(z, data))(z), (z,), (move,))[1]
+        def information_times(z: list[Array], data: list[Array], moves: Maps) -> Any:
+            def gradient(moving: Maps) -> Any:
+                inputs = [moving.get(a, each) for a, each in enumerate(z)]
+                return jax.grad(lambda z: -log_density(z, data))(inputs)
+
+            return jax.jvp(gradient, ({a: z[a] for a in moves},), (moves,))[1]
 
         def trace(z: list[Array], data: list[Array], maps: Maps, leverage: Array) -> Array:
             return jnp.sum(leverage * information(z, data, maps))
@@ -71,6 +75,7 @@ class WholeTerm:
         self.traced = Traced(term)
         self.kernels = _whole_kernels(self.traced)
         self._blocks: dict[bytes, Block] = {}
+        self._last: dict[Block, Any] = {}
         touched = [each.effects.indices for each in self.inputs if each.effects is not None]
         self.effects = np.unique(np.concatenate([np.arange(0), *touched]))
         if len(self.effects) > MAX_WHOLE_EFFECTS:
@@ -113,6 +118,14 @@ class WholeTerm:
             ]
             return jax.tree.map(lambda *parts: np.stack(parts), *outputs)
 
+    def information(self, z: ByInput, block: Block) -> np.ndarray:
+        """A normal density's does not change with its effects, so the last one may serve."""
+        ignored = block.maps if self.traced.is_quadratic(list(block.maps)) else ()
+        key = b"".join(each.tobytes() for a, each in enumerate(z) if a not in ignored), len(z[0])
+        if self._last.get(block, [None])[0] != key:
+            self._last[block] = key, self.each_member(self.kernels.information, z, block.maps)
+        return self._last[block][1]
+
     def expand(self, x: np.ndarray) -> "WholeExpansion":
         z = self.full_length([each.at(x) for each in self.inputs])
         values, scores = self.each_member(self.kernels.expand, z)
@@ -132,15 +145,13 @@ class WholeExpansion:
 
     def information(self, block: Block) -> np.ndarray:
         if block not in self._exact:
-            kernel = self.term.kernels.information
-            self._exact[block] = self.term.each_member(kernel, self.z, block.maps)
+            self._exact[block] = self.term.information(self.z, block)
         exact, share = self._exact[block], self.convex_share
         return (1 - share) * exact + share * absolute_matrix(exact) if share else exact
 
     def information_times(self, moves: dict[int, np.ndarray]) -> ByInput:
-        zero = np.zeros((len(self.values), 1))
-        move = self.term.full_length([moves.get(a, zero) for a in range(len(self.z))])
-        return self.term.each_member(self.term.kernels.information_times, self.z, own=(move,))
+        full = {a: np.broadcast_to(move, self.z[a].shape) for a, move in moves.items()}
+        return self.term.each_member(self.term.kernels.information_times, self.z, own=(full,))
 
     def trace_gradient(self, leverages: dict[Block, np.ndarray]) -> ByInput:
         kernel = self.term.kernels.trace_gradient

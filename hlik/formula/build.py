@@ -11,9 +11,13 @@ from hlik.families.links import as_link
 from hlik.formula import table as tables
 from hlik.formula.densities import as_family, effects_by_name
 from hlik.formula.design import FUNCTIONS, code_variables
-from hlik.formula.lines import Lines, density_term, letters, variables
+from hlik.formula.grouped import Groups
+from hlik.formula.lines import Lines, Placed, density_term, letters, variables
 from hlik.formula.response import first_guesses, read_response, response_codes
+from hlik.formula.structured import place_structure, recursive_predictor
 from hlik.formula.syntax import Equation, parse
+from hlik.structures.site import Structure
+from hlik.structures.volatility import recursive_term
 from hlik.terms.law import PRECISION, KnownPhi
 from hlik.terms.model import Description, Model
 from hlik.terms.term import Term
@@ -62,7 +66,7 @@ def build_model(
     *,
     family: str | Family = "gaussian",
     link: Any = None,
-    effects: Iterable[Effect] = (),
+    effects: Iterable[Effect | Structure] = (),
     context: Mapping[str, Any] | None = None,
     start: Mapping | None = None,
     hold: Mapping | None = None,
@@ -72,11 +76,12 @@ def build_model(
     known_phi: Callable[..., Any] | None = None,
 ) -> Model:
     """The model that `hlik.fit` would fit with these arguments, unfitted."""
-    family, distributions = as_family(family), effects_by_name(effects)
+    family, (distributions, structures) = as_family(family), effects_by_name(effects)
     if context is not None and not isinstance(context, Mapping):
         raise TypeError(f"`context` must be a dict of names, not {type(context).__name__}.")
     context = dict(context or {})
-    equations = parse(model, (FUNCTIONS.keys() | context.keys()) - distributions.keys())
+    functions = FUNCTIONS.keys() | {name for name, each in context.items() if callable(each)}
+    equations = parse(model, functions - distributions.keys(), structures.keys() - functions)
     by_component = _by_component(equations, family)
     if "phi" in by_component:
         _require_phi(family, f"The equation {by_component['phi'].text!r}")
@@ -105,7 +110,15 @@ def build_model(
 
     first = next(iter(family.parameters))
     links = link if isinstance(link, Mapping) else {} if link is None else {first: link}
-    lines = Lines(by_component, links, distributions)
+    groups = Groups(distributions)
+
+    def place(lines: Lines, equation: Equation, *where: Any) -> list[Placed]:
+        return [
+            *(groups.place(lines, term, *where) for term in equation.random),
+            *(place_structure(lines, structures[c.name], c, *where) for c in equation.structures),
+        ]
+
+    lines = Lines(by_component, links, place)
     with np.errstate(all="ignore"):
         response, notes = read_response(left, family, table)
         guesses = first_guesses(family, response)
@@ -115,14 +128,20 @@ def build_model(
             )
             for name, p in family.parameters.items()
         ]
+        groups.finish(lines)
     lines.require_all_used()
-    known, more = _known_phi(known_phi, lines.effects_of.get(first, []))
+    known, more = _known_phi(known_phi, groups.effects_of.get(first, []))
     if precision_weights is not None:
         more[PRECISION] = np.log(weights["precision_weights"])
     term = density_term(Term, family, response, built, known, **more)
     term = term.described(
         f"{family.name} for {left!r}", table.labels, weights.get("frequency_weights")
     )
+    for recursion in (line.recursion for line in built if line.recursion):
+        if frequency_weights is not None:
+            raise ValueError("A volatility recursion takes no `frequency_weights`.")
+        phi = recursive_predictor(lines.predictors["phi"], term, recursion, table)
+        term, lines.predictors["phi"] = recursive_term(term, recursion), phi
 
     result = Model(term, *lines.terms)
     result.description = Description(
@@ -132,6 +151,7 @@ def build_model(
         index=frame.index,
         kept=kept,
         n_missing=int(incomplete.sum()),
-        notes=tuple(notes),
+        notes=(*notes, *lines.notes),
+        correlations=tuple(lines.correlations),
     )
-    return result.with_values(start, hold)
+    return result.with_values(None, lines.hold).with_values(start, hold)

@@ -1,11 +1,13 @@
-"""Families and effect distributions by name."""
+"""Families, effect distributions and structures by name."""
 
 import re
-from collections.abc import Iterable
+from typing import Any
 
 from hlik import families
 from hlik.errors import unknown_name
 from hlik.families.density import Effect, Family
+from hlik.structures import STRUCTURES
+from hlik.structures.site import Structure
 
 
 def as_family(family: str | Family) -> Family:
@@ -23,13 +25,17 @@ def as_family(family: str | Family) -> Family:
     return getattr(families, family)
 
 
-def effects_by_name(effects: Iterable[Effect]) -> dict[str, Effect]:
+def effects_by_name(effects: Any) -> tuple[dict[str, Effect], dict[str, Structure]]:
+    """The distributions and the structures that equations may name."""
     given = list(effects) if isinstance(effects, list | tuple) else [effects]
     for effect in given:
-        if not isinstance(effect, Effect):
+        if not isinstance(effect, Effect | Structure):
             raise TypeError(
-                f"`effects` lists functions decorated with @hlik.effect, not {effect!r}."
+                "`effects` lists functions decorated with @hlik.effect or @hlik.structure, not "
+                f"{effect!r}."
             )
-    return families.EFFECTS | {
-        effect.name: effect for effect in given if isinstance(effect, Effect)
-    }
+    every = families.EFFECTS | STRUCTURES | {each.name: each for each in given}
+    return (
+        {name: each for name, each in every.items() if isinstance(each, Effect)},
+        {name: each for name, each in every.items() if isinstance(each, Structure)},
+    )

@@ -4,7 +4,7 @@ import ast
 import builtins
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -81,20 +81,20 @@ def _environment(text: str, table: Table) -> tuple[str, dict[str, Any]]:
     return text, environment
 
 
-def evaluate(code: str, table: Table) -> pd.Series:
-    """A column, or a Python expression of columns."""
+def evaluate(code: str, table: Table, state: dict | None = None) -> pd.Series:
+    """A column, or a Python expression of columns. Transforms keep what they learn in `state`."""
     if code in table.columns:
         return table.columns[code]
     text, environment = _environment(code, table)
     with _reading(code):
-        value = stateful_eval(text, environment | dict(table.columns.items()), None, None, None)
+        value = stateful_eval(text, environment | dict(table.columns.items()), None, state, None)
         if not isinstance(value, pd.Series):
             value = pd.Series(np.broadcast_to(np.asarray(value), len(table)))
         return value
 
 
-def numbers(code: str, table: Table) -> np.ndarray:
-    values = evaluate(code, table)
+def numbers(code: str, table: Table, state: dict | None = None) -> np.ndarray:
+    values = evaluate(code, table, state)
     if values.dtype.kind not in "biuf":
         raise ValueError(
             f"{code!r} must be numeric, but row {table.row(0)} holds {values.iloc[0]!r}."
@@ -103,17 +103,32 @@ def numbers(code: str, table: Table) -> np.ndarray:
     return values.to_numpy(dtype=float)
 
 
+class Offset:
+    def __init__(self, codes: tuple[str, ...], table: Table) -> None:
+        self._states: list[tuple[str, dict]] = [(code, {}) for code in codes]
+        self.variables = [n for code in codes for n in code_variables(code, table.columns.columns)]
+        self.values = self.at(table)
+
+    def at(self, table: Table) -> np.ndarray:
+        parts = (numbers(code, table, state) for code, state in self._states)
+        return sum(parts, np.zeros(len(table)))
+
+
 @dataclass(frozen=True)
 class Design:
+    """at: the same columns for another table, of which it reads `variables`."""
+
     matrix: np.ndarray
     labels: pd.Index
+    variables: list[str]
+    at: Callable[[Table], np.ndarray]
 
     @property
     def is_constant(self) -> bool:
         return list(self.labels) == ["Intercept"]
 
-    def without_aliases(self, component: str) -> "Design":
-        """Drop each column that is a combination of earlier ones, with a warning."""
+    def _independent(self) -> "Design":
+        """Without each column that is a combination of earlier ones."""
         root, kept = triangular_factor(self.matrix), np.arange(len(self.labels))
         while True:
             aliased = np.abs(np.diag(root)) <= ALIAS_TOLERANCE * np.linalg.norm(root, axis=0)
@@ -123,12 +138,31 @@ class Design:
             root = triangular_factor(np.delete(root, aliased.argmax(), axis=1))
         if len(kept) == len(self.labels):
             return self
-        warnings.warn(
-            f"Dropped from {component!r}, as zero or a combination of earlier columns: "
-            f"{', '.join(self.labels.delete(kept))}.",
-            stacklevel=2,
+        at = self.at
+        return Design(
+            self.matrix[:, kept], self.labels[kept], self.variables, lambda t: at(t)[:, kept]
         )
-        return Design(self.matrix[:, kept], self.labels[kept])
+
+    def without_aliases(self, component: str) -> "Design":
+        kept = self._independent()
+        if kept is not self:
+            warnings.warn(
+                f"Dropped from {component!r}, as zero or a combination of earlier columns: "
+                f"{', '.join(self.labels.difference(kept.labels, sort=False))}.",
+                stacklevel=2,
+            )
+        return kept
+
+    def completed_by(self, more: "Design") -> "Design":
+        """With those of the other's columns that it does not span."""
+        first, second = self.at, more.at
+        both = Design(
+            np.hstack([self.matrix, more.matrix]),
+            self.labels.append(more.labels),
+            self.variables + more.variables,
+            lambda table: np.hstack([first(table), second(table)]),
+        )._independent()
+        return self if len(both.labels) == len(self.labels) else both
 
     def constant_coefficients(self, level: float) -> np.ndarray:
         """The coefficients whose predictor comes nearest to one level in every row."""
@@ -137,25 +171,36 @@ class Design:
         return level * np.linalg.lstsq(self.matrix, np.ones(len(self.matrix)))[0]
 
 
+def _model_matrix(formula: str, table: Table, specification: Any = None) -> tuple[np.ndarray, Any]:
+    text, environment = _environment(formula, table)
+    with _reading(formula), warnings.catch_warnings():
+        # formulaic only warns of a level that it does not know, and then codes it as zeros.
+        warnings.filterwarnings("error", message=".*outside of the nominated levels")
+        options = {} if specification else {"na_action": "ignore", "output": "numpy"}
+        built = (specification or Formula(text)).get_model_matrix(
+            table.columns, context=environment, **options
+        )
+        matrix = np.asarray(built, dtype=float).reshape(len(table), -1)
+    if not np.isfinite(matrix).all():
+        for label, column in zip(built.model_spec.column_names, matrix.T, strict=True):
+            table.require_finite(label.replace(_CALLED, ""), column)
+    return matrix, built.model_spec
+
+
+def _ones(table: Table) -> np.ndarray:
+    return np.ones((len(table), 1))
+
+
 def design(formula: str, table: Table) -> Design:
     if formula in ("1", "1 + 1"):
-        return Design(np.ones((len(table), 1)), pd.Index(["Intercept"]))
-    for name in formula_variables(formula, table.columns.columns):
+        return Design(_ones(table), pd.Index(["Intercept"]), [], _ones)
+    names = formula_variables(formula, table.columns.columns)
+    for name in names:
         is_time = name in table.columns and table.columns[name].dtype.kind in "mM"
         if is_time and re.search(rf"(^|[-+*:] *)`?{re.escape(name)}`?( *[-+*:]|$)", formula):
             raise ValueError(
                 f"Column {name!r} holds times. Convert it to a number, or use C({name})."
             )
-    text, environment = _environment(formula, table)
-    with _reading(formula), warnings.catch_warnings():
-        # formulaic only warns when C(levels=...) leaves out a level, and then codes it as zeros.
-        warnings.filterwarnings("error", message=".*outside of the nominated levels")
-        built = Formula(text).get_model_matrix(
-            table.columns, context=environment, na_action="ignore", output="numpy"
-        )
-        matrix = np.asarray(built, dtype=float).reshape(len(table), -1)
-    labels = pd.Index([name.replace(_CALLED, "") for name in built.model_spec.column_names])
-    if not np.isfinite(matrix).all():
-        for label, column in zip(labels, matrix.T, strict=True):
-            table.require_finite(label, column)
-    return Design(matrix, labels)
+    matrix, specification = _model_matrix(formula, table)
+    labels = pd.Index([name.replace(_CALLED, "") for name in specification.column_names], dtype=str)
+    return Design(matrix, labels, names, lambda new: _model_matrix(formula, new, specification)[0])

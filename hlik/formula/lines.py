@@ -8,15 +8,17 @@ import numpy as np
 import pandas as pd
 
 from hlik.errors import unknown_name
-from hlik.families.density import Density, Effect
+from hlik.families.density import Density
 from hlik.families.links import Link, as_link
-from hlik.formula.design import Design, code_variables, design, formula_variables, numbers
-from hlik.formula.syntax import Equation, RandomTerm
+from hlik.formula.design import Design, Offset, code_variables, design, formula_variables
+from hlik.formula.new_rows import Part, reader
+from hlik.formula.syntax import Equation
 from hlik.formula.table import Table
+from hlik.structures.volatility import Recursion
 from hlik.terms.expression import Expression
 from hlik.terms.law import KnownPhi, Law, row_function
-from hlik.terms.model import Predictor
-from hlik.terms.term import EffectTerm, Term
+from hlik.terms.model import Correlation, Predictor
+from hlik.terms.term import Term
 from hlik.terms.unknown import Role, Unknown
 
 LOG = as_link("log")
@@ -31,7 +33,7 @@ def letters(name: str) -> str:
 def variables(equation: Equation, columns: pd.Index) -> list[str]:
     """The names that an equation's right-hand side reads."""
     names = formula_variables(equation.fixed, columns)
-    for code in equation.offsets:
+    for code in [*equation.offsets, *(c for call in equation.structures for c in call.codes)]:
         names += code_variables(code, columns)
     for term in equation.random:
         names += [*formula_variables(term.columns, columns), *term.factors]
@@ -46,25 +48,38 @@ class Line:
     link: Link
     coefficients: Unknown
     coefficients_for: Callable[[float], np.ndarray]  # those that give about this natural value
+    recursion: Recursion | None = None
+
+
+@dataclass(frozen=True)
+class Placed:
+    """A random term or a structure on a line. `fixed` is what it needs in the fixed part."""
+
+    value: Expression | Recursion
+    part: Part | None
+    fixed: Design | None = None
+
+
+# Builds a line's random terms and structures, from its equation, component, table and stage.
+Placer = Callable[["Lines", Equation, str, Table, Role], list[Placed]]
 
 
 class Lines:
     """Collects the terms and predictors of a model as its equations are used."""
 
     def __init__(
-        self,
-        equations: Mapping[str, Equation],
-        links: Mapping[str, Any],
-        distributions: Mapping[str, Effect],
+        self, equations: Mapping[str, Equation], links: Mapping[str, Any], place: Placer
     ) -> None:
         self.equations = {letters(name): each for name, each in equations.items()}
         self.links = {letters(name): as_link(link) for name, link in links.items()}
-        self.distributions = distributions
         self.terms: list[Term] = []
         self.predictors: dict[str, Predictor] = {}
+        self.correlations: list[Correlation] = []
+        self.notes: list[str] = []
+        self.hold: dict[str, Any] = {}
+        self._place = place
+        self._coefficients: dict[str, Unknown] = {}
         self._effects: set[str] = set()
-        # For each component, its effects by row, with the links that turn them into u.
-        self.effects_of: dict[str, list[tuple[Expression, Link]]] = {}
 
     def require_all_used(self) -> None:
         built = {letters(name) for name in self.predictors}
@@ -74,10 +89,19 @@ class Lines:
                 name = self.equations[key].left if key in self.equations else key
                 raise unknown_name(kind, name, self.predictors)
 
-    def needs(self, component: str, table: Table) -> list[str]:
+    def by_level(self, component: str, table: Table, codes: np.ndarray, levels: pd.Index) -> Table:
         """The columns that this component's line reads, and the lines of its own effects."""
         lines = [each for key, each in self.equations.items() if letters(component) in key]
-        return [name for line in lines for name in variables(line, table.columns.columns)]
+        needed = [name for line in lines for name in variables(line, table.columns.columns)]
+        return table.by_level(codes, levels, needed)
+
+    def effect_name(self, component: str, group: str) -> str:
+        name, count = f"{component}|{group}", 1
+        while name in self._effects:
+            count += 1
+            name = f"{component}|{group}#{count}"
+        self._effects.add(name)
+        return name
 
     def line(
         self,
@@ -90,90 +114,85 @@ class Lines:
         parameter: str | None = None,
     ) -> Line:
         equation = self.equations.get(letters(component), Equation(component, component))
-        link = self.links.get(letters(component), default_link)
+        self.predictors[component] = Predictor(Expression.constant(0), LOG, table.labels)  # a place
         fixed = design(equation.fixed, table).without_aliases(component)
-        offset = sum((numbers(code, table) for code in equation.offsets), np.zeros(len(table)))
+        placed = self._place(
+            self, equation, component, table, Role.V if role is Role.BETA else Role.B
+        )
+        for each in placed:
+            fixed = fixed if each.fixed is None else fixed.completed_by(each.fixed)
+        offset = Offset(equation.offsets, table)
         unknown = Unknown(component, len(fixed.labels), role, labels=fixed.labels)
+        self._coefficients[component] = unknown
+        link, recursion = self._link(component, default_link, placed)
 
         is_positive = role is Role.TAU and default_link is LOG
         if (
             is_positive
             and link is not LOG
             and fixed.is_constant
-            and not (equation.offsets or equation.random)
+            and not (equation.offsets or placed)
         ):
             # A lone constant is the same on any link, and its log can reach a boundary at 0.
             unknown.shown_through, link = link, LOG
 
         def coefficients_for(value: float) -> np.ndarray:
+            value = recursion.rest_for(value) if recursion else value
             if is_positive and link is not LOG:
                 unknown.unit = abs(link.to_eta(value * 1.001) - link.to_eta(value)) / 0.001
-            return fixed.constant_coefficients(link.to_eta(value) - offset.mean())
+            return fixed.constant_coefficients(link.to_eta(value) - offset.values.mean())
 
         valid = [each for each in guesses if np.isfinite(link.to_eta(each))] or [link.from_eta(0.5)]
         unknown.guess, *unknown.other_guesses = [coefficients_for(v) for v in valid[::-1]][::-1]
         expression: Expression = unknown if fixed.is_constant else fixed.matrix @ unknown
-        expression = expression + offset if equation.offsets else expression
-        self.predictors[component] = Predictor(expression, link, table.labels)  # keeps its place
-        for term in equation.random:
-            expression = expression + self._random(term, unknown, table)
-        self.predictors[component] = Predictor(expression, link, table.labels, effect, parameter)
-        return Line(expression, link, unknown, coefficients_for)
-
-    def _effect_name(self, component: str, group: str) -> str:
-        name, count = f"{component}|{group}", 1
-        while name in self._effects:
-            count += 1
-            name = f"{component}|{group}#{count}"
-        self._effects.add(name)
-        return name
-
-    def _random(self, term: RandomTerm, parent: Unknown, table: Table) -> Expression:
-        if term.distribution not in self.distributions:
-            raise unknown_name("effect distribution", term.distribution, self.distributions)
-        codes, levels = table.groups(term.factors)
-        if len(levels) < 2:
-            raise ValueError(
-                f"The factor {levels.name!r} of {term.text} has one level, so its variance cannot "
-                "be told from the intercept. Remove the term."
+        expression = expression + offset.values if equation.offsets else expression
+        for each in placed:
+            expression = (
+                expression + each.value if isinstance(each.value, Expression) else expression
             )
-        columns = design(term.columns, table)
-        if len(columns.labels) != 1 or term.tag:
-            raise ValueError(
-                f"The random term {term.text} must have one column and no tag. Write each as a "
-                "term of its own, as in (1 | g) + (0 + x | g)."
-            )
-        name = self._effect_name(parent.name, str(levels.name))
-        role = Role.V if parent.role is Role.BETA else Role.B
-        effects = Unknown(name, len(levels), role, labels=levels)
-        by_level = table.by_level(codes, levels, self.needs(f"({name})", table))
-        self._independent(self.distributions[term.distribution], effects, columns, parent, by_level)
-        link = self.distributions[term.distribution].link
-        self.effects_of.setdefault(parent.name, []).append((effects[codes], link))
-        return effects[codes] if columns.is_constant else effects[codes] * columns.matrix[:, 0]
+        own = Part(
+            fixed.variables + offset.variables,
+            lambda new, _: (fixed.at(new) @ unknown + offset.at(new), 0.0),
+        )
+        at = reader(table, own, [each.part for each in placed if each.part])
+        self.predictors[component] = Predictor(
+            expression, link, table.labels, effect, parameter, at
+        )
+        return Line(expression, link, unknown, coefficients_for, recursion)
 
-    def _independent(
-        self, distribution: Effect, effects: Unknown, column: Design, parent: Unknown, table: Table
+    def _link(
+        self, component: str, default: Link, placed: list[Placed]
+    ) -> tuple[Link, Recursion | None]:
+        recursions = [each.value for each in placed if isinstance(each.value, Recursion)]
+        link = self.links.get(letters(component), recursions[0].link if recursions else default)
+        if recursions and (
+            component != "phi" or len(recursions) > 1 or link is not recursions[0].link
+        ):
+            raise ValueError(
+                "One of arch, garch and egarch may stand on the line for `phi`, with its own link "
+                f"({recursions[0].link.name}). The line for {component!r} does not."
+            )
+        return link, recursions[0] if recursions else None
+
+    def start_as_variance(
+        self, line: Line, owner: str, effects: Unknown, elements: slice, scale: float, size: float
     ) -> None:
-        place, lines = len(self.terms), []
-        for position, (name, parameter) in enumerate(distribution.parameters.items()):
-            link = as_link(parameter.link)
-            name, shown = (name, name) if position else ("var", f"var({column.labels[0]})")
-            guess = [float(link.from_eta(0.0)), 1.0][not np.isfinite(link.from_eta(0.0))]
-            component = f"{name}({effects.name})"
-            lines.append(self.line(component, table, link, Role.TAU, [guess], effects.name, shown))
-        if lines:
-            size = float(np.mean(column.matrix**2))
+        """Start from the spread of these effects, whose column has the mean square `size`."""
 
-            def suggest(first: Any) -> np.ndarray:
-                stage_2 = _FIRST_STAGE_2_VARIANCE * (parent.unit or 1) ** 2 / size
-                spread = first.spread(effects) if effects.role is Role.V else stage_2
-                return lines[0].coefficients_for(spread)
+        def suggest(first: Any) -> np.ndarray:
+            stage_2 = _FIRST_STAGE_2_VARIANCE * (self._coefficients[owner].unit or 1) ** 2 / size
+            spread = first.spread(effects, elements) if effects.role is Role.V else stage_2
+            return line.coefficients_for(scale * spread)
 
-            lines[0].coefficients.suggest = suggest
-        term = density_term(EffectTerm, distribution, [effects], lines)
-        name = f"{distribution.name} for {effects.name!r}"
-        self.terms.insert(place, term.described(name, table.labels))
+        line.coefficients.suggest = suggest
+
+
+def require_link(line: Line, link: Link, owner: str) -> Expression:
+    if line.link is not link:
+        raise ValueError(
+            f"{line.coefficients.name!r} belongs to {owner}, which needs it on the {link.name} link."
+        )
+    return line.expression
 
 
 def density_term(

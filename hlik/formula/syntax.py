@@ -8,6 +8,7 @@ from itertools import pairwise
 MAX_LENGTH = 20_000
 MAX_DEPTH = 20
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
+_OPTION = re.compile(r"([A-Za-z_]\w*)\s*=(?!=)\s*(.*)", re.DOTALL)
 _CALL = re.compile(r"([A-Za-z_][\w.]*)?\s*\((.*)\)", re.DOTALL)
 
 
@@ -24,12 +25,33 @@ class RandomTerm:
 
 
 @dataclass(frozen=True)
+class StructureCall:
+    """`name(column, column | by, option=value)`."""
+
+    text: str
+    name: str
+    columns: tuple[str, ...]
+    by: str | None
+    options: tuple[tuple[str, str], ...]
+
+    @property
+    def codes(self) -> tuple[str, ...]:
+        return (*self.columns, self.by) if self.by else self.columns
+
+    @property
+    def label(self) -> str:
+        """The call without its options."""
+        return f"{self.name}({', '.join(self.columns)}{f' | {self.by}' * bool(self.by)})"
+
+
+@dataclass(frozen=True)
 class Equation:
     text: str
     left: str
     fixed: str = "1"
     offsets: tuple[str, ...] = ()
     random: tuple[RandomTerm, ...] = ()
+    structures: tuple[StructureCall, ...] = ()
 
 
 def _outermost(text: str) -> Iterator[tuple[int, str]]:
@@ -118,6 +140,15 @@ def _random_terms(text: str, distribution: str, inside: str) -> Iterator[RandomT
         yield RandomTerm(text, distribution or "normal", columns, factors, tag, middle != [""])
 
 
+def _structure_call(text: str, name: str, inside: str) -> StructureCall:
+    arguments = [(each, _OPTION.fullmatch(each)) for each in split(inside, ",")]
+    options = tuple((match[1], match[2]) for _, match in arguments if match)
+    columns, *by = split(", ".join(each for each, match in arguments if not match), "|")
+    if len(by) > 1 or not all([*split(columns, ","), *by]) or len(dict(options)) < len(options):
+        raise ValueError(f"Cannot read {text!r}. Write it like ar1(t | id) or rw(t, order=2).")
+    return StructureCall(text, name, tuple(split(columns, ",")), by[0] if by else None, options)
+
+
 def _has_stray_bar(piece: str) -> bool:
     """Whether a bar appears outside any function call, as in x:(1 | g)."""
     if len(split(piece, "|")) > 1:
@@ -126,19 +157,22 @@ def _has_stray_bar(piece: str) -> bool:
     return any(_has_stray_bar(call[1]) for call in parts if call and not call[0])
 
 
-def _equation(line: str, functions: Collection[str]) -> Equation:
+def _equation(line: str, functions: Collection[str], structures: Collection[str]) -> Equation:
     sides = split(line, "~")
     if len(sides) != 2 or not sides[0]:
         raise ValueError(f"The equation {line!r} needs one ~, with a name on its left.")
     fixed, offsets = ["1"], []
     random: list[RandomTerm] = []
+    calls = []
     for sign, piece in _summands(sides[1]):
         name, inside = as_call(piece) or ("", "")
         is_random = name not in functions and len(split(inside, "|")) > 1
-        if sign == "-" and (is_random or name == "offset"):
+        if sign == "-" and (is_random or name == "offset" or name in structures):
             raise ValueError(f"The term {piece!r} can only be added, not subtracted.")
         if name == "offset":
             offsets.append(inside)
+        elif name in structures:
+            calls.append(_structure_call(piece, name, inside))
         elif is_random:
             random.extend(_random_terms(piece, name, inside))
         elif _has_stray_bar(piece):
@@ -148,9 +182,11 @@ def _equation(line: str, functions: Collection[str]) -> Equation:
             )
         else:
             fixed += [sign, piece]
-    return Equation(line, sides[0], " ".join(fixed), tuple(offsets), tuple(random))
+    return Equation(line, sides[0], " ".join(fixed), tuple(offsets), tuple(random), tuple(calls))
 
 
-def parse(model: str | Sequence[str], functions: Collection[str]) -> list[Equation]:
+def parse(
+    model: str | Sequence[str], functions: Collection[str], structures: Collection[str] = ()
+) -> list[Equation]:
     """`functions` names the calls in which a bar is Python's `or`."""
-    return [_equation(line, functions) for line in _lines(model)]
+    return [_equation(line, functions, structures) for line in _lines(model)]

@@ -1,7 +1,7 @@
 """The user's data as plain columns, with one mask of missing rows for the whole model."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -69,6 +69,7 @@ class Table:
     columns: pd.DataFrame
     labels: pd.Index
     context: Mapping[str, Any]
+    given: Mapping[str, pd.Series] = field(default_factory=dict)  # before any row was left out
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -82,6 +83,13 @@ class Table:
                 f"{name!r} is {values[position]} in row {self.row(position)}. Correct the value, "
                 "or set it to missing to drop the row."
             )
+
+    def known_levels(self, column: pd.Series) -> pd.Index:
+        column = self.given.get(str(column.name), column)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return column.cat.categories
+        whole = _plain(column.dropna())
+        return pd.Index(np.asarray(pd.factorize(whole, sort=True)[1]))
 
     def groups(self, factors: tuple[str, ...]) -> tuple[np.ndarray, pd.Index]:
         """Each row's level of the factors' interaction, and the sorted labels of those levels."""
@@ -180,7 +188,9 @@ def select(
 ) -> Table:
     rows = slice(None) if len(kept) == len(index) else kept
     plain = {name: _plain(c.iloc[rows].reset_index(drop=True)) for name, c in columns.items()}
-    table = Table(pd.DataFrame(plain, index=pd.RangeIndex(len(kept))), index[rows], context)
+    table = Table(
+        pd.DataFrame(plain, index=pd.RangeIndex(len(kept))), index[rows], context, columns
+    )
     for name, column in plain.items():
         if column.dtype.kind == "f":
             table.require_finite(name, column.to_numpy())

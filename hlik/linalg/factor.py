@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
+from hlik.families.special import LOG_2PI
 from hlik.linalg.plan import Plan
 
 _LAPACK_FROM = 24  # smaller blocks are cheaper as one NumPy stack
@@ -103,7 +104,7 @@ class SparseFactor:
         self._multipliers: list[np.ndarray] = []  # border @ inv(pivot)
         for step in plan.steps:
             block, border = step.blocks(values)
-            pivot = DenseFactor(block)
+            pivot = DenseFactor(block if step.sign > 0 else -block)
             multiplier = border
             if border.size:
                 half = _times(border, pivot.inverse_lower.mT)
@@ -113,39 +114,44 @@ class SparseFactor:
                     update = half[..., 0].take(rows, -1) * half[..., 0].take(columns, -1)
                 else:
                     update = (half @ half.mT)[..., rows, columns]
+                if step.sign < 0:
+                    multiplier, update = -multiplier, -update
                 _subtract_at(values, step.targets, update)
             self._pivots.append(pivot)
             self._multipliers.append(multiplier)
 
     @cached_property
     def log_determinant(self) -> np.ndarray:
-        return sum((p.log_pivots.sum(axis=(1, 2)) for p in self._pivots), np.zeros(self.batch))
+        """Each constraint adds log(2 pi), which takes its dimension out of a Laplace integral."""
+        constant = np.full(self.batch, len(self.plan.pinned) * LOG_2PI)
+        return sum((pivot.log_pivots.sum(axis=(1, 2)) for pivot in self._pivots), constant)
 
     def log_pivots(self) -> np.ndarray:
         """The log-determinant split among the coordinates."""
         logs = np.empty((self.batch, self.plan.n))
         for step, pivot in zip(self.plan.steps, self._pivots, strict=True):
             logs[:, step.pivots] = pivot.log_pivots
-        return logs
+        logs[:, self.plan.pinned] += logs[:, self.plan.n_effects :]
+        return logs[:, : self.plan.n_effects]
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """Solutions for (batch, columns, n) right-hand sides."""
         x = np.zeros((*right.shape[:2], self.plan.n + 1))
-        x[..., :-1] = right
+        x[..., : self.plan.n_effects] = right
         parts = list(zip(self.plan.steps, self._pivots, self._multipliers, strict=True))
         for step, _, multiplier in parts:
             if multiplier.size:
                 update = _times(multiplier, _gather(x, step.pivots))
                 _subtract_at(x, step.border.ravel(), update.transpose(0, 3, 1, 2))
         for step, pivot, multiplier in reversed(parts):
-            solved = pivot.solve(_gather(x, step.pivots))
+            solved = step.sign * pivot.solve(_gather(x, step.pivots))
             if multiplier.size:
                 solved -= _times(multiplier.mT, _gather(x, step.border))
             x[..., step.pivots] = solved.transpose(0, 3, 1, 2)
-        return x[..., :-1]
+        return x[..., : self.plan.n_effects]
 
     def root_times(self, z: np.ndarray) -> np.ndarray:
-        """R z with R R' the inverse, for (batch, columns, n) vectors."""
+        """R z with R R' the inverse, for (batch, columns, n) vectors, without constraints."""
         x = np.zeros((self.batch, z.shape[1], self.plan.n + 1))
         x[..., :-1] = z
         parts = zip(self.plan.steps, self._pivots, self._multipliers, strict=True)
@@ -163,7 +169,7 @@ class SparseFactor:
         parts = zip(self.plan.steps, self._pivots, self._multipliers, strict=True)
         for step, pivot, multiplier in reversed(list(parts)):
             block, border = step.blocks(values)
-            block[...] = pivot.inverse
+            block[...] = step.sign * pivot.inverse
             if multiplier.size:
                 known = values.take(step.targets, -1).reshape(self.batch, len(step.pivots), -1)
                 border[...] = -_times(known.take(step.square, -1), multiplier)

@@ -13,6 +13,7 @@ from hlik.linalg.plan import MAX_PLAN_ENTRIES, Plan, TooMuchFill
 
 # The pieces of W that reach each stored entry: coordinates i and j, a row of W, a multiplier.
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+_PRODUCTS_AT_ONCE, _WIDEST_LOOKUP = 2_000_000, 48
 
 
 def _row_products(left: Any, right: Any, same: bool) -> Entries:
@@ -21,17 +22,31 @@ def _row_products(left: Any, right: Any, same: bool) -> Entries:
     counts = counts_left.astype(np.int64) * counts_right
     if counts.sum() > MAX_PLAN_ENTRIES / 2:
         raise TooMuchFill
-    rows = np.repeat(np.arange(len(counts)), counts)
+    if counts.sum() > 2 * _PRODUCTS_AT_ONCE and len(counts) > 1:
+        half = len(counts) // 2
+        i, j, rows, products = _row_products(left[half:], right[half:], same)
+        parts = zip(
+            _row_products(left[:half], right[:half], same),
+            (i, j, rows + half, products),
+            strict=True,
+        )
+        return tuple(map(np.concatenate, parts))  # type: ignore[return-value]
+    rows = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
     first, second = left.indptr[rows], right.indptr[rows]
-    if counts.max() > 1:
+    if counts.max(initial=0) > 1:
         within = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
         first, second = first + within // counts_right[rows], second + within % counts_right[rows]
         if same:
             lower = first >= second
             rows, first, second = rows[lower], first[lower], second[lower]
-    i, j = left.indices[first], right.indices[second]
+    i, j = left.indices[first].astype(np.int32), right.indices[second].astype(np.int32)
     products = left.data[first] * right.data[second]
     return i, j, rows, products if same else np.where(i == j, 2 * products, products)
+
+
+def _pattern(ends: list[Any], n: int) -> Any:
+    i, j = (np.concatenate([e[side][e[0] != e[1]] for e in ends]) for side in (0, 1))
+    return sparse.csr_array((np.ones(len(i), dtype=bool), (i, j)), shape=(n, n))
 
 
 class Information:
@@ -40,9 +55,14 @@ class Information:
     def __init__(self, h: HLikelihood, effects: np.ndarray) -> None:
         self.effects = effects
         self.maps = [[each.effects_on(effects) for each in term.inputs] for term in h.terms]
+        own = np.flatnonzero(np.isin(h.coordinates.pinned, effects))
+        pinned = np.searchsorted(effects, h.coordinates.pinned[own])
+        constraints = h.coordinates.constraints[own][:, effects].tocoo()
+        borders = (constraints.row + len(effects), constraints.col)
         try:
             entries = [self._entries(*each) for each in zip(h.terms, self.maps, strict=True)]
-            self.plan = Plan(self._pattern([e for by_key in entries for e in by_key.values()]))
+            ends = [e[:2] for by_key in entries for e in by_key.values()] + [borders]
+            self.plan = Plan(_pattern(ends, len(effects) + len(pinned)), pinned)
         except TooMuchFill:
             names = h.coordinates.names(effects)
             raise ValueError(
@@ -54,6 +74,7 @@ class Information:
             {key: self._scatter(term, key, e) for key, e in by_key.items()}
             for term, by_key in zip(h.terms, entries, strict=True)
         ]
+        self._constraints = (self.plan.position(*borders), constraints.data)
         self._gather = [{key: a.T for key, a in by_key.items()} for by_key in self._assembly]
         # An entry off the diagonal is stored once and counts twice in a trace.
         self._multiplicity = np.full(self.plan.size, 2.0)
@@ -82,14 +103,6 @@ class Information:
         halves = np.where(i == j, 1.0, 0.5)
         return {block: (block.positions[i], block.positions[j], np.arange(len(i)), halves)}
 
-    def _pattern(self, entries: list[Entries]) -> Any:
-        i, j = (
-            np.concatenate([np.arange(0), *(e[n][e[0] != e[1]] for e in entries)]) for n in (0, 1)
-        )
-        return sparse.csr_array(
-            (np.ones(len(i), dtype=bool), (i, j)), shape=(len(self.effects),) * 2
-        )
-
     def _scatter(self, term: Any, key: Any, entries: Entries) -> Any:
         i, j, rows, products = entries
         n = term.n_rows if isinstance(term, RowTerm) else len(key.positions) ** 2
@@ -99,6 +112,7 @@ class Information:
 
     def assemble(self, expansion: Expansion) -> np.ndarray:
         values = np.zeros((len(expansion.x), self.plan.size))
+        values[:, self._constraints[0]] = self._constraints[1]
         for local, by_key in zip(expansion.terms, self._assembly, strict=True):
             for key, scatter in by_key.items():
                 if isinstance(local, RowExpansion):
@@ -115,6 +129,26 @@ class Information:
                 self._last = (values, SparseFactor(self.plan, values.copy()))
             expansion.factors[self] = self._last[1]
         return expansion.factors[self]
+
+    def variances(self, factor: SparseFactor, rows: Any) -> np.ndarray:
+        """The diagonal of rows inv(D) rows'. Rows off the factor's pattern cost a solve each."""
+        variances = np.zeros(rows.shape[0])
+        solved = np.diff(rows.indptr) > _WIDEST_LOOKUP
+        narrow = np.flatnonzero(~solved)
+        for part in np.array_split(narrow, 1 + len(narrow) // 50_000) if len(narrow) else ():
+            i, j, own, products = _row_products(rows[part], rows[part], same=True)
+            held = self.plan.holds(i, j)
+            solved[part[own[~held]]] = True
+            entries = factor.selected_inverse[0, self.plan.position(i[held], j[held])]
+            entries *= products[held] * np.where(i == j, 1, 2)[held]
+            variances[part] = np.bincount(own[held], entries, len(part))
+        rest = np.flatnonzero(solved)
+        for start in range(0, len(rest), at_once := max(1, _PRODUCTS_AT_ONCE // rows.shape[1])):
+            dense = rows[rest[start : start + at_once]].toarray()
+            variances[rest[start : start + at_once]] = (factor.solve(dense[None])[0] * dense).sum(
+                axis=1
+            )
+        return np.maximum(variances, 0)
 
     def leverages(self, symmetric: np.ndarray) -> Leverages:
         """The derivative of trace(symmetric @ information) in each piece of W.

@@ -28,25 +28,28 @@ def _neighbour_minimum(graph: Any, values: np.ndarray) -> np.ndarray:
     return np.minimum.reduceat(values[graph.indices], graph.indptr[:-1])
 
 
-def _merge_labels(graph: Any, sizes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _merge_labels(graph: Any, sizes: np.ndarray, phase: np.ndarray, rng: Any) -> np.ndarray:
     """Label alike the nodes that should become one. Any merge is valid; a poor one costs fill."""
     reach = graph @ sizes
-    signature = graph @ rng.integers(1, 2**40, len(sizes))
+    signature = graph @ rng.integers(1, 2**38, len(sizes))
     n_components, component = connected_components(graph, connection="strong")
     total = np.bincount(component, sizes)
     least = np.full(n_components, reach.max())
     np.minimum.at(least, component, reach)
     dense = (least - 1 > _DENSE_SHARE * total) & (total >= _DENSE_FROM)
-    signature = np.where(dense[component], -1 - component, signature)
+    signature = (
+        np.where(dense[component] | (phase.min() > 0), -1 - component, signature) * 4 + phase
+    )
     _, first, labels = np.unique(signature, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[labels]  # keep the nodes in their order
 
 
-def _independent_set(graph: Any, sizes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _independent_set(graph: Any, sizes: np.ndarray, ready: np.ndarray, rng: Any) -> np.ndarray:
     n = len(sizes)
     degree = graph @ sizes - sizes
     priority = degree * 2 * n + np.arange(n) % 2 * n + rng.permutation(n)
-    open_nodes = degree <= 1.5 * _neighbour_minimum(graph, degree) + 1
+    least = _neighbour_minimum(graph, np.where(ready, degree, degree.max()))
+    open_nodes = ready & (degree <= 1.5 * least + 1)
     chosen = np.zeros(n, dtype=bool)
     for _ in range(4):
         rivals = np.where(open_nodes, priority, np.iinfo(np.int64).max)
@@ -57,10 +60,11 @@ def _independent_set(graph: Any, sizes: np.ndarray, rng: np.random.Generator) ->
     return chosen
 
 
-def elimination_rounds(pattern: Any) -> Iterator[tuple[Any, Any]]:
+def elimination_rounds(pattern: Any, phase: np.ndarray) -> Iterator[tuple[Any, Any]]:
     """For each round, two sparse matrices with a row per pivot: its coordinates and its border.
 
-    The border is the later coordinates that the pivot touches, fill included.
+    The border is the later coordinates that the pivot touches, fill included. Each phase, from 0
+    to 2, is eliminated before the next.
     """
     n = pattern.shape[0]
     rng = np.random.default_rng(0)
@@ -70,13 +74,15 @@ def elimination_rounds(pattern: Any) -> Iterator[tuple[Any, Any]]:
         yield members, sparse.csr_array((n, n), dtype=bool)
         return
     while graph.shape[0]:
-        labels = _merge_labels(graph, np.diff(members.indptr).astype(np.int64), rng)
+        labels = _merge_labels(graph, np.diff(members.indptr).astype(np.int64), phase, rng)
         if labels.max() + 1 < len(labels):
             merge = _indicator(labels)
             graph, members = sparse.csr_array(merge @ graph @ merge.T), merge @ members
-        chosen = _independent_set(graph, np.diff(members.indptr).astype(np.int64), rng)
+            phase = phase[merge.indices[merge.indptr[:-1]]]
+        sizes = np.diff(members.indptr).astype(np.int64)
+        chosen = _independent_set(graph, sizes, phase == phase.min(), rng)
         pivots, rest = np.flatnonzero(chosen), np.flatnonzero(~chosen)
         links = graph[pivots][:, rest]
         yield members[pivots], links @ members[rest]
         graph = sparse.csr_array(graph[rest][:, rest] + links.T.tocsr() @ links)
-        members = members[rest]
+        members, phase = members[rest], phase[rest]

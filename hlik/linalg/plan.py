@@ -13,6 +13,7 @@ import numpy as np
 from hlik.linalg.ordering import elimination_rounds
 
 MAX_PLAN_ENTRIES = 400_000_000
+_AT_ONCE = 100_000
 
 
 class TooMuchFill(ValueError):
@@ -24,6 +25,7 @@ class Step:
     pivots: np.ndarray  # (m, s) coordinates
     border: np.ndarray  # (m, r) coordinates
     start: int
+    sign: int  # of the pivots
     targets: np.ndarray  # where the lower triangle of each border-by-border block lives
 
     def blocks(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -65,13 +67,22 @@ def _padded_rows(matrix: Any, rows: np.ndarray, spare: int) -> np.ndarray:
 
 
 class Plan:
-    """How to factor any symmetric matrix with this pattern (either triangle will do)."""
+    """How to factor any symmetric matrix with this pattern (either triangle will do).
 
-    def __init__(self, pattern: Any) -> None:
+    The last coordinates may be the multipliers of constraints, one for each of the `pinned`.
+    They go after the ordinary coordinates, with negative pivots, and before the pinned ones,
+    so the matrix need be positive definite only along the constraints.
+    """
+
+    def __init__(self, pattern: Any, pinned: Any = ()) -> None:
         self.n = n = pattern.shape[0]
+        self.pinned = np.asarray(pinned, dtype=int)
+        self.n_effects = n - len(pinned)
+        phase = (np.arange(n) >= self.n_effects).astype(int)
+        phase[self.pinned] = 2
         self.steps: list[Step] = []
         self.size = self._work = 0
-        for pivots, borders in elimination_rounds(pattern) if n else ():
+        for pivots, borders in elimination_rounds(pattern, phase) if n else ():
             self._add_round(pivots, borders)
         self.spare = self.size  # takes the updates of padded entries
         self.size += 1
@@ -91,7 +102,8 @@ class Plan:
         order = np.argsort(shapes, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(shapes[order])) + 1):
             own, border = _padded_rows(pivots, rows, self.n), _padded_rows(borders, rows, self.n)
-            self.steps.append(Step(own, border, self.size, np.arange(0)))
+            sign = -1 if own[0, 0] >= self.n_effects else 1
+            self.steps.append(Step(own, border, self.size, sign, np.arange(0)))
             self.size += own.size * (own.shape[1] + border.shape[1])
 
     def _index_columns(self) -> None:
@@ -116,6 +128,10 @@ class Plan:
 
     def position(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """Where the entries (i, j) are stored. They must be in the factor's pattern."""
+        if i.size > 2 * _AT_ONCE and len(i) > 1:
+            step = max(1, _AT_ONCE * len(i) // i.size)
+            parts = (slice(start, start + step) for start in range(0, len(i), step))
+            return np.concatenate([self.position(i[part], j[part]) for part in parts])
         pivot_i, pivot_j = self._pivot[i], self._pivot[j]
         i_first = (pivot_i < pivot_j) | ((pivot_i == pivot_j) & (i < j))
         column, row = np.where(i_first, i, j), np.where(i_first, j, i)
@@ -127,6 +143,13 @@ class Plan:
         position[apart] = self._below[column] + rank * self._stride[column]
         position[padded] = self.spare
         return position
+
+    def holds(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """Whether the entries (i, j) are in the factor's pattern."""
+        pivot_i, pivot_j = self._pivot[i], self._pivot[j]
+        keys = np.minimum(pivot_i, pivot_j) * (self.n + 1) + np.where(pivot_i < pivot_j, j, i)
+        stored = np.append(self._border_keys, -1)[np.searchsorted(self._border_keys, keys)]
+        return (pivot_i == pivot_j) | (stored == keys)
 
     def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Coordinates i and j, and the position, of every entry that is stored."""
@@ -141,4 +164,4 @@ class Plan:
 
     @cached_property
     def diagonal(self) -> np.ndarray:
-        return self.position(np.arange(self.n), np.arange(self.n))
+        return self.position(np.arange(self.n_effects), np.arange(self.n_effects))

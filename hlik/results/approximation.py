@@ -95,10 +95,12 @@ class _Ladder:
     def _sample(self, base: Solution, seed: int) -> None:
         try:
             points, effective = _sampled(self._method, base, seed)
-        except NoMode:
+        except (NoMode, OverLimit):
             effective = np.zeros(1)
         if not effective.min() >= _FEWEST_EFFECTIVE_DRAWS:
-            self.remarks.append("The clusters are too large for importance sampling.")
+            self.remarks.append(
+                "The clusters are too large or too constrained for importance sampling."
+            )
             return
         runs = [coefficients(self._method, base, x=x) for x in points]
         estimates = pd.concat([run.estimate for run in runs], axis=1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -19,13 +20,15 @@ from hlik.linalg.factor import NotPositiveDefinite
 from hlik.results.approximation import ApproximationCheck, check_approximation
 from hlik.results.coefficients import Coefficients, coefficients
 from hlik.results.covariance import effect_variances
+from hlik.results.prediction import prediction_variance
 from hlik.results.sandwich import sandwich_covariance
 from hlik.results.slippage import with_slippage
 from hlik.results.summary import Summary
+from hlik.results.variances import variance_table
 from hlik.results.verification import Score, Verifier
 from hlik.solvers.estimate import estimate
 from hlik.solvers.newton import Solution
-from hlik.terms.model import Predictor, match_name
+from hlik.terms.model import NewRows, match_name
 from hlik.terms.term import EffectTerm
 from hlik.terms.unknown import Role
 
@@ -113,29 +116,9 @@ class Fit:
 
         One that has covariates is given at their mean over the effect's levels.
         """
-        quantile = _normal_quantile(level)
-        rows = [
-            (predictor.effect, predictor.parameter, *self._typical(name, predictor, quantile))
-            for name, predictor in self._model.description.predictors.items()
-            if predictor.effect is not None
-        ]
-        return pd.DataFrame(
-            rows, columns=["effect", "parameter", "estimate", "conf_low", "conf_high"]
+        return variance_table(
+            self._model, self._coefficients, self._values, _normal_quantile(level)
         )
-
-    def _typical(self, name: str, predictor: Predictor, quantile: float) -> list[float]:
-        unknown, table = self._model.unknowns[name], self._coefficients
-        own = table.estimate.index.get_level_values("component") == name
-        weights = np.asarray(predictor.expression.maps[unknown].mean(axis=0)).ravel()
-        centre = weights @ self._values[name] + predictor.expression.offset.mean()
-        # With covariates, only some levels may be on the boundary, and their mean is then too.
-        if abs(drift := weights @ table.outward[own]) > 1e-3 * np.abs(table.outward).max(initial=0):
-            limit = predictor.link.from_eta(np.sign(drift) * np.inf)
-            return [limit, limit, np.nan] if drift < 0 else [limit, np.nan, limit]
-        margin = quantile * np.sqrt(weights @ table.engine_covariance[np.ix_(own, own)] @ weights)
-        with np.errstate(all="ignore"):
-            value, *ends = predictor.link.from_eta(centre + np.array([0, -margin, margin]))
-        return [value, *sorted(ends)]
 
     @cached_property
     def _effect_variances(self) -> np.ndarray:
@@ -147,30 +130,84 @@ class Fit:
         if not effects:
             raise ValueError("The model has no random effects.")
         unknown = effects[match_name("effect", effect or next(iter(effects)), effects)]
-        variances = self._effect_variances[self._method.h.coordinates.of_unknown[unknown]]
-        columns = {"estimate": self._values[unknown.name], "std_error": np.sqrt(variances)}
-        return pd.DataFrame(columns, index=unknown.labels)
+        expression, labels = unknown.reported or (unknown, unknown.labels)
+        if unknown.reported:
+            variances = prediction_variance(self._method, self._solution, expression)
+        else:
+            variances = self._effect_variances[self._method.h.coordinates.of_unknown[unknown]]
+        columns = {
+            "estimate": expression.evaluate(self._values),
+            "std_error": np.sqrt(np.maximum(variances, 0)),
+        }
+        return pd.DataFrame(columns, index=labels)
 
     def fitted(self, component: str | None = None) -> pd.Series:
         """A component on its natural scale, given the effects; NaN in rows that were left out."""
+        return self.predict(component=component)
+
+    def predict(
+        self,
+        new: Any = None,
+        component: str | None = None,
+        *,
+        scale: str = "response",
+        effects: str = "given",
+        se: bool = False,
+        level: float = 0.95,
+    ) -> pd.Series | pd.DataFrame:
+        """A component in the rows of `new`, or of the data; NaN where a value it needs is missing.
+
+        scale: `"response"` or `"link"`.
+        effects: `"given"` uses the predicted effects, and `"zero"` leaves them out.
+        se: whether to give a table with standard errors and intervals.
+        """
         description = self._model.description
-        if description.index is None:
+        if description.index is None or description.kept is None:
             raise ValueError(
                 "A model written as terms does not say what its mean is. Compute it from coef() "
                 "and ranef()."
             )
-        name = match_name(
-            "component", component or next(iter(description.predictors)), description.predictors
+        for option, value, valid in [
+            ("scale", scale, ["response", "link"]),
+            ("effects", effects, ["given", "zero"]),
+        ]:
+            if value not in valid:
+                raise unknown_name(f"value of `{option}`:", value, valid)
+        predictors = description.predictors
+        name = match_name("component", component or next(iter(predictors)), predictors)
+        predictor = predictors[name]
+        assert predictor.at is not None
+        with np.errstate(all="ignore"):
+            if new is None and effects == "given" and predictor.is_linear:
+                size = len(predictor.index)
+                rows = NewRows(
+                    predictor.expression.broadcast(size),
+                    np.zeros(size),
+                    predictor.index,
+                    np.arange(size),
+                )
+            else:
+                rows = predictor.at(new, self._values, effects == "given")
+            if new is None and predictor.effect is None:
+                rows = replace(rows, index=description.index, kept=description.kept)
+            eta = rows.expression.evaluate(self._values)
+            shown = self._model.unknowns[name].shown if scale == "link" else predictor.link.from_eta
+            columns = {"estimate": shown(eta)}
+            if se:
+                error = np.sqrt(
+                    rows.variance
+                    + prediction_variance(self._method, self._solution, rows.expression)
+                )
+                ends = np.sort(
+                    [shown(eta + sign * _normal_quantile(level) * error) for sign in (-1, 1)],
+                    axis=0,
+                )
+                slope = np.abs(shown(eta + 1e-4 * error) - shown(eta - 1e-4 * error)) / 2e-4
+                columns |= {"std_error": slope, "conf_low": ends[0], "conf_high": ends[1]}
+        table = (
+            pd.DataFrame(columns, rows.kept).reindex(range(len(rows.index))).set_axis(rows.index)
         )
-        predictor = description.predictors[name]
-        values = predictor.link.from_eta(predictor.expression.evaluate(self._values))
-        if predictor.effect is not None:
-            return pd.Series(
-                np.broadcast_to(values, len(predictor.index)), predictor.index, name=name
-            )
-        full = np.full(len(description.index), np.nan)
-        full[description.kept] = values
-        return pd.Series(full, description.index, name=name)
+        return table if se else table["estimate"].rename(name)
 
     def loglik(self, kind: str = "marginal") -> float:
         """The `"marginal"`, `"restricted"`, `"conditional"` or `"h"` log-likelihood.

@@ -1,7 +1,7 @@
 """A model: its terms, the values the user fixed, and what results need to label them."""
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -25,14 +25,42 @@ def match_name(kind: str, name: object, names: Iterable[str]) -> str:
 
 
 @dataclass(frozen=True)
+class NewRows:
+    """A predictor on the complete rows of some data.
+
+    variance: that of the effects which the fit has not seen.
+    """
+
+    expression: Expression
+    variance: np.ndarray
+    index: pd.Index
+    kept: np.ndarray
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """One of three or more effects' correlations, as a function of a component's coefficients."""
+
+    effect: str
+    parameter: str
+    component: str
+    value: Callable[[np.ndarray], float]
+
+
+@dataclass(frozen=True)
 class Predictor:
-    """One line of a model. Its rows are the data's, or the levels of `effect` if it has one."""
+    """One line of a model. Its rows are the data's, or the levels of `effect` if it has one.
+
+    at: takes new data or None, the unknowns' values, and whether to include the effects.
+    """
 
     expression: Expression
     link: Link
     index: pd.Index
     effect: str | None = None
     parameter: str | None = None  # its name in a table of variances
+    at: Callable[[Any, dict[str, np.ndarray], bool], NewRows] | None = None
+    is_linear: bool = True  # otherwise `at` alone gives it
 
 
 @dataclass(frozen=True)
@@ -42,6 +70,7 @@ class Description:
     equations: tuple[str, ...] = ()
     family: str | None = None
     predictors: dict[str, Predictor] = field(default_factory=dict)
+    correlations: tuple[Correlation, ...] = ()
     index: pd.Index | None = None  # of the input, dropped rows included
     kept: np.ndarray | None = None  # positions of the rows used
     n_missing: int = 0
@@ -89,7 +118,8 @@ class Model:
         total = 0.0
         for term in self.terms:
             if term.is_whole and not isinstance(term, EffectTerm):
-                total += max((len(np.atleast_1d(d)) for d in term.data.values()), default=0)
+                lengths = [len(np.atleast_1d(each)) for each in term.data.values()]
+                total += term.n_observations or max(lengths, default=0)
             elif not isinstance(term, EffectTerm):
                 total += term.n_rows if term.weights is None else term.weights.sum()
         return int(total) if total == int(total) else float(total)
@@ -115,6 +145,8 @@ class Model:
             unknown = self.unknowns[name]
             if option == "hold" and unknown.is_random:
                 raise ValueError(f"The random effects {name!r} cannot be held; use an offset.")
+            if len(unknown.pinned) or unknown.reported:
+                raise ValueError(f"The effects {name!r} have a structure, and take no `{option}`.")
             values = _by_label(unknown, entry, option)
             merged[name] = np.where(np.isnan(values), merged[name], values)
         return merged

@@ -40,6 +40,7 @@ class Term:
         self.n_rows = 1 if is_whole else self._common_rows()
         self.row_labels: pd.Index = pd.RangeIndex(self.n_rows)
         self.weights: np.ndarray | None = None
+        self.n_observations: int | None = None  # of a whole term, if its data do not say
         self.law: Law | None = None  # if equations built it
 
     def _array(self, key: str, data: Any) -> np.ndarray:

@@ -32,6 +32,10 @@ class Unknown(Expression):
     unit: for a dispersion, the change in its predictor that counts as a large one.
     shown_through: a link, if the unknown is a log that the user sees through that link.
     suggest: gives a better guess from the other unknowns' first estimates.
+    describes_b: whether it is a parameter of the distribution of stage-2 effects.
+    constraints: for effects, sparse rows C. Their density has the factor delta(C v).
+    pinned: one element for each constraint; given these, the density of the rest is proper.
+    reported: for effects that are coefficients of a basis, the values to report, and their labels.
     """
 
     def __init__(
@@ -53,6 +57,10 @@ class Unknown(Expression):
         self.unit: float | None = None
         self.shown_through: Link | None = None
         self.suggest: Callable[[Any], np.ndarray] | None = None
+        self.describes_b: bool = False
+        self.constraints: Any = sparse.csr_array((0, int(size)))
+        self.pinned: np.ndarray = np.arange(0)
+        self.reported: tuple[Expression, pd.Index] | None = None
 
     @property
     def is_random(self) -> bool:

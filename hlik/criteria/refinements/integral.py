@@ -119,6 +119,8 @@ class _WeightedMean:
 
 class Integral:
     def __init__(self, h: HLikelihood, rule: Rule) -> None:
+        if len(h.coordinates.pinned):
+            raise OverLimit("Constrained effects cannot be integrated by nodes. Use 'HL(2,2)'.")
         self.rule = rule
         self._h = h
         self._clusters = Clusters.of(h)

@@ -106,6 +106,6 @@ def second_stage_term(staged: StagedPoint, clusters: Clusters) -> tuple[np.ndarr
     gradient[0, len(clusters.of_effect) :] = slopes[k:].sum(axis=1)
     for members, (root,) in blocks.stacks(staged.root):
         whitened = slopes[: members.shape[1], blocks.labels[members[:, 0]]].T[..., None]
-        own = np.linalg.solve(root[0].mT, whitened)[..., 0]
+        own = (np.linalg.pinv(root[0].mT, 1e-13) @ whitened)[..., 0]
         gradient[0, staged.profile.coordinates[members]] = own
     return (values / np.bincount(blocks.labels))[blocks.labels], gradient

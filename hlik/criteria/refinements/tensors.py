@@ -95,7 +95,9 @@ class TensorSum:
         self.information = information
         self._directions = Directions(expansion, information)
         self._whole = [t for t, term in enumerate(expansion.h.terms) if self._is_curved(term)]
-        A, q = self._directions.matrix, len(information.effects)
+        # The multipliers of any constraints count as effects that no direction moves.
+        A, q = self._directions.matrix, information.plan.n
+        A.resize((A.shape[0], q))
         self._stacks: list[_Stack] = []
         if not A.shape[0] and not self._whole:
             return
@@ -144,9 +146,10 @@ class TensorSum:
 
     def at(self, expansion: Expansion) -> tuple[np.ndarray, np.ndarray]:
         """s, shared evenly among each set's effects, and its gradient with the effects held."""
-        by_effect = np.zeros(len(self.information.effects))
+        plan = self.information.plan
+        by_effect = np.zeros(plan.n)
         if not self._stacks:
-            return by_effect, np.zeros(expansion.x.shape)
+            return by_effect[: plan.n_effects], np.zeros(expansion.x.shape)
         stored = self.information.assemble(expansion)[0]
         weights = np.pad(self._directions.weights(expansion), ((0, 0), (0, 1)))
         by_weight, by_information = np.zeros(weights.shape), np.zeros(len(stored))
@@ -155,7 +158,10 @@ class TensorSum:
             sets, rows, columns = stack.places
             D = np.zeros((*stack.effects.shape, stack.effects.shape[1]))
             D[sets, rows, columns] = D[sets, columns, rows] = stored[stack.positions]
-            arguments = (DenseFactor(D).inverse, *weights[:, stack.directions])
+            arguments = (
+                np.linalg.inv(D) if len(plan.pinned) else DenseFactor(D).inverse,
+                *weights[:, stack.directions],
+            )
             if self._whole:
                 values, by_S, *slopes = self._with_whole_terms(expansion, stack, arguments, scores)
             else:
@@ -165,7 +171,9 @@ class TensorSum:
             by_information[stack.positions] = -(arguments[0] @ by_S @ arguments[0])[stack.places]
         scores = add_scores(scores, self._directions.pull(expansion, by_weight[:, :-1]))
         leverages = self.information.leverages(by_information[None])
-        return by_effect, expansion.pull(add_scores(scores, expansion.trace_gradient(leverages)))
+        by_effect[plan.pinned] += by_effect[plan.n_effects :]
+        scores = add_scores(scores, expansion.trace_gradient(leverages))
+        return by_effect[: plan.n_effects], expansion.pull(scores)
 
     def _with_whole_terms(
         self, expansion: Expansion, stack: _Stack, arguments: Any, scores: RowScores

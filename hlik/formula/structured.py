@@ -1,0 +1,170 @@
+"""A structure's call in an equation, read and built."""
+
+import ast
+import inspect
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from hlik.errors import unknown_name
+from hlik.formula.design import Design, code_variables, evaluate
+from hlik.formula.lines import Line, Lines, Placed, letters, require_link
+from hlik.formula.new_rows import Part, Values, new_table
+from hlik.formula.syntax import StructureCall
+from hlik.formula.table import Table
+from hlik.structures import volatility
+from hlik.structures.site import Request, Site, Structure
+from hlik.terms.expression import Expression
+from hlik.terms.model import NewRows, Predictor
+from hlik.terms.term import Term
+from hlik.terms.unknown import Role
+
+
+def _option(call: StructureCall, code: str, table: Table) -> Any:
+    if code in table.context:
+        return table.context[code]
+    try:
+        return ast.literal_eval(code)
+    except (ValueError, SyntaxError, TypeError):
+        raise ValueError(
+            f"In {call.text}, {code!r} is neither a constant nor a name in `context`. Pass an "
+            "object as in context={'W': W}."
+        ) from None
+
+
+def _columns(call: StructureCall, table: Table) -> tuple[list[pd.Series], dict[str, pd.Series]]:
+    read = [evaluate(code, table).rename(code.strip("`")) for code in call.codes]
+    for column in (each for each in read if each.dtype.kind == "f"):
+        table.require_finite(str(column.name), column.to_numpy())
+    return (read[:-1], {"by": read[-1]}) if call.by else (read, {})
+
+
+def _require_arguments(structure: Structure, call: StructureCall, given: list, named: dict) -> None:
+    signature = inspect.signature(structure.build)
+    options = [p.name for p in signature.parameters.values() if p.kind is p.KEYWORD_ONLY]
+    try:
+        signature.bind(None, *given, **named)
+    except TypeError as error:
+        for name in named.keys() - options:
+            if name == "by":
+                raise ValueError(
+                    f"{call.name} has no panel form, so {call.text} takes no |."
+                ) from None
+            raise unknown_name(f"option of {call.name}:", name, options) from None
+        raise ValueError(f"Cannot read {call.text}: {error}.") from None
+
+
+def place_structure(
+    lines: Lines, structure: Structure, call: StructureCall, owner: str, table: Table, role: Role
+) -> Placed:
+    built: dict[str, Line] = {}
+
+    def parameter(site: Site, request: Request) -> Expression:
+        component = f"{request.name}({site.name})"
+        rows = Table(pd.DataFrame(index=range(1)), pd.Index([site.name]), table.context)
+        if letters(component) in lines.equations:
+            if request.codes is None or request.levels is None:
+                raise ValueError(f"{component!r} is one number in {call.text}, so it has no line.")
+            rows = lines.by_level(component, table, request.codes, request.levels)
+        line = lines.line(
+            component, rows, request.link, Role.TAU, [request.start], site.name, request.name
+        )
+        line.coefficients.describes_b = role is Role.B and site._unknown is not None
+        if request.is_variance:
+            lines.start_as_variance(line, owner, site._effects, slice(None), request.start, 1.0)
+        if request.held is not None:
+            lines.hold[component] = line.coefficients.shown(line.coefficients_for(request.held))
+        built[request.name] = line
+        return require_link(line, request.link, call.text)
+
+    site = Site(lines.effect_name(owner, call.label), role, parameter, table.known_levels)
+    given, by = _columns(call, table)
+    options = {name: _option(call, code, table) for name, code in call.options}
+    _require_arguments(structure, call, given, by | options)
+    place = len(lines.terms)
+    value = structure.build(site, *given, **by, **options)
+    lines.terms[place:place] = site._terms
+    lines.notes += site._notes
+    names = [name for code in call.codes for name in code_variables(code, table.columns.columns)]
+    if isinstance(value, volatility.Recursion):
+        return Placed(
+            replace(value, variables=names, times=lambda new: _columns(call, new)[0][0]), None
+        )
+    if not isinstance(value, Expression) or value.size != len(table):
+        raise TypeError(
+            f"The structure {call.name!r} must return an expression with one row for each of the "
+            f"{len(table):,} rows of data, such as effects[codes], not {value!r}."
+        )
+
+    def at(new: Table, values: Values) -> tuple[Expression, Any]:
+        if new is table:
+            return value, 0.0
+        if site._predict is None:
+            raise ValueError(f"To predict new rows, {call.name!r} must call site.predict_with.")
+        natural = {k: e.link.from_eta(e.expression.evaluate(values)) for k, e in built.items()}
+        natural = {k: each if k == "var" else each.item() for k, each in natural.items()}
+        given, by = _columns(call, new)
+        return site._predict(natural, *given, **by)
+
+    if (required := site._fixed) is None:
+        return Placed(value, Part(names, at))
+    frame = required(*given)
+
+    def fixed_at(new: Table) -> np.ndarray:
+        return required(*_columns(call, new)[0]).to_numpy(dtype=float)
+
+    fixed = Design(frame.to_numpy(dtype=float), frame.columns, names, fixed_at)
+    return Placed(value, Part(names, at), fixed)
+
+
+def recursive_predictor(
+    rest: Predictor, by_row: Term, recursion: volatility.Recursion, table: Table
+) -> Predictor:
+    """phi under a recursion, linearised in the parameters. New times are forecasts."""
+    law, inputs = by_row.law, by_row.expressions | {"coefficients": recursion.coefficients}
+    assert law is not None and rest.at is not None
+    key, linear_at = law.predictors[list(law.density.parameters).index("phi")], rest.at
+
+    def at(data: Any, values: Values, with_effects: bool) -> NewRows:
+        new, places = linear_at(data, values, with_effects), recursion.places
+        if data is not None:
+            times, _, kept = new_table(data, recursion.variables, table)
+            shared, own, other = np.intersect1d(new.kept, kept, return_indices=True)
+            new = NewRows(new.expression[own], new.variance[own], new.index, shared)
+            places = recursion.clock.steps(recursion.times(times))[other].astype(int)
+        if (places < 0).any():
+            raise ValueError("A volatility recursion cannot predict before its first time.")
+        length = max(recursion.places.max(), places.max(initial=0)) + 1
+        rows, nearest = volatility.steps_to_rows(recursion.places, length)
+
+        def path(z: dict[str, Any]) -> Any:
+            z = dict(z)
+            coefficients, own = z.pop("coefficients"), z.pop("new")
+            z = {k: jnp.broadcast_to(e, by_row.n_rows) for k, e in (z | by_row.data).items()}
+            squares = jax.vmap(lambda row: volatility.squared_residuals(law, row))(z)
+            by_step = z[key][nearest].at[places].set(own)
+            return volatility.path(
+                recursion.link, recursion.links, coefficients, by_step, squares, rows
+            )[places]
+
+        every = inputs | {"new": new.expression}
+        with jax.enable_x64(True):
+            value, slope = jax.linearize(path, {k: e.evaluate(values) for k, e in every.items()})
+            expression = Expression.constant(np.asarray(value))
+            for unknown in {u: 0 for e in every.values() for u in e.maps if not u.is_random}:
+                units = np.eye(unknown.size)
+                moves = {
+                    k: e.maps[unknown] @ units
+                    if unknown in e.maps
+                    else np.zeros((e.size, len(units)))
+                    for k, e in every.items()
+                }
+                slopes = np.asarray(jax.vmap(slope, 1, 1)(moves))
+                expression = expression + slopes @ (unknown - values[unknown.name])
+        return replace(new, expression=expression)
+
+    return replace(rest, at=at, is_linear=False)

@@ -1,0 +1,102 @@
+"""Times, numeric or dates, counted in steps."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_FINEST_GRID = 24  # a step may be this fraction of the shortest gap
+_MAX_GRID = 20_000_000
+
+
+def _numbers(times: pd.Series, in_months: bool) -> np.ndarray:
+    """Dates become months, or days since 2000."""
+    if isinstance(times.dtype, pd.PeriodDtype):
+        return times.array.asi8.astype(float)
+    if times.dtype.kind == "M":
+        if in_months:
+            return (12 * times.dt.year + times.dt.month).to_numpy(dtype=float)
+        # Daily readings keep their wall-clock time when the clocks change.
+        local = times.dt.tz_localize(None)
+        if times.dt.tz is not None and not (local == local.dt.normalize()).all():
+            local = times.dt.tz_convert(None)
+        times = local - pd.Timestamp("2000")
+    if times.dtype.kind == "m":
+        return (times / pd.Timedelta(days=1)).to_numpy(dtype=float)
+    if times.dtype.kind not in "iuf":
+        raise ValueError(
+            f"Column {times.name!r} must hold numbers or dates, not {times.iloc[0]!r}. Convert it "
+            "with pandas.to_numeric or pandas.to_datetime."
+        )
+    return times.to_numpy(dtype=float)
+
+
+def as_numbers(column: pd.Series) -> np.ndarray:
+    return _numbers(column, in_months=False)
+
+
+def _is_whole(values: np.ndarray) -> bool:
+    return bool((np.abs(values - np.round(values)) < 1e-3).all())
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The step is the longest of which every gap is a multiple, and else the column's own unit."""
+
+    origin: float
+    step: float
+    is_regular: bool
+    in_months: bool
+    unit: str
+
+    @classmethod
+    def of(cls, times: pd.Series, step: Any = None) -> "Clock":
+        is_date = times.dtype.kind == "M"
+        in_months = is_date and step is None and times.dt.time.nunique() == 1
+        in_months = in_months and bool(times.dt.day.nunique() == 1 or times.dt.is_month_end.all())
+        values = np.unique(_numbers(times, in_months))
+        if len(values) < 2:
+            raise ValueError(f"Column {times.name!r} has one value, and a series needs several.")
+        if step is not None and not (isinstance(step, int | float) and step > 0):
+            raise ValueError(f"`step` must be a positive number, in days for dates, not {step!r}.")
+        unit = " months" if in_months else " days" * (times.dtype.kind in "mM")
+        gaps, span = np.diff(values), values[-1] - values[0]
+        for each in [step] if step else gaps.min() / np.arange(1, _FINEST_GRID + 1):
+            if _is_whole(gaps / each) and span / each < 1e12:
+                exact = step or span / np.round(gaps / each).sum()
+                if _is_whole((values - values[0]) / exact):
+                    return cls(values[0], exact, True, in_months, unit)
+        return cls(values[0], step or 1.0, False, in_months, unit)
+
+    def steps(self, times: pd.Series) -> np.ndarray:
+        steps = (_numbers(times, self.in_months) - self.origin) / self.step
+        if not self.is_regular:
+            return steps
+        for row in np.flatnonzero(np.abs(steps - np.round(steps)) >= 1e-3)[:1]:
+            raise ValueError(
+                f"{times.name!r} is {times.iloc[row]} in a new row, which falls between the "
+                f"series' steps of {self.step:g}{self.unit}."
+            )
+        return np.round(steps)
+
+    def grid(self, times: pd.Series, name: str) -> np.ndarray:
+        """Each row's place on the whole grid, for a structure that needs one."""
+        steps = self.steps(times)
+        if not self.is_regular or steps.max() > _MAX_GRID:
+            raise ValueError(
+                f"{name!r} needs times on a regular grid of at most {_MAX_GRID:,} steps, which "
+                f"those of {times.name!r} are not. Round them, or use ar1 or spline."
+            )
+        return steps.astype(int)
+
+    def labels(self, times: pd.Series, size: int) -> pd.Index:
+        """The times of the first points of the grid."""
+        seen = times.groupby(self.steps(times).astype(int)).first()
+        if len(seen) < size and self.in_months:
+            months = [pd.DateOffset(months=int(k * self.step)) for k in range(size)]
+            seen = seen.reindex(range(size)).fillna(pd.Series([seen.iloc[0] + m for m in months]))
+        return pd.Index(seen.reindex(range(size)).interpolate() if len(seen) < size else seen)
+
+    def describe(self, name: str) -> str:
+        return f"One step of {name} is {self.step:g}{self.unit}."

@@ -1,0 +1,127 @@
+"""Effects whose covariance is a dense function of parameters, and the Matern field."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jax.scipy import linalg as jax_linalg
+from jax.scipy.special import gammaln, logsumexp
+from scipy import linalg, spatial, special
+
+from hlik.errors import OverLimit
+from hlik.families.special import LOG_2PI
+from hlik.structures.clock import as_numbers
+from hlik.structures.site import Site, structure
+from hlik.terms.expression import Expression
+from hlik.terms.term import EffectTerm
+
+MAX_DENSE = 3000
+# The correlation is interpolated in log distance: panels of polynomials, good to 1e-13.
+_PANELS, _POINTS = 48, np.cos(np.pi * (np.arange(12) + 0.5) / 12)
+_TO_POWERS = np.linalg.inv(np.vander(_POINTS))
+
+
+@jax.custom_jvp
+def _inverse(matrix: Array) -> tuple[Array, Array]:
+    """And the log-determinant. Its derivative reuses it, which differentiating a factor cannot."""
+    root = jnp.linalg.cholesky(matrix)
+    half = jax_linalg.solve_triangular(root, jnp.eye(len(matrix)), lower=True)
+    return half.T @ half, 2 * jnp.log(jnp.diag(root)).sum()
+
+
+@_inverse.defjvp
+def _inverse_slope(point: Any, move: Any) -> Any:
+    inverse, log_determinant = _inverse(*point)
+    return (inverse, log_determinant), (-inverse @ move[0] @ inverse, jnp.sum(inverse * move[0]))
+
+
+def dense_normal(v: Array, log_lam: Array, covariance: Array) -> Array:
+    precision, log_determinant = _inverse(covariance)
+    constant = log_determinant + len(v) * (log_lam + LOG_2PI)
+    return -(v @ precision @ v * jnp.exp(-log_lam) + constant) / 2
+
+
+def require_room(site: Site, size: int) -> None:
+    if size > MAX_DENSE:
+        raise OverLimit(
+            f"{site.name!r} is dense, and has {size:,} effects where the limit is {MAX_DENSE:,}. "
+            "Use fewer levels, or a sparse structure such as car."
+        )
+
+
+def _matern(x: Array, nu: Array) -> Array:
+    """x^nu K_nu(x) / (2^(nu - 1) Gamma(nu)), with K_nu the integral of exp(-x cosh t) cosh(nu t)."""
+    end = jax.lax.stop_gradient(jnp.arcsinh(nu / x) + jnp.arccosh(1 + 45 / jnp.hypot(x, nu)))
+    t = (jnp.arange(256) + 0.5) * end / 256
+    log_bessel = logsumexp(jnp.logaddexp(nu * t, -nu * t) - x * jnp.cosh(t)) + jnp.log(end / 512)
+    return jnp.exp(log_bessel + nu * jnp.log(x / 2) + jnp.log(2.0) - gammaln(nu))
+
+
+def _field(
+    v: Array, log_lam: Array, shape: Array, distances: Array, panel: Array, place: Array
+) -> Array:
+    """`shape` is the logs of rho, nu and any nugget."""
+    rho, nu, *nugget = jnp.exp(shape)
+    on_panels = jax.vmap(jax.vmap(lambda d: _matern(rho * d, nu)))(distances)
+    powers, correlation = _TO_POWERS @ on_panels.T, jnp.zeros(place.shape)
+    for coefficients in powers:
+        correlation = correlation * place + coefficients[panel]
+    covariance = jnp.where(jnp.eye(len(v), dtype=bool), sum(nugget, 1.0), correlation)
+    return dense_normal(v, log_lam[0], covariance)
+
+
+def stacked(parts: list[Expression]) -> Expression:
+    """Expressions of one row each, as one vector."""
+    rows = [part * unit for part, unit in zip(parts, np.eye(len(parts)), strict=True)]
+    return sum(rows[1:], rows[0])
+
+
+@structure
+def matern(
+    site: Site,
+    *coordinates: pd.Series,
+    rho: float | None = None,
+    nu: float | None = None,
+    nugget: bool | float = False,
+) -> Expression:
+    """A field with range 1 / rho and smoothness nu, and a nugget that is a multiple of lam."""
+    if not coordinates:
+        raise ValueError(f"{site.name!r} needs the columns of its coordinates.")
+    points = np.column_stack([as_numbers(column) for column in coordinates])
+    sites, codes = np.unique(points, axis=0, return_inverse=True)
+    require_room(site, len(sites))
+    if len(sites) < 3:
+        raise ValueError(f"{site.name!r} needs at least 3 distinct sites.")
+    v = site.effects(pd.MultiIndex.from_arrays(sites.T, names=[c.name for c in coordinates]))
+    logs = np.log(spatial.distance.pdist(sites))
+    width = (np.ptp(logs) + 1e-3) / _PANELS
+    panel, place = np.divmod(spatial.distance.squareform(logs - logs.min()) / width, 1)
+    distances = np.exp(logs.min() + width * (np.arange(_PANELS)[:, None] + (_POINTS + 1) / 2))
+
+    log_lam = site.variance()
+    shape = [
+        site.parameter("rho", "log", 4 / np.exp(np.median(logs)), held=rho),
+        site.parameter("nu", "log", 0.5, held=nu),
+    ]
+    if nugget:
+        shape.append(site.parameter("nugget", "log", 0.2, held=None if nugget is True else nugget))
+    geometry = {"distances": distances, "panel": panel.astype(int), "place": 2 * place - 1}
+    site.add(EffectTerm.whole(_field, v=v, log_lam=log_lam, shape=stacked(shape), **geometry))
+
+    def predict(parameters: Any, *coordinates: pd.Series) -> Any:
+        order, total = parameters["nu"], 1 + parameters.get("nugget", 0.0)
+
+        def covariance(points: np.ndarray) -> np.ndarray:
+            x = parameters["rho"] * spatial.distance.cdist(points, sites)
+            logs = np.log(2 * special.kve(order, x)) - x + order * np.log(x / 2)
+            return np.where(x == 0, total, np.minimum(np.exp(logs - special.gammaln(order)), 1))
+
+        cross = covariance(np.column_stack([as_numbers(column) for column in coordinates]))
+        weights = linalg.cho_solve(linalg.cho_factor(covariance(sites)), cross.T).T
+        return weights @ v, parameters["var"] * np.maximum(total - (weights * cross).sum(axis=1), 0)
+
+    site.predict_with(predict)
+    return v[codes.ravel()]

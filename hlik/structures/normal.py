@@ -1,0 +1,62 @@
+"""Normal densities with sparse precisions, as row terms."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from hlik.families.special import LOG_2PI
+from hlik.linalg.factor import SparseFactor
+from hlik.linalg.plan import Plan
+from hlik.terms.expression import Expression
+from hlik.terms.term import EffectTerm
+
+
+def _square(e: Array, log_lam: Array, share: Array, constant: Array) -> Array:
+    return constant - (e**2 * jnp.exp(-log_lam) + share * (log_lam + LOG_2PI)) / 2
+
+
+def sum_of_squares(
+    contrasts: Expression, log_lam: Expression, rank: int, log_determinant: float
+) -> EffectTerm:
+    """The density with precision K / lam, where v' K v is the sum of the squared contrasts."""
+    rows = contrasts.size
+    shares = {"share": rank / rows, "constant": log_determinant / 2 / rows}
+    return EffectTerm(_square, e=contrasts, log_lam=log_lam, **shares)
+
+
+def _product(v: Array, neighbours: Array, log_lam: Array, constant: Array) -> Array:
+    return constant - (v * neighbours * jnp.exp(-log_lam) + log_lam + LOG_2PI) / 2
+
+
+def quadratic_form(
+    v: Expression, precision: Any, log_lam: Expression, log_determinant: float
+) -> EffectTerm:
+    """The density with this precision over lam, as the sum of v_i (K v)_i."""
+    half = sparse.csr_array(sparse.tril(precision) + sparse.tril(precision, -1))
+    constant = log_determinant / 2 / v.size
+    return EffectTerm(_product, v=v, neighbours=half @ v, log_lam=log_lam, constant=constant)
+
+
+class Pencil:
+    """log det(A + t B) and its slope, for sparse symmetric matrices."""
+
+    def __init__(self, first: Any, second: Any = None) -> None:
+        parts = [
+            sparse.coo_array(sparse.tril(m))
+            for m in (first, 0 * first if second is None else second)
+        ]
+        self._plan = Plan(sparse.csr_array(abs(parts[0]) + abs(parts[1]), dtype=bool))
+        self._values = np.zeros((2, self._plan.size))
+        for values, part in zip(self._values, parts, strict=True):
+            part.eliminate_zeros()
+            values[self._plan.position(part.row, part.col)] = part.data
+
+    def factor(self, t: float = 0.0) -> SparseFactor:
+        return SparseFactor(self._plan, (self._values[0] + t * self._values[1])[None])
+
+    def slope(self, factor: SparseFactor) -> float:
+        products = factor.selected_inverse[0] * self._values[1]
+        return float(2 * products.sum() - products[self._plan.diagonal].sum())

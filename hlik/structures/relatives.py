@@ -1,0 +1,117 @@
+"""Effects with a covariance or precision that the user supplies."""
+
+import inspect
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+from scipy import sparse
+
+from hlik.derivatives.tracing import explained
+from hlik.families.links import Link, as_link
+from hlik.linalg.factor import NotPositiveDefinite
+from hlik.structures.dense import dense_normal, require_room, stacked
+from hlik.structures.matrices import Labelled, read_matrix, row_labels
+from hlik.structures.normal import Pencil, quadratic_form, sum_of_squares
+from hlik.structures.site import Site, structure
+from hlik.terms.expression import Expression
+from hlik.terms.term import EffectTerm
+
+
+def _from_precision(site: Site, given: Labelled) -> Expression:
+    try:
+        factor = Pencil(sparse.csr_array(given.matrix)).factor()
+        is_definite = (factor.log_pivots()[0] > np.log(1e-12 * given.matrix.diagonal())).all()
+    except NotPositiveDefinite:
+        is_definite = False
+    if not is_definite:
+        raise ValueError(
+            f"{given.source.capitalize()} is not positive definite. For a graph's singular "
+            "precision, use icar."
+        )
+    v = site.effects(given.labels)
+    log_lam = site.variance(scale=given.matrix.diagonal().mean() / 2)
+    site.add(quadratic_form(v, given.matrix, log_lam, factor.log_determinant[0]))
+    return v
+
+
+def _from_covariance(site: Site, given: Labelled) -> Expression:
+    require_room(site, len(given.labels))
+    values, vectors = np.linalg.eigh(sparse.csr_array(given.matrix).toarray())
+    if values[0] < -1e-8 * values[-1] or not values[-1] > 0:
+        raise ValueError(
+            f"{given.source.capitalize()} is indefinite, with an eigenvalue of {values[0]:.3g}. A "
+            "covariance must be positive semi-definite."
+        )
+    kept = values > 1e-9 * values[-1]
+    u = site.effects(given.labels if kept.all() else pd.RangeIndex(kept.sum()))
+    log_lam = site.variance(scale=1 / values.mean())
+    if kept.all():
+        site.add(quadratic_form(u, vectors / values @ vectors.T, log_lam, -np.log(values).sum()))
+        return u
+    site.add(sum_of_squares(u, log_lam, u.size, 0.0))
+    v = vectors[:, kept] * np.sqrt(values[kept]) @ u
+    site.report(v, given.labels)
+    return v
+
+
+@lru_cache(maxsize=32)
+def _transformed(root: Callable[..., Array], link: Link) -> Callable[..., Array]:
+    def transformed(v: Array, log_lam: Array, shape: Array) -> Array:
+        L = root(*link.value(shape))
+        return dense_normal(v, log_lam[0], L @ L.T)
+
+    return transformed
+
+
+def _from_root(
+    site: Site, column: pd.Series, root: Any, labels: Any, link: Link
+) -> tuple[Labelled, Expression]:
+    source = f"the `root` of {site.name!r}"
+    names = list(inspect.signature(root).parameters) if callable(root) else []
+    if not names:
+        raise TypeError(f"{source.capitalize()} must be a JAX function such as L(rho).")
+    start = float(link.from_eta(0.3))
+    with jax.enable_x64(True), explained(source, "evaluated"):
+        L = np.asarray(root(*jax.numpy.full(len(names), start)))
+    if L.ndim != 2 or not np.isfinite(L).all() or np.linalg.matrix_rank(L) < len(L):
+        raise ValueError(
+            f"{source.capitalize()} must return a finite matrix with independent rows, one for "
+            f"each level, and does not at {start:.3g}."
+        )
+    require_room(site, len(L))
+    given = Labelled(L, row_labels(site, column, len(L), labels, source), source)
+    v, log_lam = site.effects(given.labels), site.variance(scale=len(L) / (L**2).sum())
+    shape = stacked([site.parameter(name, link, start) for name in names])
+    site.add(EffectTerm.whole(_transformed(root, link), v=v, log_lam=log_lam, shape=shape))
+    return given, v
+
+
+@structure
+def related(
+    site: Site,
+    column: pd.Series,
+    *,
+    cov: Any = None,
+    precision: Any = None,
+    root: Any = None,
+    labels: Any = None,
+    link: str = "atanh",
+) -> Expression:
+    """Effects with covariance lam * cov, precision / lam, or covariance lam * L L' for L = root()."""
+    if sum(each is not None for each in (cov, precision, root)) != 1:
+        raise ValueError(f"{site.name!r} needs one of cov=, precision= and root=.")
+    if root is not None:
+        given, v = _from_root(site, column, root, labels, as_link(link))
+    elif cov is not None:
+        v = _from_covariance(site, given := read_matrix(site, column, cov, labels, "cov"))
+    else:
+        v = _from_precision(
+            site, given := read_matrix(site, column, precision, labels, "precision")
+        )
+    site.predict_with(lambda _, column: (v[given.codes(column)], 0.0))
+    return v[given.codes(column)]

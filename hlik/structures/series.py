@@ -1,0 +1,195 @@
+"""Effects in time: autoregressions, random walks and seasons."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from scipy import signal, sparse
+
+from hlik.families.special import LOG_2PI, expm1, log_cosh, softplus
+from hlik.structures.clock import Clock, as_numbers
+from hlik.structures.normal import sum_of_squares
+from hlik.structures.site import Site, structure
+from hlik.terms.expression import Expression
+from hlik.terms.term import EffectTerm
+
+
+def _innovation(error: Array, log_variance: Array) -> Array:
+    return -(error**2 * jnp.exp(-log_variance) + log_variance + LOG_2PI) / 2
+
+
+def _one_step(v: Array, before: Array, log_lam: Array, z: Array, first: Array) -> Array:
+    return _innovation(v - jnp.tanh(z) * before, log_lam + 2 * first * log_cosh(z))
+
+
+def _lagged(v: Array, before: Array, log_lam: Array, log_square: Array, lag: Array) -> Array:
+    """With log(rho^2) given. A lag of 0 marks the stationary start."""
+    spread = jnp.where(lag > 0, -expm1(jnp.where(lag > 0, lag, 1.0) * log_square), 1.0)
+    log_variance = log_lam + jnp.log(spread / -expm1(log_square))
+    return _innovation(v - jnp.exp(lag * log_square / 2) * before, log_variance)
+
+
+def _whole_steps(v: Array, before: Array, log_lam: Array, z: Array, lag: Array) -> Array:
+    far = jnp.where(z**2 > 1, z, 1.0)
+    near = jnp.log(jnp.tanh(z) ** 2 + 1e-100)
+    log_square = jnp.where(z**2 > 1, jnp.log1p(-jnp.exp(-2 * log_cosh(far))), near)
+    return _lagged(
+        v, jnp.where((z < 0) & (lag % 2 == 1), -before, before), log_lam, log_square, lag
+    )
+
+
+def _any_time(v: Array, before: Array, log_lam: Array, z: Array, lag: Array) -> Array:
+    return _lagged(v, before, log_lam, -2 * softplus(-z), lag)
+
+
+class _Times:
+    """The distinct times of each series, in order."""
+
+    def __init__(self, t: pd.Series, by: pd.Series | None, step: Any) -> None:
+        self.clock = Clock.of(t, step)
+        series, self._names = pd.factorize(np.zeros(len(t)) if by is None else by, sort=True)
+        steps = self.clock.steps(t)
+        # Complex numbers sort by series and then by time.
+        self._keys, rows, self.codes = np.unique(series + 1j * steps, True, True)
+        self.is_first = np.diff(self._keys.real, prepend=-1) != 0
+        self.lags = np.where(self.is_first, 0, np.diff(self._keys.imag, prepend=0))
+        columns = [column.iloc[rows] for column in (by, t) if column is not None]
+        self.labels = pd.Index(columns[0]) if by is None else pd.MultiIndex.from_arrays(columns)
+
+    def around(self, t: pd.Series, by: pd.Series | None) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The fitted times before and after each new one, and their distances; inf for none."""
+        series = 0 if by is None else pd.Index(self._names).get_indexer(by)
+        keys = series + 1j * self.clock.steps(t)
+        after, sides = np.searchsorted(self._keys, keys, side="right"), []
+        for place in (after - 1, after):
+            own = np.clip(place, 0, len(self._keys) - 1)
+            found = (own == place) & (self._keys[own].real == keys.real)
+            sides.append((own, np.where(found, np.abs(self._keys[own] - keys), np.inf)))
+        return sides
+
+
+def _at(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    return values[places] if len(values) > 1 else values
+
+
+@structure
+def ar1(site: Site, t: pd.Series, *, by: pd.Series | None = None, step: Any = None) -> Expression:
+    """v_t = rho v_(t-1) + an innovation of variance lam, from a stationary start."""
+    times = _Times(t, by, step)
+    if times.is_first.all():
+        raise ValueError(f"Every series of {site.name!r} has one time, so rho cannot be estimated.")
+    site.note(times.clock.describe(site.name))
+    v, typical = site.effects(times.labels), np.median(times.lags[~times.is_first])
+    log_lam = site.variance(scale=0.5 / typical, codes=times.codes)
+    z = site.parameter("rho", "atanh" if times.clock.is_regular else "logit", 0.6 ** (1 / typical))
+    before = v[np.maximum(np.arange(v.size) - 1, 0)] * ~times.is_first
+    inputs = {"v": v, "before": before, "log_lam": log_lam, "z": z}
+    if times.clock.is_regular and times.lags.max() == 1:
+        site.add(EffectTerm(_one_step, **inputs, first=1.0 * times.is_first))
+    else:
+        density = _whole_steps if times.clock.is_regular else _any_time
+        site.add(EffectTerm(density, **inputs, lag=times.lags))
+
+    def predict(parameters: Any, t: pd.Series, by: pd.Series | None = None) -> Any:
+        (left, back), (right, ahead) = times.around(t, by)
+        rho = parameters["rho"]
+        a, b = (np.where(np.isinf(lag), 0, rho ** np.nan_to_num(lag)) for lag in (back, ahead))
+        both = 1 - (a * b) ** 2
+        variance = _at(parameters["var"], right) / (1 - rho**2) * (1 - a**2) * (1 - b**2) / both
+        return v[left] * (a * (1 - b**2) / both) + v[right] * (b * (1 - a**2) / both), variance
+
+    site.predict_with(predict)
+    return v[times.codes]
+
+
+def _first_order_walk(site: Site, t: pd.Series, step: Any) -> Expression:
+    """An increment's variance is proportional to the time it spans."""
+    times = _Times(t, None, step)
+    site.note(times.clock.describe(site.name))
+    v, lags = site.effects(times.labels), times.lags[1:]
+    log_lam = site.variance(scale=v.size**0.5 / lags.sum(), codes=times.codes)
+    log_determinant = np.log(v.size) - np.log(lags).sum()
+    increments = (v[1:] - v[:-1]) / np.sqrt(lags)
+    site.add(sum_of_squares(increments, _last(log_lam, len(lags)), len(lags), log_determinant))
+    site.constrain(np.full((1, v.size), v.size**-0.5), [0])
+    site.require_fixed(lambda t: pd.DataFrame({"Intercept": np.ones(len(t))}))
+
+    def predict(parameters: Any, t: pd.Series) -> Any:
+        (left, back), (right, ahead) = times.around(t, None)
+        span = 1 / (1 / back + 1 / ahead)
+        variance = _at(parameters["var"], right) * span
+        return v[left] * (1 - span / ahead) + v[right] * (span / ahead), variance
+
+    site.predict_with(predict)
+    return v[times.codes]
+
+
+def _last(log_lam: Expression, count: int) -> Expression:
+    return log_lam if log_lam.size == 1 else log_lam[-count:]
+
+
+def _solutions(weights: np.ndarray, length: int) -> np.ndarray:
+    """The series that the filter annihilates and that begin with each unit vector, as columns."""
+    m = len(weights) - 1
+    starts = np.pad(signal.lfilter(weights, 1, np.eye(m), axis=0), ((0, length - m), (0, 0)))
+    return signal.lfilter([1.0], weights, starts, axis=0)
+
+
+def _filtered(
+    site: Site, t: pd.Series, clock: Clock, weights: np.ndarray, scale: float
+) -> Expression:
+    """Effects on the whole grid whose moving sums, with these symmetric weights, are independent."""
+    codes, m = clock.grid(t, site.name), len(weights) - 1
+    n = max(codes.max() + 1, m)
+    site.note(clock.describe(site.name))
+    v = site.effects(clock.labels(t, n))
+    null, root = np.linalg.qr(_solutions(weights, n))
+    site.constrain(null.T)
+    log_lam = site.variance(scale=scale, codes=codes if len(np.unique(codes)) == n else None)
+    sums = sparse.diags_array(weights, offsets=range(m + 1), shape=(n - m, n)) @ v
+    log_determinant = 2 * np.log(np.abs(np.diag(root))).sum()
+    site.add(sum_of_squares(sums, _last(log_lam, n - m), n - m, log_determinant))
+
+    def predict(parameters: Any, t: pd.Series) -> Any:
+        places = clock.steps(t).astype(int)
+        inside = np.clip(places, 0, n - 1)
+        beyond = np.abs(places - inside)
+        continued = _solutions(weights, m + beyond.max() + 1)[m - 1 + beyond]
+        sources = inside[:, None] + np.where(places < 0, -1, 1)[:, None] * (np.arange(m) - m + 1)
+        layout = (continued.ravel(), np.maximum(sources, 0).ravel(), m * np.arange(len(t) + 1))
+        matrix = sparse.csr_array(layout, shape=(len(t), n))
+        shocks = signal.lfilter([1.0], weights, np.arange(beyond.max() + 1) == 1)
+        return matrix @ v, _at(parameters["var"], inside) * np.cumsum(shocks**2)[beyond]
+
+    site.predict_with(predict)
+    return v[codes]
+
+
+@structure
+def rw(site: Site, t: pd.Series, *, order: int = 1, step: Any = None) -> Expression:
+    """A random walk: differences of this order are independent, with variance lam."""
+    if order not in (1, 2):
+        raise ValueError(f"The order of {site.name!r} must be 1 or 2, not {order!r}.")
+    if order == 1:
+        return _first_order_walk(site, t, step)
+    clock = Clock.of(t, step)
+    site.require_fixed(lambda t: pd.DataFrame({"Intercept": 1.0, t.name: as_numbers(t)}))
+    return _filtered(site, t, clock, np.array([1.0, -2, 1]), clock.steps(t).max() ** -1.5)
+
+
+@structure
+def seasonal(site: Site, t: pd.Series, *, period: int, step: Any = None) -> Expression:
+    """Sums over `period` successive steps are independent, with variance lam."""
+    if not isinstance(period, int) or period < 2:
+        raise ValueError(f"The period of {site.name!r} must be 2 or more steps, not {period!r}.")
+    clock = Clock.of(t, step)
+
+    def pattern(t: pd.Series) -> pd.DataFrame:
+        season = clock.steps(t) % period
+        columns = {k: 1.0 * (season == k) - (season == period - 1) for k in range(period - 1)}
+        return pd.DataFrame(columns).rename(columns=lambda k: f"season({t.name})[{k + 1}]")
+
+    site.require_fixed(pattern)
+    return _filtered(site, t, clock, np.ones(period), 0.05)

@@ -1,0 +1,143 @@
+"""The interface through which a structure builds its part of a model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, sparse
+
+from hlik.families.links import Link, as_link
+from hlik.terms.expression import Expression
+from hlik.terms.term import Term
+from hlik.terms.unknown import Role, Unknown
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    name: str
+    build: Callable[..., Any]
+
+    def __repr__(self) -> str:
+        return f"<hlik structure {self.name}>"
+
+
+def structure(build: Callable[..., Any]) -> Structure:
+    """Make a structure from a function `build(site, *columns, **options)`.
+
+    It gets the columns that the equation names, as pandas Series, adds its effects and their
+    density through `site`, and returns their expression in each row.
+    """
+    if not callable(build):
+        raise TypeError(f"A structure must be a function of a site and columns, not {build!r}.")
+    return Structure(getattr(build, "__name__", "structure"), build)
+
+
+@dataclass(frozen=True)
+class Request:
+    """A parameter of some effects. With `codes`, its line may differ between their levels."""
+
+    name: str
+    link: Link
+    start: float
+    levels: pd.Index | None = None
+    codes: np.ndarray | None = None
+    held: float | None = None
+    is_variance: bool = False  # then `start` multiplies the effects' apparent spread
+
+
+class Site:
+    """One use of a structure in one equation.
+
+    name: that of its effects, such as `mu|ar1(t)`.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        role: Role,
+        parameter: Callable[["Site", Request], Expression],
+        known: Callable[[pd.Series], pd.Index],
+    ) -> None:
+        self.name = name
+        self._role, self._parameter, self._known = role, parameter, known
+        self._unknown: Unknown | None = None
+        self._terms: list[Term] = []
+        self._notes: list[str] = []
+        self._fixed: Callable[..., pd.DataFrame] | None = None
+        self._predict: Callable[..., tuple[Expression, Any]] | None = None
+
+    def effects(self, labels: Any) -> Unknown:
+        """The effects, one for each label. Their stage is that of the equation."""
+        if self._unknown is not None:
+            raise ValueError(f"The structure of {self.name!r} asks for its effects twice.")
+        self._unknown = Unknown(self.name, len(labels), self._role, labels=pd.Index(labels))
+        return self._unknown
+
+    def report(self, values: Expression, labels: Any) -> None:
+        """What `ranef` gives, if the effects are only coefficients of a basis."""
+        self._effects.reported = (values, pd.Index(labels))
+
+    def known_levels(self, column: pd.Series) -> pd.Index:
+        """A column's sorted levels, with those of unused categories and of rows left out."""
+        return self._known(column)
+
+    def variance(self, *, scale: float = 1.0, codes: Any = None) -> Expression:
+        """The log of the component `var(name)`, which starts at `scale` times the effects' spread.
+
+        With each row's `codes` among the effects, it has a row for each effect and may be modelled.
+        """
+        labels = None if codes is None else self._effects.labels
+        return self._parameter(
+            self, Request("var", as_link("log"), scale, labels, codes, None, True)
+        )
+
+    def parameter(
+        self, name: str, link: str | Link, start: float, *, held: float | None = None
+    ) -> Expression:
+        """Another component, on its link scale. `start` and `held` are on its natural scale."""
+        resolved = as_link(link)
+        if held is not None and not (
+            isinstance(held, int | float) and np.isfinite(resolved.to_eta(float(held)))
+        ):
+            raise ValueError(f"{name}={held!r} is outside the range of {name}({self.name}).")
+        return self._parameter(self, Request(name, resolved, start, held=held))
+
+    def add(self, term: Term) -> None:
+        """Add an `EffectTerm` to the density of the effects."""
+        self._terms.append(term.described(f"{self.name!r}", term.row_labels))
+
+    def constrain(self, rows: Any, pinned: Any = None) -> None:
+        """Keep `rows @ effects` at 0. With orthonormal rows, the density is that of the subspace.
+
+        pinned: an effect for each row, given which the density is proper.
+        """
+        if self._effects.size < 2 * rows.shape[0]:
+            raise ValueError(
+                f"{self.name!r} has {self._effects.size} effects, too few for its "
+                f"{rows.shape[0]} constraints. Use fixed effects."
+            )
+        if pinned is None:
+            dense = rows.toarray() if sparse.issparse(rows) else rows
+            pinned = linalg.qr(dense, mode="r", pivoting=True)[1][: len(dense)]
+        self._effects.constraints, self._effects.pinned = sparse.csr_array(rows), np.asarray(pinned)
+
+    def require_fixed(self, columns: Callable[..., pd.DataFrame]) -> None:
+        """Add to the fixed part whatever it lacks of `columns(*the structure's columns)`."""
+        self._fixed = columns
+
+    def predict_with(self, function: Callable[..., tuple[Expression, Any]]) -> None:
+        """`function(parameters, *columns)` gives the effects in new rows, and the variance that
+        remains given those fitted. `parameters` has the natural values by name, `"var"` first."""
+        self._predict = function
+
+    def note(self, text: str) -> None:
+        """Add a sentence to the summary."""
+        self._notes.append(text)
+
+    @property
+    def _effects(self) -> Unknown:
+        if self._unknown is None:
+            raise ValueError(f"The structure of {self.name!r} must ask for its effects first.")
+        return self._unknown
