@@ -1,5 +1,8 @@
 """Seeded data sets, each as the arguments of `hlik.fit` for a given size."""
 
+import io
+import subprocess
+
 import numpy as np
 import pandas as pd
 from scipy import signal, sparse, spatial, special
@@ -130,3 +133,11 @@ def field(sites):
     root = np.linalg.cholesky(np.exp(-8 * spatial.distance_matrix(points, points)))
     y = root @ rng.normal(size=sites) + rng.normal(0, 0.5, sites)
     return {"model": "y ~ matern(a, b)", "data": {"a": points[:, 0], "b": points[:, 1], "y": y}}
+
+
+def insteval(_):
+    """lme4's ratings of lecturers, which R exports."""
+    export = "write.csv(lme4::InstEval, stdout(), row.names = FALSE)"
+    text = subprocess.run(["Rscript", "-e", export], capture_output=True, check=True).stdout
+    data = pd.read_csv(io.BytesIO(text), dtype={"service": str, "dept": str})
+    return {"model": "y ~ service * dept + (1 | s) + (1 | d)", "data": data}

@@ -108,11 +108,12 @@ def test_a_spline_with_close_and_tied_points(rng):
 
 @pytest.mark.parametrize(("seed", "family"), list(enumerate(RESPONSES)))
 def test_every_family(seed, family):
-    calls = ["ar1(g)", "rw(g)", "icar(g, graph=W)", "(1 + x | g)", "spline(x)", "car(g, graph=W)"]
+    calls = ["ar1(g)", "rw(g)", "icar(g, graph=W)", "(1 + x | g)", "spline(w)", "car(g, graph=W)"]
     lines = [f"{left(family)} ~ x + {calls[seed % 6]}"]
     lines += [f"phi ~ {calls[(seed + 1) % 4]}"] * (family in WITH_PHI)
+    method = "HL(1,1)" if family == "gaussian" else "laplace"
     data = simulate(family, seed, size=15, sd_phi=0.6)
-    assert hlik.fit(lines, data, family=family, context={"W": RING}).converged
+    assert hlik.fit(lines, data, family=family, context={"W": RING}, method=method).converged
 
 
 @pytest.mark.parametrize("method", ["HL(0,1)", "HL(1,2)", "EQL", "laplace"])

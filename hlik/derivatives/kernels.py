@@ -37,13 +37,16 @@ def _along(function: Callable[[Scalars], Any], z: Scalars, a: int) -> tuple[Any,
     return jax.jvp(lambda t: function((*z[:a], t, *z[a + 1 :])), (z[a],), (jnp.ones_like(z[a]),))
 
 
-def _compiled(row_function: RowFunction, n_varying: int, n_data: int, chunk_size: int) -> Kernel:
+def _compiled(
+    row_function: Any, n_varying: int, n_data: int, chunk_size: int, stacked: bool
+) -> Kernel:
     """Traces now, and compiles on another thread while the caller prepares what comes next."""
 
     def kernel(varying: Array, data: Array) -> Array:
+        if stacked:
+            return jax.vmap(row_function, (1, 0), 1)(varying, tuple(data))
         mapped = jax.vmap(row_function, axis_size=chunk_size)
-        outputs = mapped(tuple(varying), tuple(data))
-        return jnp.stack(outputs) if isinstance(outputs, tuple | list) else outputs.T
+        return jnp.stack(mapped(tuple(varying), tuple(data)))
 
     shapes = (jax.ShapeDtypeStruct((n, chunk_size), np.float64) for n in (n_varying, n_data))
     with jax.enable_x64(True):
@@ -70,8 +73,9 @@ class RowKernels:
         self._second_order = jax.jit(self._expand_row)  # traced once for all kernels
         self._higher: dict[tuple[int, ...], tuple[Kernel, Kernel]] = {}
 
-    def _compiled(self, row_function: RowFunction, n_varying: int) -> Kernel:
-        return _compiled(row_function, n_varying, self._n_data, self._chunk_size)
+    def _compiled(self, row_function: Any, n_varying: int, stacked: bool = False) -> Kernel:
+        """A `stacked` function takes and gives one vector, in place of scalars."""
+        return _compiled(row_function, n_varying, self._n_data, self._chunk_size, stacked)
 
     def rows(self, data: np.ndarray) -> Rows:
         """Data, columns by rows, as these kernels read it."""
@@ -88,7 +92,7 @@ class RowKernels:
 
     def _expand_vector(self, z: Array, data: Scalars) -> Array:
         def gradient(z: Array) -> tuple[Array, Array]:
-            value, slopes = jax.value_and_grad(lambda z: self._log_density(tuple(z), data))(z)
+            value, slopes = jax.value_and_grad(lambda z: self._log_density(jnp.unstack(z), data))(z)
             return slopes, jnp.append(value, slopes)
 
         hessian, lower_orders = jax.jacfwd(gradient, has_aux=True)(z)
@@ -98,7 +102,7 @@ class RowKernels:
     def expand(self) -> Kernel:
         """From z: the value, the gradient and the information (by `input_pairs`)."""
         if self._k >= _WIDE_FROM:
-            return self._compiled(lambda z, data: self._expand_vector(jnp.stack(z), data), self._k)
+            return self._compiled(self._expand_vector, self._k, stacked=True)
         return self._compiled(self._second_order, self._k)
 
     @cached_property
@@ -114,12 +118,13 @@ class RowKernels:
 
             return jax.grad(trace)(varying[: self._k])
 
-        def vector(varying: Scalars, data: Scalars) -> Array:
-            z, leverages = jnp.stack(varying[: self._k]), jnp.stack(varying[self._k :])
+        def vector(varying: Array, data: Scalars) -> Array:
+            z, leverages = varying[: self._k], varying[self._k :]
             return jax.grad(lambda z: self._expand_vector(z, data)[1 + self._k :] @ leverages)(z)
 
         n_varying = self._k + len(input_pairs(self._k))
-        return self._compiled(vector if self._k >= _WIDE_FROM else row, n_varying)
+        is_wide = self._k >= _WIDE_FROM
+        return self._compiled(vector if is_wide else row, n_varying, is_wide)
 
     def higher(self, active: tuple[int, ...]) -> tuple[Kernel, Kernel]:
         """From z and a direction in the `active` inputs: the third and fourth derivatives along

@@ -5,25 +5,24 @@ import numpy as np
 from hlik.criteria.method import Method
 from hlik.criteria.stages import variances_of_b
 from hlik.linalg.factor import NotPositiveDefinite
-from hlik.solvers.curvature import FLAT
 from hlik.solvers.newton import Solution
 
 
-def _inverse(information: np.ndarray) -> np.ndarray:
+def _inverse(information: np.ndarray, level: float) -> np.ndarray:
     """Flat directions are left out, as if their parameters were held."""
     values, vectors = np.linalg.eigh((information + information.T) / 2)
-    live = values >= FLAT
+    live = values >= level
     return vectors[:, live] / values[live] @ vectors[:, live].T
 
 
-def _searched(method: Method, matrix: np.ndarray) -> np.ndarray:
+def _searched(method: Method, matrix: np.ndarray, level: float) -> np.ndarray:
     """Each block has the information of its own criterion. The first block follows the last."""
     first, last = method.in_first, ~method.in_first
     covariance = np.zeros(matrix.shape)
-    covariance[np.ix_(first, first)] = _inverse(matrix[np.ix_(first, first)])
+    covariance[np.ix_(first, first)] = _inverse(matrix[np.ix_(first, first)], level)
     following = covariance[np.ix_(first, first)] @ matrix[np.ix_(first, last)]
     own = matrix[np.ix_(last, last)] - matrix[np.ix_(last, first)] @ following
-    covariance[np.ix_(last, last)] = _inverse(own)
+    covariance[np.ix_(last, last)] = _inverse(own, level)
     return covariance
 
 
@@ -43,9 +42,9 @@ def parameter_covariance(method: Method, solution: Solution) -> np.ndarray:
     covariance = np.zeros((len(beta) + len(tau),) * 2)
     if solution.failure or curvature is None or curvature.response is None:
         return covariance + np.nan
-    scaled = _searched(method, curvature.matrix)
+    scaled = _searched(method, curvature.matrix, curvature.level)
     if curvature.is_mean.any() and not method.restricts:
-        scaled = _inverse(curvature.matrix)
+        scaled = _inverse(curvature.matrix, curvature.level)
     covariance[np.ix_(searched, searched)] = curvature.scale @ scaled @ curvature.scale.T
 
     gamma = np.setdiff1d(tau, searched)

@@ -16,7 +16,8 @@ from hlik.errors import NoMode
 from hlik.solvers.curvature import FLAT, Curvature, dispersion_units, moved
 
 _STRIDE, _MAX_STRIDES = 2.0, 25
-_CLEAR_FALL, _NOISE = 1e-3, 3e-5
+_CLEAR_FALL = 1000  # times the level of flatness
+_NOISE = 3e-5  # a correlation near 1 costs half the digits
 
 
 def gain(method: Method, before: Evaluation, after: Evaluation) -> float:
@@ -34,10 +35,12 @@ class Survey:
     undetermined: list[np.ndarray]  # it does not change along these
 
 
-def _walk(method: Method, start: Evaluation, direction: np.ndarray) -> Evaluation | bool:
-    """A clearly higher point along the direction, or else whether the criterion falls."""
-    at, total, best, best_total = start, 0.0, None, 2 * FLAT
-    for _ in range(_MAX_STRIDES):
+def _walk(
+    method: Method, start: Evaluation, direction: np.ndarray, level: float
+) -> Evaluation | int:
+    """A clearly higher point along the direction, or else the strides to a fall; 0 for none."""
+    at, total, best, best_total = start, 0.0, None, 2 * level
+    for strides in range(1, _MAX_STRIDES + 1):
         try:
             ahead = moved(method, at, _STRIDE * direction[None])
         except NoMode:
@@ -46,9 +49,9 @@ def _walk(method: Method, start: Evaluation, direction: np.ndarray) -> Evaluatio
         at = ahead
         if total > best_total:
             best, best_total = at, total
-        if total < best_total - _CLEAR_FALL:
-            return best or True
-    return best or False
+        if total < best_total - _CLEAR_FALL * level:
+            return best or strides
+    return best or 0
 
 
 def _separated(method: Method, directions: np.ndarray) -> np.ndarray:
@@ -65,24 +68,30 @@ def _separated(method: Method, directions: np.ndarray) -> np.ndarray:
 
 
 def survey(method: Method, at: Evaluation, curvature: Curvature, start: np.ndarray) -> Survey:
-    flat = (curvature.scale @ curvature.eigen[1][:, curvature.flat(at)]).T
-    outward, undetermined = [], []
-    for direction in _separated(method, flat) if len(flat) else ():
+    flat, level = (curvature.scale @ curvature.eigen[1][:, curvature.flat(at)]).T, curvature.level
+    outward: list[np.ndarray] = []
+    undetermined = []
+    directions = _separated(method, flat) if len(flat) else flat
+    for direction in directions[np.argsort(-np.abs(directions @ at.score[0]))]:
         scaled = np.linalg.solve(curvature.scale, direction)
         # On an exponential tail Newton's step points outward. Past that, go by where we began.
         slope, bend = at.score[0] @ direction, scaled @ curvature.matrix @ scaled
         travelled = np.linalg.solve(curvature.scale, (at.x[0] - start)[method.searched]) @ scaled
-        if (slope * bend if min(abs(slope), abs(bend)) > FLAT / 50 else travelled) < 0:
+        if (slope * bend if min(abs(slope), abs(bend)) > level / 50 else travelled) < 0:
             direction = -direction
         for sign in (1, -1):
-            inward = _walk(method, at, -sign * direction)
+            inward = _walk(method, at, -sign * direction, level)
             if isinstance(inward, Evaluation):
                 return Survey(inward, [], [])
-            if inward:
+            if strides := inward:
                 break
-        # A correlation near 1 costs half the digits, so this test allows for round-off.
-        if inward and _further(method, at, sign * direction, (_STRIDE, 0.5), _NOISE) is not None:
-            outward.append(sign * direction)
+        direction = sign * direction
+        # The rho of a vanished variance has a fall too, but it recedes as the variance does.
+        if strides and outward:
+            again = _walk(method, to_the_limit(method, at, outward, level), -direction, level)
+            strides = isinstance(again, int) and 0 < again <= strides + 1
+        if strides and _further(method, at, direction, (_STRIDE, 0.5), max(level, _NOISE)):
+            outward.append(direction)
         else:
             undetermined.append(direction)
     return Survey(None, outward, undetermined)
@@ -93,7 +102,7 @@ def _further(
     at: Evaluation,
     direction: np.ndarray,
     distances: tuple[float, ...],
-    level: float = FLAT,
+    level: float,
 ) -> Evaluation | None:
     """The first of these points at which the criterion is defined and still level."""
     for distance in distances:
@@ -106,8 +115,15 @@ def _further(
     return None
 
 
-def to_the_limit(method: Method, at: Evaluation, outward: list[np.ndarray]) -> Evaluation:
+def to_the_limit(
+    method: Method, at: Evaluation, outward: list[np.ndarray], level: float
+) -> Evaluation:
     """As far out as the densities stay accurate, so that the fit equals the limiting model's."""
     for direction in outward:
-        at = _further(method, at, direction, (10.0, 5.0, 2.0)) or at
+        at = (
+            _further(
+                method, at, direction, (10.0, 5.0, 2.0) if level == FLAT else (5.0, 2.0), level
+            )
+            or at
+        )
     return at

@@ -17,6 +17,8 @@ from hlik.linalg.factor import DenseFactor
 
 # A direction is flat when neither its slope nor its curvature is larger than this.
 FLAT = 1e-6
+# Some boundaries cost digits, as a correlation of 1 does, so that round-off hides FLAT.
+ROUGHLY_FLAT = 2e-4
 _UNINFORMED = 1e-2
 _CENTRAL_UP_TO = 20_000  # rows; one-sided differences halve the cost of larger models
 
@@ -51,6 +53,7 @@ class Curvature:
     is_mean: np.ndarray
     is_exact: bool = False
     response: np.ndarray | None = None
+    level: float = FLAT
 
     @cached_property
     def eigen(self) -> tuple[np.ndarray, np.ndarray]:
@@ -62,7 +65,7 @@ class Curvature:
         return at.score[0] @ self.scale @ self.eigen[1]
 
     def flat(self, at: Evaluation) -> np.ndarray:
-        return (np.abs(self.eigen[0]) < FLAT) & (np.abs(self.slopes(at)) < FLAT)
+        return (np.abs(self.eigen[0]) < self.level) & (np.abs(self.slopes(at)) < self.level)
 
     def step(self, at: Evaluation, radius: float = np.inf) -> tuple[np.ndarray, float]:
         """Newton's step along each eigenvector, and its squared length in standard errors.
@@ -72,7 +75,7 @@ class Curvature:
         """
         values, vectors = self.eigen
         slopes, live = self.slopes(at), ~self.flat(at)
-        sizes = np.maximum(np.abs(values), FLAT / 10)
+        sizes = np.maximum(np.abs(values), self.level / 10)
         reach = np.linalg.norm(vectors[~self.is_mean], axis=0)
         damped = np.maximum(sizes, np.abs(slopes) * reach / radius)
         skew = vectors.T @ (self.matrix - self.matrix.T) @ vectors / 2

@@ -16,7 +16,7 @@ from hlik.solvers import boundary
 from hlik.solvers.boundary import gain
 from hlik.solvers.curvature import FLAT, Curvature, measure, moved
 
-MAX_ITERATIONS = 150
+MAX_ITERATIONS, _MAX_DITHERING = 150, 8
 # Squared steps in standard errors: converged, and as good as round-off in the score allows.
 _CONVERGED, _NOISE_FLOOR = 1e-10, 1e-7
 _FIRST_RADIUS, _MAX_RADIUS = 2.0, 8.0
@@ -41,9 +41,19 @@ class Solution:
 
 
 class Search:
-    """origin: x where the whole fit began, if that is not `start`."""
+    """origin: x where the whole fit began, if that is not `start`.
 
-    def __init__(self, method: Method, start: Evaluation, origin: np.ndarray | None = None) -> None:
+    level: the slope and curvature below which a direction is flat.
+    """
+
+    def __init__(
+        self,
+        method: Method,
+        start: Evaluation,
+        origin: np.ndarray | None = None,
+        level: float = FLAT,
+    ) -> None:
+        self._level = level
         self.method = method
         self.at = start
         self._start = start.x[0] if origin is None else origin
@@ -76,12 +86,14 @@ class Search:
         self._measurements += 1
         cheap = self.method.batch_limit >= 2 * len(self.method.searched)
         exact = exact or cheap or self._measurements > 6
-        self.curvature = measure(self.method, self.at, self.curvature, exact)
+        measured = measure(self.method, self.at, self.curvature, exact)
+        self.curvature = replace(measured, level=self._level)
         return self.curvature
 
     def _climb(self, tolerance: float, confirm: bool) -> str | None:
         """Step until the score is zero, or give the reason why it is not."""
         curvature, fresh, previous = self._measure(), True, np.inf
+        dithering = 0
         while self._iterations < MAX_ITERATIONS:
             step, decrement = curvature.step(self.at, self._radius)
             settled = decrement < tolerance or previous / 4 < decrement < _NOISE_FLOOR
@@ -96,6 +108,9 @@ class Search:
                 previous = previous if settled else np.inf
                 continue
             self._iterations += 1
+            dithering += previous <= decrement < 1e-4
+            if dithering > _MAX_DITHERING:
+                return "round-off hides the last steps"
             self._last_step = (ahead.x - self.at.x)[0, self.method.searched]
             updated = curvature.updated(self._last_step, (self.at.score - ahead.score)[0])
             self.at, previous = ahead, decrement
@@ -111,7 +126,7 @@ class Search:
         values, vectors = curvature.eigen
         last = vectors.T @ np.linalg.solve(curvature.scale, self._last_step)
         on_tail = (np.abs(values) < 0.3) & (np.abs(step) > 0.3) & (step * last > 0.1)
-        until_flat = np.clip(np.log(np.abs(values) / FLAT + 1) + 0.5, 1, 3)
+        until_flat = np.clip(np.log(np.abs(values) / self._level + 1) + 0.5, 1, 3)
         trials = [np.where(on_tail, np.clip(until_flat * step, -4, 4), step)] * int(on_tail.any())
         trials += [step * 0.4**k for k in range(12 if curvature.is_exact else 4)]
         noise = 1e-12 * (1 + abs(self.at.value[0]))
@@ -121,7 +136,11 @@ class Search:
             except NoMode:
                 continue
             rise, promised = gain(self.method, self.at, ahead), curvature.slopes(self.at) @ trial
-            closer = decrement < 1e-3 and rise > -FLAT and curvature.step(ahead)[1] < decrement / 2
+            closer = (
+                decrement < 1e-3
+                and rise > -self._level
+                and curvature.step(ahead)[1] < decrement / 2
+            )
             if rise > 0.01 * promised - noise or closer:
                 good = attempt == 0 and rise > 0.25 * promised
                 self._radius = min(2 * self._radius, _MAX_RADIUS) if good else _FIRST_RADIUS
@@ -144,7 +163,7 @@ class Search:
         if found.better is not None:
             self.at = found.better
             return None
-        self.at = boundary.to_the_limit(self.method, self.at, found.outward)
+        self.at = boundary.to_the_limit(self.method, self.at, found.outward, self._level)
         step, decrement = curvature.step(self.at)
         if decrement > 1e-15:
             self.at = moved(self.method, self.at, curvature.in_parameters(step * live)[None])

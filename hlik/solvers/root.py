@@ -6,21 +6,36 @@ import numpy as np
 
 from hlik.criteria.method import Evaluation, Method
 from hlik.errors import NoMode
+from hlik.solvers.curvature import ROUGHLY_FLAT
 from hlik.solvers.iwls import fixed_point
 from hlik.solvers.newton import Search, Solution
+
+
+def _newton(method: Method, start: Evaluation, origin: np.ndarray) -> Solution:
+    """A search that fails near a boundary is repeated, to stop before round-off sets in."""
+    solution = Search(method, start, origin).solve()
+    if not solution.failure or solution.curvature is None:
+        return solution
+    if np.abs(solution.curvature.eigen[0]).min(initial=1) > 100 * ROUGHLY_FLAT:
+        return solution
+    rough = Search(method, start, origin, ROUGHLY_FLAT).solve()
+    return solution if rough.failure or not rough.outward else rough
 
 
 def find_root(method: Method, start: Evaluation, solver: str, origin: np.ndarray) -> Solution:
     """Newton's search has the last word, since it alone knows the exact score and curvature."""
     if solver != "iwls":
-        return Search(method, start, origin).solve()
+        return _newton(method, start, origin)
     try:
         reached = fixed_point(method, start.x)
-        search = Search(method, method.at(reached.x), origin)
+        at = method.at(reached.x)
     except NoMode as reason:
         note = f"IWLS broke down ({reason}), so Newton's method made the fit."
-        return replace(Search(method, start, origin).solve(), notes=(note,))
-    solution = search.solve()
+        return replace(_newton(method, start, origin), notes=(note,))
+    solution = _newton(method, at, origin)
+    if solution.failure:  # IWLS may have run into round-off on its way to a boundary
+        again = _newton(method, start, origin)
+        solution = solution if again.failure else again
     note = "The exact score confirms the fixed point of IWLS."
     if solution.iterations or solution.failure:
         note = (

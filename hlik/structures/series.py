@@ -9,7 +9,7 @@ from jax import Array
 from scipy import signal, sparse
 
 from hlik.families.special import LOG_2PI, expm1, log_cosh, softplus
-from hlik.structures.clock import Clock, as_numbers
+from hlik.structures.clock import Clock
 from hlik.structures.normal import sum_of_squares
 from hlik.structures.site import Site, structure
 from hlik.terms.expression import Expression
@@ -175,7 +175,11 @@ def rw(site: Site, t: pd.Series, *, order: int = 1, step: Any = None) -> Express
     if order == 1:
         return _first_order_walk(site, t, step)
     clock = Clock.of(t, step)
-    site.require_fixed(lambda t: pd.DataFrame({"Intercept": 1.0, t.name: as_numbers(t)}))
+    site.require_fixed(
+        lambda t: pd.DataFrame(
+            {"Intercept": 1.0, t.name: clock.origin + clock.step * clock.steps(t)}
+        )
+    )
     return _filtered(site, t, clock, np.array([1.0, -2, 1]), clock.steps(t).max() ** -1.5)
 
 
