@@ -26,6 +26,7 @@ from hlik.errors import NoMode
 from hlik.linalg.anderson import Anderson
 from hlik.linalg.bordered import Border
 from hlik.linalg.factor import NotPositiveDefinite
+from hlik.terms.term import Term
 from hlik.terms.unknown import Role
 
 _NEAR_MODE = 3.0  # standard deviations; further out, only v moves
@@ -38,6 +39,11 @@ def hat_values(local: RowExpansion, leverages: dict[Any, np.ndarray]) -> np.ndar
     return sum(parts, np.zeros(local.values.shape))
 
 
+def _is_glm_dispersion(term: Term, active: list[int]) -> bool:
+    law, names = term.law, [list(term.expressions)[a] for a in active]
+    return bool(law and law.dispersion is not None and names == [law.predictors[law.dispersion]])
+
+
 def gamma_weights(
     expansion: Expansion, border: Border, leverages: Leverages, power: int = 1
 ) -> Expansion:
@@ -47,9 +53,8 @@ def gamma_weights(
     """
     terms: list[Any] = []
     for local, active, own in zip(expansion.terms, border.active, leverages, strict=True):
-        source = local.term.source
-        law, names = source.law, [list(source.expressions)[a] for a in active]
-        if law and law.dispersion is not None and names == [law.predictors[law.dispersion]]:
+        if _is_glm_dispersion(local.term.source, active):
+            law: Any = local.term.source.law
             assert isinstance(local, RowExpansion)
             count = local.term.weighted(np.ones(local.values.shape))
             free = np.clip(1 - hat_values(local, own) / count, 1e-30, 1)
@@ -89,6 +94,12 @@ class Interlinked:
         self.dispersion = Border.of(h, b, np.intersect1d(np.setdiff1d(at.tau, self.alpha), moving))
         self.second_stage = Border.of(h, b, gamma)
         self.variances = Border.of(h, NONE, np.intersect1d(self.alpha, moving))
+
+    @property
+    def has_glms(self) -> bool:
+        """Whether every dispersion has the weights of a GLM."""
+        pairs = zip(self.h.terms, self.dispersion.active, strict=True)
+        return all(_is_glm_dispersion(term.source, active) for term, active in pairs if active)
 
     def sweep(self, x: np.ndarray, correction: Any = 0.0) -> "Sweep":
         """`correction` is added to the scores."""

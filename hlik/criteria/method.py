@@ -122,6 +122,14 @@ class Method:
         return x, score
 
     @cached_property
+    def is_linear(self) -> bool:
+        """Whether h is quadratic in beta and v, with no b, so that I_beta is the exact curvature."""
+        pairs = zip(self.h.terms, self.mean_border.active, strict=True)
+        return not len(self.h.coordinates.b) and all(
+            t.traced.is_quadratic(a) for t, a in pairs if a
+        )
+
+    @cached_property
     def interlinked(self) -> Interlinked:
         inner = Border.of(self.h, self.mean_border.information.effects, self.eliminated_beta)
         return Interlinked(self.h, inner, self.restricts, self.eliminated_gamma)

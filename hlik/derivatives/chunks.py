@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-Kernel = Callable[[np.ndarray, np.ndarray], Array]  # (varying columns, data columns) -> outputs
+Kernel = Callable[[np.ndarray, np.ndarray], Any]  # (varying columns, data columns) -> outputs
 
 
 def _aligned(*shape: int) -> np.ndarray:
@@ -60,7 +61,7 @@ class Rows:
         chunks = self._chunks if shape[0] == 1 else self._chunks_of(np.tile(self.data, shape[0]))
         buffers = _aligned(2, len(flat), size)
 
-        def launched() -> Iterator[Array]:
+        def launched() -> Iterator[Any]:
             """One chunk ahead, so that XLA computes while NumPy copies."""
             running = None
             for i, data in enumerate(chunks):
@@ -74,7 +75,9 @@ class Rows:
 
         result = np.empty((0, total))
         with jax.enable_x64(True):
-            for i, output in enumerate(map(np.asarray, launched())):
-                result = result if i else np.empty((len(output), total))
-                result[:, i * size : (i + 1) * size] = output[:, : total - i * size]
+            for i, outputs in enumerate(launched()):
+                result = result if i else np.empty((len(outputs), total))
+                lines = np.asarray(outputs) if isinstance(outputs, Array) else outputs
+                for line, output in zip(result, lines, strict=True):
+                    line[i * size : (i + 1) * size] = np.asarray(output)[: total - i * size]
         return result.reshape(len(result), *shape)

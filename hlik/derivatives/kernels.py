@@ -42,11 +42,11 @@ def _compiled(
 ) -> Kernel:
     """Traces now, and compiles on another thread while the caller prepares what comes next."""
 
-    def kernel(varying: Array, data: Array) -> Array:
+    def kernel(varying: Array, data: Array) -> Any:
         if stacked:
             return jax.vmap(row_function, (1, 0), 1)(varying, tuple(data))
-        mapped = jax.vmap(row_function, axis_size=chunk_size)
-        return jnp.stack(mapped(tuple(varying), tuple(data)))
+        # Stacked outputs would be fused into one loop that recomputes what they share.
+        return jax.vmap(row_function, axis_size=chunk_size)(tuple(varying), tuple(data))
 
     shapes = (jax.ShapeDtypeStruct((n, chunk_size), np.float64) for n in (n_varying, n_data))
     with jax.enable_x64(True):

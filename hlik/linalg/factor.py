@@ -17,7 +17,11 @@ class NotPositiveDefinite(ArithmeticError):
 
 def _times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Stacked matrix products. NumPy's own is slow on many outer products."""
-    return left * right if left.shape[-1] == 1 else left @ right
+    if left.shape[-1] == 1:
+        return left * right
+    if right.shape[-1] == 1 and left.shape[-1] < 16:
+        return np.einsum("...ij,...jk->...ik", left, right)
+    return left @ right
 
 
 def _subtract_at(totals: np.ndarray, index: np.ndarray, amounts: np.ndarray) -> None:
@@ -80,7 +84,14 @@ class DenseFactor:
 
     @cached_property
     def inverse(self) -> np.ndarray:
-        return _times(self.inverse_lower.mT, self.inverse_lower)
+        if self.size < _LAPACK_FROM:
+            return _times(self.inverse_lower.mT, self.inverse_lower)
+        inverse = np.empty_like(self.lower)
+        for each in np.ndindex(self.lower.shape[:-2]):
+            upper = lapack.dpotri(self.lower[each].T)[0]
+            np.add(upper, upper.T, out=inverse[each])
+            np.fill_diagonal(inverse[each], np.diagonal(upper))
+        return inverse
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """inv(matrix) @ right, for stacks of (size, columns)."""

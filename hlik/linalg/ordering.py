@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 # Once every node of a component touches this share of it, dense LAPACK is faster.
 _DENSE_SHARE = 0.1
 _DENSE_FROM = 9  # smaller components are cheaper as scalar pivots
+_SMALL_REST = (100, 2000)
 
 
 def _indicator(labels: np.ndarray) -> Any:
@@ -60,6 +61,22 @@ def _independent_set(graph: Any, sizes: np.ndarray, ready: np.ndarray, rng: Any)
     return chosen
 
 
+def _largest_factor(graph: Any, phase: np.ndarray) -> np.ndarray | None:
+    """In a crossed design, a run of unlinked nodes that leaves a small and nearly full rest."""
+    n, rows = graph.shape[0], np.repeat(np.arange(graph.shape[0]), np.diff(graph.indptr))
+    if phase.any():
+        return None
+    earlier = np.maximum.reduceat(
+        np.where(graph.indices < rows, graph.indices, -1), graph.indptr[:-1]
+    )
+    starts = np.maximum.accumulate(earlier + 1)  # of the longest such run that ends at each node
+    end = int((np.arange(n) - starts).argmax())
+    chosen = (np.arange(n) >= starts[end]) & (np.arange(n) <= end)
+    left, fill = n - chosen.sum(), ((np.diff(graph.indptr)[chosen] - 1.0) ** 2).sum()
+    is_full = _SMALL_REST[0] < left < _SMALL_REST[1] and fill > left**2 / 2
+    return chosen if is_full and connected_components(graph)[0] == 1 else None
+
+
 def elimination_rounds(pattern: Any, phase: np.ndarray) -> Iterator[tuple[Any, Any]]:
     """For each round, two sparse matrices with a row per pivot: its coordinates and its border.
 
@@ -72,6 +89,11 @@ def elimination_rounds(pattern: Any, phase: np.ndarray) -> Iterator[tuple[Any, A
     graph = sparse.csr_array(pattern + pattern.T + members, dtype=bool)
     if graph.nnz == n:
         yield members, sparse.csr_array((n, n), dtype=bool)
+        return
+    if (chosen := _largest_factor(graph, phase)) is not None:
+        pivots, rest = np.flatnonzero(chosen), np.flatnonzero(~chosen)
+        yield members[pivots], graph[pivots][:, rest] @ members[rest]
+        yield sparse.csr_array(~chosen[None]), sparse.csr_array((1, n), dtype=bool)
         return
     while graph.shape[0]:
         labels = _merge_labels(graph, np.diff(members.indptr).astype(np.int64), phase, rng)

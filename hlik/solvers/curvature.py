@@ -20,7 +20,7 @@ FLAT = 1e-6
 # Some boundaries cost digits, as a correlation of 1 does, so that round-off hides FLAT.
 ROUGHLY_FLAT = 2e-4
 _UNINFORMED = 1e-2
-_CENTRAL_UP_TO = 20_000  # rows; one-sided differences halve the cost of larger models
+CENTRAL_UP_TO = 20_000  # rows; one-sided differences halve the cost of larger models
 
 
 def moved(method: Method, at: Evaluation, steps: np.ndarray) -> Evaluation:
@@ -116,8 +116,10 @@ def measure(method: Method, at: Evaluation, previous: Curvature | None, exact: b
         information = positive_factor(method.mean_border, at.point.expansion)[0].schur[0]
         root = DenseFactor(information[np.ix_(own, own)]).inverse_lower
         scale[np.ix_(is_mean, is_mean)] = root.T
-    exact = exact or not is_mean.any()
-    measured = np.ones(len(scale), dtype=bool) if exact else ~is_mean
+    # Telling that a model is linear takes a trace, which only a costly difference repays.
+    is_known = not is_mean.any() or (method.batch_limit < len(scale) and method.is_linear)
+    measured = np.ones(len(scale), dtype=bool) if exact and not is_known else ~is_mean
+    exact = exact or is_known
 
     # Along the last eigenvectors, a steep direction's truncation error stays out of a flat one.
     rough = np.diag(np.where(is_mean, 1.0, method.h.n_rows / 10))
@@ -126,7 +128,7 @@ def measure(method: Method, at: Evaluation, previous: Curvature | None, exact: b
         rough = change.T @ (previous.matrix + previous.matrix.T) @ change / 2
     values, vectors = linalg.eigh(rough[np.ix_(measured, measured)])
     directions = np.eye(len(scale))[:, measured] @ vectors
-    central = exact and method.h.n_rows <= _CENTRAL_UP_TO
+    central = exact and method.h.n_rows <= CENTRAL_UP_TO
     # A tail needs a long step to rise above round-off; a curved ridge needs a short one.
     longest = np.where(own_information(rough, directions) < _UNINFORMED, 0.05, 1e-3)
     lengths = np.minimum((2e-3 if central else 1e-4) / np.sqrt(np.abs(values) + 1e-30), longest)
@@ -134,9 +136,11 @@ def measure(method: Method, at: Evaluation, previous: Curvature | None, exact: b
 
     matrix = np.eye(len(scale))
     matrix[:, measured] = scale.T @ falls @ vectors.T
-    if not exact:
-        matrix[np.ix_(measured, is_mean)] = matrix[np.ix_(is_mean, measured)].T
-    return Curvature(scale, matrix, is_mean, exact, response @ vectors.T if exact else None)
+    matrix[np.ix_(measured, ~measured)] = matrix[np.ix_(~measured, measured)].T
+    moves = np.zeros((len(response), len(scale)))
+    moves[method.searched - method.h.coordinates.n_random] = scale
+    moves[:, measured] = response @ vectors.T
+    return Curvature(scale, matrix, is_mean, exact, moves if exact else None)
 
 
 def _differences(

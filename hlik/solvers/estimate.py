@@ -11,32 +11,45 @@ from hlik.criteria.refinements.integral import quadrature_rules
 from hlik.criteria.refinements.second_order import SecondOrder
 from hlik.errors import NoMode
 from hlik.solvers import refine
+from hlik.solvers.curvature import CENTRAL_UP_TO
 from hlik.solvers.newton import Search, Solution
 from hlik.solvers.root import find_root
 from hlik.solvers.start import checked_start, within_groups, without_dispersion_effects
 
+_NEAR = 2e-3  # standard errors
 
-def _starts(method: Method, improved: np.ndarray, solver: str) -> Iterator[np.ndarray]:
-    """Likeliest first."""
+
+def _starts(
+    method: Method, improved: np.ndarray, plain: np.ndarray, solver: str
+) -> Iterator[tuple[np.ndarray, bool]]:
+    """Likeliest first, each with whether it is about at the root."""
     h = method.h
-    if solver == "auto" and not method.outruns_iwls:  # where it is measured to be faster
+    is_large = h.n_rows > CENTRAL_UP_TO
+    # IWLS is measured to be faster in one stage, and in a large model only with GLM weights.
+    if (
+        solver == "auto"
+        and not method.outruns_iwls
+        and (method.interlinked.has_glms or not is_large)
+    ):
         with suppress(NoMode):
-            yield method.interlinked.solve(improved[None], 0.03, 30)[0].x[0]
+            sweep = method.interlinked.solve(improved[None], _NEAR if is_large else 0.03, 30)[0]
+            reached = sweep.x[0], sweep.size < _NEAR
+            del sweep
+            yield reached
     if solver != "iwls":
-        yield without_dispersion_effects(h, within_groups(h, improved))
-    yield improved
+        yield without_dispersion_effects(h, within_groups(h, improved)), False
+    yield from [(improved, False), (plain, False)]
 
 
 def _first_with_modes(
-    method: Method, starts: Iterator[np.ndarray], plain: np.ndarray
-) -> Evaluation:
+    method: Method, starts: Iterator[tuple[np.ndarray, bool]]
+) -> tuple[Evaluation, bool]:
     reason = ""
-    for group in (starts, [plain]):
-        for x in group:
-            try:
-                return method.at(x[None])
-            except NoMode as failure:
-                reason = reason or str(failure)
+    for x, is_near in starts:
+        try:
+            return method.at(x[None]), is_near
+        except NoMode as failure:
+            reason = reason or str(failure)
     raise ValueError(
         f"The effects of {method.h.model.outline!r} have no mode at the starting values: "
         f"{reason}. Give `start`, and check that every effect has a proper density."
@@ -49,13 +62,15 @@ def estimate(method: Method, solver: str = "auto") -> tuple[Method, Solution]:
         quadrature_rules(method.h)  # any refusal comes before the work
     checked, improved = checked_start(method)
     term = SecondOrder(checked) if method.order is Order.SECOND else None
-    start = _first_with_modes(method, _starts(method, improved, solver), checked.x[0])
+    plain = checked.x[0]
+    del checked
+    start, is_near = _first_with_modes(method, _starts(method, improved, plain, solver))
     if method.order is Order.QUADRATURE:
         starts = [Search(method, start).approach(tolerance=1e-2), start]
         with suppress(NoMode):
             starts.append(method.at(improved[None]))
         return refine.quadrature(method, starts, solver)
-    solution = find_root(method, start, solver, origin=improved)
+    solution = find_root(method, start, solver, improved, is_near)
     if term is not None:
         return refine.second_order(method, term, solution, solver)
     return method, replace(solution, cautions=tuple(method.cautions(solution.at)))

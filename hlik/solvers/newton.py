@@ -14,7 +14,7 @@ from hlik.criteria.method import Evaluation, Method
 from hlik.errors import NoMode
 from hlik.solvers import boundary
 from hlik.solvers.boundary import gain
-from hlik.solvers.curvature import FLAT, Curvature, measure, moved
+from hlik.solvers.curvature import CENTRAL_UP_TO, FLAT, Curvature, measure, moved
 
 MAX_ITERATIONS, _MAX_DITHERING = 150, 8
 # Squared steps in standard errors: converged, and as good as round-off in the score allows.
@@ -43,6 +43,7 @@ class Solution:
 class Search:
     """origin: x where the whole fit began, if that is not `start`.
 
+    is_near: whether the start is about at the root, so that one measurement may do.
     level: the slope and curvature below which a direction is flat.
     """
 
@@ -52,7 +53,9 @@ class Search:
         start: Evaluation,
         origin: np.ndarray | None = None,
         level: float = FLAT,
+        is_near: bool = False,
     ) -> None:
+        self._is_near = is_near
         self._level = level
         self.method = method
         self.at = start
@@ -92,7 +95,7 @@ class Search:
 
     def _climb(self, tolerance: float, confirm: bool) -> str | None:
         """Step until the score is zero, or give the reason why it is not."""
-        curvature, fresh, previous = self._measure(), True, np.inf
+        curvature, fresh, previous = self._measure(exact=self._is_near), True, np.inf
         dithering = 0
         while self._iterations < MAX_ITERATIONS:
             step, decrement = curvature.step(self.at, self._radius)
@@ -112,12 +115,23 @@ class Search:
             if dithering > _MAX_DITHERING:
                 return "round-off hides the last steps"
             self._last_step = (ahead.x - self.at.x)[0, self.method.searched]
+            if fresh and curvature.is_exact and self._stands(curvature, ahead):
+                self.at = ahead
+                return None
             updated = curvature.updated(self._last_step, (self.at.score - ahead.score)[0])
             self.at, previous = ahead, decrement
             remaining = np.inf if updated is None else updated.step(ahead)[1]
             fresh = remaining > decrement / 8 and remaining > tolerance
             curvature = self.curvature = self._measure() if fresh or updated is None else updated
         return f"it was still moving after {MAX_ITERATIONS} iterations"
+
+    def _stands(self, curvature: Curvature, ahead: Evaluation) -> bool:
+        """Whether the last step reached the root, and was too short to change a large model's
+        information in its fourth digit."""
+        step = np.abs(np.linalg.solve(curvature.scale, self._last_step))
+        is_short = (step < np.where(curvature.is_mean, 1e-2, 1e-4)).all()
+        is_large = self.method.h.n_rows > CENTRAL_UP_TO
+        return is_large and bool(is_short) and curvature.step(ahead)[1] < _CONVERGED
 
     def _line_search(
         self, curvature: Curvature, step: np.ndarray, decrement: float
@@ -165,7 +179,7 @@ class Search:
             return None
         self.at = boundary.to_the_limit(self.method, self.at, found.outward, self._level)
         step, decrement = curvature.step(self.at)
-        if decrement > 1e-15:
+        if decrement > 1e-15 and self.method.h.n_rows <= CENTRAL_UP_TO:
             self.at = moved(self.method, self.at, curvature.in_parameters(step * live)[None])
         # On a boundary, the parameters of whatever vanished have nothing left to describe.
         excused = found.outward and not any(map(curvature.is_ridge, found.undetermined))

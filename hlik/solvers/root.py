@@ -11,9 +11,11 @@ from hlik.solvers.iwls import fixed_point
 from hlik.solvers.newton import Search, Solution
 
 
-def _newton(method: Method, start: Evaluation, origin: np.ndarray) -> Solution:
+def _newton(
+    method: Method, start: Evaluation, origin: np.ndarray, is_near: bool = False
+) -> Solution:
     """A search that fails near a boundary is repeated, to stop before round-off sets in."""
-    solution = Search(method, start, origin).solve()
+    solution = Search(method, start, origin, is_near=is_near).solve()
     if not solution.failure or solution.curvature is None:
         return solution
     if np.abs(solution.curvature.eigen[0]).min(initial=1) > 100 * ROUGHLY_FLAT:
@@ -22,17 +24,19 @@ def _newton(method: Method, start: Evaluation, origin: np.ndarray) -> Solution:
     return solution if rough.failure or not rough.outward else rough
 
 
-def find_root(method: Method, start: Evaluation, solver: str, origin: np.ndarray) -> Solution:
+def find_root(
+    method: Method, start: Evaluation, solver: str, origin: np.ndarray, is_near: bool = False
+) -> Solution:
     """Newton's search has the last word, since it alone knows the exact score and curvature."""
     if solver != "iwls":
-        return _newton(method, start, origin)
+        return _newton(method, start, origin, is_near)
     try:
         reached = fixed_point(method, start.x)
         at = method.at(reached.x)
     except NoMode as reason:
         note = f"IWLS broke down ({reason}), so Newton's method made the fit."
         return replace(_newton(method, start, origin), notes=(note,))
-    solution = _newton(method, at, origin)
+    solution = _newton(method, at, origin, is_near=True)
     if solution.failure:  # IWLS may have run into round-off on its way to a boundary
         again = _newton(method, start, origin)
         solution = solution if again.failure else again
