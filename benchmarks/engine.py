@@ -1,7 +1,4 @@
-"""Start-up, reuse of compiled kernels, and a large Poisson model beside glmmTMB.
-
-Needs Rscript with glmmTMB (Debian: r-cran-glmmtmb). Run it on an otherwise idle machine.
-"""
+"""Start-up, and the reuse of compiled kernels. Run it on an otherwise idle machine."""
 
 import statistics
 import sys
@@ -33,22 +30,6 @@ def compilations_for_a_second_formula():
         )
 
 
-def poisson_against_glmmtmb(rows=200_000):
-    arguments = workloads.poisson(rows)
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "data.csv"
-        arguments["data"].to_csv(path, index=False)
-        command = ("Rscript", FOLDER / "glmmtmb.R", path, arguments["model"], "poisson")
-        runs = [(fit_in_fresh_process("poisson", rows), worker(*command)) for _ in range(3)]
-    own, peer = map(median_run, zip(*runs, strict=True))
-    print(
-        f"Poisson, {rows:,} rows: hlik {own['seconds']:.2f} s, glmmTMB {peer['seconds']:.1f} s: "
-        f"{peer['seconds'] / own['seconds']:.1f} times faster. The log-likelihoods differ by "
-        f"{abs(own['loglik'] - peer['loglik']):.1e}."
-    )
-
-
 if __name__ == "__main__":
     demo_against_imports()
     compilations_for_a_second_formula()
-    poisson_against_glmmtmb()

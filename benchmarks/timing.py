@@ -16,11 +16,15 @@ def wall_seconds(*command):
     return time.perf_counter() - began
 
 
-def worker(*command):
-    done = subprocess.run([str(part) for part in command], capture_output=True, text=True)
+def worker(*command, folder=None):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, cwd=folder)
     if done.returncode:
         raise RuntimeError(f"{command} failed:\n{done.stderr[-2000:]}")
     return json.loads(done.stdout.strip().splitlines()[-1])
+
+
+def peer_worker(*command):
+    return worker(*command, folder=FOLDER / "peers")
 
 
 def fit_in_fresh_process(workload, size, **options):
@@ -44,4 +48,5 @@ if __name__ == "__main__":
     seconds = time.perf_counter() - began
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     assert fit.converged
-    print(json.dumps({"seconds": seconds, "megabytes": megabytes, "loglik": fit.loglik()}))
+    logliks = {"loglik": fit.loglik(), "restricted": fit.loglik("restricted")}
+    print(json.dumps({"seconds": seconds, "megabytes": megabytes, **logliks}))
