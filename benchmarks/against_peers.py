@@ -17,7 +17,12 @@ ROWS = [
     ("poisson", 200_000, "glmmTMB", ("Rscript", "glmmtmb.R", "{data}", "{model}", "poisson")),
     ("poisson", 1_000_000, "GPBoost", (*GPBOOST, "{data}", "g", "poisson")),
     ("crossed_binary", 200_000, "GPBoost", (*GPBOOST, "{data}", "a,b", "bernoulli_logit")),
-    ("crossed_binary", 200_000, "glmmTMB", ("Rscript", "glmmtmb.R", "{data}", "{model}", "binomial")),
+    (
+        "crossed_binary",
+        200_000,
+        "glmmTMB",
+        ("Rscript", "glmmtmb.R", "{data}", "{model}", "binomial"),
+    ),
     ("insteval", 73_421, "lme4", ("Rscript", "lme4.R", "{data}", "{model}")),
     ("normal_dhglm", 200_000, "TMB", ("Rscript", "tmb.R", "{data}", "normal_dhglm", "{folder}")),
     ("volatility", 100_000, "TMB", ("Rscript", "tmb.R", "{data}", "volatility", "{folder}")),

@@ -2,12 +2,10 @@
 
 import statistics
 import sys
-import tempfile
-from pathlib import Path
 
 import jax
 import workloads
-from timing import FOLDER, fit_in_fresh_process, median_run, wall_seconds, worker
+from timing import wall_seconds
 
 import hlik
 

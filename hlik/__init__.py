@@ -7,6 +7,7 @@ from hlik.errors import ConvergenceWarning
 from hlik.families.density import Parameter, effect, family
 from hlik.fitting import fit
 from hlik.formula.build import build_model
+from hlik.pure import criterion
 from hlik.results.fit import Fit
 from hlik.structures.site import structure
 from hlik.terms.model import Model
@@ -22,6 +23,7 @@ __all__ = [
     "Term",
     "adjusted_profile",
     "build_model",
+    "criterion",
     "dataset",
     "dispersion",
     "effect",

@@ -1,6 +1,5 @@
 """`hlik.fit`."""
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from hlik.criteria.methods import METHODS, method_name
 from hlik.derivatives.likelihood import HLikelihood
-from hlik.errors import ConvergenceWarning, unknown_name
+from hlik.errors import unknown_name
 from hlik.families.density import Effect, Family
 from hlik.formula.build import build_model
 from hlik.results.fit import Fit
@@ -19,7 +18,7 @@ from hlik.terms.model import Model
 _CHOICES: dict[str, list[Any]] = {
     "reml": [True, False],
     "solver": ["auto", "newton", "iwls"],
-    "backend": ["auto", "numpy"],
+    "backend": ["auto", "numpy", "jax"],
     "progress": ["auto", False],
 }
 
@@ -53,6 +52,7 @@ def fit(
     method: the criteria to maximise; see the page on criteria.
     reml: whether the dispersions maximise the restricted likelihood.
     solver: `"newton"`, `"iwls"`, or `"auto"` for the faster. The exact score confirms each.
+    backend: `"numpy"`, `"jax"` for any JAX device, or `"auto"` for a GPU when the model is large.
     effects: functions decorated with `@hlik.effect` or `@hlik.structure` that the equations name.
     context: other objects and functions that the equations name.
     start, hold: `{component: {term: value}}` on the link scale, to begin from or to fix.
@@ -85,12 +85,8 @@ def fit(
         model = build_model(model, **of_equations)
     with np.errstate(all="ignore"):
         equations = METHODS[name](HLikelihood(model.with_values(start, hold)), bool(reml))
-        result = Fit(name, bool(reml), *estimate(equations, solver))
-    for caution in result._solution.cautions:
-        warnings.warn(caution, stacklevel=2)
-    if not result.converged:
-        warnings.warn(result._verdict, ConvergenceWarning, stacklevel=2)
-    return result
+        result = Fit(name, bool(reml), *estimate(equations, solver, backend))
+    return result._announced()
 
 
 def _refuse_unused(arguments: dict[str, Any]) -> None:

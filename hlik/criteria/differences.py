@@ -78,7 +78,7 @@ class SecondStagePoint(ABC):
     def __init__(self, first: Laplace, inner: LaplacePoint) -> None:
         self._first = first
         self.inner = inner
-        self.expansion = inner.expansion
+        self.expansion, self.x = inner.expansion, inner.x
 
     @abstractmethod
     def follow_outer(self, partial: np.ndarray) -> np.ndarray:

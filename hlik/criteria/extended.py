@@ -116,6 +116,10 @@ class _ModesPoint:
     def expansion(self) -> Any:
         return self.sweep.expansion
 
+    @property
+    def x(self) -> np.ndarray:
+        return self.sweep.x
+
     def predict(self, move: np.ndarray) -> np.ndarray:
         return self.sweep.x + move
 
@@ -125,9 +129,11 @@ class _ModesPoint:
 
 class Extended(Method):
     def __init__(self, source: HLikelihood, reml: bool, pearson: bool) -> None:
-        model = copy.copy(source.model)
-        model.terms = tuple(_working_term(term, pearson) for term in model.terms)
-        h = HLikelihood(model)
+        if pearson not in source.stand_ins:
+            model = copy.copy(source.model)
+            model.terms = tuple(_working_term(term, pearson) for term in model.terms)
+            source.stand_ins[pearson] = HLikelihood(model)
+        h = source.stand_ins[pearson]
         super().__init__(h, _Modes(self.glms(h, reml, h.coordinates.beta)), h.coordinates.tau)
         self.source, self._reml, self._pearson = source, reml, pearson
         if len(alpha := self.interlinked.alpha):

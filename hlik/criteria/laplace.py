@@ -42,7 +42,7 @@ class Laplace:
 class LaplacePoint:
     def __init__(self, border: Border, expansion: Expansion) -> None:
         self.border = border
-        self.expansion = expansion
+        self.expansion, self.x = expansion, expansion.x
         self.factor = border.factor(expansion)
 
     @cached_property

@@ -12,6 +12,7 @@ from hlik.criteria import stages
 from hlik.criteria.expected import Expected
 from hlik.criteria.interlinked import Interlinked
 from hlik.criteria.laplace import NONE, Laplace, Restriction
+from hlik.criteria.mode import positive_factor
 from hlik.criteria.profile import Point, Profile
 from hlik.criteria.refinements.correction import Correction, Refinement
 from hlik.derivatives.likelihood import HLikelihood
@@ -42,7 +43,7 @@ class Evaluation:
 
     @property
     def x(self) -> np.ndarray:
-        return self.point.expansion.x
+        return self.point.x
 
 
 @dataclass(eq=False)
@@ -91,11 +92,21 @@ class Method:
         value, gradient = point.value, point.gradient + added
         own = gradient if self.refines_first else point.gradient
         if self.restricts:
-            restriction = Restriction(self.mean_border, point.expansion)
-            value = value + restriction.value
-            gradient = gradient + point.follow(restriction.partial_gradient())
+            restriction, slopes = getattr(point, "restriction", None) or self._restriction(point)
+            value, gradient = value + restriction, gradient + slopes
         own, gradient = own[:, self.searched], gradient[:, self.searched]
         return value, gradient, np.where(self.in_first, own, gradient)
+
+    def _restriction(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        restriction = Restriction(self.mean_border, point.expansion)
+        return restriction.value, point.follow(restriction.partial_gradient())
+
+    def mean_information(self, at: Evaluation) -> np.ndarray:
+        """I_beta, or a positive stand-in. A point from a device brings its own."""
+        own = getattr(at.point, "mean_information", None)
+        if own is not None and np.isfinite(own).all() and np.linalg.eigvalsh(own)[0] > 0:
+            return own
+        return positive_factor(self.mean_border, at.point.expansion)[0].schur[0]
 
     def at(self, x: np.ndarray, near: Evaluation | None = None) -> Evaluation:
         point = self.profile.at(x, near.point if near else None)
@@ -188,7 +199,7 @@ class Chained(Method):
         if self.in_first.all() or not len(first):
             return point.value, gradient, score
         errors = np.minimum(point.expansion.curvature_scale[:, first] ** -0.5, 1.0)
-        moves = np.zeros((len(first), *point.expansion.x.shape))
+        moves = np.zeros((len(first), *point.x.shape))
         moves[np.arange(len(first)), :, first] = errors.T
         slopes = np.stack([point.unadjusted_hessian_times(move) for move in moves], axis=1)
         values, vectors = np.linalg.eigh(slopes[..., first] * errors[:, None])

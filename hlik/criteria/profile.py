@@ -23,6 +23,9 @@ class Point(Protocol):
     def expansion(self) -> Expansion: ...
 
     @property
+    def x(self) -> np.ndarray: ...
+
+    @property
     def value(self) -> np.ndarray: ...
 
     @property

@@ -34,11 +34,15 @@ def as_columns(data: Sequence[np.ndarray], n_rows: int) -> np.ndarray:
 
 
 class Rows:
-    """A term's data, columns by rows, and the loop over its chunks."""
+    """A term's data, columns by rows, and the loop over its chunks.
 
-    def __init__(self, data: np.ndarray, chunk_size: int) -> None:
+    With several `members`, their data stand side by side, and every batch has that many points.
+    """
+
+    def __init__(self, data: np.ndarray, chunk_size: int, members: int = 1) -> None:
         self.data = data
-        self.n_rows = data.shape[1]
+        self.members = members
+        self.n_rows = data.shape[1] // members
         self.chunk_size = chunk_size
 
     def _chunks_of(self, data: np.ndarray) -> Iterator[np.ndarray]:
@@ -58,7 +62,11 @@ class Rows:
             c.reshape(-1) if c.size in (1, total) else np.broadcast_to(c, shape).reshape(-1)
             for c in columns
         ]
-        chunks = self._chunks if shape[0] == 1 else self._chunks_of(np.tile(self.data, shape[0]))
+        chunks = (
+            self._chunks
+            if shape[0] == self.members
+            else self._chunks_of(np.tile(self.data, shape[0]))
+        )
         buffers = _aligned(2, len(flat), size)
 
         def launched() -> Iterator[Any]:

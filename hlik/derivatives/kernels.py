@@ -77,12 +77,11 @@ class RowKernels:
         """A `stacked` function takes and gives one vector, in place of scalars."""
         return _compiled(row_function, n_varying, self._n_data, self._chunk_size, stacked)
 
-    def rows(self, data: np.ndarray) -> Rows:
+    def rows(self, data: np.ndarray, members: int = 1) -> Rows:
         """Data, columns by rows, as these kernels read it."""
-        rows = Rows(data, self._chunk_size)
-        if self._prologue is None:
-            return rows
-        return Rows(np.vstack([data, rows.map(self._prologue, [])[:, 0]]), self._chunk_size)
+        if self._prologue is not None:
+            data = np.vstack([data, Rows(data, self._chunk_size).map(self._prologue, [])[:, 0]])
+        return Rows(data, self._chunk_size, members)
 
     def _expand_row(self, z: Scalars, data: Scalars) -> Scalars:
         first = jax.jit(jax.value_and_grad(lambda z: self._log_density(z, data)))

@@ -44,6 +44,7 @@ class HLikelihood:
         self.plans: dict[bytes, Any] = {}  # sparsity analyses, shared by the criteria
         self.borders: dict[Any, Any] = {}
         self.clusters: Any = None
+        self.stand_ins: dict[Any, HLikelihood] = {}  # working versions of the same model
 
     @cached_property
     def conditional(self) -> "HLikelihood":
@@ -52,6 +53,18 @@ class HLikelihood:
         part.terms = [term for term in self.terms if not isinstance(term.source, EffectTerm)]
         part.plans, part.borders, part.clusters = {}, {}, None
         return part
+
+    def with_data(self, members: list[dict[str, np.ndarray]]) -> "HLikelihood":
+        """With some of the first term's data replaced, and every analysis kept."""
+        other, sources = copy.copy(self), [copy.copy(self.model.terms[0]) for _ in members]
+        for source, data in zip(sources, members, strict=True):
+            source.data = source.data | data
+        other.model = copy.copy(self.model)
+        other.model.terms = (sources[0], *self.model.terms[1:])
+        other.terms = [self.terms[0].with_sources(sources), *self.terms[1:]]
+        other.stand_ins = {key: each.with_data(members) for key, each in self.stand_ins.items()}
+        vars(other).pop("conditional", None)
+        return other
 
     def expand(self, x: np.ndarray) -> "Expansion":
         return Expansion(self, x, [term.expand(x) for term in self.terms])

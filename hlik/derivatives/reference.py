@@ -13,7 +13,7 @@ from hlik.families.special import LOG_2PI
 _MAX_STEPS = 200
 
 
-def _require_float64() -> None:
+def require_float64() -> None:
     if jnp.zeros(()).dtype != jnp.float64:
         raise TypeError(
             "hlik computes in float64. Call this inside `with jax.enable_x64(True):`, entered "
@@ -90,7 +90,7 @@ class AdjustedProfile:
         self._order = order
 
     def _solve(self, args: tuple[Any, ...]) -> tuple[Callable[[Array], Array], Array, Any]:
-        _require_float64()
+        require_float64()
         start, unravel = ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, float), self._start))
 
         def objective(flat: Array) -> Array:

@@ -1,5 +1,6 @@
 """A term that splits into rows, bound to the engine's coordinates."""
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -28,6 +29,13 @@ class RowTerm:
     @cached_property
     def rows(self) -> Rows:
         return self.kernels.rows(as_columns(list(self.source.data.values()), self.n_rows))
+
+    def with_sources(self, sources: list[Term]) -> "RowTerm":
+        """The same term with other data: for all points, or for each member of a batch."""
+        term = copy.copy(self)
+        columns = [as_columns(list(each.data.values()), self.n_rows) for each in sources]
+        term.source, term.rows = sources[0], self.kernels.rows(np.hstack(columns), len(sources))
+        return term
 
     def weighted(self, by_row: np.ndarray) -> np.ndarray:
         if self.source.weights is not None:

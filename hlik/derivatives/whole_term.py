@@ -4,6 +4,7 @@ Its information is dense, and is formed only among the coordinates that are aske
 every effect's tangent through the parameters of, say, a Cholesky factor would be quartic.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
@@ -103,6 +104,11 @@ class WholeTerm:
             self._blocks[key] = Block(positions, maps)
         return self._blocks[key]
 
+    def with_sources(self, sources: list[Term]) -> "WholeTerm":
+        term = copy.copy(self)
+        [term.source], term._last = sources, {}
+        return term
+
     def full_length(self, by_input: ByInput) -> ByInput:
         return [np.broadcast_to(z, (len(z), n)) for z, n in zip(by_input, self.sizes, strict=True)]
 
@@ -122,9 +128,12 @@ class WholeTerm:
         """A normal density's does not change with its effects, so the last one may serve."""
         ignored = block.maps if self.traced.is_quadratic(list(block.maps)) else ()
         key = b"".join(each.tobytes() for a, each in enumerate(z) if a not in ignored), len(z[0])
-        if self._last.get(block, [None])[0] != key:
-            self._last[block] = key, self.each_member(self.kernels.information, z, block.maps)
-        return self._last[block][1]
+        if (last := self._last.get(block, (None,)))[0] != key:
+            last = self._last[block] = (
+                key,
+                self.each_member(self.kernels.information, z, block.maps),
+            )
+        return last[1]
 
     def expand(self, x: np.ndarray) -> "WholeExpansion":
         z = self.full_length([each.at(x) for each in self.inputs])

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from hlik.formula.densities import as_family, effects_by_name
 from hlik.formula.design import FUNCTIONS, code_variables
 from hlik.formula.grouped import Groups
 from hlik.formula.lines import Lines, Placed, density_term, letters, variables
-from hlik.formula.response import first_guesses, read_response, response_codes
+from hlik.formula.response import first_guesses, new_response, read_response, response_codes
 from hlik.formula.structured import place_structure, recursive_predictor
 from hlik.formula.syntax import Equation, parse
 from hlik.structures.site import Structure
@@ -150,6 +151,7 @@ def build_model(
         predictors=lines.predictors,
         index=frame.index,
         kept=kept,
+        read_response=partial(new_response, family, len(frame), kept),
         n_missing=int(incomplete.sum()),
         notes=(*notes, *lines.notes),
         correlations=tuple(lines.correlations),

@@ -1,6 +1,7 @@
 """The left-hand side of the first equation: its columns, their support, and first guesses."""
 
 import inspect
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -62,6 +63,28 @@ def read_response(left: str, family: Family, table: Table) -> tuple[list[np.ndar
                 "another family."
             )
     return columns, notes
+
+
+def new_response(
+    family: Family, n_given: int, kept: np.ndarray, response: Any
+) -> dict[str, np.ndarray]:
+    """Numbers for every row of the data, or for those that the fit used, as a term's data."""
+    numbers = np.asarray(response, dtype=float)
+    if numbers.ndim not in (1, 2) or len(numbers) not in (n_given, len(kept)):
+        raise ValueError(f"A new response needs {n_given:,} rows, not the shape {numbers.shape}.")
+    numbers = numbers.reshape(len(numbers), -1)[kept if len(numbers) == n_given else slice(None)]
+    columns = _expanded(family, list(numbers.T))
+    if len(columns) != len(family.variates):
+        raise ValueError(f"A new response needs the columns {', '.join(family.variates)}.")
+    valid = np.isfinite(numbers).all(axis=1) & family.extras.get("support", lambda *_: True)(
+        *columns
+    )
+    for row in np.flatnonzero(~valid)[:1]:
+        raise ValueError(
+            f"Row {kept[row]} of the new response is {numbers[row].squeeze()}, which is outside the "
+            f"support of the family {family.name!r}."
+        )
+    return dict(zip(family.variates, columns, strict=True))
 
 
 def first_guesses(family: Family, columns: list[np.ndarray]) -> dict[str, list[float]]:

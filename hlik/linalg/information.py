@@ -70,12 +70,12 @@ class Information:
                 f"the limit of {MAX_PLAN_ENTRIES:,} entries. Drop or coarsen the largest crossed "
                 "factor."
             ) from None
-        self._assembly = [
+        self.assembly = [
             {key: self._scatter(term, key, e) for key, e in by_key.items()}
             for term, by_key in zip(h.terms, entries, strict=True)
         ]
-        self._constraints = (self.plan.position(*borders), constraints.data)
-        self._gather = [{key: a.T for key, a in by_key.items()} for by_key in self._assembly]
+        self.constraints = (self.plan.position(*borders), constraints.data)
+        self._gather = [{key: a.T for key, a in by_key.items()} for by_key in self.assembly]
         # An entry off the diagonal is stored once and counts twice in a trace.
         self._multiplicity = np.full(self.plan.size, 2.0)
         self._multiplicity[self.plan.diagonal] = 1
@@ -112,8 +112,8 @@ class Information:
 
     def assemble(self, expansion: Expansion) -> np.ndarray:
         values = np.zeros((len(expansion.x), self.plan.size))
-        values[:, self._constraints[0]] = self._constraints[1]
-        for local, by_key in zip(expansion.terms, self._assembly, strict=True):
+        values[:, self.constraints[0]] = self.constraints[1]
+        for local, by_key in zip(expansion.terms, self.assembly, strict=True):
             for key, scatter in by_key.items():
                 if isinstance(local, RowExpansion):
                     values += apply(scatter, local.information[key])
@@ -125,9 +125,10 @@ class Information:
         if self not in expansion.factors:
             values = self.assemble(expansion)
             # Where h is quadratic in the effects, successive Newton steps share a factor.
-            if self._last is None or not np.array_equal(values, self._last[0]):
-                self._last = (values, SparseFactor(self.plan, values.copy()))
-            expansion.factors[self] = self._last[1]
+            last = self._last  # read once, since another thread may replace it
+            if last is None or not np.array_equal(values, last[0]):
+                last = self._last = (values, SparseFactor(self.plan, values.copy()))
+            expansion.factors[self] = last[1]
         return expansion.factors[self]
 
     def variances(self, factor: SparseFactor, rows: Any) -> np.ndarray:

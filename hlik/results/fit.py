@@ -1,6 +1,8 @@
 """The result of `hlik.fit`."""
 
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sized
+from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -14,13 +16,15 @@ from hlik.criteria.method import Method
 from hlik.criteria.methods import METHODS
 from hlik.derivatives.likelihood import HLikelihood
 from hlik.derivatives.row_term import RowExpansion
-from hlik.errors import NoMode, unknown_name
+from hlik.errors import ConvergenceWarning, NoMode, unknown_name
 from hlik.linalg.bordered import Border
 from hlik.linalg.factor import NotPositiveDefinite
+from hlik.progress import progress_bar
 from hlik.results.approximation import ApproximationCheck, check_approximation
 from hlik.results.coefficients import Coefficients, coefficients
 from hlik.results.covariance import effect_variances
 from hlik.results.prediction import prediction_variance
+from hlik.results.refits import Refitter, Seeded, in_chunks, outcome_table, response_data
 from hlik.results.sandwich import sandwich_covariance
 from hlik.results.slippage import with_slippage
 from hlik.results.summary import Summary
@@ -322,6 +326,57 @@ class Fit:
                 if not solution.failure:
                     line[:] = coefficients(method, solution).estimate[own.index] - own
         return pd.DataFrame(moves, labels[positions], own.index)
+
+    @property
+    def _refitter(self) -> Refitter:
+        solution = self._solution
+        is_sound = self.converged and not solution.outward and not solution.undetermined
+        start = (solution.at.x[0], solution.curvature) if is_sound else (None, None)
+        return Refitter(self._method.source, self.method, self.reml, *start)
+
+    def refit(self, response: Any) -> "Fit":
+        """The same model fitted to a new response, without analysing or compiling it again."""
+        with np.errstate(all="ignore"):
+            found = self._refitter.fit(response_data(self._method.source, response))
+            return Fit(self.method, self.reml, *found)._announced()
+
+    def refit_many(
+        self,
+        responses: Iterable[Any] | Callable[[np.random.Generator], Any],
+        *,
+        count: int | None = None,
+        seed: int = 0,
+        executor: Executor | None = None,
+        progress: Any = "auto",
+    ) -> pd.DataFrame:
+        """Every coefficient under each of many responses. A failed fit is recorded in its rows.
+
+        responses: arrays, one after another, or a DataFrame with one in each column; or a function
+            that draws one from a NumPy generator, to be called `count` times from `seed`.
+        executor: any `concurrent.futures` executor. The results are the same on each.
+        """
+        if callable(responses) != (count is not None):
+            raise ValueError(
+                "`count` goes with a function that draws responses, and only with one."
+            )
+        stream: Any = responses.to_numpy().T if isinstance(responses, pd.DataFrame) else responses
+        if callable(responses):
+            seeds = (np.random.SeedSequence([seed, k]) for k in range(count or 0))
+            stream = (Seeded(responses, each) for each in seeds)
+        outcomes = []
+        total = len(stream) if isinstance(stream, Sized) else count
+        with progress_bar(total, "Refitting", progress) as bar:
+            for chunk in in_chunks(self._refitter, stream, executor):
+                outcomes += chunk
+                bar.update(len(chunk))
+        return outcome_table(outcomes, self._coefficients.estimate.index)
+
+    def _announced(self) -> "Fit":
+        for caution in self._solution.cautions:
+            warnings.warn(caution, stacklevel=3)
+        if not self.converged:
+            warnings.warn(self._verdict, ConvergenceWarning, stacklevel=3)
+        return self
 
     def _require_converged(self, purpose: str) -> None:
         if not self.converged:

@@ -11,7 +11,6 @@ import numpy as np
 from scipy import linalg
 
 from hlik.criteria.method import Evaluation, Method
-from hlik.criteria.mode import positive_factor
 from hlik.errors import NoMode
 from hlik.linalg.factor import DenseFactor
 
@@ -113,7 +112,7 @@ def measure(method: Method, at: Evaluation, previous: Curvature | None, exact: b
     scale = np.diag(dispersion_units(method))
     if is_mean.any():
         own = np.isin(beta, method.searched)
-        information = positive_factor(method.mean_border, at.point.expansion)[0].schur[0]
+        information = method.mean_information(at)
         root = DenseFactor(information[np.ix_(own, own)]).inverse_lower
         scale[np.ix_(is_mean, is_mean)] = root.T
     # Telling that a model is linear takes a trace, which only a costly difference repays.

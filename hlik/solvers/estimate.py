@@ -4,11 +4,13 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
+import jax
 import numpy as np
 
 from hlik.criteria.method import Evaluation, Method, Order
 from hlik.criteria.refinements.integral import quadrature_rules
 from hlik.criteria.refinements.second_order import SecondOrder
+from hlik.device.method import on_device, prefers_device
 from hlik.errors import NoMode
 from hlik.solvers import refine
 from hlik.solvers.curvature import CENTRAL_UP_TO
@@ -56,15 +58,32 @@ def _first_with_modes(
     )
 
 
-def estimate(method: Method, solver: str = "auto") -> tuple[Method, Solution]:
-    """The solution, and the method as it was refined to reach it."""
+def _on_device(method: Method, solver: str) -> Solution:
+    """The starting values and the tables of results still come from the host."""
+    if solver == "iwls":
+        raise ValueError("backend='jax' runs Newton's method. Use backend='numpy' for IWLS.")
+    moved, (checked, improved) = on_device(method), checked_start(method)
+    starts = _starts(method, improved, checked.x[0], "newton")
+    solution = find_root(moved, _first_with_modes(moved, starts)[0], "newton", improved)
+    note = f"The search ran on {jax.local_device_count()} {jax.default_backend()} device(s)."
+    return replace(solution, at=method.at(solution.at.x), notes=(note,))
+
+
+def estimate(
+    method: Method, solver: str = "auto", backend: str = "numpy", near: np.ndarray | None = None
+) -> tuple[Method, Solution]:
+    """The solution, and the method as it was refined to reach it. `near` is a start to try first."""
+    if backend == "jax" or (backend == "auto" and solver != "iwls" and prefers_device(method)):
+        return method, _on_device(method, solver)
     if method.order is Order.QUADRATURE:
         quadrature_rules(method.h)  # any refusal comes before the work
     checked, improved = checked_start(method)
     term = SecondOrder(checked) if method.order is Order.SECOND else None
     plain = checked.x[0]
     del checked
-    start, is_near = _first_with_modes(method, _starts(method, improved, plain, solver))
+    start, is_near = _first_with_modes(
+        method, _starts(method, improved if near is None else near, plain, solver)
+    )
     if method.order is Order.QUADRATURE:
         starts = [Search(method, start).approach(tolerance=1e-2), start]
         with suppress(NoMode):

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from jax.scipy import linalg as jax_linalg
 from jax.scipy.special import gammaln, logsumexp
 from scipy import linalg, spatial, special
 
+from hlik.device.algebra import inverse
 from hlik.errors import OverLimit
 from hlik.families.special import LOG_2PI
 from hlik.structures.clock import as_numbers
@@ -24,22 +24,8 @@ _PANELS, _POINTS = 48, np.cos(np.pi * (np.arange(12) + 0.5) / 12)
 _TO_POWERS = np.linalg.inv(np.vander(_POINTS))
 
 
-@jax.custom_jvp
-def _inverse(matrix: Array) -> tuple[Array, Array]:
-    """And the log-determinant. Its derivative reuses it, which differentiating a factor cannot."""
-    root = jnp.linalg.cholesky(matrix)
-    half = jax_linalg.solve_triangular(root, jnp.eye(len(matrix)), lower=True)
-    return half.T @ half, 2 * jnp.log(jnp.diag(root)).sum()
-
-
-@_inverse.defjvp
-def _inverse_slope(point: Any, move: Any) -> Any:
-    inverse, log_determinant = _inverse(*point)
-    return (inverse, log_determinant), (-inverse @ move[0] @ inverse, jnp.sum(inverse * move[0]))
-
-
 def dense_normal(v: Array, log_lam: Array, covariance: Array) -> Array:
-    precision, log_determinant = _inverse(covariance)
+    precision, log_determinant = inverse(covariance)
     constant = log_determinant + len(v) * (log_lam + LOG_2PI)
     return -(v @ precision @ v * jnp.exp(-log_lam) + constant) / 2
 

@@ -110,7 +110,14 @@ def _by_factoring(W: Any, low: float, high: float) -> Callable[[Array], Array]:
         function.defjvp(lambda z, move: (function(*z), derivative(order + 1)(*z) * move[0]))
         return function if order < 2 else value
 
-    return lambda z: derivative(0)(z[0])
+    def half_log_determinant(z: Array) -> Array:
+        return derivative(0)(z[0])
+
+    # A device compiles the whole factorisation, which on the host would take longer than the fit.
+    vars(half_log_determinant)["without_callbacks"] = lambda z: (
+        pencil.pure_log_determinant(low + (high - low) * sigmoid(z[0])) / 2
+    )
+    return half_log_determinant
 
 
 @structure

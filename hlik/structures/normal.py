@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from hlik.device import algebra
 from hlik.families.special import LOG_2PI
 from hlik.linalg.factor import SparseFactor
 from hlik.linalg.plan import Plan
@@ -56,6 +57,10 @@ class Pencil:
 
     def factor(self, t: float = 0.0) -> SparseFactor:
         return SparseFactor(self._plan, (self._values[0] + t * self._values[1])[None])
+
+    def pure_log_determinant(self, t: Array) -> Array:
+        values = self._values[0] + t * self._values[1]
+        return algebra.factor(self._plan, algebra.plan_arrays(self._plan), values)[1]
 
     def slope(self, factor: SparseFactor) -> float:
         products = factor.selected_inverse[0] * self._values[1]

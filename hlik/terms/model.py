@@ -73,6 +73,7 @@ class Description:
     correlations: tuple[Correlation, ...] = ()
     index: pd.Index | None = None  # of the input, dropped rows included
     kept: np.ndarray | None = None  # positions of the rows used
+    read_response: Callable[[Any], dict[str, np.ndarray]] | None = None  # a new one, as data
     n_missing: int = 0
     notes: tuple[str, ...] = ()
 

@@ -1,0 +1,112 @@
+"""h and its information among effects, in JAX."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from hlik.derivatives.coordinates import Input
+from hlik.derivatives.likelihood import HLikelihood
+from hlik.derivatives.row_term import RowTerm
+from hlik.linalg.information import Information
+
+
+def _input_arrays(mapped: Input) -> dict[str, Any]:
+    arrays: dict[str, Any] = {"columns": mapped.columns, "design": mapped.design.T, "offset": mapped.offset}
+    if mapped.effects is not None:
+        entries = mapped.effects.tocoo()
+        arrays["effects"] = (entries.row, entries.col, entries.data)
+    return arrays
+
+
+def _evaluate(arrays: dict[str, Any], x: Array, size: int) -> Array:
+    z = arrays["design"] @ x[arrays["columns"]] + arrays["offset"]
+    if "effects" in arrays:
+        rows, columns, entries = arrays["effects"]
+        z = z + jax.ops.segment_sum(entries * x[columns], rows, size, indices_are_sorted=True)
+    return jnp.broadcast_to(z, size)
+
+
+class PureLikelihood:
+    """With several devices, the rows are shared among them."""
+
+    def __init__(self, h: HLikelihood) -> None:
+        self.h = h
+        mesh = Mesh(np.array(jax.local_devices()), ("rows",))
+        self.by_row = NamedSharding(mesh, PartitionSpec("rows")) if mesh.size > 1 else None
+        self.arrays = [
+            {
+                "inputs": [_input_arrays(each) for each in term.inputs],
+                "data": list(term.source.data.values()),
+                "weights": np.ones(1) if term.source.weights is None else term.source.weights,
+            }
+            for term in h.terms
+        ]
+
+    def placed(self, arrays: Any) -> Any:
+        """On the devices; split among them if it has a row for each of the largest term's."""
+        if self.by_row is None:
+            return jax.device_put(arrays)
+        mesh, n = self.by_row.mesh, self.h.n_rows
+        whole = NamedSharding(mesh, PartitionSpec())
+
+        def place(array: Any) -> Array:
+            splits = np.shape(array)[:1] == (n,) and n % mesh.size == 0
+            return jax.device_put(array, self.by_row if splits else whole)
+
+        return jax.tree.map(place, arrays)
+
+    def _inputs(self, term: Any, arrays: Any, x: Array) -> tuple[list[Array], list[Array]]:
+        if not isinstance(term, RowTerm):
+            sized = zip(arrays["inputs"], term.sizes, strict=True)
+            return [_evaluate(each, x, size) for each, size in sized], arrays["data"]
+        z = [_evaluate(each, x, term.n_rows) for each in arrays["inputs"]]
+        if self.by_row is not None and term.n_rows >= self.by_row.mesh.size:
+            z = jax.lax.with_sharding_constraint(z, self.by_row)
+        return z, [jnp.broadcast_to(d, (term.n_rows, *d.shape[1:])) for d in arrays["data"]]
+
+    @staticmethod
+    def _function(term: Any) -> Any:
+        own = getattr(term.source.function, "without_callbacks", term.source.function)
+        names = list(term.traced.types)
+        return lambda z, data: jnp.sum(own(**dict(zip(names, [*z, *data], strict=True)))) * 1.0
+
+    def value(self, arrays: Any, x: Array) -> Array:
+        total = jnp.zeros(())
+        for term, own in zip(self.h.terms, arrays, strict=True):
+            function = self._function(term)
+            if isinstance(term, RowTerm):
+                function = jax.vmap(function, axis_size=term.n_rows)
+            total += jnp.sum(own["weights"] * function(*self._inputs(term, own, x)))
+        return total
+
+    def information(self, arrays: Any, among: Information, assembly: Any, x: Array) -> Array:
+        """The stored entries. `assembly` is that of `assembly_arrays`."""
+        values = jnp.asarray(assembly["constant"])
+        for term, own, keys, scatters in zip(
+            self.h.terms, arrays, among.assembly, assembly["terms"], strict=True
+        ):
+            if not keys:
+                continue
+            z, data = self._inputs(term, own, x)
+            if isinstance(term, RowTerm):
+                hessian = jax.vmap(jax.hessian(self._function(term)))(z, data)
+                pieces = [-own["weights"] * hessian[a][b] for a, b in keys]
+            else:
+                pieces = [term.kernels.information(z, data, key.maps).ravel() for key in keys]
+            for piece, (positions, rows, products) in zip(pieces, scatters, strict=True):
+                values = values.at[positions].add(products * piece[rows])
+        return values
+
+
+def assembly_arrays(among: Information) -> dict[str, Any]:
+    constant = np.zeros(among.plan.size)
+    constant[among.constraints[0]] = among.constraints[1]
+    entries = [[each.tocoo() for each in by_key.values()] for by_key in among.assembly]
+    return {
+        "constant": constant,
+        "terms": [[(e.row, e.col, e.data) for e in own] for own in entries],
+    }

@@ -1,0 +1,63 @@
+"""`hlik.criterion`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hlik.criteria.method import Method
+from hlik.criteria.methods import METHODS, method_name
+from hlik.derivatives.likelihood import HLikelihood
+from hlik.derivatives.reference import require_float64
+from hlik.device.method import PureCriteria, obstacle
+from hlik.errors import unknown_name
+from hlik.solvers.start import checked_start
+from hlik.terms.model import Model
+
+
+class Criterion:
+    """A pure JAX function of a dict of coefficients by component, shaped like `start`."""
+
+    def __init__(self, method: Method, restricted: bool) -> None:
+        at = self._at = method.h.coordinates
+        profile = method.profile if restricted else method.marginal_profile
+        self._pure = PureCriteria(method, profile, restricted and method.restricts)
+        with np.errstate(all="ignore"):
+            self._x = checked_start(method)[1]
+        given = method.searched if restricted else np.arange(at.n_random, at.size)
+        self._unknowns = [u for u in at.roots if np.isin(at.of_unknown[u], given).any()]
+        values = at.values(self._x)
+        self.start: dict[str, np.ndarray] = {u.name: values[u.name] for u in self._unknowns}
+
+    def __call__(self, coefficients: Mapping[str, Any]) -> Array:
+        require_float64()
+        if set(coefficients) != set(self.start):
+            raise ValueError(
+                f"This criterion takes a dict of {list(self.start)}, like its `start`."
+            )
+        x = jnp.asarray(self._x)
+        for unknown in self._unknowns:
+            free = jnp.reshape(jnp.asarray(coefficients[unknown.name]), unknown.size)[
+                self._at.free[unknown]
+            ]
+            x = x.at[self._at.of_unknown[unknown]].set(self._at.roots[unknown] @ free)
+        values = self._pure.criteria(self._pure.arrays, x)[0]
+        return values[0] + values[2]
+
+
+def criterion(model: Model, kind: str = "marginal", *, method: str = "HL(1,1)") -> Criterion:
+    """A model's `"marginal"` or `"restricted"` log-likelihood as a pure JAX function.
+
+    It takes a dict like its `.start`, which leaves out whatever the criterion eliminates. It works
+    under `jit`, `grad`, `hessian` and `vmap`, in float64, and is NaN where the effects have no mode.
+    """
+    if not isinstance(model, Model):
+        raise TypeError(f"`model` must be a Model, as from hlik.build_model, not {model!r}.")
+    if kind not in ("marginal", "restricted"):
+        raise unknown_name("kind of criterion", kind, ["marginal", "restricted"])
+    equations = METHODS[method_name(method)](HLikelihood(model), True)
+    if reason := obstacle(equations):
+        raise ValueError(f"A pure criterion {reason}.")
+    return Criterion(equations, kind == "restricted")

@@ -1,0 +1,159 @@
+"""One model fitted to many responses, here or on an executor."""
+
+import copy
+import itertools
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+
+from hlik.criteria.laplace import Laplace
+from hlik.criteria.method import Method, Order
+from hlik.criteria.methods import METHODS
+from hlik.derivatives.likelihood import HLikelihood
+from hlik.errors import NoMode
+from hlik.results.coefficients import coefficients
+from hlik.solvers import batched
+from hlik.solvers.curvature import Curvature
+from hlik.solvers.estimate import estimate
+from hlik.solvers.newton import Solution
+from hlik.terms.model import Description
+
+_CHUNK, _CHUNKS_IN_FLIGHT = 64, 32
+
+Outcome = tuple[np.ndarray, float, str]  # estimates above errors; log-likelihood; any failure
+
+
+def response_data(h: HLikelihood, response: Any) -> dict[str, np.ndarray]:
+    """The first term's data with this response, checked."""
+    if (read := h.model.description.read_response) is not None:
+        return read(response)
+    old, y = h.model.terms[0].data.get("y"), np.asarray(response, dtype=float)
+    if old is None or old.shape != y.shape or not np.isfinite(y).all():
+        raise ValueError("A new response must be finite, and shaped like the first term's `y`.")
+    return {"y": y.astype(old.dtype)}
+
+
+@dataclass(frozen=True)
+class Refitter:
+    """x, curvature: those of the first fit, if it is a sound place to start from."""
+
+    h: HLikelihood
+    name: str
+    reml: bool
+    x: np.ndarray | None
+    curvature: Curvature | None
+
+    def method(self, h: HLikelihood) -> Method:
+        return METHODS[self.name](h, self.reml)
+
+    def fit(self, data: dict[str, np.ndarray]) -> tuple[Method, Solution]:
+        return estimate(self.method(self.h.with_data([data])), near=self.x)
+
+    @property
+    def chunk(self) -> int:
+        return int(np.clip(65_536 // self.h.n_rows, 1, _CHUNK))
+
+    def _together(self, members: list[dict[str, np.ndarray]]) -> list[Any]:
+        """Batching pays where a pass over one response is mostly overhead."""
+        method = self.method(self.h)
+        is_plain = method.order is Order.FIRST and isinstance(method.profile, Laplace)
+        is_plain &= not any(term.source.is_whole for term in self.h.terms)
+        if not is_plain or len(members) < 4 or self.x is None or self.curvature is None:
+            return [None] * len(members)
+        x = np.repeat(self.x[None], len(members), axis=0)
+        return batched.roots(self.method(self.h.with_data(members)), x, self.curvature)
+
+    def _outcome(self, data: dict[str, np.ndarray], root: Any) -> Outcome:
+        if root is None:
+            method, solution = self.fit(data)
+        else:
+            method = self.method(self.h.with_data([data]))
+            solution = Solution(method.at(root[0][None]), root[1], 0)
+        table, loglik = coefficients(method, solution), np.nan
+        with suppress(NoMode):
+            loglik = method.marginal(solution.at)
+        return np.stack([table.estimate, table.std_error]), loglik, solution.failure or ""
+
+    def outcomes(self, responses: list[Any]) -> list[Outcome]:
+        """A response is an array, or a function and the seed to call it with."""
+        members, found = {}, {}
+        with np.errstate(all="ignore"):
+            for k, each in enumerate(responses):
+                try:
+                    each = each.draw() if isinstance(each, Seeded) else each
+                    members[k] = response_data(self.h, each)
+                except (ValueError, TypeError) as error:
+                    found[k] = np.full((2, 1), np.nan), np.nan, str(error)
+            for k, root in zip(members, self._together(list(members.values())), strict=True):
+                try:
+                    found[k] = self._outcome(members[k], root)
+                except (ValueError, ArithmeticError) as error:
+                    found[k] = np.full((2, 1), np.nan), np.nan, str(error)
+        return [found[k] for k in range(len(responses))]
+
+
+@dataclass(frozen=True)
+class Seeded:
+    function: Any
+    seed: np.random.SeedSequence
+
+    def draw(self) -> Any:
+        return self.function(np.random.default_rng(self.seed))
+
+
+def _packed(refitter: Refitter) -> bytes:
+    """What a worker needs. cloudpickle carries the user's own densities."""
+    model = copy.copy(refitter.h.model)
+    model.description = Description(read_response=model.description.read_response)
+    return cloudpickle.dumps(replace(refitter, h=model))  # type: ignore[arg-type]
+
+
+@lru_cache(maxsize=2)
+def _unpacked(packed: bytes) -> Refitter:
+    refitter = cloudpickle.loads(packed)
+    return replace(refitter, h=HLikelihood(refitter.h))
+
+
+def _on_worker(packed: bytes, responses: bytes) -> list[Outcome]:
+    return _unpacked(packed).outcomes(cloudpickle.loads(responses))
+
+
+def in_chunks(
+    refitter: Refitter, responses: Iterable[Any], executor: Executor | None
+) -> Iterator[list[Outcome]]:
+    """Chunks are the same on any executor, and so are their results."""
+    stream = iter(responses)
+    chunks = iter(lambda: list(itertools.islice(stream, refitter.chunk)), [])
+    if executor is None:
+        yield from map(refitter.outcomes, chunks)
+        return
+    packed, waiting = _packed(refitter), deque[Any]()
+    try:
+        for chunk in chunks:
+            waiting.append(executor.submit(_on_worker, packed, cloudpickle.dumps(chunk)))
+            if len(waiting) > _CHUNKS_IN_FLIGHT:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        for future in waiting:
+            future.cancel()
+
+
+def outcome_table(outcomes: list[Outcome], index: pd.MultiIndex) -> pd.DataFrame:
+    numbers = [np.zeros((2, 0)), *(np.broadcast_to(each[0], (2, len(index))) for each in outcomes)]
+    table = index.to_frame(index=False).iloc[np.tile(np.arange(len(index)), len(outcomes))]
+    table = table.reset_index(drop=True)
+    table.insert(0, "fit", np.arange(len(outcomes)).repeat(len(index)))
+    table["estimate"], table["std_error"] = np.hstack(numbers)
+    table["loglik"] = np.repeat([each[1] for each in outcomes], len(index))
+    failures = np.repeat(np.array([each[2] for each in outcomes], dtype=object), len(index))
+    return table.assign(converged=failures == "", failure=failures)

@@ -1,0 +1,55 @@
+"""Plain Newton steps for many responses at once. What they do not settle is left to the search."""
+
+import numpy as np
+
+from hlik.criteria.method import Method
+from hlik.errors import NoMode
+from hlik.solvers.curvature import Curvature
+
+_MAX_STEPS, _CONVERGED = 10, 1e-12
+_CLEARLY_CURVED = 0.05  # anything flatter may be on its way to a boundary
+
+
+def _information(
+    method: Method, x: np.ndarray, score: np.ndarray, scale: np.ndarray, central: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each member's `Curvature.matrix` and `response`."""
+    n_random, columns = method.h.coordinates.n_random, []
+    for direction in scale.T:
+        move, ends = np.zeros(x.shape[1]), [np.hstack([-score, x[:, n_random:]])]
+        move[method.searched] = direction * (length := 2e-4 if central else 1e-5)
+        for sign in (-1, 1) if central else (1,):
+            at = method.at(x + sign * move)
+            ends.append(np.hstack([-at.score, at.x[:, n_random:]]))
+        columns.append((ends[-1] - ends[-2]) / (length * (1 + central)))
+    rates = np.stack(columns, axis=-1)
+    return scale.T @ rates[:, : len(scale)], rates[:, len(scale) :]
+
+
+def roots(
+    method: Method, x: np.ndarray, like: Curvature
+) -> list[tuple[np.ndarray, Curvature] | None]:
+    """For a method whose data have one member for each row of x, from near a fit's curvature."""
+    matrices, settled = np.repeat(like.matrix[None], len(x), axis=0), np.zeros(len(x), dtype=bool)
+    try:
+        for count in range(_MAX_STEPS):
+            at = method.at(x)
+            x, slopes = at.x.copy(), at.score @ like.scale
+            if count % 3 == 2:
+                matrices = _information(method, x, at.score, like.scale, central=False)[0]
+            curved = np.linalg.eigvalsh(matrices + matrices.mT)[:, 0] > 2 * _CLEARLY_CURVED
+            usable = np.where(curved[:, None, None], matrices, like.matrix)
+            steps = np.linalg.solve(usable, slopes[..., None])[..., 0] * curved[:, None]
+            settled = curved & ((steps * slopes).sum(axis=1) < _CONVERGED)
+            if (settled | ~curved).all():
+                break
+            reach = np.abs(steps[:, ~like.is_mean]).max(axis=1, initial=1.0, keepdims=True)
+            x[:, method.searched] += steps / reach @ like.scale.T * ~settled[:, None]
+        matrices, responses = _information(method, at.x, at.score, like.scale, central=True)
+    except (NoMode, np.linalg.LinAlgError):
+        return [None] * len(x)
+    settled &= np.linalg.eigvalsh(matrices + matrices.mT)[:, 0] > 2 * _CLEARLY_CURVED
+    return [
+        (point, Curvature(like.scale, matrix, like.is_mean, True, response)) if done else None
+        for point, matrix, response, done in zip(at.x, matrices, responses, settled, strict=True)
+    ]
