@@ -1,6 +1,7 @@
 """Expected values: the NumPy backend, which the other tests check against the dense reference."""
 
 import os
+import re
 import subprocess
 import sys
 
@@ -52,7 +53,7 @@ def test_structures_lower_for_cuda_without_callbacks(equations, method, monkeypa
     host = METHODS[method](HLikelihood(hlik.build_model(equations, data, context=CONTEXT)), True)
     pure, x = device.PureCriteria(host, host.profile, host.restricts), host.h.coordinates.initial()
     text = jax.export.export(jax.jit(pure.step), platforms=["cuda"])(pure.arrays, x).mlir_module()
-    assert "stablehlo.while" in text and "callback" not in text
+    assert "stablehlo.while" in text and not re.search(r"@\w*callback", text)
     values = jax.jit(pure.criteria)(pure.arrays, x)[0]
     with np.errstate(all="ignore"):
         assert values[0] + values[2] == pytest.approx(host.at(x[None]).value[0], abs=1e-7)

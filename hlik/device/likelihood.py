@@ -15,7 +15,11 @@ from hlik.linalg.information import Information
 
 
 def _input_arrays(mapped: Input) -> dict[str, Any]:
-    arrays: dict[str, Any] = {"columns": mapped.columns, "design": mapped.design.T, "offset": mapped.offset}
+    arrays: dict[str, Any] = {
+        "columns": mapped.columns,
+        "design": mapped.design.T,
+        "offset": mapped.offset,
+    }
     if mapped.effects is not None:
         entries = mapped.effects.tocoo()
         arrays["effects"] = (entries.row, entries.col, entries.data)

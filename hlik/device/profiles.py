@@ -71,9 +71,13 @@ class _Eliminating:
         return jnp.where(state[5], state[0], jnp.nan)
 
     def _mode_slope(self, point: Any, moves: Any) -> tuple[Array, Array]:
-        arrays, x, move = point[0], self.mode(*point), moves[1].at[self.coordinates].set(0.0)
+        arrays, x, move = (
+            point[0],
+            self.mode(*point),
+            moves[1].at[self.coordinates].set(0.0, unique_indices=True),
+        )
         pushed = jax.jvp(lambda x: self.gradient(arrays, x), (x,), (move,))[1]
-        return x, move.at[self.coordinates].set(self.information(arrays, x)[0](pushed))
+        return x, move.at[self.coordinates].add(self.information(arrays, x)[0](pushed))
 
     def parts(self, arrays: Any, x: Array) -> tuple[Array, Array, Array]:
         """The profile, f, and x with every eliminated coordinate at its mode."""
@@ -173,13 +177,13 @@ class PureStaged(_Eliminating):
         slopes = jax.vmap(lambda m: jax.jvp(lambda x: self.gradient(arrays, x), (x,), (m,))[1])(
             moves
         )
-        curvature = jnp.zeros(along.shape).at[labels, colour].set(-slopes.T)
+        curvature = jnp.zeros(along.shape).at[labels, colour].add(-slopes.T)
         if damping is not None:
             curvature += damping * (jnp.abs(curvature) + 1) * jnp.eye(self._blocks.width)
         inverse, logs = algebra.inverse(along @ curvature @ along + filling)
 
         def solver(right: Array) -> Array:
-            by_block = jnp.zeros(along.shape[:2]).at[labels, colour].set(right)[..., None]
+            by_block = jnp.zeros(along.shape[:2]).at[labels, colour].add(right)[..., None]
             return (along @ (inverse @ (along @ by_block)))[labels, colour, 0]
 
         return solver, logs.sum()
