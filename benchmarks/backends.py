@@ -7,6 +7,5 @@ print(f"| workload | numpy, s | jax on {jax.default_backend()} / numpy |")
 for workload, rows in [("poisson", 200_000), ("poisson", 1_000_000), ("crossed_binary", 200_000)]:
     host, there = (fit_in_fresh_process(workload, rows, backend=b) for b in ("numpy", "jax"))
     assert abs(host["loglik"] - there["loglik"]) < 1e-4
-    print(
-        f"| {workload}, {rows:,} | {host['seconds']:.1f} | {there['seconds'] / host['seconds']:.1f} |"
-    )
+    ratio = there["seconds"] / host["seconds"]
+    print(f"| {workload}, {rows:,} | {host['seconds']:.1f} | {ratio:.1f} |")

@@ -30,7 +30,7 @@ def refits(count=1000):
     print(
         f"{count:,} refits: hlik {seconds:.1f} s, lme4 {peer['seconds']:.0f} s: "
         f"{peer['seconds'] / seconds:.0f} times faster. {table['converged'].mean():.1%} converged, "
-        f"and the mean log-likelihoods differ by {abs(table['loglik'].mean() - peer['loglik']):.0e}."
+        f"and mean log-likelihoods differ by {abs(table['loglik'].mean() - peer['loglik']):.0e}."
     )
 
 

@@ -51,7 +51,7 @@ def criterion(model: Model, kind: str = "marginal", *, method: str = "HL(1,1)") 
     """A model's `"marginal"` or `"restricted"` log-likelihood as a pure JAX function.
 
     It takes a dict like its `.start`, which leaves out whatever the criterion eliminates. It works
-    under `jit`, `grad`, `hessian` and `vmap`, in float64, and is NaN where the effects have no mode.
+    under `jit`, `grad`, `hessian` and `vmap`, in float64, and is NaN where there is no mode.
     """
     if not isinstance(model, Model):
         raise TypeError(f"`model` must be a Model, as from hlik.build_model, not {model!r}.")

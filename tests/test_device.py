@@ -67,7 +67,8 @@ host, there = (hlik.fit(*arguments, family="poisson", backend=b) for b in ("nump
 assert "2 cpu device" in there.summary()
 assert (host.tidy().estimate - there.tidy().estimate).abs().max() < 1e-5
 h = PureLikelihood(host._method.h)
-assert [part.data.shape for part in h.placed(h.arrays)[0]["data"][0].addressable_shards] == [(118,)] * 2
+y = h.placed(h.arrays)[0]["data"][0]
+assert [part.data.shape for part in y.addressable_shards] == [(118,)] * 2
 """
 
 

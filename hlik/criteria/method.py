@@ -134,7 +134,7 @@ class Method:
 
     @cached_property
     def is_linear(self) -> bool:
-        """Whether h is quadratic in beta and v, with no b, so that I_beta is the exact curvature."""
+        """Whether h is quadratic in beta and v, with no b, so that I_beta is the curvature."""
         pairs = zip(self.h.terms, self.mean_border.active, strict=True)
         return not len(self.h.coordinates.b) and all(
             t.traced.is_quadratic(a) for t, a in pairs if a

@@ -13,6 +13,8 @@ from hlik.errors import row_name
 
 def compile_kernels(h: HLikelihood, differentiated: np.ndarray) -> None:
     """Start every compilation at once. `differentiated` coordinates need third derivatives."""
+    if h.preparation is not None:
+        h.preparation.join()
     for term, active in zip(h.terms, h.active_inputs(differentiated), strict=True):
         if isinstance(term, RowTerm):
             needed = [("expand", "twice"), ("contract", "three times")]

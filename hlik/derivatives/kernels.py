@@ -7,6 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, lru_cache
 from itertools import combinations_with_replacement
+from threading import Lock
 from typing import Any
 
 import jax
@@ -22,6 +23,8 @@ _SMALL_CHUNK, _LARGE_CHUNK = 1024, 16384
 _LARGE_FROM = 8192  # rows
 # A term with more inputs is differentiated as a vector, or its kernels take minutes to compile.
 _WIDE_FROM, _WIDE_CHUNK = 6, 128
+
+_MAKING = Lock()
 
 Scalars = tuple[Array, ...]
 RowFunction = Callable[[Scalars, Scalars], Any]  # of what varies, and of the data
@@ -175,14 +178,19 @@ def _by_chunk_size(traced: Traced) -> dict[int, RowKernels]:
     return {}
 
 
-def row_kernels(traced: Traced, n_data: int, model_rows: int) -> RowKernels:
+def row_kernels(traced: Traced, model_rows: int) -> RowKernels:
     """The kernels for a model of this many rows; near the threshold, any already made."""
-    made = _by_chunk_size(traced)
+    with _MAKING:
+        return _made(traced, _by_chunk_size(traced), model_rows)
+
+
+def _made(traced: Traced, made: dict[int, RowKernels], model_rows: int) -> RowKernels:
     size = _LARGE_CHUNK if model_rows > _LARGE_FROM else _SMALL_CHUNK
     if made and _LARGE_FROM / 3 < model_rows < _LARGE_FROM * 3:
         size = size if size in made else next(iter(made))
     if traced.n_inputs >= _WIDE_FROM:
         size = _WIDE_CHUNK
     if size not in made:
+        n_data = sum(kind.size for kind in list(traced.types.values())[traced.n_inputs :])
         made[size] = RowKernels(_of_columns(traced), traced.n_inputs, n_data, size)
     return made[size]

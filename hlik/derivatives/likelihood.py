@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hlik.derivatives.coordinates import Coordinates
-from hlik.derivatives.row_term import ByInput, RowExpansion, RowTerm
+from hlik.derivatives.row_term import ByInput, RowExpansion, RowTerm, prepare_kernels
 from hlik.derivatives.whole_term import WholeExpansion, WholeTerm
 from hlik.terms.model import Model
 from hlik.terms.term import EffectTerm
@@ -33,8 +33,9 @@ def add_scores(first: RowScores, second: RowScores, times: float = 1.0) -> RowSc
 class HLikelihood:
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.coordinates = Coordinates(model)
         self.n_rows = max(term.n_rows for term in model.terms)
+        self.preparation = prepare_kernels(model.terms, self.n_rows)
+        self.coordinates = Coordinates(model)
         self.terms = [
             WholeTerm(term, self.coordinates)
             if term.is_whole

@@ -1,8 +1,10 @@
 """A term that splits into rows, bound to the engine's coordinates."""
 
 import copy
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from threading import Thread
 
 import numpy as np
 
@@ -12,8 +14,30 @@ from hlik.derivatives.kernels import input_pairs, row_kernels
 from hlik.derivatives.tracing import Traced
 from hlik.terms.term import Term
 
+_OVERLAP_FROM = 50_000  # rows
+
 Pair = tuple[int, int]
 ByInput = list[np.ndarray]  # one array of (batch, rows) for each input of a term
+
+
+def prepare_kernels(terms: tuple[Term, ...], model_rows: int) -> Thread | None:
+    """In a large model, trace and compile on another thread while NumPy sets up the rest."""
+
+    def prepare() -> None:
+        with suppress(Exception):  # the checks before the search meet it again, and explain it
+            own = [
+                (term, row_kernels(Traced(term), model_rows)) for term in terms if not term.is_whole
+            ]
+            for _, kernels in own:
+                _ = kernels.expand
+            for term, kernels in own:
+                _ = any(unknown.is_random for unknown in term.unknowns) and kernels.contract
+
+    if model_rows < _OVERLAP_FROM:
+        return None
+    thread = Thread(target=prepare, daemon=False)
+    thread.start()
+    return thread
 
 
 class RowTerm:
@@ -23,8 +47,7 @@ class RowTerm:
         self.inputs = [coordinates.input(e, term.n_rows) for e in term.expressions.values()]
         self.pairs = input_pairs(len(self.inputs))
         self.traced = Traced(term)
-        n_data = sum(kind.size for kind in list(self.traced.types.values())[len(self.inputs) :])
-        self.kernels = row_kernels(self.traced, n_data, model_rows)
+        self.kernels = row_kernels(self.traced, model_rows)
 
     @cached_property
     def rows(self) -> Rows:

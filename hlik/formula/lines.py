@@ -190,7 +190,7 @@ class Lines:
 def require_link(line: Line, link: Link, owner: str) -> Expression:
     if line.link is not link:
         raise ValueError(
-            f"{line.coefficients.name!r} belongs to {owner}, which needs it on the {link.name} link."
+            f"{line.coefficients.name!r} belongs to {owner}, which needs the {link.name} link."
         )
     return line.expression
 

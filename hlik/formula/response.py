@@ -81,7 +81,7 @@ def new_response(
     )
     for row in np.flatnonzero(~valid)[:1]:
         raise ValueError(
-            f"Row {kept[row]} of the new response is {numbers[row].squeeze()}, which is outside the "
+            f"Row {kept[row]} of the new response is {numbers[row].squeeze()}, outside the "
             f"support of the family {family.name!r}."
         )
     return dict(zip(family.variates, columns, strict=True))

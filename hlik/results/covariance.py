@@ -4,8 +4,12 @@ import numpy as np
 
 from hlik.criteria.method import Method
 from hlik.criteria.stages import variances_of_b
+from hlik.derivatives.likelihood import Expansion
+from hlik.derivatives.row_term import RowExpansion
+from hlik.linalg.bordered import Border
 from hlik.linalg.factor import NotPositiveDefinite
 from hlik.solvers.newton import Solution
+from hlik.terms.term import EffectTerm
 
 
 def _inverse(information: np.ndarray, level: float) -> np.ndarray:
@@ -75,3 +79,23 @@ def effect_variances(method: Method, solution: Solution) -> np.ndarray:
     except NotPositiveDefinite:
         pass  # only where the search failed, which the fit reports
     return variances
+
+
+def effective_parameters(expansion: Expansion) -> float:
+    """trace(inv(H) H0), the sum of the data's leverages in the fit of (beta, v)."""
+    h, total = expansion.h, 0.0
+    try:
+        leverages = Border.of(h, h.coordinates.v, h.coordinates.beta).factor(expansion).leverages()
+    except NotPositiveDefinite:
+        return np.nan
+    for local, by_key in zip(expansion.terms, leverages, strict=True):
+        if isinstance(local.term.source, EffectTerm):
+            continue
+        for key, leverage in by_key.items():
+            weight = (
+                local.information[key]
+                if isinstance(local, RowExpansion)
+                else local.information(key)
+            )
+            total += float((leverage * weight).sum())
+    return total

@@ -3,8 +3,6 @@
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sized
 from concurrent.futures import Executor
-from contextlib import suppress
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,25 +12,21 @@ from scipy import special
 
 from hlik.criteria.method import Method
 from hlik.criteria.methods import METHODS
-from hlik.derivatives.likelihood import HLikelihood
-from hlik.derivatives.row_term import RowExpansion
 from hlik.errors import ConvergenceWarning, NoMode, unknown_name
-from hlik.linalg.bordered import Border
-from hlik.linalg.factor import NotPositiveDefinite
 from hlik.progress import progress_bar
 from hlik.results.approximation import ApproximationCheck, check_approximation
 from hlik.results.coefficients import Coefficients, coefficients
-from hlik.results.covariance import effect_variances
-from hlik.results.prediction import prediction_variance
+from hlik.results.covariance import effect_variances, effective_parameters
+from hlik.results.prediction import Prediction, prediction_variance
 from hlik.results.refits import Refitter, Seeded, in_chunks, outcome_table, response_data
 from hlik.results.sandwich import sandwich_covariance
-from hlik.results.slippage import with_slippage
+from hlik.results.slippage import displacements
 from hlik.results.summary import Summary
 from hlik.results.variances import variance_table
 from hlik.results.verification import Score, Verifier
 from hlik.solvers.estimate import estimate
 from hlik.solvers.newton import Solution
-from hlik.terms.model import NewRows, match_name
+from hlik.terms.model import match_name
 from hlik.terms.term import EffectTerm
 from hlik.terms.unknown import Role
 
@@ -165,53 +159,15 @@ class Fit:
         effects: `"given"` uses the predicted effects, and `"zero"` leaves them out.
         se: whether to give a table with standard errors and intervals.
         """
-        description = self._model.description
-        if description.index is None or description.kept is None:
-            raise ValueError(
-                "A model written as terms does not say what its mean is. Compute it from coef() "
-                "and ranef()."
-            )
         for option, value, valid in [
             ("scale", scale, ["response", "link"]),
             ("effects", effects, ["given", "zero"]),
         ]:
             if value not in valid:
                 raise unknown_name(f"value of `{option}`:", value, valid)
-        predictors = description.predictors
-        name = match_name("component", component or next(iter(predictors)), predictors)
-        predictor = predictors[name]
-        assert predictor.at is not None
         with np.errstate(all="ignore"):
-            if new is None and effects == "given" and predictor.is_linear:
-                size = len(predictor.index)
-                rows = NewRows(
-                    predictor.expression.broadcast(size),
-                    np.zeros(size),
-                    predictor.index,
-                    np.arange(size),
-                )
-            else:
-                rows = predictor.at(new, self._values, effects == "given")
-            if new is None and predictor.effect is None:
-                rows = replace(rows, index=description.index, kept=description.kept)
-            eta = rows.expression.evaluate(self._values)
-            shown = self._model.unknowns[name].shown if scale == "link" else predictor.link.from_eta
-            columns = {"estimate": shown(eta)}
-            if se:
-                error = np.sqrt(
-                    rows.variance
-                    + prediction_variance(self._method, self._solution, rows.expression)
-                )
-                ends = np.sort(
-                    [shown(eta + sign * _normal_quantile(level) * error) for sign in (-1, 1)],
-                    axis=0,
-                )
-                slope = np.abs(shown(eta + 1e-4 * error) - shown(eta - 1e-4 * error)) / 2e-4
-                columns |= {"std_error": slope, "conf_low": ends[0], "conf_high": ends[1]}
-        table = (
-            pd.DataFrame(columns, rows.kept).reindex(range(len(rows.index))).set_axis(rows.index)
-        )
-        return table if se else table["estimate"].rename(name)
+            rows = Prediction(self._method, self._solution, component, new, effects == "given")
+            return rows.table(scale, _normal_quantile(level)) if se else rows.series(scale)
 
     def loglik(self, kind: str = "marginal") -> float:
         """The `"marginal"`, `"restricted"`, `"conditional"` or `"h"` log-likelihood.
@@ -236,35 +192,15 @@ class Fit:
         counted = [t for t in terms if kind == "h" or not isinstance(t.term.source, EffectTerm)]
         return float(sum(term.values.sum() for term in counted))
 
-    @cached_property
-    def _effective_parameters(self) -> float:
-        """trace(inv(H) H0), the sum of the data's leverages in the fit of (beta, v)."""
-        h, expansion = self._method.h, self._solution.at.point.expansion
-        try:
-            leverages = (
-                Border.of(h, h.coordinates.v, h.coordinates.beta).factor(expansion).leverages()
-            )
-        except NotPositiveDefinite:
-            return np.nan
-        return sum(
-            float(
-                (
-                    leverage
-                    * (t.information[key] if isinstance(t, RowExpansion) else t.information(key))
-                ).sum()
-            )
-            for t, by_key in zip(expansion.terms, leverages, strict=True)
-            if not isinstance(t.term.source, EffectTerm)
-            for key, leverage in by_key.items()
-        )
-
     def aic(self, kind: str = "marginal") -> float:
         """The `"marginal"`, `"restricted"` or `"conditional"` AIC. Held values do not count."""
         if kind not in _LIKELIHOODS[:3]:
             raise unknown_name("kind of AIC", kind, _LIKELIHOODS[:3])
         at = self._method.h.coordinates
         if kind == "conditional":
-            return 2 * self._effective_parameters - 2 * self.loglik(kind)
+            return 2 * effective_parameters(self._solution.at.point.expansion) - 2 * self.loglik(
+                kind
+            )
         return 2 * (len(at.tau) + len(at.beta) * (kind == "marginal")) - 2 * self.loglik(kind)
 
     def verify(
@@ -309,23 +245,10 @@ class Fit:
         It refits once for each of the `rows`, given by label; all by default. NaN marks a failure.
         """
         self._require_converged("slippage")
-        model, table = self._method.source.model, self._coefficients
-        if model.terms[0].law is None:
-            raise ValueError("A model written as terms does not say what its mean is.")
-        labels = model.terms[0].row_labels
-        positions = np.arange(len(labels)) if rows is None else labels.get_indexer_for(list(rows))
-        if (positions < 0).any():
-            raise ValueError("`rows` must hold labels of rows that the fit used.")
-        components = table.estimate.index.get_level_values("component")
-        own = table.estimate[components.isin([u.name for u in model.with_role(Role.TAU)])]
-        moves = np.full((len(positions), len(own)), np.nan)
-        for line, position in zip(moves, positions, strict=True):
-            with np.errstate(all="ignore"), suppress(ValueError):  # as when the row is a zero count
-                h = HLikelihood(with_slippage(model, int(position)))
-                method, solution = estimate(METHODS[self.method](h, self.reml))
-                if not solution.failure:
-                    line[:] = coefficients(method, solution).estimate[own.index] - own
-        return pd.DataFrame(moves, labels[positions], own.index)
+        with np.errstate(all="ignore"):
+            return displacements(
+                self._method.source.model, self.method, self.reml, self._coefficients, rows
+            )
 
     @property
     def _refitter(self) -> Refitter:

@@ -72,7 +72,7 @@ def _on_device(method: Method, solver: str) -> Solution:
 def estimate(
     method: Method, solver: str = "auto", backend: str = "numpy", near: np.ndarray | None = None
 ) -> tuple[Method, Solution]:
-    """The solution, and the method as it was refined to reach it. `near` is a start to try first."""
+    """The solution, and the method as it was refined to reach it. `near` is a start to try."""
     if backend == "jax" or (backend == "auto" and solver != "iwls" and prefers_device(method)):
         return method, _on_device(method, solver)
     if method.order is Order.QUADRATURE:

@@ -39,7 +39,7 @@ def require_room(site: Site, size: int) -> None:
 
 
 def _matern(x: Array, nu: Array) -> Array:
-    """x^nu K_nu(x) / (2^(nu - 1) Gamma(nu)), with K_nu the integral of exp(-x cosh t) cosh(nu t)."""
+    """x^nu K_nu(x) / (2^(nu - 1) Gamma(nu)); K_nu is the integral of exp(-x cosh t) cosh(nu t)."""
     end = jax.lax.stop_gradient(jnp.arcsinh(nu / x) + jnp.arccosh(1 + 45 / jnp.hypot(x, nu)))
     t = (jnp.arange(256) + 0.5) * end / 256
     log_bessel = logsumexp(jnp.logaddexp(nu * t, -nu * t) - x * jnp.cosh(t)) + jnp.log(end / 512)

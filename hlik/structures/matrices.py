@@ -35,10 +35,14 @@ class Labelled:
             i, j = excess.row[k], excess.col[k]
             a, b = _plain(self.labels[i]), _plain(self.labels[j])
             raise ValueError(
-                f"{self.source.capitalize()} is not symmetric: it has {matrix[i, j]:g} from {a!r} "
+                f"{sentence(self.source)} is not symmetric: it has {matrix[i, j]:g} from {a!r} "
                 f"to {b!r}, but {matrix[j, i]:g} back."
             )
         return self
+
+
+def sentence(start: str) -> str:
+    return start[0].upper() + start[1:]
 
 
 def _plain(label: Any) -> Any:
@@ -74,9 +78,9 @@ def read_matrix(site: Site, column: pd.Series, given: Any, labels: Any, option: 
             else np.asarray(given, float)
         )
     except (TypeError, ValueError):
-        raise TypeError(f"{source.capitalize()} must be a numeric matrix.") from None
+        raise TypeError(f"{sentence(source)} must be a numeric matrix.") from None
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-        raise ValueError(f"{source.capitalize()} must be square, not of shape {matrix.shape}.")
+        raise ValueError(f"{sentence(source)} must be square, not of shape {matrix.shape}.")
     found = row_labels(site, column, matrix.shape[0], labels, source)
     return Labelled(matrix, found, source).require_symmetric()
 
@@ -99,20 +103,18 @@ def _from_edges(site: Site, column: pd.Series, edges: pd.DataFrame, labels: Any)
     return Labelled(matrix, areas, source).require_symmetric()
 
 
+def _is_edge_list(graph: Any) -> bool:
+    """Two columns, unless they are a matrix of two areas."""
+    if sparse.issparse(graph) or np.shape(graph)[1:] != (2,):
+        return False
+    return len(graph) != 2 or list(np.asarray(graph).diagonal()) != [0, 0]
+
+
 def read_graph(site: Site, column: pd.Series, graph: Any, labels: Any) -> Labelled:
     """From pairs of areas, a dict of each area's neighbours, or a matrix of weights."""
     if isinstance(graph, Mapping):
         graph = [(area, other) for area, others in graph.items() for other in others]
-    shape = graph.shape if hasattr(graph, "shape") else pd.DataFrame(graph).shape
-    if (
-        shape[1:] == (2,)
-        and not sparse.issparse(graph)
-        and (
-            shape[0] != 2
-            or np.asarray(graph)[0, 0] != np.asarray(graph)[1, 1]
-            or np.asarray(graph)[0, 0] != 0
-        )
-    ):
+    if _is_edge_list(graph):
         found = _from_edges(site, column, pd.DataFrame(graph), labels)
     else:
         found = read_matrix(site, column, graph, labels, "graph")
@@ -121,5 +123,5 @@ def read_graph(site: Site, column: pd.Series, graph: Any, labels: Any) -> Labell
     for own in np.flatnonzero(weights.diagonal())[:1]:
         raise ValueError(f"In {found.source}, {_plain(found.labels[own])!r} is its own neighbour.")
     if not weights.nnz or weights.data.min() < 0:
-        raise ValueError(f"{found.source.capitalize()} needs edges, all with positive weights.")
+        raise ValueError(f"{sentence(found.source)} needs edges, all with positive weights.")
     return Labelled(weights, found.labels, found.source)

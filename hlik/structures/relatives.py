@@ -15,7 +15,7 @@ from hlik.derivatives.tracing import explained
 from hlik.families.links import Link, as_link
 from hlik.linalg.factor import NotPositiveDefinite
 from hlik.structures.dense import dense_normal, require_room, stacked
-from hlik.structures.matrices import Labelled, read_matrix, row_labels
+from hlik.structures.matrices import Labelled, read_matrix, row_labels, sentence
 from hlik.structures.normal import Pencil, quadratic_form, sum_of_squares
 from hlik.structures.site import Site, structure
 from hlik.terms.expression import Expression
@@ -30,7 +30,7 @@ def _from_precision(site: Site, given: Labelled) -> Expression:
         is_definite = False
     if not is_definite:
         raise ValueError(
-            f"{given.source.capitalize()} is not positive definite. For a graph's singular "
+            f"{sentence(given.source)} is not positive definite. For a graph's singular "
             "precision, use icar."
         )
     v = site.effects(given.labels)
@@ -44,7 +44,7 @@ def _from_covariance(site: Site, given: Labelled) -> Expression:
     values, vectors = np.linalg.eigh(sparse.csr_array(given.matrix).toarray())
     if values[0] < -1e-8 * values[-1] or not values[-1] > 0:
         raise ValueError(
-            f"{given.source.capitalize()} is indefinite, with an eigenvalue of {values[0]:.3g}. A "
+            f"{sentence(given.source)} is indefinite, with an eigenvalue of {values[0]:.3g}. A "
             "covariance must be positive semi-definite."
         )
     kept = values > 1e-9 * values[-1]
@@ -74,13 +74,13 @@ def _from_root(
     source = f"the `root` of {site.name!r}"
     names = list(inspect.signature(root).parameters) if callable(root) else []
     if not names:
-        raise TypeError(f"{source.capitalize()} must be a JAX function such as L(rho).")
+        raise TypeError(f"{sentence(source)} must be a JAX function such as L(rho).")
     start = float(link.from_eta(0.3))
     with jax.enable_x64(True), explained(source, "evaluated"):
         L = np.asarray(root(*jax.numpy.full(len(names), start)))
     if L.ndim != 2 or not np.isfinite(L).all() or np.linalg.matrix_rank(L) < len(L):
         raise ValueError(
-            f"{source.capitalize()} must return a finite matrix with independent rows, one for "
+            f"{sentence(source)} must return a finite matrix with independent rows, one for "
             f"each level, and does not at {start:.3g}."
         )
     require_room(site, len(L))
@@ -102,7 +102,7 @@ def related(
     labels: Any = None,
     link: str = "atanh",
 ) -> Expression:
-    """Effects with covariance lam * cov, precision / lam, or covariance lam * L L' for L = root()."""
+    """Covariance lam * cov, precision / lam, or covariance lam * L L' with L = root(rho)."""
     if sum(each is not None for each in (cov, precision, root)) != 1:
         raise ValueError(f"{site.name!r} needs one of cov=, precision= and root=.")
     if root is not None:

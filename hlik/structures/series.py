@@ -140,7 +140,7 @@ def _solutions(weights: np.ndarray, length: int) -> np.ndarray:
 def _filtered(
     site: Site, t: pd.Series, clock: Clock, weights: np.ndarray, scale: float
 ) -> Expression:
-    """Effects on the whole grid whose moving sums, with these symmetric weights, are independent."""
+    """Effects on the whole grid whose moving sums, with symmetric weights, are independent."""
     codes, m = clock.grid(t, site.name), len(weights) - 1
     n = max(codes.max() + 1, m)
     site.note(clock.describe(site.name))
