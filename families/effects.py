@@ -50,24 +50,28 @@ def beta(v: Array, log_lam: Array) -> Array:
 normal = normal.define(
     sample=lambda rng, lam: rng.normal(0, lam**0.5),
     mean=lambda lam: 0 * lam,
+    variance=lambda lam: lam,
     variance_function=lambda u: 1 + 0 * u,
     deviance=lambda psi, u: (psi - u) ** 2,
 )
 gamma = gamma.define(
     sample=lambda rng, lam: rng.gamma(1 / lam, lam),
     mean=lambda lam: 1 + 0 * lam,
+    variance=lambda lam: lam,
     variance_function=lambda u: u,
     deviance=lambda psi, u: 2 * exp_remainder(jnp.log(u)),
 )
 inverse_gamma = inverse_gamma.define(
     sample=lambda rng, lam: 1 / rng.gamma(1 + 1 / lam, lam),
     mean=lambda lam: 1 + 0 * lam,
+    variance=lambda lam: lam / (1 - lam) / (lam < 1),
     variance_function=lambda u: u**2,
     deviance=lambda psi, u: 2 * exp_remainder(-jnp.log(u)),
 )
 beta = beta.define(
     sample=lambda rng, lam: rng.beta(0.5 / lam, 0.5 / lam),
     mean=lambda lam: 0.5 + 0 * lam,
+    variance=lambda lam: lam / (4 + 4 * lam),
     variance_function=lambda u: u * (1 - u),
     deviance=lambda psi, u: -jnp.log1p(-((2 * u - 1) ** 2)),
 )

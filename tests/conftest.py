@@ -2,6 +2,11 @@ import json
 import os
 from pathlib import Path
 
+# The models here are small and the workers fill the cores, so threads and optimised compilation
+# cost more than they save. Both must be set before NumPy and JAX load.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+
 import jax
 import numpy as np
 import pandas as pd
