@@ -35,6 +35,14 @@ class Survey:
     undetermined: list[np.ndarray]  # it does not change along these
 
 
+def _is_round_off(method: Method, at: Evaluation, direction: np.ndarray, level: float) -> bool:
+    """Whether the criterion jumps under a step too short to change it."""
+    try:
+        return abs(gain(method, at, moved(method, at, 1e-9 * direction[None]))) > level / 2
+    except NoMode:
+        return True
+
+
 def _walk(
     method: Method, start: Evaluation, direction: np.ndarray, level: float
 ) -> Evaluation | int:
@@ -48,6 +56,8 @@ def _walk(
         total += gain(method, at, ahead)
         at = ahead
         if total > best_total:
+            if _is_round_off(method, at, direction, level):
+                break
             best, best_total = at, total
         if total < best_total - _CLEAR_FALL * level:
             return best or strides

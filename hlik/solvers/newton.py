@@ -66,9 +66,11 @@ class Search:
         self.curvature: Curvature | None = None
 
     def solve(self) -> Solution:
+        # A small model's information changes faster, so it is measured nearer the root.
+        tolerance = _CONVERGED / (100 if self.method.h.n_rows <= CENTRAL_UP_TO else 1)
         try:
             for _ in range(8):
-                failure = self._climb(_CONVERGED, confirm=True)
+                failure = self._climb(tolerance, confirm=True)
                 solution = self._ended(failure) if failure else self._judge()
                 if solution is not None:
                     return replace(solution, origin=self._start)
