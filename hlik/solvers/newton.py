@@ -98,7 +98,7 @@ class Search:
     def _climb(self, tolerance: float, confirm: bool) -> str | None:
         """Step until the score is zero, or give the reason why it is not."""
         curvature, fresh, previous = self._measure(exact=self._is_near), True, np.inf
-        dithering = 0
+        dithering, retried = 0, False
         while self._iterations < MAX_ITERATIONS:
             step, decrement = curvature.step(self.at, self._radius)
             settled = decrement < tolerance or previous / 4 < decrement < _NOISE_FLOOR
@@ -110,7 +110,8 @@ class Search:
                 return None if decrement < _NOISE_FLOOR else "no step improves the criterion"
             if ahead is None:
                 curvature, fresh = self._measure(exact=True), True
-                previous = previous if settled else np.inf
+                # Slow progress is taken for round-off only after one exact step has failed too.
+                previous, retried = previous if settled and retried else np.inf, settled
                 continue
             self._iterations += 1
             dithering += previous <= decrement < 1e-4
