@@ -1,6 +1,6 @@
 """Bias and 95% coverage of each method on four hard designs, with Monte Carlo errors.
 
-Usage: python simulation.py [design ...]. It prints Markdown, and takes about half an hour.
+Usage: python simulation.py [design ...]. It prints Markdown, and takes about an hour and a half.
 """
 
 import sys

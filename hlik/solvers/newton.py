@@ -67,7 +67,7 @@ class Search:
 
     def solve(self) -> Solution:
         # A small model's information changes faster, so it is measured nearer the root.
-        tolerance = _CONVERGED / (100 if self.method.h.n_rows <= CENTRAL_UP_TO else 1)
+        tolerance = _CONVERGED / (1e4 if self.method.h.n_rows <= CENTRAL_UP_TO else 1)
         try:
             for _ in range(8):
                 failure = self._climb(tolerance, confirm=True)
