@@ -1,5 +1,7 @@
 """How time and memory grow with the size of each structure. Run it on an idle machine."""
 
+import sys
+
 from timing import fit_in_fresh_process
 
 SIZES = {
@@ -13,6 +15,8 @@ SIZES = {
 
 print("| workload | sizes | seconds | ratio | peak MB | ratio |")
 for workload, sizes in SIZES.items():
+    if sys.argv[1:] and workload not in sys.argv[1:]:
+        continue
     small, large = (fit_in_fresh_process(workload, size) for size in sizes)
     cells = [
         f"{small[key]:.{digits}f}, {large[key]:.{digits}f} | {large[key] / small[key]:.1f}"

@@ -118,7 +118,8 @@ def spline(site: Site, x: pd.Series, *, knots: int | None = None) -> Expression:
     site.require_fixed(lambda x: pd.DataFrame({"Intercept": 1.0, x.name: as_numbers(x)}))
     site.report(values @ u, x.iloc[rows])
 
-    log_lam, rank = site.variance(scale=max(1e3, 10 * len(nodes)) / width**3), size - 2
+    # The criterion is level for a curve that is too smooth, so start from a rough one.
+    log_lam, rank = site.variance(scale=max(1e3, 10 * len(nodes) ** 1.5) / width**3), size - 2
     log_spacings = sum((level.columns >= 0).sum() * np.log(level.spacing) for level in levels)
     log_determinant = np.log(12 / np.diff(nodes) ** 4).sum() - 3 * rank * np.log(width)
     log_determinant -= 2 * (log_spacings - np.log(levels[0].spacing))
