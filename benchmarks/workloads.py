@@ -132,7 +132,10 @@ def field(sites):
     points = rng.uniform(size=(sites, 2))
     root = np.linalg.cholesky(np.exp(-8 * spatial.distance_matrix(points, points)))
     y = root @ rng.normal(size=sites) + rng.normal(0, 0.5, sites)
-    return {"model": "y ~ matern(a, b)", "data": {"a": points[:, 0], "b": points[:, 1], "y": y}}
+    return {
+        "model": "y ~ matern(a, b, nu=0.5)",
+        "data": {"a": points[:, 0], "b": points[:, 1], "y": y},
+    }
 
 
 def insteval(_):

@@ -25,14 +25,18 @@ def engine_term(model, values, name="HL(2,2)"):
     return second[0] - first[0], {key: second[1][key] - first[1][key] for key in values}
 
 
-def assert_matches_dense(model, rng):
+def assert_matches(model, rng, criterion, tolerance):
     values = random_values(model, rng)
     value, gradient = engine_term(model, values)
-    expected, expected_gradient = value_and_gradient(Dense(model).second_order, values)
+    expected, expected_gradient = value_and_gradient(criterion, values)
     assert abs(expected) > 1e-4
-    assert value == pytest.approx(float(expected), abs=1e-8)
+    assert value == pytest.approx(float(expected), abs=tolerance)
     for name in values:
         assert gradient[name] == pytest.approx(np.asarray(expected_gradient[name]), abs=1e-6)
+
+
+def assert_matches_dense(model, rng):
+    assert_matches(model, rng, Dense(model).second_order, 1e-8)
 
 
 @pytest.mark.parametrize(
@@ -86,18 +90,13 @@ def closed_form_stage_1(data, b, values, levels):
 def test_second_stage(levels, rng):
     data = simulate("gaussian", 2, groups=3, size=4, sd_phi=0.7)
     model = hlik.build_model(f"y ~ 1 + (1 | {levels}); phi ~ 1 + (1 | g)", data)
-    values = random_values(model, rng)
     first, second = (
         hlik.adjusted_profile(
             lambda b, at: closed_form_stage_1(data, b, at, levels), np.zeros(3), k
         )
         for k in (1, 2)
     )
-    expected, expected_gradient = value_and_gradient(lambda at: second(at) - first(at), values)
-    value, gradient = engine_term(model, values)
-    assert value == pytest.approx(float(expected), abs=1e-7)
-    for name in values:
-        assert gradient[name] == pytest.approx(np.asarray(expected_gradient[name]), abs=1e-6)
+    assert_matches(model, rng, lambda at: second(at) - first(at), 1e-7)
 
 
 @pytest.mark.parametrize(
