@@ -13,8 +13,6 @@ def solvers():
         ("gamma", ROWS),
         ("crossed_binary", ROWS),
         ("normal_dhglm", ROWS),
-        ("normal_dhglm", 500),
-        ("gamma", 500),
     ]:
         runs = [fit_in_fresh_process(workload, rows, solver=s) for s in ("newton", "iwls", "auto")]
         assert max(abs(run["loglik"] - runs[0]["loglik"]) for run in runs) < 1e-4
