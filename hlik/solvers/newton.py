@@ -18,7 +18,7 @@ from hlik.solvers.curvature import CENTRAL_UP_TO, FLAT, Curvature, measure, move
 
 MAX_ITERATIONS, _MAX_DITHERING = 150, 8
 # Squared steps in standard errors: converged, and as good as round-off in the score allows.
-_CONVERGED, _NOISE_FLOOR = 1e-10, 1e-7
+CONVERGED, _NOISE_FLOOR = 1e-10, 1e-7
 _FIRST_RADIUS, _MAX_RADIUS = 2.0, 8.0
 _COLLINEAR = 1e-5  # the least eigenvalue of an information scaled to a unit diagonal
 _UNIDENTIFIED = "the data cannot tell apart different values of"
@@ -67,7 +67,7 @@ class Search:
 
     def solve(self) -> Solution:
         # A small model's information changes faster, so it is measured nearer the root.
-        tolerance = _CONVERGED / (1e4 if self.method.h.n_rows <= CENTRAL_UP_TO else 1)
+        tolerance = CONVERGED / (1e4 if self.method.h.n_rows <= CENTRAL_UP_TO else 1)
         try:
             for _ in range(8):
                 failure = self._climb(tolerance, confirm=True)
@@ -134,7 +134,7 @@ class Search:
         step = np.abs(np.linalg.solve(curvature.scale, self._last_step))
         is_short = (step < np.where(curvature.is_mean, 1e-2, 1e-4)).all()
         is_large = self.method.h.n_rows > CENTRAL_UP_TO
-        return is_large and bool(is_short) and curvature.step(ahead)[1] < _CONVERGED
+        return is_large and bool(is_short) and curvature.step(ahead)[1] < CONVERGED
 
     def _line_search(
         self, curvature: Curvature, step: np.ndarray, decrement: float

@@ -8,7 +8,7 @@ from hlik.criteria.method import Evaluation, Method
 from hlik.errors import NoMode
 from hlik.solvers.curvature import ROUGHLY_FLAT
 from hlik.solvers.iwls import fixed_point
-from hlik.solvers.newton import Search, Solution
+from hlik.solvers.newton import CONVERGED, Search, Solution
 
 
 def _newton(
@@ -41,7 +41,8 @@ def find_root(
         again = _newton(method, start, origin)
         solution = solution if again.failure else again
     note = "The exact score confirms the fixed point of IWLS."
-    if solution.iterations or solution.failure:
+    curvature = solution.curvature
+    if solution.failure or curvature is None or curvature.step(at)[1] >= CONVERGED:
         note = (
             f"IWLS stopped short of a root. Newton's method took {solution.iterations} steps more."
         )
