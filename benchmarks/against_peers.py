@@ -26,6 +26,8 @@ ROWS = [
     ("insteval", 73_421, "lme4", ("Rscript", "lme4.R", "{data}", "{model}")),
     ("normal_dhglm", 200_000, "TMB", ("Rscript", "tmb.R", "{data}", "normal_dhglm", "{folder}")),
     ("volatility", 100_000, "TMB", ("Rscript", "tmb.R", "{data}", "volatility", "{folder}")),
+    ("poisson", 5000, "glmmTMB", ("Rscript", "glmmtmb.R", "{data}", "{model}", "poisson")),
+    ("poisson", 500, "GPBoost", (*GPBOOST, "{data}", "g", "poisson")),
     ("poisson", 500, "glmmTMB", ("Rscript", "glmmtmb.R", "{data}", "{model}", "poisson")),
 ]
 
@@ -36,20 +38,24 @@ def compare(workload, size, peer, command):
         path = Path(folder) / "data.csv"
         workloads.pd.DataFrame(arguments["data"]).to_csv(path, index=False)
         fields = {"data": path, "model": arguments["model"], "folder": folder}
-        theirs = peer_worker(*(part.format(**fields) for part in command))
-    own = median_run([fit_in_fresh_process(workload, size) for _ in range(3)])
+        peers, runs = [], []
+        for _ in range(3):  # in turn, since the machine's speed drifts; a slow peer runs once
+            if not peers or peers[0]["seconds"] < 25:
+                peers.append(peer_worker(*(part.format(**fields) for part in command)))
+            runs.append(fit_in_fresh_process(workload, size))
+    theirs, own = median_run(peers), median_run(runs)
     loglik = own["restricted" if workload == "insteval" else "loglik"]
     if workload == "normal_dhglm":  # TMB's criterion is the joint step, which is not the default
         loglik = fit_in_fresh_process(workload, size, method="laplace", reml=False)["loglik"]
     print(
-        f"| {workload}, {size:,} | {peer} | {theirs['seconds']:.1f} | {own['seconds']:.1f} | "
-        f"{theirs['seconds'] / own['seconds']:.1f} | {theirs['megabytes']:.0f} | "
-        f"{own['megabytes']:.0f} | {abs(loglik - theirs['loglik']):.0e} |",
+        f"| {workload}, {size:,} | {peer} | {theirs['seconds']:.2f} | {own['seconds']:.2f} | "
+        f"{theirs['seconds'] / own['seconds']:.2f} | {theirs['megabytes']:.0f} | "
+        f"{own['megabytes']:.0f} | {loglik - theirs['loglik']:+.0e} |",
         flush=True,
     )
 
 
-print("| workload | peer | its s | hlik's s | times faster | its MB | hlik's MB | loglik differs |")
+print("| workload | peer | its s | hlik's s | times faster | its MB | hlik's MB | loglik gain |")
 for row in ROWS:
     if not sys.argv[1:] or {row[0], row[2]} & set(sys.argv[1:]):
         compare(*row)

@@ -37,9 +37,12 @@ def _sigmoid(x: Array) -> Array:
     return jax.lax.select(x >= 0, jnp.ones_like(x), tail) / (1 + tail)
 
 
-def _exp_remainder(x: Array) -> Array:
-    series = x * x * _polynomial(x, [1 / math.factorial(k) for k in range(2, 8)])
-    return jax.lax.select(jnp.abs(x) < 0.01, series, jnp.expm1(x) - x)
+@jax.jit
+def _exponential_tails(x: Array) -> tuple[Array, Array]:
+    """exp(x) - 1 and exp(x) - 1 - x, from the one exponential that their derivatives need too."""
+    series = x * x * _polynomial(x, [1 / math.factorial(k) for k in range(2, 13)])
+    near, far = jnp.abs(x) < 0.25, jnp.exp(x) - 1
+    return jax.lax.select(near, x + series, far), jax.lax.select(near, series, far - x)
 
 
 def _log_cosh(x: Array) -> Array:
@@ -49,8 +52,8 @@ def _log_cosh(x: Array) -> Array:
 
 sigmoid: Unary = _with_slope(_sigmoid, lambda x: sigmoid(x) * sigmoid(-x))
 softplus = _with_slope(lambda x: jnp.maximum(x, 0) + jnp.log1p(jnp.exp(-jnp.abs(x))), sigmoid)
-expm1 = _with_slope(lambda x: jnp.expm1(x), jnp.exp)
-exp_remainder = _with_slope(_exp_remainder, expm1)  # exp(x) - 1 - x
+expm1 = _with_slope(lambda x: _exponential_tails(x)[0], jnp.exp)
+exp_remainder = _with_slope(lambda x: _exponential_tails(x)[1], expm1)  # exp(x) - 1 - x
 log_cosh = _with_slope(_log_cosh, jnp.tanh)
 
 # Stirling's series, B_2k / (2k (2k - 1)) / a^(2k - 1), is exact to round-off from a = 10.
@@ -99,8 +102,8 @@ def stirling_error(a: Array) -> Array:
 def half_deviance(count: Array, log_mean: Array) -> Array:
     """count log(count / mean) - count + mean, for a count that may be 0."""
     positive = jnp.where(count > 0, count, 1.0)
-    remainder = positive * exp_remainder(log_mean - jnp.log(positive))
-    return jnp.where(count > 0, remainder, jnp.exp(log_mean))
+    excess = log_mean - jnp.log(positive)
+    return jnp.where(count > 0, positive * exp_remainder(excess), jnp.exp(excess))
 
 
 def saturated_poisson(count: Array) -> Array:

@@ -17,6 +17,7 @@ ROOT = Path(__file__).parent.parent
 LAYERS = [
     "errors",
     "progress",
+    "cores",
     "families",
     "datasets",
     "terms",

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from hlik.cores import cached_property
 from hlik.derivatives.coordinates import apply
 from hlik.derivatives.likelihood import HLikelihood, RowScores
 from hlik.derivatives.row_term import RowTerm
@@ -42,8 +43,18 @@ class Clusters:
         self.count = n_linked + int((counts == 0).sum())
         of_row[counts > 0] = self.of_effect[first]
         self.of_rows = np.split(of_row, np.cumsum([term.n_rows for term in h.terms])[:-1])
-        self._row_sums = [summing_matrix(labels, self.count) for labels in self.of_rows]
         self._effect_sum = summing_matrix(self.of_effect, self.count)
+
+    def _sums(self, t: int, by_row: np.ndarray) -> np.ndarray:
+        """Each cluster's sum over one term's rows."""
+        if by_row.size == by_row.shape[-1]:  # a large model, which can then do without a matrix
+            sums = np.bincount(self.of_rows[t], by_row.ravel(), self.count)
+            return sums.reshape(*by_row.shape[:-1], -1)
+        return apply(self._row_sums[t], by_row)
+
+    @cached_property
+    def _row_sums(self) -> list[Any]:
+        return [summing_matrix(labels, self.count) for labels in self.of_rows]
 
     @classmethod
     def of(cls, h: HLikelihood) -> "Clusters":
@@ -61,14 +72,14 @@ class Clusters:
         """Row scores summed into (batch, parameters, clusters)."""
         at = self._h.coordinates
         total = np.zeros((batch, at.size - at.n_random, self.count))
-        for term, by_input, sums in zip(self._h.terms, scores, self._row_sums, strict=True):
+        for t, (term, by_input) in enumerate(zip(self._h.terms, scores, strict=True)):
             for each, by_row in zip(term.inputs, by_input or [], strict=False):
                 parts = by_row[:, None] * each.design
                 parts = parts if isinstance(term, RowTerm) else parts.sum(axis=-1, keepdims=True)
-                total[:, each.columns - at.n_random] += apply(sums, parts)
+                total[:, each.columns - at.n_random] += self._sums(t, parts)
         return total
 
     def total(self, by_row: list[np.ndarray]) -> np.ndarray:
         """Each cluster's sum of one array for each term."""
-        parts = [apply(matrix, rows) for matrix, rows in zip(self._row_sums, by_row, strict=True)]
+        parts = [self._sums(t, rows) for t, rows in enumerate(by_row)]
         return sum(parts[1:], parts[0])

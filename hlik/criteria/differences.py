@@ -5,9 +5,11 @@ Directions are in standard deviations, and every node has its own mode solved to
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
+from hlik import cores
 from hlik.criteria.laplace import Laplace, LaplacePoint
 
 
@@ -47,13 +49,19 @@ def differentiate(
         for sign in (1, -1)
     ]
     together = max(1, profile.batch_limit // len(x))
-    for start in range(0, len(nodes), together):
-        group = nodes[start : start + together]
+
+    def changes(group: list[tuple[int, int, int]]) -> np.ndarray:
         moved = np.repeat(x[None], len(group), axis=0)
         for node, (direction, k, sign) in zip(moved, group, strict=True):
             node[:, coordinates] += sign * (k + 1) * stencil.step * directions[:, direction]
         gradients = profile.at(moved.reshape(-1, x.shape[1])).gradient.reshape(moved.shape)
-        for change, (direction, k, sign) in zip(gradients - centre.gradient, group, strict=True):
+        return gradients - centre.gradient
+
+    groups = [nodes[start : start + together] for start in range(0, len(nodes), together)]
+    for start in range(0, len(groups), cores.COUNT):  # few at a time, to keep memory flat
+        some = groups[start : start + cores.COUNT]
+        found = np.concatenate(cores.each(changes, some, profile.h.shares_points))
+        for change, (direction, k, sign) in zip(found, chain(*some), strict=True):
             slopes[:, direction] += sign * stencil.first[k] / stencil.step * change[:, wanted]
             bend += stencil.second[k] / stencil.step**2 * change
     return slopes, bend

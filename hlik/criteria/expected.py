@@ -5,12 +5,12 @@ the true curvature is dense. The mode is still that of F, and the gradient is st
 """
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
+from hlik.cores import cached_property
 from hlik.criteria.differences import SecondStagePoint, hessian_times
 from hlik.criteria.laplace import Laplace, LaplacePoint, adjustment
 from hlik.criteria.mode import positive_factor

@@ -8,7 +8,7 @@ in the mean. The equations are then those of HL(0,1), but are the gradient of no
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hlik.cores import cached_property
 from hlik.criteria.interlinked import Interlinked, Sweep, gamma_weights
 from hlik.criteria.laplace import NONE, adjustment
 from hlik.criteria.method import Evaluation, Method

@@ -12,11 +12,11 @@ normalising constant, of the weights, and of the moving mode.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from hlik.cores import cached_property
 from hlik.criteria.laplace import NONE, LaplacePoint, Restriction
 from hlik.criteria.mode import positive_factor
 from hlik.criteria.stages import variances_of_b
@@ -84,8 +84,8 @@ class Interlinked:
         moving: np.ndarray | None = None,
     ) -> None:
         at, effects = h.coordinates, inner.information.effects
-        moving = np.arange(at.size) if moving is None else moving
-        b = np.setdiff1d(np.arange(at.n_random), effects)
+        moving = np.arange(at.n_random, at.size) if moving is None else moving
+        b = np.arange(len(effects), at.n_random)
         self.h, self.inner = h, inner
         self.alpha = at.of(variances_of_b(h.model)) if len(b) else NONE
         self.effects = Border.of(h, effects, NONE)
@@ -109,14 +109,25 @@ class Interlinked:
         return Sweep(self, expansion, correction)
 
     def solve(
-        self, x: np.ndarray, tolerance: float, limit: int, correction: Any = 0.0
+        self,
+        x: np.ndarray,
+        tolerance: float,
+        limit: int,
+        correction: Any = 0.0,
+        change: float = np.inf,
     ) -> tuple["Sweep", int]:
-        """The last of at most `limit` sweeps, and their number."""
+        """The last of at most `limit` sweeps, and their number.
+
+        They end at a step of `tolerance` standard errors that changes no dispersion by `change`.
+        """
         current = self._near_mode(self.sweep(x, correction))
         anderson, best, idle = Anderson(current.metric), np.inf, 0
         for count in range(1, limit):
             best, idle = min(best, current.size), 0 if current.size < 0.8 * best else idle + 1
-            if current.size < tolerance or (idle > 3 and current.size < 1e3 * tolerance < 1e-3):
+            is_short = np.abs(current.step[:, self.h.coordinates.tau]).max(initial=0) < change
+            if (current.size < tolerance and is_short) or (
+                idle > 3 and current.size < 1e3 * tolerance < 1e-3
+            ):
                 return current, count
             ahead = self._tried(current, anderson.move(current.x, self.limited(current.step)))
             if ahead is None or ahead.size > 2 * current.size:

@@ -3,11 +3,11 @@
 p_d(h) = h - log det(D / 2 pi) / 2 at the d that maximises h, with D = -d2h/dd2.
 """
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from hlik.cores import cached_property
 from hlik.criteria.mode import find_mode
 from hlik.criteria.profile import batch_limit
 from hlik.derivatives.likelihood import Expansion, HLikelihood, Leverages, RowScores, add_scores
@@ -36,12 +36,13 @@ class Laplace:
         return batch_limit(self.h)
 
     def at(self, x: np.ndarray, near: Any = None) -> "LaplacePoint":
-        return LaplacePoint(self.border, find_mode(self.border, self.h.expand(x)))
+        mode = find_mode(self.border, self.h.expand(x))
+        return LaplacePoint(self.border, mode, keeps_leverages=not self.h.is_large)
 
 
 class LaplacePoint:
-    def __init__(self, border: Border, expansion: Expansion) -> None:
-        self.border = border
+    def __init__(self, border: Border, expansion: Expansion, keeps_leverages: bool = True) -> None:
+        self.border, self._keeps_leverages = border, keeps_leverages
         self.expansion, self.x = expansion, expansion.x
         self.factor = border.factor(expansion)
 
@@ -58,6 +59,8 @@ class LaplacePoint:
     def gradient(self) -> np.ndarray:
         """dh - trace(inv(D) dD) / 2, the trace from each row's leverage and third derivatives."""
         trace = self.expansion.pull(self.expansion.trace_gradient(self.leverages))
+        if not self._keeps_leverages:
+            vars(self).pop("leverages", None)
         return self.follow(self.expansion.gradient - trace / 2)
 
     def row_gradient(self) -> RowScores:

@@ -3,11 +3,11 @@
 import copy
 from dataclasses import dataclass
 from enum import Enum
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
+from hlik.cores import cached_property
 from hlik.criteria import stages
 from hlik.criteria.expected import Expected
 from hlik.criteria.interlinked import Interlinked

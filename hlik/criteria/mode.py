@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hlik.derivatives.likelihood import Expansion
+from hlik.derivatives.likelihood import Expansion, HLikelihood
 from hlik.errors import NoMode
 from hlik.linalg.bordered import Border, BorderedFactor
 from hlik.linalg.factor import NotPositiveDefinite
@@ -28,16 +28,14 @@ def positive_factor(border: Border, expansion: Expansion) -> tuple[BorderedFacto
 
 
 def _advance(
-    expansion: Expansion, coordinates: np.ndarray, step: np.ndarray, size: float
+    h: HLikelihood, x: np.ndarray, value: np.ndarray, move: np.ndarray, size: float
 ) -> Expansion:
     """Take the step, shortened for each member of the batch until h does not fall."""
-    length = np.ones((len(step), 1))
-    slack = np.inf if size < _SMALL_STEP else 1e-12 * (1 + np.abs(expansion.value))
+    length = np.ones((len(x), 1))
+    slack = np.inf if size < _SMALL_STEP else 1e-12 * (1 + np.abs(value))
     for attempt in range(40):
-        x = expansion.x.copy()
-        x[:, coordinates] += length * step
-        trial = expansion.h.expand(x)
-        good = np.isfinite(trial.value) & (trial.value >= expansion.value - slack)
+        trial = h.expand(x + length * move)
+        good = np.isfinite(trial.value) & (trial.value >= value - slack)
         if good.all():
             return trial
         length[~good] *= 0.5 if attempt < 2 else 0.2
@@ -58,7 +56,10 @@ def newton_steps(
         if not np.isfinite(size):
             raise NoMode("the gradient of h is not finite")
         yield expansion, concave, step, size
-        expansion = _advance(expansion, border.coordinates, step, size)
+        h, x, value, move = expansion.h, expansion.x, expansion.value, np.zeros(expansion.x.shape)
+        move[:, border.coordinates] = step
+        del expansion, factor  # a large model has room for few at once
+        expansion = _advance(h, x, value, move, size)  # noqa: F841
     raise NoMode(f"it was not reached in {_MAX_STEPS} steps")
 
 
@@ -75,3 +76,4 @@ def find_mode(border: Border, start: Expansion) -> Expansion:
         if not concave and size < _LAST_STEP:
             raise NoMode("h has a saddle point there")
         previous = size if concave else np.inf
+        del expansion

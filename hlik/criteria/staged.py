@@ -8,10 +8,9 @@ so the value and the gradient both come from F's adjoint gradient at a few nodes
 clusters move at once.
 """
 
-from functools import cached_property
-
 import numpy as np
 
+from hlik.cores import cached_property
 from hlik.criteria.blocks import Blocks
 from hlik.criteria.clusters import Clusters
 from hlik.criteria.differences import (
@@ -53,15 +52,15 @@ class Staged:
         return max(1, self.inner.batch_limit // self.blocks.width)
 
     def at(self, x: np.ndarray, near: "StagedPoint | None" = None) -> "StagedPoint":
-        point = self.inner.at(x)
-        if near is None:
-            root = self._calibrated(point, self._rough_root(point))
-        elif self._is_constrained:
-            root = np.repeat(near.root, len(x), axis=0)
-        else:
-            root = near.root * (self.rough_deviations(point) / near.rough_deviations)[:, None]
-        point, root = self._find_mode(point, root)
+        point, root = self._find_mode(x, near)
         return StagedPoint(self, point, self._calibrated(point, root))
+
+    def _first_root(self, point: LaplacePoint, near: "StagedPoint | None") -> np.ndarray:
+        if near is None:
+            return self._calibrated(point, self._rough_root(point))
+        if self._is_constrained:
+            return np.repeat(near.root, len(point.x), axis=0)
+        return near.root * (self.rough_deviations(point) / near.rough_deviations)[:, None]
 
     def around(self, x: np.ndarray) -> "StagedPoint":
         """The curvature at x, whether or not that is the mode."""
@@ -129,9 +128,12 @@ class Staged:
             return point.value[:, None]
         return point.by_cluster(self.clusters)[:, self.blocks.used]
 
-    def _find_mode(self, point: LaplacePoint, root: np.ndarray) -> tuple[LaplacePoint, np.ndarray]:
+    def _find_mode(
+        self, x: np.ndarray, near: "StagedPoint | None"
+    ) -> tuple[LaplacePoint, np.ndarray]:
         """BFGS in each cluster, with the curvature measured afresh when progress is slow."""
-        previous, slow = np.inf, 0
+        point = self.inner.at(x)
+        root, previous, slow = self._first_root(point, near), np.inf, 0
         for _ in range(_MAX_STEPS):
             score = self.blocks.transpose_times(root, point.gradient[:, self.coordinates])
             sizes = np.linalg.norm(score, axis=1)

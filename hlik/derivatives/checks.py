@@ -17,10 +17,10 @@ def compile_kernels(h: HLikelihood, differentiated: np.ndarray) -> None:
         h.preparation.join()
     for term, active in zip(h.terms, h.active_inputs(differentiated), strict=True):
         if isinstance(term, RowTerm):
-            needed = [("expand", "twice"), ("contract", "three times")]
-            for kernel, order in needed[: 1 + bool(active)]:
-                with explained(term.source.name, f"differentiated {order}"):
-                    getattr(term.kernels, kernel)
+            with explained(term.source.name, "differentiated twice"):
+                _ = term.kernels.expand
+            with explained(term.source.name, "differentiated three times"):
+                _ = active and term.kernels.contract(active)
 
 
 def check_start(h: HLikelihood, x: np.ndarray, differentiated: np.ndarray) -> Expansion:

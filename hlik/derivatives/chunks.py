@@ -1,14 +1,28 @@
 """Feeding rows to a compiled kernel in chunks of a fixed size."""
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-Kernel = Callable[[np.ndarray, np.ndarray], Any]  # (varying columns, data columns) -> outputs
+from hlik import cores
+
+_ROWS_FOR_A_CORE = 90_000  # fewer do not repay waking a thread
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """From varying columns and data columns to outputs. It may still be compiling."""
+
+    program: Future
+    n_outputs: int
+
+    def __call__(self, varying: np.ndarray, data: np.ndarray) -> Any:
+        return self.program.result()(varying, data)
 
 
 def _aligned(*shape: int) -> np.ndarray:
@@ -26,6 +40,12 @@ def _fill(buffer: np.ndarray, columns: Sequence[np.ndarray], start: int, count: 
     return buffer
 
 
+def _store(result: np.ndarray, start: int, outputs: Any) -> None:
+    lines = np.asarray(outputs) if isinstance(outputs, Array) else outputs
+    for line, output in zip(result, lines, strict=True):
+        line[start : start + len(output)] = np.asarray(output)[: len(line) - start]
+
+
 def as_columns(data: Sequence[np.ndarray], n_rows: int) -> np.ndarray:
     """Data of any shape and type as a matrix of floats, columns by rows."""
     matrices = [np.atleast_1d(d).reshape(len(np.atleast_1d(d)), -1) for d in data]
@@ -40,19 +60,19 @@ class Rows:
     """
 
     def __init__(self, data: np.ndarray, chunk_size: int, members: int = 1) -> None:
-        self.data = data
         self.members = members
         self.n_rows = data.shape[1] // members
         self.chunk_size = chunk_size
+        self._chunks = list(self._chunks_of(data))
+
+    @property
+    def data(self) -> np.ndarray:
+        return np.hstack(self._chunks)[:, : self.n_rows * self.members]
 
     def _chunks_of(self, data: np.ndarray) -> Iterator[np.ndarray]:
         for start in range(0, data.shape[1], self.chunk_size):
             count = min(self.chunk_size, data.shape[1] - start)
             yield _fill(_aligned(len(data), self.chunk_size), list(data), start, count)
-
-    @cached_property
-    def _chunks(self) -> list[np.ndarray]:
-        return list(self._chunks_of(self.data))
 
     def map(self, kernel: Kernel, columns: Sequence[np.ndarray]) -> np.ndarray:
         """The kernel's outputs by batch member and row, from inputs that broadcast to that."""
@@ -65,27 +85,22 @@ class Rows:
         chunks = (
             self._chunks
             if shape[0] == self.members
-            else self._chunks_of(np.tile(self.data, shape[0]))
+            else list(self._chunks_of(np.tile(self.data, shape[0])))
         )
-        buffers = _aligned(2, len(flat), size)
+        result = np.empty((kernel.n_outputs, total))
+        count = -(-total // size)
+        n_parts = min(cores.available(), max(1, total // _ROWS_FOR_A_CORE))
 
-        def launched() -> Iterator[Any]:
+        def run(part: int) -> None:
             """One chunk ahead, so that XLA computes while NumPy copies."""
-            running = None
-            for i, data in enumerate(chunks):
-                count = min(size, total - i * size)
-                following = kernel(_fill(buffers[i % 2], flat, i * size, count), data)
-                if running is not None:
-                    yield running
-                running = following
-            assert running is not None
-            yield running
+            buffers, running = _aligned(2, len(flat), size), list[Any]()
+            with jax.enable_x64(True):
+                for i in range(count * part // n_parts, count * (part + 1) // n_parts):
+                    varying = _fill(buffers[i % 2], flat, i * size, min(size, total - i * size))
+                    running.append((i * size, kernel(varying, chunks[i])))
+                    if len(running) > 1:
+                        _store(result, *running.pop(0))
+                _store(result, *running[0])
 
-        result = np.empty((0, total))
-        with jax.enable_x64(True):
-            for i, outputs in enumerate(launched()):
-                result = result if i else np.empty((len(outputs), total))
-                lines = np.asarray(outputs) if isinstance(outputs, Array) else outputs
-                for line, output in zip(result, lines, strict=True):
-                    line[i * size : (i + 1) * size] = np.asarray(output)[: total - i * size]
+        cores.each(run, range(n_parts))
         return result.reshape(len(result), *shape)

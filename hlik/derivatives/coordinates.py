@@ -5,13 +5,18 @@ Each block of parameters is rotated so that its design has orthonormal columns, 
 search blind to the units and origins of covariates.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
+from hlik import cores
+from hlik.cores import cached_property
 from hlik.terms.expression import Expression
 from hlik.terms.model import Model
 from hlik.terms.unknown import Role, Unknown
@@ -19,6 +24,7 @@ from hlik.terms.unknown import Role, Unknown
 # A column whose part outside the span of earlier ones is this small is a combination of them.
 ALIAS_TOLERANCE = 1e-11
 MAX_DENSE_ENTRIES = 500_000_000
+_SHARED_FROM = 1_500_000  # entries of a design
 
 
 def apply(matrix: Any, vectors: np.ndarray) -> np.ndarray:
@@ -30,6 +36,11 @@ def apply(matrix: Any, vectors: np.ndarray) -> np.ndarray:
     if flat.size and max(matrix.shape) > 20_000:  # cheaper than two transposes
         return np.stack([matrix @ vector for vector in flat]).reshape(shape)
     return np.ascontiguousarray((matrix @ flat.T).T).reshape(shape)
+
+
+def by_output(matrix: Any) -> Any:
+    """A matrix that sums many inputs into each output does so faster if it is stored by rows."""
+    return matrix.tocsr() if matrix.shape[1] > 4 * matrix.shape[0] else matrix
 
 
 @dataclass(frozen=True)
@@ -50,27 +61,39 @@ class Input:
         parameters = x[:, self.columns]
         if self.effects is None:
             return parameters @ self.design
-        moved = apply(self.effects, x[:, : self.effects.shape[1]])
-        if parameters.any():
-            moved += parameters @ self.design
+        through_effects = partial(apply, self.effects, x[:, : self.effects.shape[1]])
+        if not parameters.any():
+            return through_effects()
+        moved, more = self._both(through_effects, lambda: parameters @ self.design)
+        moved += more
         return moved
+
+    def _both(self, *products: Callable[[], Any]) -> list[Any]:
+        return cores.each(lambda product: product(), products, self.design.size > _SHARED_FROM)
 
     def at(self, x: np.ndarray) -> np.ndarray:
         return self.push(x) + self.offset if self.offset.any() else self.push(x)
 
     def pull(self, by_row: np.ndarray, total: np.ndarray) -> None:
         """Add the transpose of the linear part, applied to `by_row`, to `total`."""
-        if self.effects is not None:
-            total[:, : self.effects.shape[1]] += apply(self.effects_transposed, by_row)
-        if len(self.columns):
-            if self.design.shape[1] == 1:
-                by_row = by_row.sum(axis=-1, keepdims=True)
-            total[:, self.columns] += by_row @ self.design.T
+
+        def to_effects() -> None:
+            if self.effects is not None:
+                total[:, : self.effects.shape[1]] += apply(self.effects_transposed, by_row)
+
+        def to_parameters() -> None:
+            if len(self.columns):
+                rows = by_row.sum(axis=-1, keepdims=True) if self.design.shape[1] == 1 else by_row
+                total[:, self.columns] += rows @ self.design.T
+
+        self._both(to_effects, to_parameters)
 
     def pull_squared(self, by_row: np.ndarray, total: np.ndarray) -> None:
         """The same with every entry of the map squared."""
         if self.effects is not None:
-            total[:, : self.effects.shape[1]] += apply(self.effects_transposed.power(2), by_row)
+            matrix = self.effects_transposed
+            squares = matrix if (matrix.data == 1).all() else matrix.power(2)
+            total[:, : self.effects.shape[1]] += apply(squares, by_row)
         if self.design.shape[1] == 1:
             by_row = by_row.sum(axis=-1, keepdims=True)
         total[:, self.columns] += np.einsum("bn,pn,pn->bp", by_row, self.design, self.design)
@@ -80,8 +103,16 @@ class Input:
         if self.effects is None or not len(coordinates):
             return None
         whole = len(coordinates) == self.effects.shape[1]
-        part = self.effects if whole else self.effects[:, coordinates]
+        part = self.effects if whole else self._columns(coordinates)
         return part if part.nnz else None
+
+    def _columns(self, coordinates: np.ndarray) -> Any:
+        """The first effects, when they are the only ones here, need no copy."""
+        matrix, count = self.effects, len(coordinates)
+        if coordinates[-1] == count - 1 and matrix.indices.max(initial=0) < count:
+            layout = (matrix.data, matrix.indices, matrix.indptr)
+            return sparse.csr_array(layout, shape=(matrix.shape[0], count))
+        return matrix[:, coordinates]
 
     def design_on(self, coordinates: np.ndarray) -> np.ndarray | None:
         """The dense map from these parameters, or None if it is zero."""
@@ -108,12 +139,18 @@ def _dense(unknown: Unknown, matrix: Any) -> np.ndarray:
 def _collapsed(rows: np.ndarray) -> np.ndarray:
     """One row, if all are the same."""
     alike = len(rows) > 1 and (rows[0] == rows[-1]).all() and (rows == rows[0]).all()
-    return rows[:1] if alike else rows
+    return rows[:1].copy() if alike else rows
 
 
 def triangular_factor(matrix: np.ndarray) -> np.ndarray:
     """The square R of a QR decomposition, taken in slices that fit the cache."""
     width = matrix.shape[1]
+    if len(matrix) > 10_000 and width:  # far cheaper, and accurate unless columns nearly coincide
+        gram = matrix.T @ matrix
+        norms = np.sqrt(np.diag(gram))
+        is_finite = ((norms > 1e-100) & (norms < 1e100)).all()
+        if is_finite and np.linalg.eigvalsh(gram / np.outer(norms, norms))[0] > 1e-5:
+            return np.linalg.cholesky(gram).T
     step = max(4096, 8 * width)
     parts = [np.linalg.qr(matrix[i : i + step], mode="r") for i in range(0, len(matrix), step)]
     return np.asarray(np.linalg.qr(np.vstack([*parts, np.zeros((width, width))]), mode="r"))
@@ -152,6 +189,12 @@ class Coordinates:
     def of(self, unknowns: list[Unknown]) -> np.ndarray:
         """The positions in x of these unknowns, in increasing order."""
         return np.sort(np.concatenate([np.arange(0), *(self.of_unknown[u] for u in unknowns)]))
+
+    @cached_property
+    def labels(self) -> pd.MultiIndex:
+        """Of beta and tau, held ones included, by component and term."""
+        keys = [(u.name, label) for u in self.unknowns if not u.is_random for label in u.labels]
+        return pd.MultiIndex.from_tuples(keys, names=["component", "term"])
 
     def project(self, vectors: np.ndarray) -> np.ndarray:
         """In place, remove from (batch, coordinates) vectors whatever breaks a constraint."""
@@ -241,7 +284,8 @@ class Coordinates:
             if unknown.is_random:
                 part = sparse.csr_array(matrix)
                 layout = (part.data, part.indices + int(positions[0]), part.indptr)
-                part = sparse.csr_array(layout, shape=(n_rows, self.n_random), copy=True)
+                part = sparse.csr_array(layout, shape=(n_rows, self.n_random))
+                part = part if part.has_canonical_format and part.data.all() else part.copy()
                 effects = part if effects is None else effects + part
                 continue
             matrix, free = _dense(unknown, matrix), self.free[unknown]
@@ -249,13 +293,14 @@ class Coordinates:
                 offset = offset + matrix[:, ~free] @ self.model.hold[unknown.name][~free]
                 matrix = matrix[:, free]
             design = self.bases[unknown].T @ matrix.T
-            used = design.any(axis=1)
+            used = np.array([line[0] != 0 or line.any() for line in design], dtype=bool)
             columns.append(positions[used])
             designs.append(design if used.all() else design[used])
         if effects is not None:
             effects.sum_duplicates()
-            effects.eliminate_zeros()
+            if not effects.data.all():
+                effects.eliminate_zeros()
         stacked = designs[-1] if len(designs) < 3 else np.vstack(designs)
         design = np.ascontiguousarray(_collapsed(stacked.T).T)
-        transposed = None if effects is None else effects.T
+        transposed = None if effects is None else by_output(effects.T)
         return Input(effects, transposed, np.concatenate(columns), design, _collapsed(offset))

@@ -3,7 +3,7 @@
 Data are arguments and chunks have fixed sizes, so a new formula or data set compiles nothing.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, lru_cache
 from itertools import combinations_with_replacement
@@ -19,12 +19,13 @@ from hlik.derivatives.chunks import Kernel, Rows
 from hlik.derivatives.hoisting import hoist
 from hlik.derivatives.tracing import Traced
 
-_SMALL_CHUNK, _LARGE_CHUNK = 1024, 16384
-_LARGE_FROM = 8192  # rows
+_SMALL_CHUNK, _LARGE_CHUNK, _HUGE_CHUNK = 1024, 16384, 65536
+_LARGE_FROM, _HUGE_FROM = 8192, 500_000  # rows
 # A term with more inputs is differentiated as a vector, or its kernels take minutes to compile.
 _WIDE_FROM, _WIDE_CHUNK = 6, 128
 
 _MAKING = Lock()
+_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}  # cores take whole chunks
 
 Scalars = tuple[Array, ...]
 RowFunction = Callable[[Scalars, Scalars], Any]  # of what varies, and of the data
@@ -38,6 +39,13 @@ def input_pairs(n_inputs: int) -> list[tuple[int, int]]:
 def _along(function: Callable[[Scalars], Any], z: Scalars, a: int) -> tuple[Any, Any]:
     """The function and its derivative in input a. The other inputs carry no tangent at all."""
     return jax.jvp(lambda t: function((*z[:a], t, *z[a + 1 :])), (z[a],), (jnp.ones_like(z[a]),))
+
+
+def _compile(lowered: Any) -> Any:
+    try:
+        return lowered.compile(_ONE_THREAD)
+    except (jax.errors.JaxRuntimeError, ValueError):  # another XLA may lack this option
+        return lowered.compile()
 
 
 def _compiled(
@@ -55,9 +63,9 @@ def _compiled(
     with jax.enable_x64(True):
         lowered = jax.jit(kernel).lower(*shapes)
     worker = ThreadPoolExecutor(1)
-    program = worker.submit(lowered.compile)
+    program = worker.submit(_compile, lowered)
     worker.shutdown(wait=False)
-    return lambda varying, data: program.result()(varying, data)
+    return Kernel(program, lowered.out_info.shape[0] if stacked else len(lowered.out_info))
 
 
 class RowKernels:
@@ -66,14 +74,15 @@ class RowKernels:
     def __init__(self, function: RowFunction, k: int, n_data: int, chunk_size: int) -> None:
         self._k, self._n_data, self._chunk_size = k, n_data, chunk_size
         self._log_density, self._prologue = function, None
-        if chunk_size == _LARGE_CHUNK:  # in a small model, one more compilation would cost more
+        if chunk_size >= _LARGE_CHUNK:  # in a small model, one more compilation would cost more
             with jax.enable_x64(True):
                 parts = hoist(function, k, n_data)
             if parts.n_outputs:
                 self._log_density = parts.remainder
                 self._prologue = self._compiled(lambda _, data: parts.prologue(data), 0)
                 self._n_data += parts.n_outputs
-        self._second_order = jax.jit(self._expand_row)  # traced once for all kernels
+        self._first_order = jax.jit(jax.value_and_grad(self._log_density))  # traced once for all
+        self._contractions: dict[tuple[int, ...], tuple[list[tuple[int, int]], Kernel]] = {}
         self._higher: dict[tuple[int, ...], tuple[Kernel, Kernel]] = {}
 
     def _compiled(self, row_function: Any, n_varying: int, stacked: bool = False) -> Kernel:
@@ -87,10 +96,12 @@ class RowKernels:
         return Rows(data, self._chunk_size, members)
 
     def _expand_row(self, z: Scalars, data: Scalars) -> Scalars:
-        first = jax.jit(jax.value_and_grad(lambda z: self._log_density(z, data)))
-        value, gradient = first(z)
-        information = [-h for a in range(self._k) for h in _along(first, z, a)[1][1][a:]]
+        value, gradient = self._first_order(z, data)
+        information = [w for a in range(self._k) for w in self._information_row(z, data, a)[a:]]
         return (value, *gradient, *information)
+
+    def _information_row(self, z: Scalars, data: Scalars, a: int) -> list[Array]:
+        return [-each for each in _along(lambda z: self._first_order(z, data)[1], z, a)[1]]
 
     def _expand_vector(self, z: Array, data: Scalars) -> Array:
         def gradient(z: Array) -> tuple[Array, Array]:
@@ -105,28 +116,35 @@ class RowKernels:
         """From z: the value, the gradient and the information (by `input_pairs`)."""
         if self._k >= _WIDE_FROM:
             return self._compiled(self._expand_vector, self._k, stacked=True)
-        return self._compiled(self._second_order, self._k)
+        return self._compiled(self._expand_row, self._k)
 
-    @cached_property
-    def contract(self) -> Kernel:
-        """From z and leverages: the gradient of sum(leverages * information)."""
+    def contract(self, active: Collection[int]) -> tuple[list[tuple[int, int]], Kernel]:
+        """From z and the leverages of some pairs: the gradient of sum(leverages * information).
+
+        The pairs cover the `active` inputs. A small model's cover all, so that it compiles once.
+        """
+        if self._chunk_size <= _SMALL_CHUNK:
+            active = range(self._k)
+        for inputs, found in list(self._contractions.items()):
+            if set(active) <= set(inputs):
+                return found
+        k, inputs = self._k, tuple(sorted(active))
+        pairs = [(inputs[a], inputs[b]) for a, b in input_pairs(len(inputs))]
 
         def row(varying: Scalars, data: Scalars) -> Scalars:
             def trace(z: Scalars) -> Array:
-                pairs = zip(
-                    varying[self._k :], self._second_order(z, data)[1 + self._k :], strict=True
-                )
-                return sum((leverage * weight for leverage, weight in pairs), jnp.zeros(()))
+                rows = {a: self._information_row(z, data, a) for a in inputs}
+                parts = (each * rows[a][b] for each, (a, b) in zip(varying[k:], pairs, strict=True))
+                return sum(parts, jnp.zeros(()))
 
-            return jax.grad(trace)(varying[: self._k])
+            return jax.grad(trace)(varying[:k]) if k > 1 else _along(trace, varying[:1], 0)[1:]
 
         def vector(varying: Array, data: Scalars) -> Array:
-            z, leverages = varying[: self._k], varying[self._k :]
-            return jax.grad(lambda z: self._expand_vector(z, data)[1 + self._k :] @ leverages)(z)
+            z, leverages = varying[:k], varying[k:]
+            return jax.grad(lambda z: self._expand_vector(z, data)[1 + k :] @ leverages)(z)
 
-        n_varying = self._k + len(input_pairs(self._k))
-        is_wide = self._k >= _WIDE_FROM
-        return self._compiled(vector if is_wide else row, n_varying, is_wide)
+        kernel = self._compiled(vector if k >= _WIDE_FROM else row, k + len(pairs), k >= _WIDE_FROM)
+        return self._contractions.setdefault(inputs, (pairs, kernel))
 
     def higher(self, active: tuple[int, ...]) -> tuple[Kernel, Kernel]:
         """From z and a direction in the `active` inputs: the third and fourth derivatives along
@@ -188,6 +206,8 @@ def _made(traced: Traced, made: dict[int, RowKernels], model_rows: int) -> RowKe
     size = _LARGE_CHUNK if model_rows > _LARGE_FROM else _SMALL_CHUNK
     if made and _LARGE_FROM / 3 < model_rows < _LARGE_FROM * 3:
         size = size if size in made else next(iter(made))
+    if model_rows > _HUGE_FROM and traced.n_inputs <= 2:  # more outputs would leave the cache
+        size = _HUGE_CHUNK
     if traced.n_inputs >= _WIDE_FROM:
         size = _WIDE_CHUNK
     if size not in made:

@@ -1,16 +1,20 @@
 """The h-likelihood of a model as a function of the engine's coordinates."""
 
 import copy
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from hlik.cores import cached_property
 from hlik.derivatives.coordinates import Coordinates
 from hlik.derivatives.row_term import ByInput, RowExpansion, RowTerm, prepare_kernels
+from hlik.derivatives.tracing import Traced
 from hlik.derivatives.whole_term import WholeExpansion, WholeTerm
 from hlik.terms.model import Model
 from hlik.terms.term import EffectTerm
+
+LARGE_FROM = 20_000  # rows; below it, a pass costs little more than its overhead
+_ONE_POINT_FROM = 1_500_000  # rows; past it, a point on each core takes too much memory
 
 # A gradient before it is summed over rows: for each term, its part by input, or None.
 RowScores = list[ByInput | None]
@@ -34,14 +38,22 @@ class HLikelihood:
     def __init__(self, model: Model) -> None:
         self.model = model
         self.n_rows = max(term.n_rows for term in model.terms)
-        self.preparation = prepare_kernels(model.terms, self.n_rows)
+        # Whole terms may call LAPACK or the host from inside XLA, where threads can deadlock.
+        self.shares_cores = self.n_rows > LARGE_FROM and not any(
+            term.is_whole for term in model.terms
+        )
+        self.shares_points = self.shares_cores and self.n_rows <= _ONE_POINT_FROM
+        traced = {term: Traced(term) for term in model.terms if not term.is_whole}
+        self.preparation = prepare_kernels(traced, self.n_rows)
         self.coordinates = Coordinates(model)
         self.terms = [
             WholeTerm(term, self.coordinates)
             if term.is_whole
-            else RowTerm(term, self.coordinates, self.n_rows)
+            else RowTerm(term, traced[term], self.coordinates, self.n_rows)
             for term in model.terms
         ]
+        dense = [len(term.effects) ** 2 for term in self.terms if isinstance(term, WholeTerm)]
+        self.is_large = self.n_rows + sum(dense) / 10 > LARGE_FROM
         self.plans: dict[bytes, Any] = {}  # sparsity analyses, shared by the criteria
         self.borders: dict[Any, Any] = {}
         self.clusters: Any = None

@@ -3,14 +3,14 @@
 import copy
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
 from threading import Thread
 
 import numpy as np
 
+from hlik.cores import cached_property
 from hlik.derivatives.chunks import Rows, as_columns
 from hlik.derivatives.coordinates import Coordinates
-from hlik.derivatives.kernels import input_pairs, row_kernels
+from hlik.derivatives.kernels import RowKernels, input_pairs, row_kernels
 from hlik.derivatives.tracing import Traced
 from hlik.terms.term import Term
 
@@ -20,18 +20,17 @@ Pair = tuple[int, int]
 ByInput = list[np.ndarray]  # one array of (batch, rows) for each input of a term
 
 
-def prepare_kernels(terms: tuple[Term, ...], model_rows: int) -> Thread | None:
+def prepare_kernels(terms: dict[Term, Traced], model_rows: int) -> Thread | None:
     """In a large model, trace and compile on another thread while NumPy sets up the rest."""
 
     def prepare() -> None:
         with suppress(Exception):  # the checks before the search meet it again, and explain it
-            own = [
-                (term, row_kernels(Traced(term), model_rows)) for term in terms if not term.is_whole
-            ]
-            for _, kernels in own:
+            for term, traced in terms.items():
+                kernels = row_kernels(traced, model_rows)
                 _ = kernels.expand
-            for term, kernels in own:
-                _ = any(unknown.is_random for unknown in term.unknowns) and kernels.contract
+                inputs = enumerate(term.expressions.values())
+                if active := [a for a, e in inputs if any(u.is_random for u in e.maps)]:
+                    kernels.contract(active)
 
     if model_rows < _OVERLAP_FROM:
         return None
@@ -41,13 +40,18 @@ def prepare_kernels(terms: tuple[Term, ...], model_rows: int) -> Thread | None:
 
 
 class RowTerm:
-    def __init__(self, term: Term, coordinates: Coordinates, model_rows: int) -> None:
+    def __init__(
+        self, term: Term, traced: Traced, coordinates: Coordinates, model_rows: int
+    ) -> None:
         self.source = term
         self.n_rows = term.n_rows
         self.inputs = [coordinates.input(e, term.n_rows) for e in term.expressions.values()]
         self.pairs = input_pairs(len(self.inputs))
-        self.traced = Traced(term)
-        self.kernels = row_kernels(self.traced, model_rows)
+        self.traced, self._model_rows = traced, model_rows
+
+    @cached_property
+    def kernels(self) -> RowKernels:
+        return row_kernels(self.traced, self._model_rows)
 
     @cached_property
     def rows(self) -> Rows:
@@ -96,8 +100,9 @@ class RowExpansion:
 
     def trace_gradient(self, leverages: dict[Pair, np.ndarray]) -> ByInput:
         """The gradient in z of sum(leverages * information)."""
-        columns = [leverages.get(pair, np.zeros((1, 1))) for pair in self.term.pairs]
-        output = self.term.rows.map(self.term.kernels.contract, [*self.z, *columns])
+        pairs, kernel = self.term.kernels.contract({a for pair in leverages for a in pair})
+        columns = [leverages.get(pair, np.zeros((1, 1))) for pair in pairs]
+        output = self.term.rows.map(kernel, [*self.z, *columns])
         return list(self.term.weighted(output))
 
     def add_curvature_scale(self, total: np.ndarray) -> None:

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from hlik.derivatives.coordinates import Coordinates
+from hlik.derivatives.covariance_term import CovarianceKernels
 from hlik.derivatives.row_term import ByInput, absolute_matrix
 from hlik.derivatives.tracing import Traced
 from hlik.terms.term import Term
@@ -75,6 +76,10 @@ class WholeTerm:
         self.sizes = [expression.size for expression in term.expressions.values()]
         self.traced = Traced(term)
         self.kernels = _whole_kernels(self.traced)
+        self.on_host: Any = self.kernels
+        if term.covariance is not None:
+            data = list(term.data.values())
+            self.on_host = CovarianceKernels(self.kernels, term.covariance, data, self.sizes[0])
         self._blocks: dict[bytes, Block] = {}
         self._last: dict[Block, Any] = {}
         touched = [each.effects.indices for each in self.inputs if each.effects is not None]
@@ -131,13 +136,13 @@ class WholeTerm:
         if (last := self._last.get(block, (None,)))[0] != key:
             last = self._last[block] = (
                 key,
-                self.each_member(self.kernels.information, z, block.maps),
+                self.each_member(self.on_host.information, z, block.maps),
             )
         return last[1]
 
     def expand(self, x: np.ndarray) -> "WholeExpansion":
         z = self.full_length([each.at(x) for each in self.inputs])
-        values, scores = self.each_member(self.kernels.expand, z)
+        values, scores = self.each_member(self.on_host.expand, z)
         return WholeExpansion(self, z, values[:, None], scores)
 
 
@@ -160,10 +165,10 @@ class WholeExpansion:
 
     def information_times(self, moves: dict[int, np.ndarray]) -> ByInput:
         full = {a: np.broadcast_to(move, self.z[a].shape) for a, move in moves.items()}
-        return self.term.each_member(self.term.kernels.information_times, self.z, own=(full,))
+        return self.term.each_member(self.term.on_host.information_times, self.z, own=(full,))
 
     def trace_gradient(self, leverages: dict[Block, np.ndarray]) -> ByInput:
-        kernel = self.term.kernels.trace_gradient
+        kernel = self.term.on_host.trace_gradient
         parts = [
             self.term.each_member(kernel, self.z, block.maps, own=(leverage,))
             for block, leverage in leverages.items()

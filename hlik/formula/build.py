@@ -57,8 +57,8 @@ def _known_phi(function: Any, effects: list[Any]) -> tuple[KnownPhi | None, dict
             f"`known_phi` must be a function of the mean, or of the mean and its {len(effects)} "
             "effects in their order, such as lambda mu, u: 1 + u."
         )
-    known = KnownPhi(function, tuple(link for _, link in effects[: count - 1]))
-    return known, dict(zip(known.inputs, (each for each, _ in effects), strict=False))
+    known = KnownPhi(function, tuple(link for *_, link in effects[: count - 1]))
+    return known, dict(zip(known.inputs, (each[codes] for each, codes, _ in effects), strict=False))
 
 
 def build_model(

@@ -18,6 +18,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from hlik.derivatives.coordinates import ALIAS_TOLERANCE, triangular_factor
 from hlik.formula.table import Table
+from hlik.terms.expression import zeros
 
 FUNCTIONS: dict[str, Any] = {**TRANSFORMS, "sqrt": np.sqrt}
 _CALLED = "__called"
@@ -111,7 +112,7 @@ class Offset:
 
     def at(self, table: Table) -> np.ndarray:
         parts = (numbers(code, table, state) for code, state in self._states)
-        return sum(parts, np.zeros(len(table)))
+        return sum(parts, zeros(len(table)))
 
 
 @dataclass(frozen=True)
@@ -188,7 +189,7 @@ def _model_matrix(formula: str, table: Table, specification: Any = None) -> tupl
 
 
 def _ones(table: Table) -> np.ndarray:
-    return np.ones((len(table), 1))
+    return np.broadcast_to(1.0, (len(table), 1))
 
 
 def design(formula: str, table: Table) -> Design:

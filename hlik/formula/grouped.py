@@ -79,8 +79,8 @@ class Groups:
     def __init__(self, distributions: Mapping[str, Effect]) -> None:
         self._distributions = distributions
         self._tagged: dict[str, list[_Block]] = {}
-        # For each component, its effects by row, with the links that turn them into u.
-        self.effects_of: dict[str, list[tuple[Expression, Link]]] = {}
+        # By component: its effects, each row's level, and the link that turns them into u.
+        self.effects_of: dict[str, list[tuple[Expression, np.ndarray, Link]]] = {}
 
     def place(self, lines: Lines, term: RandomTerm, owner: str, table: Table, role: Role) -> Placed:
         if term.distribution not in self._distributions:
@@ -110,7 +110,7 @@ class Groups:
             place, own = len(lines.terms), self._parameters(lines, block, j, distribution, owner)
             block.variances += own[:1]
             self.effects_of.setdefault(owner, []).append(
-                (block.column(j)[codes], distribution.link)
+                (block.column(j), codes, distribution.link)
             )
             if not is_joint:
                 density = density_term(EffectTerm, distribution, [block.column(j)], own)

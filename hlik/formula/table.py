@@ -189,7 +189,7 @@ def select(
     rows = slice(None) if len(kept) == len(index) else kept
     plain = {name: _plain(c.iloc[rows].reset_index(drop=True)) for name, c in columns.items()}
     table = Table(
-        pd.DataFrame(plain, index=pd.RangeIndex(len(kept))), index[rows], context, columns
+        pd.DataFrame(plain, pd.RangeIndex(len(kept)), copy=False), index[rows], context, columns
     )
     for name, column in plain.items():
         if column.dtype.kind == "f":

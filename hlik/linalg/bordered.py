@@ -1,10 +1,13 @@
 """The information among effects and a few parameters, through the Schur complement."""
 
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from hlik import cores
+from hlik.cores import cached_property
 from hlik.derivatives.coordinates import apply
 from hlik.derivatives.likelihood import Expansion, HLikelihood, Leverages
 from hlik.derivatives.row_term import RowExpansion, RowTerm
@@ -23,6 +26,7 @@ class Border:
         self.coordinates = np.concatenate([effects, parameters])
         self.designs = [[each.design_on(parameters) for each in term.inputs] for term in h.terms]
         self.active = h.active_inputs(self.coordinates)
+        self._per_weight: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self.log_scale = h.coordinates.log_scale[parameters].sum()
 
     @classmethod
@@ -42,15 +46,13 @@ class Border:
         """The information of the parameters with the effects, and with themselves."""
         batch, p, q = len(expansion.x), len(self.parameters), len(self.information.effects)
         cross, corner = np.zeros((batch, p, q)), np.zeros((batch, p, p))
-        for local, maps, designs in zip(
-            expansion.terms, self.information.maps, self.designs, strict=True
-        ):
+        for t, (local, designs) in enumerate(zip(expansion.terms, self.designs, strict=True)):
             if all(design is None for design in designs):
                 continue
             if isinstance(local, RowExpansion):
-                width = max(1, _ENTRIES_AT_ONCE // local.values.size)
-                for part in (slice(start, start + width) for start in range(0, p, width)):
-                    _add_rows(local, maps, designs, part, cross[:, part], corner[:, part])
+                own_cross, own_corner = self._row_blocks(t, local)
+                cross += own_cross
+                corner += own_corner
                 continue
             block = local.term.block(self.coordinates)
             own = np.flatnonzero(block.positions >= q)
@@ -60,14 +62,35 @@ class Border:
             corner[:, block.positions[own] - q] += rows[..., q:]
         return cross, corner
 
+    def _row_blocks(self, t: int, local: RowExpansion) -> tuple[np.ndarray, np.ndarray]:
+        """Where one weight serves every row, the blocks are a multiple of those last formed."""
+        active, p = self.active[t], len(self.parameters)
+        weights = local.weight(active[0], active[0])
+        is_uniform = len(active) == len(weights) == 1 and weights.min() == weights.max() > 0
+        if is_uniform and t in self._per_weight:
+            return self._per_weight[t][0] * weights[0, 0], self._per_weight[t][1] * weights[0, 0]
+        cross, corner = (np.zeros((len(weights), p, n)) for n in (len(self.information.effects), p))
+        add = partial(
+            _add_rows, local, self.information.transposed[t], self.designs[t], cross, corner
+        )
+        cores.each(add, _parts(p, weights.size))
+        if is_uniform and weights.size > _ENTRIES_AT_ONCE / 20 and cross.size < 10 * weights.size:
+            self._per_weight[t] = cross / weights[0, 0], corner / weights[0, 0]
+        return cross, corner
+
+
+def _parts(count: int, entries_each: int) -> list[slice]:
+    width = max(1, _ENTRIES_AT_ONCE // entries_each)
+    return [slice(start, start + width) for start in range(0, count, width)]
+
 
 def _add_rows(
     local: RowExpansion,
     maps: list[Any],
     designs: list[np.ndarray | None],
-    part: slice,
     cross: np.ndarray,
     corner: np.ndarray,
+    part: slice,
 ) -> None:
     """Add X' W Z and X' W X for some of the parameters."""
     present = [(b, design[part]) for b, design in enumerate(designs) if design is not None]
@@ -76,10 +99,12 @@ def _add_rows(
             continue
         weighted = _total([local.weight(a, b)[:, None] * columns for b, columns in present])
         if effects is not None:
-            cross += apply(effects.T, weighted)
+            cross[:, part] += apply(effects, weighted)
         if design is not None:
             constant = design.shape[1] == 1
-            corner += (weighted.sum(axis=-1, keepdims=True) if constant else weighted) @ design.T
+            corner[:, part] += (
+                weighted.sum(axis=-1, keepdims=True) if constant else weighted
+            ) @ design.T
 
 
 def _total(parts: list[np.ndarray]) -> np.ndarray:
@@ -127,7 +152,7 @@ class BorderedFactor:
         through_effects = -root @ self.regression
         parts = zip(self._terms, self.border.information.maps, self.border.designs, strict=True)
         return [
-            _row_leverages(term.pairs, maps, designs, root, through_effects)
+            _row_leverages(term, maps, designs, root, through_effects)
             if isinstance(term, RowTerm)
             else self._whole_leverage(term, np.concatenate([through_effects, root], axis=-1))
             for term, maps, designs in parts
@@ -148,20 +173,36 @@ class BorderedFactor:
 
 
 def _row_leverages(
-    pairs: list[tuple[int, int]],
+    term: RowTerm,
     maps: list[Any],
-    designs: list[np.ndarray | None],
+    designs: list[Any],
     root: np.ndarray,
     through_effects: np.ndarray,
 ) -> dict[Any, np.ndarray]:
-    moves = {}  # of each input, per standard error of each whitened parameter
-    for a, (effects, design) in enumerate(zip(maps, designs, strict=True)):
-        parts = [] if design is None else [root @ design]
-        parts += [] if effects is None else [apply(effects, through_effects)]
-        if parts:
-            moves[a] = _total(parts)
-    return {
-        (a, b): (1 if a == b else 2) * np.einsum("bpn,bpn->bn", moves[a], moves[b])
-        for a, b in pairs
-        if a in moves and b in moves
-    }
+    moved = [a for a, own in enumerate(maps) if own is not None or designs[a] is not None]
+    pairs = [(a, b) for a, b in term.pairs if a in moved and b in moved]
+    batch, p, q = through_effects.shape
+    found = {pair: np.empty((batch, term.n_rows)) for pair in pairs}
+    by_effect = through_effects.reshape(batch * p, q).T.copy()
+    whitening = root.reshape(batch * p, p).T
+
+    def fill(rows: slice) -> None:
+        moves = {}  # of each input, per standard error of each whitened parameter
+        for a in moved:
+            parts = [] if maps[a] is None else [_rows_of(maps[a], rows) @ by_effect]
+            if (design := designs[a]) is not None:
+                parts.append((design if design.shape[1] == 1 else design[:, rows]).T @ whitening)
+            moves[a] = _total(parts).reshape(-1, batch, p)
+        for a, b in pairs:
+            found[a, b][:, rows] = (2 - (a == b)) * np.einsum("nbp,nbp->bn", moves[a], moves[b])
+
+    cores.each(fill, _parts(term.n_rows, 4 * batch * p) if pairs else [])
+    return found
+
+
+def _rows_of(matrix: Any, rows: slice) -> Any:
+    """SciPy's own slice copies, and checks every entry."""
+    ends = matrix.indptr[rows.start : rows.stop + 1]
+    own = slice(ends[0], ends[-1])
+    layout = (matrix.data[own], matrix.indices[own], ends - ends[0])
+    return sparse.csr_array(layout, shape=(len(ends) - 1, matrix.shape[1]))

@@ -1,18 +1,27 @@
 """Block LDL' factorisation on a plan: solves, the determinant and the selected inverse."""
 
-from functools import cached_property
+from contextlib import nullcontext
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
+from hlik import cores
+from hlik.cores import cached_property
 from hlik.families.special import LOG_2PI
 from hlik.linalg.plan import Plan
 
+_THREADS_FROM = 400
 _LAPACK_FROM = 24  # smaller blocks are cheaper as one NumPy stack
 
 
 class NotPositiveDefinite(ArithmeticError):
     pass
+
+
+def _cubic(routine: Any, matrix: np.ndarray) -> Any:
+    with cores.with_blas_threads() if len(matrix) > _THREADS_FROM else nullcontext():
+        return routine(matrix)
 
 
 def _times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -51,7 +60,7 @@ class DenseFactor:
         else:
             self.lower = np.empty_like(matrices)
             for each in np.ndindex(matrices.shape[:-2]):
-                upper, failed = lapack.dpotrf(matrices[each].T)
+                upper, failed = _cubic(lapack.dpotrf, matrices[each].T)
                 if failed:
                     raise NotPositiveDefinite
                 self.lower[each] = upper.T
@@ -88,7 +97,7 @@ class DenseFactor:
             return _times(self.inverse_lower.mT, self.inverse_lower)
         inverse = np.empty_like(self.lower)
         for each in np.ndindex(self.lower.shape[:-2]):
-            upper = lapack.dpotri(self.lower[each].T)[0]
+            upper = _cubic(lapack.dpotri, self.lower[each].T)[0]
             np.add(upper, upper.T, out=inverse[each])
             np.fill_diagonal(inverse[each], np.diagonal(upper))
         return inverse
@@ -147,6 +156,8 @@ class SparseFactor:
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """Solutions for (batch, columns, n) right-hand sides."""
+        if not self._multipliers or (len(self._pivots) == 1 and self._pivots[0].size == 1):
+            return right * self._pivots[0].inverse[:, None, :, 0, 0] if self._pivots else right
         x = np.zeros((*right.shape[:2], self.plan.n + 1))
         x[..., : self.plan.n_effects] = right
         parts = list(zip(self.plan.steps, self._pivots, self._multipliers, strict=True))

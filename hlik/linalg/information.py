@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from hlik.derivatives.coordinates import apply
+from hlik.derivatives.coordinates import apply, by_output
 from hlik.derivatives.likelihood import Expansion, HLikelihood, Leverages
 from hlik.derivatives.row_term import RowExpansion, RowTerm
 from hlik.linalg.factor import SparseFactor
@@ -19,6 +19,8 @@ _PRODUCTS_AT_ONCE, _WIDEST_LOOKUP = 2_000_000, 48
 def _row_products(left: Any, right: Any, same: bool) -> Entries:
     """The entries of z_a z_b' + z_b z_a' for every row, or of z_a z_a' if `same`."""
     counts_left, counts_right = np.diff(left.indptr), np.diff(right.indptr)
+    if same and (counts_left == 1).all():
+        return left.indices, left.indices, np.arange(left.nnz, dtype=np.int32), left.data**2
     counts = counts_left.astype(np.int64) * counts_right
     if counts.sum() > MAX_PLAN_ENTRIES / 2:
         raise TooMuchFill
@@ -55,6 +57,17 @@ class Information:
     def __init__(self, h: HLikelihood, effects: np.ndarray) -> None:
         self.effects = effects
         self.maps = [[each.effects_on(effects) for each in term.inputs] for term in h.terms]
+        self.transposed = [
+            [
+                None
+                if part is None
+                else each.effects_transposed
+                if part is each.effects
+                else part.T
+                for each, part in zip(term.inputs, maps, strict=True)
+            ]
+            for term, maps in zip(h.terms, self.maps, strict=True)
+        ]
         own = np.flatnonzero(np.isin(h.coordinates.pinned, effects))
         pinned = np.searchsorted(effects, h.coordinates.pinned[own])
         constraints = h.coordinates.constraints[own][:, effects].tocoo()
@@ -76,6 +89,7 @@ class Information:
         ]
         self.constraints = (self.plan.position(*borders), constraints.data)
         self._gather = [{key: a.T for key, a in by_key.items()} for by_key in self.assembly]
+        self.assembly = [{key: by_output(a) for key, a in own.items()} for own in self.assembly]
         # An entry off the diagonal is stored once and counts twice in a trace.
         self._multiplicity = np.full(self.plan.size, 2.0)
         self._multiplicity[self.plan.diagonal] = 1
@@ -107,7 +121,8 @@ class Information:
         i, j, rows, products = entries
         n = term.n_rows if isinstance(term, RowTerm) else len(key.positions) ** 2
         starts = np.concatenate([[0], np.cumsum(np.bincount(rows, minlength=n))])
-        layout = (products, self.plan.position(i, j).astype(np.int32), starts.astype(np.int32))
+        positions = self.plan.diagonal[i] if i is j else self.plan.position(i, j)
+        layout = (products, positions.astype(np.int32), starts.astype(np.int32))
         return sparse.csc_array(layout, shape=(self.plan.size, n))
 
     def assemble(self, expansion: Expansion) -> np.ndarray:

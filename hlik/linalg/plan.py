@@ -5,11 +5,11 @@ stacks of dense blocks in one flat vector. Short borders are padded with a spare
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from hlik.cores import cached_property
 from hlik.linalg.ordering import elimination_rounds
 
 MAX_PLAN_ENTRIES = 400_000_000

@@ -29,8 +29,8 @@ class Coefficients:
 
     @property
     def std_error(self) -> pd.Series:
-        errors = pd.Series(np.sqrt(np.diag(self.covariance)), self.estimate.index)
-        return errors.mask(self.status != "")
+        errors = np.sqrt(np.diag(self.covariance))
+        return pd.Series(np.where(self.status.to_numpy() == "", errors, np.nan), self.status.index)
 
     def named(self, status: str) -> str:
         return ", ".join(
@@ -47,8 +47,8 @@ def coefficients(
     """With the covariance that `rule` gives, and at x if that is not the solution's."""
     at = method.h.coordinates
     unknowns = [unknown for unknown in at.unknowns if not unknown.is_random]
-    keys = [(unknown.name, label) for unknown in unknowns for label in unknown.labels]
-    index = pd.MultiIndex.from_tuples(keys, names=["component", "term"])
+    index = at.labels
+    keys = list(index)
     values = at.values(solution.at.x[0] if x is None else x)
     estimate = np.concatenate([np.zeros(0), *(values[unknown.name] for unknown in unknowns)])
     free = np.concatenate([np.zeros(0, dtype=bool), *(at.free[unknown] for unknown in unknowns)])
@@ -78,7 +78,7 @@ def coefficients(
     return Coefficients(
         pd.Series(shown, index),
         pd.DataFrame(covariance * np.outer(slope, slope), index, index),
-        pd.Series(status, index),
+        pd.Series(status, index, dtype=object),
         covariance,
         outward,
     )

@@ -3,13 +3,13 @@
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sized
 from concurrent.futures import Executor
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from hlik.cores import cached_property
 from hlik.criteria.method import Method
 from hlik.criteria.methods import METHODS
 from hlik.errors import ConvergenceWarning, NoMode, unknown_name

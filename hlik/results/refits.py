@@ -80,7 +80,11 @@ class Refitter:
         table, loglik = coefficients(method, solution), np.nan
         with suppress(NoMode):
             loglik = method.marginal(solution.at)
-        return np.stack([table.estimate, table.std_error]), loglik, solution.failure or ""
+        return (
+            np.stack([table.estimate.to_numpy(), table.std_error.to_numpy()]),
+            loglik,
+            solution.failure or "",
+        )
 
     def outcomes(self, responses: list[Any]) -> list[Outcome]:
         """A response is an array, or a function and the seed to call it with."""

@@ -5,11 +5,12 @@ root mean square change of its predictor. There, an eigenvalue near 0 marks a fl
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
+from hlik import cores
+from hlik.cores import cached_property
 from hlik.criteria.method import Evaluation, Method
 from hlik.errors import NoMode
 from hlik.linalg.factor import DenseFactor
@@ -19,7 +20,6 @@ FLAT = 1e-6
 # Some boundaries cost digits, as a correlation of 1 does, so that round-off hides FLAT.
 ROUGHLY_FLAT = 2e-4
 _UNINFORMED = 1e-2
-CENTRAL_UP_TO = 20_000  # rows; one-sided differences halve the cost of larger models
 
 
 def moved(method: Method, at: Evaluation, steps: np.ndarray) -> Evaluation:
@@ -127,7 +127,7 @@ def measure(method: Method, at: Evaluation, previous: Curvature | None, exact: b
         rough = change.T @ (previous.matrix + previous.matrix.T) @ change / 2
     values, vectors = linalg.eigh(rough[np.ix_(measured, measured)])
     directions = np.eye(len(scale))[:, measured] @ vectors
-    central = exact and method.h.n_rows <= CENTRAL_UP_TO
+    central = exact and not method.h.is_large  # one-sided differences halve the cost
     # A tail needs a long step to rise above round-off; a curved ridge needs a short one.
     longest = np.where(own_information(rough, directions) < _UNINFORMED, 0.05, 1e-3)
     lengths = np.minimum((2e-3 if central else 1e-4) / np.sqrt(np.abs(values) + 1e-30), longest)
@@ -148,6 +148,8 @@ def _differences(
     """Along each direction, the rates at which the score falls and beta and tau move."""
     n_random, count = method.h.coordinates.n_random, len(lengths)
 
+    shares = method.h.shares_points
+
     def observed(evaluation: Evaluation) -> np.ndarray:
         return np.hstack([-evaluation.score, evaluation.x[:, n_random:]])
 
@@ -157,7 +159,8 @@ def _differences(
         limit = method.batch_limit
         try:
             groups = [steps[i : i + limit] for i in range(0, len(steps), limit)]
-            seen = np.vstack([observed(at)[:0], *(observed(moved(method, at, g)) for g in groups)])
+            found = cores.each(lambda g: observed(moved(method, at, g)), groups, shares)
+            seen = np.vstack([observed(at)[:0], *found])
         except NoMode:
             continue
         change = (seen[:count] - seen[count:]) / 2 if central else seen - observed(at)

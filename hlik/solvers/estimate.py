@@ -1,24 +1,25 @@
 """The whole search for one model and method."""
 
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 
 import jax
 import numpy as np
 
-from hlik.criteria.method import Evaluation, Method, Order
+from hlik import cores
+from hlik.criteria.method import Method, Order
 from hlik.criteria.refinements.integral import quadrature_rules
 from hlik.criteria.refinements.second_order import SecondOrder
 from hlik.device.method import on_device, prefers_device
 from hlik.errors import NoMode
 from hlik.solvers import refine
-from hlik.solvers.curvature import CENTRAL_UP_TO
 from hlik.solvers.newton import Search, Solution
 from hlik.solvers.root import find_root
 from hlik.solvers.start import checked_start, within_groups, without_dispersion_effects
 
-_NEAR = 2e-3  # standard errors
+# In standard errors, and in a log-dispersion: so near that Newton need measure only once.
+_NEAR, _NEAR_CHANGE = 6e-3, 4e-5
 
 
 def _starts(
@@ -26,7 +27,7 @@ def _starts(
 ) -> Iterator[tuple[np.ndarray, bool]]:
     """Likeliest first, each with whether it is about at the root."""
     h = method.h
-    is_large = h.n_rows > CENTRAL_UP_TO
+    is_large = h.is_large
     # IWLS is measured to be faster in one stage, and in a large model only with GLM weights.
     if (
         solver == "auto"
@@ -34,7 +35,8 @@ def _starts(
         and (method.interlinked.has_glms or not is_large)
     ):
         with suppress(NoMode):
-            sweep = method.interlinked.solve(improved[None], _NEAR if is_large else 0.03, 30)[0]
+            tolerance, change = (_NEAR, _NEAR_CHANGE) if is_large else (0.03, np.inf)
+            sweep = method.interlinked.solve(improved[None], tolerance, 30, change=change)[0]
             reached = sweep.x[0], sweep.size < _NEAR
             del sweep
             yield reached
@@ -43,13 +45,14 @@ def _starts(
     yield from [(improved, False), (plain, False)]
 
 
-def _first_with_modes(
-    method: Method, starts: Iterator[tuple[np.ndarray, bool]]
-) -> tuple[Evaluation, bool]:
+def _search(
+    method: Method, starts: Iterator[tuple[np.ndarray, bool]], origin: np.ndarray
+) -> Search:
+    """From the first start at which the effects have a mode."""
     reason = ""
     for x, is_near in starts:
         try:
-            return method.at(x[None]), is_near
+            return Search(method, method.at(x[None]), origin, is_near=is_near)
         except NoMode as failure:
             reason = reason or str(failure)
     raise ValueError(
@@ -64,7 +67,7 @@ def _on_device(method: Method, solver: str) -> Solution:
         raise ValueError("backend='jax' runs Newton's method. Use backend='numpy' for IWLS.")
     moved, (checked, improved) = on_device(method), checked_start(method)
     starts = _starts(method, improved, checked.x[0], "newton")
-    solution = find_root(moved, _first_with_modes(moved, starts)[0], "newton", improved)
+    solution = find_root(_search(moved, starts, improved), "newton")
     note = f"The search ran on {jax.local_device_count()} {jax.default_backend()} device(s)."
     return replace(solution, at=method.at(solution.at.x), notes=(note,))
 
@@ -73,6 +76,13 @@ def estimate(
     method: Method, solver: str = "auto", backend: str = "numpy", near: np.ndarray | None = None
 ) -> tuple[Method, Solution]:
     """The solution, and the method as it was refined to reach it. `near` is a start to try."""
+    with cores.without_blas_threads() if method.h.shares_cores else nullcontext():
+        return _estimate(method, solver, backend, near)
+
+
+def _estimate(
+    method: Method, solver: str, backend: str, near: np.ndarray | None
+) -> tuple[Method, Solution]:
     if backend == "jax" or (backend == "auto" and solver != "iwls" and prefers_device(method)):
         return method, _on_device(method, solver)
     if method.order is Order.QUADRATURE:
@@ -81,15 +91,14 @@ def estimate(
     term = SecondOrder(checked) if method.order is Order.SECOND else None
     plain = checked.x[0]
     del checked
-    start, is_near = _first_with_modes(
-        method, _starts(method, improved if near is None else near, plain, solver)
-    )
+    first = improved if near is None else near
+    search = _search(method, _starts(method, first, plain, solver), improved)
     if method.order is Order.QUADRATURE:
-        starts = [Search(method, start).approach(tolerance=1e-2), start]
+        starts = [search.at, search.approach(tolerance=1e-2)][::-1]
         with suppress(NoMode):
             starts.append(method.at(improved[None]))
         return refine.quadrature(method, starts, solver)
-    solution = find_root(method, start, solver, improved, is_near)
+    solution = find_root(search, solver)
     if term is not None:
         return refine.second_order(method, term, solution, solver)
     return method, replace(solution, cautions=tuple(method.cautions(solution.at)))

@@ -14,7 +14,7 @@ from hlik.criteria.method import Evaluation, Method
 from hlik.errors import NoMode
 from hlik.solvers import boundary
 from hlik.solvers.boundary import gain
-from hlik.solvers.curvature import CENTRAL_UP_TO, FLAT, Curvature, measure, moved
+from hlik.solvers.curvature import FLAT, Curvature, measure, moved
 
 MAX_ITERATIONS, _MAX_DITHERING = 150, 8
 # Squared steps in standard errors: converged, and as good as round-off in the score allows.
@@ -59,21 +59,24 @@ class Search:
         self._level = level
         self.method = method
         self.at = start
-        self._start = start.x[0] if origin is None else origin
+        self.origin = start.x[0] if origin is None else origin
         self._iterations = self._measurements = 0
         self._radius = _FIRST_RADIUS
         self._last_step = np.zeros(len(method.searched))
         self.curvature: Curvature | None = None
 
+    def again(self, x: np.ndarray, level: float) -> "Search":
+        return Search(self.method, self.method.at(x), self.origin, level)
+
     def solve(self) -> Solution:
         # A small model's information changes faster, so it is measured nearer the root.
-        tolerance = CONVERGED / (1e4 if self.method.h.n_rows <= CENTRAL_UP_TO else 1)
+        tolerance = CONVERGED / (1 if self.method.h.is_large else 1e4)
         try:
             for _ in range(8):
                 failure = self._climb(tolerance, confirm=True)
                 solution = self._ended(failure) if failure else self._judge()
                 if solution is not None:
-                    return replace(solution, origin=self._start)
+                    return replace(solution, origin=self.origin)
             return self._ended("it kept returning to a flat or saddle-shaped region")
         except NoMode as reason:
             return self._ended(str(reason))
@@ -133,7 +136,7 @@ class Search:
         information in its fourth digit."""
         step = np.abs(np.linalg.solve(curvature.scale, self._last_step))
         is_short = (step < np.where(curvature.is_mean, 1e-2, 1e-4)).all()
-        is_large = self.method.h.n_rows > CENTRAL_UP_TO
+        is_large = self.method.h.is_large
         return is_large and bool(is_short) and curvature.step(ahead)[1] < CONVERGED
 
     def _line_search(
@@ -176,13 +179,13 @@ class Search:
             return Solution(self.at, curvature, self._iterations, _UNIDENTIFIED, [], directions)
         if (values[live] < 0).any():
             return None if self._leave_saddle(curvature) else self._ended("it is at a saddle point")
-        found = boundary.survey(self.method, self.at, curvature, self._start)
+        found = boundary.survey(self.method, self.at, curvature, self.origin)
         if found.better is not None:
             self.at = found.better
             return None
         self.at = boundary.to_the_limit(self.method, self.at, found.outward, self._level)
         step, decrement = curvature.step(self.at)
-        if decrement > 1e-15 and self.method.h.n_rows <= CENTRAL_UP_TO:
+        if decrement > 1e-15 and not self.method.h.is_large:
             self.at = moved(self.method, self.at, curvature.in_parameters(step * live)[None])
         # On a boundary, the parameters of whatever vanished have nothing left to describe.
         excused = found.outward and not any(map(curvature.is_ridge, found.undetermined))

@@ -11,7 +11,7 @@ from hlik.criteria.refinements.integral import Integral, quadrature_rules
 from hlik.criteria.refinements.second_order import DOUBTFUL, SecondOrder
 from hlik.errors import NoMode
 from hlik.solvers.curvature import Curvature, measure
-from hlik.solvers.newton import Solution
+from hlik.solvers.newton import Search, Solution
 from hlik.solvers.root import find_root
 
 _TO_QUADRATURE = "Use method='quadrature', or check_approximation() on a first-order fit."
@@ -27,7 +27,9 @@ def second_order(
     if first.failure:
         return method, replace(first, failure=f"at first order, {first.failure}")
     try:
-        solution = find_root(refined, refined.at(first.at.x, near=first.at), solver, first.origin)
+        solution = find_root(
+            Search(refined, refined.at(first.at.x, first.at), first.origin), solver
+        )
     except NoMode as reason:
         solution = replace(first, failure=str(reason))
     if solution.failure or solution.at.correction is None:
@@ -75,7 +77,7 @@ def quadrature(method: Method, starts: list[Evaluation], solver: str) -> tuple[M
             before, at = at, fine.at(at.x, near=at)
             if _move(curvature, before, at) > _SETTLED and rule is not rules[-1]:
                 continue
-            used, solution = fine, find_root(fine, at, solver, starts[-1].x[0])
+            used, solution = fine, find_root(Search(fine, at, starts[-1].x[0]), solver)
             at, curvature = solution.at, solution.curvature or curvature
             iterations += solution.iterations
             if (move := _move(curvature, coarse.at(at.x, near=at), at)) <= _SETTLED:

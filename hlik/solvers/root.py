@@ -4,41 +4,37 @@ from dataclasses import replace
 
 import numpy as np
 
-from hlik.criteria.method import Evaluation, Method
 from hlik.errors import NoMode
 from hlik.solvers.curvature import ROUGHLY_FLAT
 from hlik.solvers.iwls import fixed_point
 from hlik.solvers.newton import CONVERGED, Search, Solution
 
 
-def _newton(
-    method: Method, start: Evaluation, origin: np.ndarray, is_near: bool = False
-) -> Solution:
+def _newton(search: Search) -> Solution:
     """A search that fails near a boundary is repeated, to stop before round-off sets in."""
-    solution = Search(method, start, origin, is_near=is_near).solve()
+    start, solution = search.at.x, search.solve()
     if not solution.failure or solution.curvature is None:
         return solution
     if np.abs(solution.curvature.eigen[0]).min(initial=1) > 100 * ROUGHLY_FLAT:
         return solution
-    rough = Search(method, start, origin, ROUGHLY_FLAT).solve()
+    rough = search.again(start, ROUGHLY_FLAT).solve()
     return solution if rough.failure or not rough.outward else rough
 
 
-def find_root(
-    method: Method, start: Evaluation, solver: str, origin: np.ndarray, is_near: bool = False
-) -> Solution:
+def find_root(search: Search, solver: str) -> Solution:
     """Newton's search has the last word, since it alone knows the exact score and curvature."""
     if solver != "iwls":
-        return _newton(method, start, origin, is_near)
+        return _newton(search)
+    method = search.method
     try:
-        reached = fixed_point(method, start.x)
+        reached = fixed_point(method, search.at.x)
         at = method.at(reached.x)
     except NoMode as reason:
         note = f"IWLS broke down ({reason}), so Newton's method made the fit."
-        return replace(_newton(method, start, origin), notes=(note,))
-    solution = _newton(method, at, origin, is_near=True)
+        return replace(_newton(search), notes=(note,))
+    solution = _newton(Search(method, at, search.origin, is_near=True))
     if solution.failure:  # IWLS may have run into round-off on its way to a boundary
-        again = _newton(method, start, origin)
+        again = _newton(search)
         solution = solution if again.failure else again
     note = "The exact score confirms the fixed point of IWLS."
     curvature = solution.curvature

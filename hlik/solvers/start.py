@@ -39,8 +39,8 @@ def _not_started(h: HLikelihood, coordinates: np.ndarray) -> np.ndarray:
 
 
 def _to_fit(at: Expansion, coordinates: np.ndarray) -> np.ndarray:
-    informed = np.flatnonzero(at.curvature_scale[0] > 0)
-    return np.intersect1d(_not_started(at.h, coordinates), informed)
+    free = _not_started(at.h, coordinates)
+    return free[at.curvature_scale[0, free] > 0]
 
 
 def best_guess(h: HLikelihood) -> np.ndarray:

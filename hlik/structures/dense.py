@@ -1,5 +1,7 @@
 """Effects whose covariance is a dense function of parameters, and the Matern field."""
 
+from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -24,10 +26,27 @@ _PANELS, _POINTS = 48, np.cos(np.pi * (np.arange(12) + 0.5) / 12)
 _TO_POWERS = np.linalg.inv(np.vander(_POINTS))
 
 
-def dense_normal(v: Array, log_lam: Array, covariance: Array) -> Array:
-    precision, log_determinant = inverse(covariance)
-    constant = log_determinant + len(v) * (log_lam + LOG_2PI)
-    return -(v @ precision @ v * jnp.exp(-log_lam) + constant) / 2
+@lru_cache(maxsize=32)
+def _normal(covariance: Callable[..., Array]) -> Callable[..., Array]:
+    def normal(v: Array, log_lam: Array, shape: Array, **data: Array) -> Array:
+        precision, log_determinant = inverse(covariance(shape, **data))
+        constant = log_determinant + len(v) * (log_lam[0] + LOG_2PI)
+        return -(v @ precision @ v * jnp.exp(-log_lam[0]) + constant) / 2
+
+    return normal
+
+
+def dense_normal(
+    covariance: Callable[..., Array],
+    v: Expression,
+    log_lam: Expression,
+    shape: Expression,
+    **data: Any,
+) -> EffectTerm:
+    """The density of v with the covariance lam * covariance(shape, **data)."""
+    term = EffectTerm.whole(_normal(covariance), v=v, log_lam=log_lam, shape=shape, **data)
+    term.covariance = covariance
+    return term
 
 
 def require_room(site: Site, size: int) -> None:
@@ -46,17 +65,14 @@ def _matern(x: Array, nu: Array) -> Array:
     return jnp.exp(log_bessel + nu * jnp.log(x / 2) + jnp.log(2.0) - gammaln(nu))
 
 
-def _field(
-    v: Array, log_lam: Array, shape: Array, distances: Array, panel: Array, place: Array
-) -> Array:
+def _field(shape: Array, distances: Array, panel: Array, place: Array) -> Array:
     """`shape` is the logs of rho, nu and any nugget."""
     rho, nu, *nugget = jnp.exp(shape)
     on_panels = jax.vmap(jax.vmap(lambda d: _matern(rho * d, nu)))(distances)
     powers, correlation = _TO_POWERS @ on_panels.T, jnp.zeros(place.shape)
     for coefficients in powers:
         correlation = correlation * place + coefficients[panel]
-    covariance = jnp.where(jnp.eye(len(v), dtype=bool), sum(nugget, 1.0), correlation)
-    return dense_normal(v, log_lam[0], covariance)
+    return jnp.where(jnp.eye(len(place), dtype=bool), sum(nugget, 1.0), correlation)
 
 
 def stacked(parts: list[Expression]) -> Expression:
@@ -95,7 +111,7 @@ def matern(
     if nugget:
         shape.append(site.parameter("nugget", "log", 0.2, held=None if nugget is True else nugget))
     geometry = {"distances": distances, "panel": panel.astype(int), "place": 2 * place - 1}
-    site.add(EffectTerm.whole(_field, v=v, log_lam=log_lam, shape=stacked(shape), **geometry))
+    site.add(dense_normal(_field, v, log_lam, stacked(shape), **geometry))
 
     def predict(parameters: Any, *coordinates: pd.Series) -> Any:
         order, total = parameters["nu"], 1 + parameters.get("nugget", 0.0)

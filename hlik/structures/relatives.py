@@ -19,7 +19,6 @@ from hlik.structures.matrices import Labelled, read_matrix, row_labels, sentence
 from hlik.structures.normal import Pencil, quadratic_form, sum_of_squares
 from hlik.structures.site import Site, structure
 from hlik.terms.expression import Expression
-from hlik.terms.term import EffectTerm
 
 
 def _from_precision(site: Site, given: Labelled) -> Expression:
@@ -61,9 +60,9 @@ def _from_covariance(site: Site, given: Labelled) -> Expression:
 
 @lru_cache(maxsize=32)
 def _transformed(root: Callable[..., Array], link: Link) -> Callable[..., Array]:
-    def transformed(v: Array, log_lam: Array, shape: Array) -> Array:
+    def transformed(shape: Array) -> Array:
         L = root(*link.value(shape))
-        return dense_normal(v, log_lam[0], L @ L.T)
+        return L @ L.T
 
     return transformed
 
@@ -87,7 +86,7 @@ def _from_root(
     given = Labelled(L, row_labels(site, column, len(L), labels, source), source)
     v, log_lam = site.effects(given.labels), site.variance(scale=len(L) / (L**2).sum())
     shape = stacked([site.parameter(name, link, start) for name in names])
-    site.add(EffectTerm.whole(_transformed(root, link), v=v, log_lam=log_lam, shape=shape))
+    site.add(dense_normal(_transformed(root, link), v, log_lam, shape))
     return given, v
 
 

@@ -37,6 +37,11 @@ def _vector(data: Any, role: str) -> np.ndarray:
     return values
 
 
+def zeros(size: int) -> np.ndarray:
+    """Read-only, and taking no memory: most offsets are 0 in every row."""
+    return np.broadcast_to(0.0, size)
+
+
 def _common_size(first: int, second: int) -> int:
     if first != second and 1 not in (first, second):
         raise ValueError(f"Cannot combine an expression of {first} rows with {second} rows.")
@@ -67,14 +72,15 @@ class Expression:
 
     def evaluate(self, values: dict[str, np.ndarray]) -> np.ndarray:
         """The vector, given each unknown's values by name."""
-        return sum((a @ values[unknown.name] for unknown, a in self.maps.items()), self.offset)
+        return sum((a @ values[unknown.name] for unknown, a in self.maps.items()), self.offset + 0)
 
     def broadcast(self, size: int) -> "Expression":
         return self if size == self.size else self[np.zeros(size, dtype=int)]
 
     def __getitem__(self, index: Any) -> "Expression":
         rows = self._rows(index)
-        return Expression({u: a[rows] for u, a in self.maps.items()}, self.offset[rows])
+        offset = self.offset[rows] if self.offset.any() else zeros(len(rows))
+        return Expression({u: a[rows] for u, a in self.maps.items()}, offset)
 
     def _rows(self, index: Any) -> np.ndarray:
         if isinstance(index, slice):
@@ -105,7 +111,7 @@ class Expression:
         maps = dict(left.maps)
         for unknown, matrix in right.maps.items():
             maps[unknown] = maps[unknown] + matrix if unknown in maps else matrix
-        return Expression(maps, left.offset + right.offset)
+        return Expression(maps, left.offset + right.offset if right.offset.any() else left.offset)
 
     def __mul__(self, other: Any) -> "Expression":
         factors = _vector(other, "A multiplier of an expression")

@@ -41,6 +41,7 @@ class Term:
         self.row_labels: pd.Index = pd.RangeIndex(self.n_rows)
         self.weights: np.ndarray | None = None
         self.n_observations: int | None = None  # of a whole term, if its data do not say
+        self.covariance: Callable[..., Any] | None = None  # of a whole term that is a normal law
         self.law: Law | None = None  # if equations built it
 
     def _array(self, key: str, data: Any) -> np.ndarray:

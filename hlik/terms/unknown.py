@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from hlik.families.links import Link
-from hlik.terms.expression import Expression, Matrix
+from hlik.terms.expression import Expression, Matrix, zeros
 
 
 class Role(IntEnum):
@@ -69,8 +69,14 @@ class Unknown(Expression):
     def __repr__(self) -> str:
         return f"<hlik unknown {self.name!r} of size {self.size}>"
 
+    def __getitem__(self, index: Any) -> Expression:
+        rows = self._rows(index)
+        kind = np.int32 if max(len(rows), self.size) < 2**31 else np.int64
+        layout = (np.ones(len(rows)), rows.astype(kind), np.arange(len(rows) + 1, dtype=kind))
+        return self._times(sparse.csr_array(layout, shape=(len(rows), self.size)))
+
     def _times(self, matrix: Matrix) -> Expression:
-        return Expression({self: matrix}, np.zeros(matrix.shape[0]))
+        return Expression({self: matrix}, zeros(matrix.shape[0]))
 
     def shown(self, values: np.ndarray) -> np.ndarray:
         """Values on the scale on which the user sees them."""
