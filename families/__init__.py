@@ -15,12 +15,14 @@ from hlik.families.discrete import (
 )
 from hlik.families.effects import EFFECTS
 from hlik.families.quasi_likelihood import quasi, tweedie
+from hlik.families.survival import cox, weibull
 
 __all__ = [
     "EFFECTS",
     "bernoulli",
     "beta",
     "binomial",
+    "cox",
     "gamma",
     "gaussian",
     "inverse_gaussian",
@@ -31,4 +33,5 @@ __all__ = [
     "quasipoisson",
     "student_t",
     "tweedie",
+    "weibull",
 ]

@@ -5,10 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special
 
 from hlik.families.density import Parameter, family
 from hlik.families.special import LOG_2PI, exp_remainder, expm1, softplus, stirling_error
 
+_TINY = np.finfo(float).tiny  # a draw must not round to the edge of its support
 POSITIVE = Parameter("log", scale="log")
 PROPORTION = Parameter("logit", scale="logit")
 
@@ -73,19 +75,27 @@ def _inside_unit_interval(y: Any) -> Any:
     return (y > 0) & (y < 1)
 
 
+def _inverse_gaussian_cdf(y: Any, mu: Any, phi: Any) -> Any:
+    root = (phi * y) ** -0.5
+    far = np.exp(2 / (phi * mu) + special.log_ndtr(-root * (y / mu + 1)))
+    return special.ndtr(root * (y / mu - 1)) + far
+
+
 def _power_start(exponent: int) -> Any:
     return lambda y: {"mu": y.mean(), "phi": y.var() / y.mean() ** exponent}
 
 
 gaussian = gaussian.define(
     sample=lambda rng, mu, phi: rng.normal(mu, phi**0.5),
+    cdf=lambda y, mu, phi: special.ndtr((y - mu) / phi**0.5),
     mean=lambda mu, phi: mu,
     variance=lambda mu, phi: phi + 0 * mu,
     deviance=lambda y, mu: (y - mu) ** 2,
     start=_power_start(0),
 )
 gamma = gamma.define(
-    sample=lambda rng, mu, phi: rng.gamma(1 / phi, mu * phi),
+    sample=lambda rng, mu, phi: np.maximum(rng.gamma(1 / phi, mu * phi), _TINY),
+    cdf=lambda y, mu, phi: special.gammainc(1 / phi, y / mu / phi),
     mean=lambda mu, phi: mu,
     variance=lambda mu, phi: phi * mu**2,
     deviance=lambda y, mu: 2 * exp_remainder(jnp.log(y / mu)),
@@ -94,6 +104,7 @@ gamma = gamma.define(
 )
 inverse_gaussian = inverse_gaussian.define(
     sample=lambda rng, mu, phi: rng.wald(mu, 1 / phi),
+    cdf=_inverse_gaussian_cdf,
     mean=lambda mu, phi: mu,
     variance=lambda mu, phi: phi * mu**3,
     deviance=lambda y, mu: (y / mu - 1) ** 2 / y,
@@ -101,7 +112,8 @@ inverse_gaussian = inverse_gaussian.define(
     start=_power_start(3),
 )
 beta = beta.define(
-    sample=lambda rng, mu, phi: rng.beta(mu / phi, (1 - mu) / phi),
+    sample=lambda rng, mu, phi: np.clip(rng.beta(mu / phi, (1 - mu) / phi), _TINY, 1 - 1e-16),
+    cdf=lambda y, mu, phi: special.betainc(mu / phi, (1 - mu) / phi, y),
     mean=lambda mu, phi: mu,
     variance=lambda mu, phi: mu * (1 - mu) * phi / (1 + phi),
     support=_inside_unit_interval,
@@ -109,6 +121,8 @@ beta = beta.define(
 )
 student_t = student_t.define(
     sample=lambda rng, mu, phi, df: mu + phi**0.5 * rng.standard_t(df),
+    cdf=lambda y, mu, phi, df: special.stdtr(df, (y - mu) / phi**0.5),
+    limit="gaussian",
     mean=lambda mu, phi, df: mu,
     variance=lambda mu, phi, df: phi * df / (df - 2) / (df > 2),
     start=lambda y: {"mu": np.median(y), "phi": np.mean(abs(y - np.median(y))) ** 2, "df": 8.0},

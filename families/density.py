@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from hlik.errors import unknown_name
@@ -75,6 +76,7 @@ class Density:
         self,
         *,
         sample: Callable[..., Any] | None = None,
+        cdf: Callable[..., Any] | None = None,
         mean: Callable[..., Any] | None = None,
         variance: Callable[..., Any] | None = None,
         deviance: Callable[..., Any] | None = None,
@@ -85,10 +87,13 @@ class Density:
         per_trial: Callable[..., Any] | None = None,
         saturated: Callable[..., Any] | None = None,
         alternatives: tuple[str, ...] | None = None,
+        limit: str | None = None,
     ) -> Self:
         """This density with extras added. Parameters reach them on their natural scale.
 
-        sample(rng, *parameters): draws, from a NumPy generator.
+        sample(rng, *parameters): draws, from a NumPy generator. With `per_trial`, it also takes
+            `trials=` and draws the successes.
+        cdf(*response, *parameters): the distribution function, in NumPy.
         mean(*parameters), variance(*parameters): the moments.
         deviance(*response, mu): the unit deviance, as a JAX function.
         support(*response): which responses are possible. Its docstring is quoted in errors.
@@ -98,9 +103,11 @@ class Density:
         per_trial(*response): several columns as one on the scale of the mean, and its weight.
         saturated(*response): the constant in EQL, where -log(2 pi V(y)) / 2 will not do.
         alternatives: families to suggest when an equation names a parameter this one lacks.
+        limit: the family that this one becomes on the boundary of its last parameter.
         """
         functions = {
             "sample": sample,
+            "cdf": cdf,
             "mean": mean,
             "variance": variance,
             "deviance": deviance,
@@ -114,7 +121,7 @@ class Density:
         for name, function in functions.items():
             if function is not None and not callable(function):
                 raise TypeError(f"`{name}` of {self.name!r} must be a function, not {function!r}.")
-        given = {**functions, "alternatives": alternatives}
+        given = {**functions, "alternatives": alternatives, "limit": limit}
         added = {name: extra for name, extra in given.items() if extra is not None}
         return replace(self, extras=self.extras | added)
 
@@ -136,6 +143,19 @@ class Density:
 @dataclass(frozen=True, eq=False, repr=False)
 class Family(Density):
     """The distribution of a response."""
+
+    def columns(self, y: np.ndarray, trials: Any) -> list[np.ndarray]:
+        """The response columns for one number in each row: the successes, if there are trials."""
+        if len(self.variates) > 1:
+            self.extra("per_trial", "Drawing or predicting a response of several columns")
+        return [y] if len(self.variates) == 1 else [y, trials - y]
+
+    @property
+    def is_discrete(self) -> bool:
+        if "support" not in self.extras:
+            return False
+        inside = self.extras["support"](*self.columns(np.array([0.5, 1.0, 1.5]), 2.0))
+        return list(inside) == [False, True, False]
 
     @cached_property
     def variance_function(self) -> Callable[..., Any] | None:

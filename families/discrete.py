@@ -9,9 +9,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special
 
 from hlik.families.continuous import POSITIVE, PROPORTION
 from hlik.families.density import family
+from hlik.families.quasi_likelihood import saddle_point_cdf
 from hlik.families.special import (
     exp_remainder,
     half_deviance,
@@ -127,8 +129,23 @@ def _binomial_deviance(successes: Array, failures: Array, mu: Array) -> Array:
     return 2 * _binomial_half_deviance(successes, failures, jnp.log(mu) - jnp.log1p(-mu))
 
 
+def _scaled_binomial(rng: Any, mu: Any, phi: Any, trials: Any = 1) -> Any:
+    """The share of about trials / phi independent trials, rounded at random to keep the variance."""
+    wanted = np.maximum(trials / phi, 1)
+    fewer = np.floor(wanted)
+    count = fewer + (rng.uniform(size=np.shape(wanted)) < (fewer + 1) * (1 - fewer / wanted))
+    return trials * (rng.binomial(count.astype(int), mu) / count)
+
+
+def _quasibinomial_cdf(successes: Any, failures: Any, mu: Any, phi: Any) -> Any:
+    expected = (successes + failures) * np.array([mu, 1 - mu])
+    half = special.kl_div(successes, expected[0]) + special.kl_div(failures, expected[1])
+    return saddle_point_cdf(successes - expected[0], 2 * half / phi)
+
+
 poisson = poisson.define(
     sample=lambda rng, mu: rng.poisson(mu),
+    cdf=special.pdtr,
     mean=lambda mu: mu,
     variance=lambda mu: mu,
     deviance=_poisson_deviance,
@@ -138,6 +155,8 @@ poisson = poisson.define(
     alternatives=("quasipoisson", "negative_binomial"),
 )
 quasipoisson = quasipoisson.define(
+    sample=lambda rng, mu, phi: phi * rng.poisson(mu / phi),
+    cdf=lambda y, mu, phi: saddle_point_cdf(y - mu, 2 * special.kl_div(y, mu) / phi),
     mean=lambda mu, phi: mu,
     variance=lambda mu, phi: phi * mu,
     deviance=_poisson_deviance,
@@ -147,6 +166,8 @@ quasipoisson = quasipoisson.define(
 )
 negative_binomial = negative_binomial.define(
     sample=lambda rng, mu, phi: rng.poisson(rng.gamma(1 / phi, mu * phi)),
+    cdf=lambda y, mu, phi: special.betaincc(y + 1, 1 / phi, mu * phi / (1 + mu * phi)),
+    limit="poisson",
     mean=lambda mu, phi: mu,
     variance=lambda mu, phi: mu + phi * mu**2,
     support=_counts,
@@ -154,6 +175,7 @@ negative_binomial = negative_binomial.define(
 )
 bernoulli = bernoulli.define(
     sample=lambda rng, mu: rng.binomial(1, mu),
+    cdf=lambda y, mu: np.where(y > 0, 1.0, 1 - mu),
     mean=lambda mu: mu,
     variance=lambda mu: mu * (1 - mu),
     deviance=lambda y, mu: _binomial_deviance(y, 1 - y, mu),
@@ -163,6 +185,8 @@ bernoulli = bernoulli.define(
 )
 # The moments of the two binomial families are those of one trial.
 binomial = binomial.define(
+    sample=lambda rng, mu, trials=1: rng.binomial(np.asarray(trials, dtype=int), mu),
+    cdf=lambda yes, no, mu: np.where(no > 0, special.betaincc(yes + 1, no, mu), 1.0),
     mean=lambda mu: mu,
     variance=lambda mu: mu * (1 - mu),
     deviance=_binomial_deviance,
@@ -174,6 +198,8 @@ binomial = binomial.define(
     alternatives=("quasibinomial",),
 )
 quasibinomial = quasibinomial.define(
+    sample=_scaled_binomial,
+    cdf=_quasibinomial_cdf,
     mean=lambda mu, phi: mu,
     variance=lambda mu, phi: phi * mu * (1 - mu),
     deviance=_binomial_deviance,

@@ -4,6 +4,7 @@ import math
 
 import jax.numpy as jnp
 from jax import Array
+from scipy import special
 
 from hlik.families.density import Parameter, effect
 from hlik.families.special import LOG_2PI, exp_remainder, log_cosh, stirling_error
@@ -49,6 +50,7 @@ def beta(v: Array, log_lam: Array) -> Array:
 
 normal = normal.define(
     sample=lambda rng, lam: rng.normal(0, lam**0.5),
+    cdf=lambda u, lam: special.ndtr(u / lam**0.5),
     mean=lambda lam: 0 * lam,
     variance=lambda lam: lam,
     variance_function=lambda u: 1 + 0 * u,
@@ -56,6 +58,7 @@ normal = normal.define(
 )
 gamma = gamma.define(
     sample=lambda rng, lam: rng.gamma(1 / lam, lam),
+    cdf=lambda u, lam: special.gammainc(1 / lam, u / lam),
     mean=lambda lam: 1 + 0 * lam,
     variance=lambda lam: lam,
     variance_function=lambda u: u,
@@ -63,6 +66,7 @@ gamma = gamma.define(
 )
 inverse_gamma = inverse_gamma.define(
     sample=lambda rng, lam: 1 / rng.gamma(1 + 1 / lam, lam),
+    cdf=lambda u, lam: special.gammaincc(1 + 1 / lam, 1 / (u * lam)),
     mean=lambda lam: 1 + 0 * lam,
     variance=lambda lam: lam / (1 - lam) / (lam < 1),
     variance_function=lambda u: u**2,
@@ -70,6 +74,7 @@ inverse_gamma = inverse_gamma.define(
 )
 beta = beta.define(
     sample=lambda rng, lam: rng.beta(0.5 / lam, 0.5 / lam),
+    cdf=lambda u, lam: special.betainc(0.5 / lam, 0.5 / lam, u),
     mean=lambda lam: 0.5 + 0 * lam,
     variance=lambda lam: lam / (4 + 4 * lam),
     variance_function=lambda u: u * (1 - u),

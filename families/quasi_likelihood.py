@@ -1,13 +1,14 @@
 """Families that are given by a variance function alone."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special
 
 from hlik.families.continuous import POSITIVE
 from hlik.families.density import Family, Parameter
@@ -48,6 +49,24 @@ def saddle_point_constant(variance_at_y: Array) -> Array:
     return jnp.where(inside, -(LOG_2PI + jnp.log(jnp.where(inside, variance_at_y, 1.0))) / 2, 0.0)
 
 
+def saddle_point_cdf(residual: Any, scaled_deviance: Any) -> Any:
+    """A quasi-likelihood has no distribution, so its signed root deviance is taken as normal."""
+    return special.ndtr(np.sign(residual) * np.sqrt(np.maximum(scaled_deviance, 0)))
+
+
+def _tweedie_draws(power: float, rng: Any, mu: Any, phi: Any) -> Any:
+    """Exact up to a power of 2 and at 3; otherwise a gamma with the same two moments."""
+    if power in (0, 1):
+        return phi * rng.poisson(mu / phi) if power else rng.normal(mu, phi**0.5)
+    if power == 3:
+        return rng.wald(mu, 1 / phi)
+    shape, scale = mu ** (2 - power) / phi, phi * mu ** (power - 1)
+    if power < 2:
+        count = rng.poisson(shape / (2 - power))
+        return rng.gamma(count * (2 - power) / (power - 1), scale * (power - 1))
+    return np.maximum(rng.gamma(shape, scale), np.finfo(float).tiny)
+
+
 def quasi(variance: Unary, *, link: str | Link = "log", deviance: Deviance | None = None) -> Family:
     """The extended quasi-likelihood for a mean `mu` and a variance `phi * variance(mu)`.
 
@@ -63,8 +82,13 @@ def quasi(variance: Unary, *, link: str | Link = "log", deviance: Deviance | Non
         kernel = -(unit_deviance(y, mu) * jnp.exp(-log_phi) + log_phi) / 2
         return kernel + saddle_point_constant(variance(y))
 
+    def cdf(y: Any, mu: Any, phi: Any) -> Any:
+        with jax.enable_x64(True):
+            return saddle_point_cdf(y - mu, np.asarray(jax.vmap(unit_deviance)(y, mu)) / phi)
+
     parameters = {"mu": Parameter(link, mean=True), "phi": POSITIVE}
     return Family("quasi", log_density, ("y",), parameters).define(
+        cdf=cdf,
         mean=lambda mu, phi: mu,
         variance=lambda mu, phi: phi * variance(mu),
         deviance=unit_deviance,
@@ -97,4 +121,5 @@ def tweedie(power: float) -> Family:
         built = quasi(lambda mu: 1 + 0 * mu, deviance=lambda y, mu: (y - mu) ** 2)
     else:
         built = quasi(lambda mu: mu**power, deviance=deviance).define(support=support)
+    built = built.define(sample=partial(_tweedie_draws, power))
     return Family(f"tweedie({power:g})", built.function, ("y",), built.parameters, built.extras)

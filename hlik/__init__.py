@@ -5,10 +5,14 @@ from hlik.datasets import dataset
 from hlik.derivatives.reference import adjusted_profile
 from hlik.errors import ConvergenceWarning
 from hlik.families.density import Parameter, effect, family
-from hlik.fitting import fit
 from hlik.formula.build import build_model
-from hlik.pure import criterion
-from hlik.results.fit import Fit
+from hlik.formula.recipe import Response
+from hlik.interface.comparing import compare
+from hlik.interface.fit import Fit, load
+from hlik.interface.fitting import fit
+from hlik.interface.pure import criterion
+from hlik.interface.selecting import select
+from hlik.interface.testing import multiple_test
 from hlik.structures.site import structure
 from hlik.terms.model import Model
 from hlik.terms.term import EffectTerm, Term
@@ -20,9 +24,11 @@ __all__ = [
     "Fit",
     "Model",
     "Parameter",
+    "Response",
     "Term",
     "adjusted_profile",
     "build_model",
+    "compare",
     "criterion",
     "dataset",
     "dispersion",
@@ -31,6 +37,9 @@ __all__ = [
     "family",
     "fit",
     "fixed",
+    "load",
+    "multiple_test",
     "random",
+    "select",
     "structure",
 ]

@@ -1,3 +1,3 @@
-from hlik.cli import main
+from hlik.cli.commands import main
 
 raise SystemExit(main())

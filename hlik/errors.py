@@ -2,7 +2,10 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from numbers import Integral
 from typing import Any
+
+import numpy as np
 
 
 class ConvergenceWarning(UserWarning):
@@ -31,3 +34,13 @@ def row_name(labels: Any, position: int) -> str:
     """How a message names a row: by its label in the user's index."""
     label = labels[position]
     return repr(label) if isinstance(label, str) else str(label)
+
+
+def require_choice(option: str, value: object, valid: list[Any]) -> None:
+    if not isinstance(value, str | int | np.bool_ | None) or value not in valid:
+        raise unknown_name(f"value of `{option}`:", value, valid)
+
+
+def require_count(option: str, value: object, least: int = 1) -> None:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise ValueError(f"`{option}` must be a whole number of {least} or more, not {value!r}.")

@@ -11,7 +11,7 @@ import pytest
 from simulated import simulate
 
 import hlik
-from hlik.cli import main
+from hlik.cli.commands import main
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
@@ -28,9 +28,12 @@ LAYERS = [
     "solvers",
     "results",
     "structures",
+    "survival",
     "formula",
-    "fitting",
-    "pure",
+    "storage",
+    "plots",
+    "selection",
+    "interface",
     "cli",
     "__main__",
     "__init__",

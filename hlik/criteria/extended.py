@@ -52,7 +52,7 @@ def _working_function(law: Law, pearson: bool) -> Callable[..., Array]:
 
     def extended(**inputs: Any) -> Array:
         y, weight = glm_response(law, inputs)
-        eta = inputs[density.variates[0] if is_effect else law.predictors[0]]
+        eta = inputs[density.variates[0]] if is_effect else law.eta(0, inputs)
         current = jax.lax.stop_gradient(eta)
         mu, slope = jax.jvp(link.value, (current,), (jnp.ones_like(current),))
         precision = jnp.where(variance(mu) == 0, 0.0, weight / variance(mu))
@@ -168,18 +168,25 @@ class Extended(Method):
         sweep = self.given_parameters(x)
         return sweep.x, sweep.score
 
-    def _adjusted(self, x: np.ndarray, reml: bool) -> float:
-        sweep = self.glms(self.h, reml).sweep(x)
+    @staticmethod
+    def _adjusted(sweep: Sweep) -> float:
         second = sweep.second_stage
         log_determinant = second.factor.sparse.log_determinant + second.factor.schur_log_determinant
         size = len(second.border.coordinates)
         return float((sweep.point.value + adjustment(log_determinant, size))[0])
 
     def marginal(self, at: Evaluation) -> float:
-        return self._adjusted(at.x, reml=False)
+        return self._adjusted(self.glms(self.h, False).sweep(at.x))
 
     def restricted(self, at: Evaluation) -> float:
-        return self._adjusted(at.x, reml=True)
+        return self._adjusted(self.glms(self.h, True).sweep(at.x))
+
+    @property
+    def eliminated_with_b(self) -> np.ndarray:
+        return self.interlinked.second_stage.parameters
+
+    def restricted_over(self, at: Evaluation, gamma: np.ndarray) -> float:
+        return self._adjusted(Interlinked(self.h, self.interlinked.inner, False, gamma).sweep(at.x))
 
     def dispersion_covariance(self, at: Evaluation) -> np.ndarray | None:
         """Smyth & Verbyla's, for a double GLM: the weights are (1 - q)^2 / 2."""

@@ -57,7 +57,7 @@ def gamma_weights(
             law: Any = local.term.source.law
             assert isinstance(local, RowExpansion)
             count = local.term.weighted(np.ones(local.values.shape))
-            free = np.clip(1 - hat_values(local, own) / count, 1e-30, 1)
+            free = np.clip(1 - hat_values(local, own) / (count + (count == 0)), 1e-30, 1)
             slope = law.links[law.dispersion].log_slope(local.z[active[0]])
             weights = count * free**power * slope**2 / 2
             terms.append(replace(local, information={(active[0], active[0]): weights}))

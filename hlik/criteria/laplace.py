@@ -49,7 +49,20 @@ class LaplacePoint:
     @cached_property
     def value(self) -> np.ndarray:
         log_determinant = self.factor.sparse.log_determinant + self.factor.schur_log_determinant
-        return self.expansion.value + adjustment(log_determinant, len(self.border.coordinates))
+        value = self.expansion.value + adjustment(log_determinant, len(self.border.coordinates))
+        return (
+            value + self.expansion.measure - self.border.excess
+            if self.border.has_profiled
+            else value
+        )
+
+    def _trace_scores(self) -> RowScores:
+        trace = self.expansion.trace_gradient(self.leverages)
+        return (
+            add_scores(trace, self.expansion.measure_scores, -2.0)
+            if self.border.has_profiled
+            else trace
+        )
 
     @cached_property
     def leverages(self) -> Leverages:
@@ -58,15 +71,14 @@ class LaplacePoint:
     @cached_property
     def gradient(self) -> np.ndarray:
         """dh - trace(inv(D) dD) / 2, the trace from each row's leverage and third derivatives."""
-        trace = self.expansion.pull(self.expansion.trace_gradient(self.leverages))
+        trace = self.expansion.pull(self._trace_scores())
         if not self._keeps_leverages:
             vars(self).pop("leverages", None)
         return self.follow(self.expansion.gradient - trace / 2)
 
     def row_gradient(self) -> RowScores:
         """The same before it is summed over rows."""
-        trace = self.expansion.trace_gradient(self.leverages)
-        partial = add_scores(self.expansion.scores, trace, -0.5)
+        partial = add_scores(self.expansion.scores, self._trace_scores(), -0.5)
         return add_scores(partial, self.mode_shift(self.expansion.pull(partial)), -1.0)
 
     @property
@@ -105,6 +117,7 @@ class LaplacePoint:
 
     def by_cluster(self, clusters: Any) -> np.ndarray:
         rows = clusters.total([local.values for local in self.expansion.terms])
+        rows += clusters.total(self.expansion.measure_by_row) if self.border.has_profiled else 0
         return rows - self.log_pivots(clusters) / 2
 
     def covariance(self) -> tuple[np.ndarray, np.ndarray]:

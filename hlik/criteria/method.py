@@ -15,6 +15,7 @@ from hlik.criteria.laplace import NONE, Laplace, Restriction
 from hlik.criteria.mode import positive_factor
 from hlik.criteria.profile import Point, Profile
 from hlik.criteria.refinements.correction import Correction, Refinement
+from hlik.criteria.staged import Staged
 from hlik.derivatives.likelihood import HLikelihood
 from hlik.errors import NoMode
 from hlik.linalg.bordered import Border
@@ -170,6 +171,18 @@ class Method:
         if self.restricts or len(self.eliminated_beta):
             return float(at.value[0])
         return float((at.value + Restriction(self.mean_border, at.point.expansion).value)[0])
+
+    @property
+    def eliminated_with_b(self) -> np.ndarray:
+        """The dispersion coefficients that the restricted likelihood eliminates."""
+        return self.eliminated_gamma
+
+    def restricted_over(self, at: Evaluation, gamma: np.ndarray) -> float:
+        """The restricted likelihood with these eliminated as well, as they would be beside a b."""
+        x, h = at.x, self.h
+        inner = Laplace(h, h.coordinates.v, h.coordinates.beta)
+        point = Staged(inner, np.concatenate([h.coordinates.b, gamma]), None).at(x)
+        return float((point.value + (at.correction.value if at.correction else 0))[0])
 
     def dispersion_covariance(self, at: Evaluation) -> np.ndarray | None:
         """That of tau, if the method has a rule other than the observed information."""

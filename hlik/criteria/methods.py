@@ -67,6 +67,12 @@ METHODS: dict[str, Callable[[HLikelihood, bool], Method]] = {
 }
 
 
+def for_likelihood(name: str, reml: bool) -> str:
+    """The nearest method whose estimates maximise its marginal or restricted likelihood."""
+    by_deviance = name.removesuffix("(pearson)")
+    return by_deviance if reml else by_deviance.replace("HL(0,", "HL(1,")
+
+
 def method_name(name: object) -> str:
     """The method's name as it is listed, whatever the spaces and case."""
     by_letters = {each.lower(): each for each in METHODS}

@@ -168,6 +168,7 @@ class Coordinates:
         self.of_unknown = {u: np.arange(*ends[i : i + 2]) for i, u in enumerate(self.unknowns)}
         self.size = int(ends[-1])
         self.v, self.b, self.beta, self.tau = (self.of(model.with_role(role)) for role in Role)
+        self.profiled = self.of(model.profiled)
         self.n_random = len(self.v) + len(self.b)
         effects = [unknown for unknown in self.unknowns if unknown.is_random]
         blocks = [sparse.csr_array((0, 0)), *(unknown.constraints for unknown in effects)]
@@ -230,6 +231,14 @@ class Coordinates:
         """Write an unknown's values into x."""
         free = values[self.free[unknown]]
         x[..., self.of_unknown[unknown]] = free if unknown.is_random else self.roots[unknown] @ free
+
+    def point(self, values: dict[str, np.ndarray]) -> np.ndarray:
+        """x at these values. Unknowns that they lack, or give another size, are at their start."""
+        x = self.initial()
+        for unknown in self.unknowns:
+            if len(values.get(unknown.name, ())) == unknown.size > 0:
+                self.place(x, unknown, values[unknown.name])
+        return x
 
     def initial(self) -> np.ndarray:
         """x at the user's starting values, and at each unknown's guess where there are none."""

@@ -176,6 +176,19 @@ class RowKernels:
         return self._higher[active]
 
 
+@lru_cache(maxsize=64)
+def _elementwise(function: Callable[..., Array], n_columns: int) -> Kernel:
+    return _compiled(lambda z, _: (1.0 * function(*z),), n_columns, 0, _SMALL_CHUNK, False)
+
+
+def map_rows(function: Callable[..., Array], *columns: Any) -> np.ndarray:
+    """A JAX function of scalars at every element, compiled once whatever their number."""
+    arrays = np.broadcast_arrays(*(np.asarray(each, dtype=float) for each in columns))
+    rows = Rows(np.zeros((0, arrays[0].size)), _SMALL_CHUNK)
+    flat = [each.reshape(1, -1) for each in arrays]
+    return rows.map(_elementwise(function, len(flat)), flat).reshape(arrays[0].shape)
+
+
 def _of_columns(traced: Traced) -> RowFunction:
     """The user's function, with its data rebuilt from columns of floats."""
 

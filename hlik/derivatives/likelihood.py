@@ -10,6 +10,8 @@ from hlik.derivatives.coordinates import Coordinates
 from hlik.derivatives.row_term import ByInput, RowExpansion, RowTerm, prepare_kernels
 from hlik.derivatives.tracing import Traced
 from hlik.derivatives.whole_term import WholeExpansion, WholeTerm
+from hlik.progress import tick
+from hlik.terms.description import ResponseData
 from hlik.terms.model import Model
 from hlik.terms.term import EffectTerm
 
@@ -62,24 +64,26 @@ class HLikelihood:
     @cached_property
     def conditional(self) -> "HLikelihood":
         """log f(y | v, b): the same function without the effect terms."""
+        return self.part([term for term in self.terms if not isinstance(term.source, EffectTerm)])
+
+    def part(self, terms: list[Any]) -> "HLikelihood":
+        """The sum of only these of its terms."""
         part = copy.copy(self)
-        part.terms = [term for term in self.terms if not isinstance(term.source, EffectTerm)]
-        part.plans, part.borders, part.clusters = {}, {}, None
+        part.terms, part.plans, part.borders, part.clusters = terms, {}, {}, None
         return part
 
-    def with_data(self, members: list[dict[str, np.ndarray]]) -> "HLikelihood":
-        """With some of the first term's data replaced, and every analysis kept."""
-        other, sources = copy.copy(self), [copy.copy(self.model.terms[0]) for _ in members]
-        for source, data in zip(sources, members, strict=True):
-            source.data = source.data | data
-        other.model = copy.copy(self.model)
-        other.model.terms = (sources[0], *self.model.terms[1:])
-        other.terms = [self.terms[0].with_sources(sources), *self.terms[1:]]
+    def with_data(self, members: list[ResponseData]) -> "HLikelihood":
+        """With the responses replaced, and every analysis kept."""
+        other, models = copy.copy(self), [self.model.with_response(data) for data in members]
+        other.model, other.terms = models[0], list(self.terms)
+        for t in range(len(members[0])):
+            other.terms[t] = self.terms[t].with_sources([model.terms[t] for model in models])
         other.stand_ins = {key: each.with_data(members) for key, each in self.stand_ins.items()}
         vars(other).pop("conditional", None)
         return other
 
     def expand(self, x: np.ndarray) -> "Expansion":
+        tick()
         return Expansion(self, x, [term.expand(x) for term in self.terms])
 
     def pull(self, scores: RowScores, batch: int) -> np.ndarray:
@@ -128,6 +132,30 @@ class Expansion:
     @cached_property
     def gradient(self) -> np.ndarray:
         return self.pull(self.scores)
+
+    def _in_measure(self, local: Any, by_row: np.ndarray) -> np.ndarray:
+        return by_row * (local.term.source.measure / local.term.source.weights)
+
+    @property
+    def measure_by_row(self) -> list[np.ndarray]:
+        """The log of the measure in which profiled unknowns are eliminated."""
+        return [
+            self._in_measure(t, t.values) if t.term.source.measure else np.zeros(t.values.shape)
+            for t in self.terms
+        ]
+
+    @property
+    def measure(self) -> np.ndarray:
+        return sum((each.sum(axis=-1) for each in self.measure_by_row), np.zeros(len(self.x)))
+
+    @property
+    def measure_scores(self) -> RowScores:
+        return [
+            [self._in_measure(local, each) for each in local.scores]
+            if local.term.source.measure
+            else None
+            for local in self.terms
+        ]
 
     def conditional(self) -> "Expansion":
         h = self.h.conditional

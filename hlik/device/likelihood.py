@@ -78,13 +78,16 @@ class PureLikelihood:
         names = list(term.traced.types)
         return lambda z, data: jnp.sum(own(**dict(zip(names, [*z, *data], strict=True)))) * 1.0
 
-    def value(self, arrays: Any, x: Array) -> Array:
+    def value(self, arrays: Any, x: Array, of_measure: bool = False) -> Array:
         total = jnp.zeros(())
         for term, own in zip(self.h.terms, arrays, strict=True):
+            if of_measure and not term.source.measure:
+                continue
+            weights = term.source.measure if of_measure else own["weights"]
             function = self._function(term)
             if isinstance(term, RowTerm):
                 function = jax.vmap(function, axis_size=term.n_rows)
-            total += jnp.sum(own["weights"] * function(*self._inputs(term, own, x)))
+            total += jnp.sum(weights * function(*self._inputs(term, own, x)))
         return total
 
     def information(self, arrays: Any, among: Information, assembly: Any, x: Array) -> Array:

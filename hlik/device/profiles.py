@@ -90,6 +90,7 @@ class PureLaplace(_Eliminating):
     def __init__(self, h: PureLikelihood, border: Border, arrays: dict[int, Any]) -> None:
         super().__init__(border.coordinates, border.log_scale)
         self._h, self._among, self._parameters = h, border.information, border.parameters
+        self._border = border
         arrays[id(h)] = h.arrays
         if id(self._among) not in arrays:
             arrays[id(self._among)] = (
@@ -99,6 +100,12 @@ class PureLaplace(_Eliminating):
 
     def objective(self, arrays: Any, x: Array) -> tuple[Array, Array]:
         return self._h.value(arrays[id(self._h)], x), x
+
+    def parts(self, arrays: Any, x: Array) -> tuple[Array, Array, Array]:
+        profile, value, x = super().parts(arrays, x)
+        if self._border.has_profiled:
+            profile += self._h.value(arrays[id(self._h)], x, of_measure=True) - self._border.excess
+        return profile, value, x
 
     def blocks(
         self, arrays: Any, x: Array, damping: Any = None

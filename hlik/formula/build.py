@@ -1,68 +1,31 @@
 """From equations and data to a model."""
 
-import inspect
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from hlik.families.density import Effect, Family
-from hlik.families.links import as_link
-from hlik.formula import table as tables
-from hlik.formula.densities import as_family, effects_by_name
-from hlik.formula.design import FUNCTIONS, code_variables
+from hlik.formula.densities import effects_by_name
 from hlik.formula.grouped import Groups
-from hlik.formula.lines import Lines, Placed, density_term, letters, variables
-from hlik.formula.response import first_guesses, new_response, read_response, response_codes
-from hlik.formula.structured import place_structure, recursive_predictor
-from hlik.formula.syntax import Equation, parse
+from hlik.formula.lines import Lines, Placed
+from hlik.formula.observed import ResponseLines
+from hlik.formula.reading import Reading, merged, read, used_context
+from hlik.formula.recipe import Recipe, Response
+from hlik.formula.structured import place_structure
+from hlik.formula.syntax import Equation
+from hlik.formula.tags import Tags
 from hlik.structures.site import Structure
-from hlik.structures.volatility import recursive_term
-from hlik.terms.law import PRECISION, KnownPhi
-from hlik.terms.model import Description, Model
-from hlik.terms.term import Term
-from hlik.terms.unknown import Role
+from hlik.terms.description import Description
+from hlik.terms.model import Model
 
-
-def _by_component(equations: list[Equation], family: Family) -> dict[str, Equation]:
-    by_component = {next(iter(family.parameters)): equations[0]}
-    for equation in equations[1:]:
-        if earlier := by_component.get(letters(equation.left)):
-            raise ValueError(
-                f"{equation.left!r} has two equations: {earlier.text!r} and {equation.text!r}. "
-                "Put all its terms on one line."
-            )
-        by_component[letters(equation.left)] = equation
-    return by_component
-
-
-def _require_phi(family: Family, wanted_by: str) -> None:
-    if "phi" not in family.parameters:
-        others = " or ".join(f"family={name!r}" for name in family.extras.get("alternatives", ()))
-        advice = f"Use {others}, or give each row a random effect." if others else ""
-        raise ValueError(
-            f"{wanted_by} needs a dispersion `phi`, which the family {family.name!r} does not "
-            f"have; its parameters are {', '.join(family.parameters)}. {advice}".strip()
-        )
-
-
-def _known_phi(function: Any, effects: list[Any]) -> tuple[KnownPhi | None, dict[str, Any]]:
-    """The function, and the inputs that bring it the effects of the mean."""
-    if function is None:
-        return None, {}
-    count = len(inspect.signature(function).parameters) if callable(function) else 0
-    if count not in (1, 1 + len(effects)):
-        raise TypeError(
-            f"`known_phi` must be a function of the mean, or of the mean and its {len(effects)} "
-            "effects in their order, such as lambda mu, u: 1 + u."
-        )
-    known = KnownPhi(function, tuple(link for *_, link in effects[: count - 1]))
-    return known, dict(zip(known.inputs, (each[codes] for each, codes, _ in effects), strict=False))
+Equations = str | Sequence[str] | Mapping[str, Response]
 
 
 def build_model(
-    model: str | Sequence[str],
+    model: Equations,
     data: Any = None,
     *,
     family: str | Family = "gaussian",
@@ -77,41 +40,58 @@ def build_model(
     known_phi: Callable[..., Any] | None = None,
 ) -> Model:
     """The model that `hlik.fit` would fit with these arguments, unfitted."""
-    family, (distributions, structures) = as_family(family), effects_by_name(effects)
     if context is not None and not isinstance(context, Mapping):
         raise TypeError(f"`context` must be a dict of names, not {type(context).__name__}.")
-    context = dict(context or {})
-    functions = FUNCTIONS.keys() | {name for name, each in context.items() if callable(each)}
-    equations = parse(model, functions - distributions.keys(), structures.keys() - functions)
-    by_component = _by_component(equations, family)
-    if "phi" in by_component:
-        _require_phi(family, f"The equation {by_component['phi'].text!r}")
-    if precision_weights is not None:
-        _require_phi(family, "`precision_weights`")
-    if known_phi is not None:
-        _require_phi(family, "`known_phi`")
-        by_component.setdefault("phi", Equation("phi ~ 0", "phi", "0"))
-
-    frame, left = tables.as_frame(data), equations[0].left
-    names = [name for code in response_codes(left) for name in code_variables(code, frame.columns)]
-    names += [name for equation in equations for name in variables(equation, frame.columns)]
-    columns = tables.used_columns(frame, names, context)
-    given = {"frequency_weights": frequency_weights, "precision_weights": precision_weights}
-    weights = {
-        option: tables.weights_of(frame, each, option, option == "frequency_weights")
-        for option, each in given.items()
-        if each is not None
+    own = {
+        "family": family,
+        "link": link,
+        "frequency_weights": frequency_weights,
+        "precision_weights": precision_weights,
+        "known_phi": known_phi,
     }
-    incomplete = tables.missing_rows(columns | weights, frame.index, missing)
-    kept = np.flatnonzero(~incomplete & (weights.get("frequency_weights", 1) != 0))
-    if not len(kept):
-        raise ValueError("`frequency_weights` is 0 in every complete row.")
-    table = tables.select(columns, frame.index, kept, context)
-    weights = {option: each[kept] for option, each in weights.items()}
+    if isinstance(model, Mapping):
+        responses = _several(model, data, own)
+    else:
+        responses = {"": Response(model, data=data, **own)}
+    listed = tuple(effects) if isinstance(effects, list | tuple) else (effects,)
+    return _built(Recipe(responses, listed, dict(context or {})), missing).with_values(start, hold)
 
-    first = next(iter(family.parameters))
-    links = link if isinstance(link, Mapping) else {} if link is None else {first: link}
-    groups = Groups(distributions)
+
+def rebuild(recipe: Recipe) -> Model:
+    """Its warnings were given the first time."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Dropped from")
+        return _built(recipe, "drop")
+
+
+def _several(model: Mapping[Any, Any], data: Any, own: dict[str, Any]) -> dict[str, Response]:
+    for option, value in own.items():
+        if value is not None and not (isinstance(value, str) and value == "gaussian"):
+            raise ValueError(f"With several responses, give `{option}` to each hlik.Response.")
+    for name, each in model.items() or [(None, None)]:
+        if not (isinstance(name, str) and name.strip() and isinstance(each, Response)):
+            raise TypeError(
+                "Several responses are a dict such as {'weight': hlik.Response('y ~ x')}, but "
+                f"{name!r} has {type(each).__name__}."
+            )
+    return {
+        name: each if each.data is not None else replace(each, data=data)
+        for name, each in model.items()
+    }
+
+
+def _built(recipe: Recipe, missing: str) -> Model:
+    readings = {
+        name: read(name, each, recipe.effects, recipe.context, missing)
+        for name, each in recipe.responses.items()
+    }
+    return from_readings(recipe, readings)
+
+
+def from_readings(recipe: Recipe, readings: dict[str, Reading]) -> Model:
+    (distributions, structures), every = effects_by_name(recipe.effects), list(readings.values())
+    tags = Tags(every)
+    groups = Groups(distributions, tags)
 
     def place(lines: Lines, equation: Equation, *where: Any) -> list[Placed]:
         return [
@@ -119,41 +99,37 @@ def build_model(
             *(place_structure(lines, structures[c.name], c, *where) for c in equation.structures),
         ]
 
-    lines = Lines(by_component, links, place)
+    equations = merged([pair for each in every for pair in each.by_component.items()])
+    lines = Lines(equations, {key: link for e in every for key, link in e.links.items()}, place)
+    replaced = dict(zip(readings, recipe.replaced, strict=False))
     with np.errstate(all="ignore"):
-        response, notes = read_response(left, family, table)
-        guesses = first_guesses(family, response)
-        built = [
-            lines.line(
-                name, table, as_link(p.link), Role.BETA if p.mean else Role.TAU, guesses[name]
-            )
-            for name, p in family.parameters.items()
-        ]
+        in_order = sorted(readings.items(), key=lambda pair: tags.waits(pair[1]))
+        parts = {name: ResponseLines(lines, each, replaced.get(name)) for name, each in in_order}
         groups.finish(lines)
     lines.require_all_used()
-    known, more = _known_phi(known_phi, groups.effects_of.get(first, []))
-    if precision_weights is not None:
-        more[PRECISION] = np.log(weights["precision_weights"])
-    term = density_term(Term, family, response, built, known, **more)
-    term = term.described(
-        f"{family.name} for {left!r}", table.labels, weights.get("frequency_weights")
-    )
-    for recursion in (line.recursion for line in built if line.recursion):
-        if frequency_weights is not None:
-            raise ValueError("A volatility recursion takes no `frequency_weights`.")
-        phi = recursive_predictor(lines.predictors["phi"], term, recursion, table)
-        term, lines.predictors["phi"] = recursive_term(term, recursion), phi
+    terms, responses = zip(*(parts[name].finish(groups) for name in readings), strict=True)
 
-    result = Model(term, *lines.terms)
-    result.description = Description(
-        equations=tuple(equation.text for equation in equations),
-        family=family.name,
-        predictors=lines.predictors,
-        index=frame.index,
-        kept=kept,
-        read_response=partial(new_response, family, len(frame), kept),
-        n_missing=int(incomplete.sum()),
-        notes=(*notes, *lines.notes),
-        correlations=tuple(lines.correlations),
+    model = Model(*terms, *lines.terms)
+    first = [component for each in every for component in each.components]
+    model.description = Description(
+        equations=tuple(
+            f"{name}: " * bool(name) + equation.text
+            for name, each in readings.items()
+            for equation in each.equations
+        ),
+        family=" and ".join(each.family.name for each in every),
+        predictors={first[0]: lines.predictors[first[0]]} | lines.predictors,
+        derived=tuple(lines.derived),
+        responses=responses,
+        curves=lines.curves,
+        recipe=replace(
+            recipe,
+            responses={name: each.reduced for name, each in readings.items()},
+            context=used_context(every, recipe.context),
+        ),
+        rebuild=rebuild,
+        is_structural=any(each.is_structural for each in parts.values()),
+        n_missing=sum(each.n_missing for each in every),
+        notes=tuple(lines.notes),
     )
-    return result.with_values(None, lines.hold).with_values(start, hold)
+    return model.with_values(None, lines.hold)

@@ -1,6 +1,7 @@
 """Families, effect distributions and structures by name."""
 
 import re
+from contextlib import suppress
 from typing import Any
 
 from hlik import families
@@ -39,3 +40,9 @@ def effects_by_name(effects: Any) -> tuple[dict[str, Effect], dict[str, Structur
         {name: each for name, each in every.items() if isinstance(each, Effect)},
         {name: each for name, each in every.items() if isinstance(each, Structure)},
     )
+
+
+def built_in_name(family: Family) -> str | None:
+    with suppress(ValueError):
+        return family.name if as_family(family.name) is family else None
+    return None

@@ -2,11 +2,12 @@
 
 import ast
 import builtins
+import math
 import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,13 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from hlik.derivatives.coordinates import ALIAS_TOLERANCE, triangular_factor
+from hlik.derivatives.coordinates import ALIAS_TOLERANCE, MAX_DENSE_ENTRIES, triangular_factor
+from hlik.errors import OverLimit
 from hlik.formula.table import Table
 from hlik.terms.expression import zeros
 
 FUNCTIONS: dict[str, Any] = {**TRANSFORMS, "sqrt": np.sqrt}
+MAX_COLUMNS = 10_000
 _CALLED = "__called"
 
 
@@ -60,11 +63,14 @@ def code_variables(code: str, columns: pd.Index) -> list[str]:
     return [n for n in names if n in columns or not (n in FUNCTIONS or hasattr(builtins, n))]
 
 
-def formula_variables(text: str, columns: pd.Index) -> list[str]:
+def formula_factors(text: str) -> list[Any]:
     with _reading(text):
-        factors = [factor for term in Formula(text) for factor in term.factors]
+        return [factor for term in Formula(text) for factor in term.factors]
+
+
+def formula_variables(text: str, columns: pd.Index) -> list[str]:
     names = []
-    for factor in factors:
+    for factor in formula_factors(text):
         if factor.eval_method.value == "lookup":
             names.append(factor.expr)
         elif factor.eval_method.value == "python":
@@ -123,6 +129,11 @@ class Design:
     labels: pd.Index
     variables: list[str]
     at: Callable[[Table], np.ndarray]
+    term_of: dict[str, str] = field(default_factory=dict)  # by label
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return tuple(self.term_of.get(each, each.partition("[")[0]) for each in self.labels)
 
     @property
     def is_constant(self) -> bool:
@@ -140,8 +151,8 @@ class Design:
         if len(kept) == len(self.labels):
             return self
         at = self.at
-        return Design(
-            self.matrix[:, kept], self.labels[kept], self.variables, lambda t: at(t)[:, kept]
+        return replace(
+            self, matrix=self.matrix[:, kept], labels=self.labels[kept], at=lambda t: at(t)[:, kept]
         )
 
     def without_aliases(self, component: str) -> "Design":
@@ -162,8 +173,21 @@ class Design:
             self.labels.append(more.labels),
             self.variables + more.variables,
             lambda table: np.hstack([first(table), second(table)]),
+            self.term_of,
         )._independent()
         return self if len(both.labels) == len(self.labels) else both
+
+    def without_level(self) -> "Design":
+        """Without what a constant in another term would alias."""
+        constant = Design(np.ones((len(self.matrix), 1)), pd.Index(["Intercept"]), [], _ones)
+        whole = constant.completed_by(self)
+        return Design(
+            whole.matrix[:, 1:],
+            whole.labels[1:],
+            self.variables,
+            lambda t: whole.at(t)[:, 1:],
+            self.term_of,
+        )
 
     def constant_coefficients(self, level: float) -> np.ndarray:
         """The coefficients whose predictor comes nearest to one level in every row."""
@@ -192,7 +216,27 @@ def _ones(table: Table) -> np.ndarray:
     return np.broadcast_to(1.0, (len(table), 1))
 
 
-def design(formula: str, table: Table) -> Design:
+def _require_room(formula: str, table: Table, widest: float) -> None:
+    """From the levels of the factors, before the matrix is made."""
+
+    def width(factor: Any) -> int:
+        name = re.sub(r"^C\(\s*`?([^,`)]+)`?.*\)$", r"\1", factor.expr)
+        column = table.columns.get(name)
+        is_coded = column is not None and (name != factor.expr or column.dtype.kind == "O")
+        return column.nunique() if is_coded else 1
+
+    with _reading(formula):
+        widths = {str(term): math.prod(map(width, term.factors)) for term in Formula(formula)}
+    total, limit = sum(widths.values()), min(widest, MAX_DENSE_ENTRIES // len(table), MAX_COLUMNS)
+    if total > limit:
+        largest = max(widths, key=widths.__getitem__)
+        raise OverLimit(
+            f"The term {largest} brings its design to about {total:,} columns, where the limit "
+            f"for these rows is {limit:,.0f}. Make a large factor the group of a random effect."
+        )
+
+
+def design(formula: str, table: Table, widest: float = math.inf) -> Design:
     if formula in ("1", "1 + 1"):
         return Design(_ones(table), pd.Index(["Intercept"]), [], _ones)
     names = formula_variables(formula, table.columns.columns)
@@ -202,6 +246,14 @@ def design(formula: str, table: Table) -> Design:
             raise ValueError(
                 f"Column {name!r} holds times. Convert it to a number, or use C({name})."
             )
+    _require_room(formula, table, widest)
     matrix, specification = _model_matrix(formula, table)
     labels = pd.Index([name.replace(_CALLED, "") for name in specification.column_names], dtype=str)
-    return Design(matrix, labels, names, lambda new: _model_matrix(formula, new, specification)[0])
+    term_of = {
+        label: str(term).replace(_CALLED, "")
+        for term, own in specification.term_indices.items()
+        for label in labels[own]
+    }
+    return Design(
+        matrix, labels, names, lambda new: _model_matrix(formula, new, specification)[0], term_of
+    )

@@ -1,101 +1,68 @@
 """Random terms on a grouping factor: independent, correlated within a term, or tagged."""
 
-import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hlik.errors import unknown_name
+from hlik.errors import OverLimit, unknown_name
 from hlik.families.density import Effect
 from hlik.families.effects import normal
 from hlik.families.links import Link, as_link
-from hlik.formula.design import Design, design
+from hlik.formula.blocks import Block, Joint
+from hlik.formula.design import design
 from hlik.formula.lines import LOG, Line, Lines, Placed, density_term, require_link
-from hlik.formula.new_rows import Part, Values
+from hlik.formula.new_rows import Part
+from hlik.formula.shared import place_shared
 from hlik.formula.syntax import RandomTerm
 from hlik.formula.table import Table
-from hlik.structures.correlated import correlated_term, correlation_entry, correlation_matrix
+from hlik.formula.tags import SHARED, Tags
+from hlik.structures.correlated import correlated_term, correlation_entry
+from hlik.terms.description import Derived
 from hlik.terms.expression import Expression
-from hlik.terms.model import Correlation
 from hlik.terms.term import EffectTerm
 from hlik.terms.unknown import Role, Unknown
 
 _ATANH = as_link("atanh")
-
-
-@dataclass
-class _Block:
-    """One term's effects, with the columns of each level side by side."""
-
-    term: RandomTerm
-    effects: Unknown
-    columns: Design
-    table: Table
-    codes: np.ndarray
-    levels: pd.Index
-    variances: list[Line] = field(default_factory=list)
-    correlation: Callable[[Values], Any] | None = None
-
-    def column(self, j: int) -> Expression:
-        width = len(self.columns.labels)
-        return self.effects if width == 1 else self.effects[j::width]
-
-    def in_rows(self, codes: np.ndarray, matrix: np.ndarray | None) -> Expression:
-        if matrix is None:
-            return self.effects[codes]
-        parts = [self.column(j)[codes] * each for j, each in enumerate(matrix.T)]
-        return sum(parts[1:], parts[0])
-
-    def at(self, table: Table, values: Values) -> tuple[Expression, Any]:
-        """A new level has no effect, and the variance of a typical one."""
-        codes, levels = table.groups(self.term.factors)
-        codes, matrix = self.levels.get_indexer(levels)[codes], self.columns.at(table)
-        is_new, variance = codes < 0, 0.0
-        if is_new.any():
-            warnings.warn(
-                f"{is_new.sum():,} rows have new levels of {self.levels.name!r}, such as row "
-                f"{table.row(int(is_new.argmax()))}, and get the population's value of "
-                f"{self.effects.name!r}.",
-                stacklevel=6,
-            )
-            typical = [
-                e.link.from_eta(e.expression.evaluate(values)).mean() for e in self.variances
-            ]
-            scaled = matrix * np.sqrt(typical or 0.0) * is_new[:, None]
-            within = (
-                np.eye(matrix.shape[1]) if self.correlation is None else self.correlation(values)
-            )
-            variance = (scaled @ within * scaled).sum(axis=1)
-        return self.in_rows(np.maximum(codes, 0), matrix * ~is_new[:, None]), variance
+_MOST_CORRELATED, _MOST_INDEPENDENT = 20, 200
 
 
 class Groups:
     """Builds these terms. A tag's density waits until `finish`, when all its terms are known."""
 
-    def __init__(self, distributions: Mapping[str, Effect]) -> None:
-        self._distributions = distributions
-        self._tagged: dict[str, list[_Block]] = {}
+    def __init__(self, distributions: Mapping[str, Effect], tags: Tags) -> None:
+        self._distributions, self._tags = distributions, tags
+        self._sources: dict[str | None, Block] = {}
+        self._tagged: dict[str, list[Block]] = {}
         # By component: its effects, each row's level, and the link that turns them into u.
         self.effects_of: dict[str, list[tuple[Expression, np.ndarray, Link]]] = {}
 
     def place(self, lines: Lines, term: RandomTerm, owner: str, table: Table, role: Role) -> Placed:
+        if term.distribution == SHARED:
+            return place_shared(lines, term, self._sources.get(term.tag), owner, table, role)
         if term.distribution not in self._distributions:
-            raise unknown_name("effect distribution", term.distribution, self._distributions)
+            names = [*self._distributions, SHARED]
+            raise unknown_name("effect distribution", term.distribution, names)
         distribution = self._distributions[term.distribution]
-        codes, levels = table.groups(term.factors)
+        codes, levels = self._tags.groups(term, table)
         if len(levels) < 2:
             raise ValueError(
                 f"The factor {levels.name!r} of {term.text} has one level, so its variance cannot "
                 "be told from the intercept. Remove the term."
             )
         name = lines.effect_name(owner, str(levels.name))
-        columns = design(term.columns, table).without_aliases(name)
+        try:
+            widest = _MOST_CORRELATED if term.correlated else _MOST_INDEPENDENT
+            columns = design(term.columns, table, widest).without_aliases(name)
+        except OverLimit:
+            raise OverLimit(
+                f"{term.text} has more than {widest} effects for each level, or too many for its "
+                "rows. For a factor a within g, write (1 | g) + (1 | g:a)."
+            ) from None
         width = len(columns.labels)
-        is_joint = bool(term.tag) or (width > 1 and term.correlated)
+        tag = None if term.tag in self._tags.shared else term.tag
+        is_joint = bool(tag) or (width > 1 and term.correlated)
         if not width or (is_joint and distribution is not normal):
             raise ValueError(
                 f"The random term {term.text} needs a column, and only normal effects can be "
@@ -103,12 +70,11 @@ class Groups:
             )
         product = [levels, columns.labels.rename("term")]
         labels = levels if width == 1 else pd.MultiIndex.from_product(product)
-        block = _Block(
-            term, Unknown(name, len(labels), role, labels=labels), columns, table, codes, levels
-        )
+        effects = Unknown(name, len(labels), role, labels=labels)
+        block = Block(term, effects, columns, table, codes, levels, owner, distribution)
         for j in range(width):
             place, own = len(lines.terms), self._parameters(lines, block, j, distribution, owner)
-            block.variances += own[:1]
+            block.parameters.append(own)
             self.effects_of.setdefault(owner, []).append(
                 (block.column(j), codes, distribution.link)
             )
@@ -118,15 +84,17 @@ class Groups:
                     place, density.described(f"{distribution.name} for {name!r}", levels)
                 )
         if term.tag:
-            self._tagged.setdefault(term.tag, []).append(block)
+            self._sources[term.tag] = block
+        if tag:
+            self._tagged.setdefault(tag, []).append(block)
         elif is_joint:
             _correlate(lines, name, [block], list(columns.labels))
         expression = block.in_rows(codes, None if columns.is_constant else columns.matrix)
-        return Placed(expression, Part([*columns.variables, *term.factors], block.at))
+        return Placed(expression, Part([*columns.variables, *term.factors], block.at, block))
 
     @staticmethod
     def _parameters(
-        lines: Lines, block: _Block, j: int, distribution: Effect, owner: str
+        lines: Lines, block: Block, j: int, distribution: Effect, owner: str
     ) -> list[Line]:
         effects, label, built = block.effects, block.columns.labels[j], []
         for position, (name, parameter) in enumerate(distribution.parameters.items()):
@@ -159,7 +127,7 @@ class Groups:
             _correlate(lines, tag, blocks, names)
 
 
-def _correlate(lines: Lines, name: str, blocks: list[_Block], labels: list[str]) -> None:
+def _correlate(lines: Lines, name: str, blocks: list[Block], labels: list[str]) -> None:
     first, component, k = blocks[0], f"cor({name})", len(labels)
     pairs = {f"{labels[j]}, {labels[i]}": (i, j) for i in range(k) for j in range(i)}
     if k == 2:
@@ -173,18 +141,11 @@ def _correlate(lines: Lines, name: str, blocks: list[_Block], labels: list[str])
         partials = [unknown[position] for position in range(len(pairs))]
         for pair, (i, j) in pairs.items():
             entry = partial(correlation_entry, k, i, j)
-            lines.correlations.append(Correlation(name, f"cor({pair})", component, entry))
+            lines.derived.append(Derived(name, f"cor({pair})", component, entry, _ATANH))
     unknown.describes_b = any(block.effects.role is Role.B for block in blocks)
-    effects: list[Expression] = []
+    effects = [block.column(j) for block in blocks for j in range(len(block.variances))]
     for block in blocks:
-        own = slice(len(effects), len(effects) + len(block.variances))
-        effects += [block.column(j) for j in range(len(block.variances))]
-
-        def within(values: Values, own: slice = own) -> np.ndarray:
-            typical = np.array([each.evaluate(values).mean() for each in partials])
-            return correlation_matrix(typical, k)[own, own]
-
-        block.correlation = within
+        block.joint = Joint(blocks, unknown, line if k == 2 else None)
     variances = [require_link(e, LOG, "correlated effects") for b in blocks for e in b.variances]
     term = correlated_term(effects, variances, partials)
     lines.terms.append(term.described(f"normal for {name!r}", first.levels))

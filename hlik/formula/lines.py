@@ -1,7 +1,8 @@
 """The predictors of a model, each built from its equation when some density asks for it."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,13 @@ from hlik.errors import unknown_name
 from hlik.families.density import Density
 from hlik.families.links import Link, as_link
 from hlik.formula.design import Design, Offset, code_variables, design, formula_variables
-from hlik.formula.new_rows import Part, reader
+from hlik.formula.new_rows import Part, Reader
 from hlik.formula.syntax import Equation
 from hlik.formula.table import Table
 from hlik.structures.volatility import Recursion
+from hlik.terms.description import Curve, Derived, Predictor
 from hlik.terms.expression import Expression
 from hlik.terms.law import KnownPhi, Law, row_function
-from hlik.terms.model import Correlation, Predictor
 from hlik.terms.term import Term
 from hlik.terms.unknown import Role, Unknown
 
@@ -37,7 +38,10 @@ def variables(equation: Equation, columns: pd.Index) -> list[str]:
         names += code_variables(code, columns)
     for term in equation.random:
         names += [*formula_variables(term.columns, columns), *term.factors]
-    return names
+    return [*names, *equation.strata]
+
+
+Products = tuple[tuple[Expression, Expression], ...]  # loadings, and the effects that they multiply
 
 
 @dataclass(frozen=True)
@@ -48,16 +52,19 @@ class Line:
     link: Link
     coefficients: Unknown
     coefficients_for: Callable[[float], np.ndarray]  # those that give about this natural value
+    reader: Reader
     recursion: Recursion | None = None
+    products: Products = ()
 
 
 @dataclass(frozen=True)
 class Placed:
     """A random term or a structure on a line. `fixed` is what it needs in the fixed part."""
 
-    value: Expression | Recursion
+    value: Expression | Recursion | Products
     part: Part | None
     fixed: Design | None = None
+    along: tuple[str, list[pd.Series], pd.Series | None] | None = None  # name, columns, series
 
 
 # Builds a line's random terms and structures, from its equation, component, table and stage.
@@ -74,7 +81,8 @@ class Lines:
         self.links = {letters(name): as_link(link) for name, link in links.items()}
         self.terms: list[Term] = []
         self.predictors: dict[str, Predictor] = {}
-        self.correlations: list[Correlation] = []
+        self.derived: list[Derived] = []
+        self.curves: dict[str, Curve] = {}
         self.notes: list[str] = []
         self.hold: dict[str, Any] = {}
         self._place = place
@@ -112,6 +120,7 @@ class Lines:
         guesses: list[float],
         effect: str | None = None,
         parameter: str | None = None,
+        has_baseline: bool = False,
     ) -> Line:
         equation = self.equations.get(letters(component), Equation(component, component))
         self.predictors[component] = Predictor(Expression.constant(0), LOG, table.labels)  # a place
@@ -121,6 +130,11 @@ class Lines:
         )
         for each in placed:
             fixed = fixed if each.fixed is None else fixed.completed_by(each.fixed)
+        if equation.strata and not has_baseline:
+            raise ValueError(
+                f"strata() needs family='cox', and belongs on its hazard's line, not in {equation.text!r}."
+            )
+        fixed = fixed.without_level() if has_baseline else fixed
         offset = Offset(equation.offsets, table)
         unknown = Unknown(component, len(fixed.labels), role, labels=fixed.labels)
         self._coefficients[component] = unknown
@@ -154,11 +168,26 @@ class Lines:
             fixed.variables + offset.variables,
             lambda new, _: (fixed.at(new) @ unknown + offset.at(new), 0.0),
         )
-        at = reader(table, own, [each.part for each in placed if each.part])
+        reader = Reader(table, link, own, [each.part for each in placed if each.part])
+        products = tuple(pair for e in placed if isinstance(e.value, tuple) for pair in e.value)
         self.predictors[component] = Predictor(
-            expression, link, table.labels, effect, parameter, at
+            expression,
+            link,
+            table.labels,
+            effect,
+            parameter,
+            reader.at,
+            not products,
+            averaged=reader.averaged,
+            terms=fixed.terms,
         )
-        return Line(expression, link, unknown, coefficients_for, recursion)
+        for each in placed:
+            if each.along is not None:
+                curve = partial(_curve, each, fixed, unknown, offset)
+                is_linear = isinstance(each.value, Expression)
+                name, columns, series = each.along
+                self.curves[name] = Curve(component, columns, series, curve if is_linear else None)
+        return Line(expression, link, unknown, coefficients_for, reader, recursion, products)
 
     def _link(
         self, component: str, default: Link, placed: list[Placed]
@@ -166,7 +195,9 @@ class Lines:
         recursions = [each.value for each in placed if isinstance(each.value, Recursion)]
         link = self.links.get(letters(component), recursions[0].link if recursions else default)
         if recursions and (
-            component != "phi" or len(recursions) > 1 or link is not recursions[0].link
+            component.rpartition(".")[2] != "phi"
+            or len(recursions) > 1
+            or link is not recursions[0].link
         ):
             raise ValueError(
                 "One of arch, garch and egarch may stand on the line for `phi`, with its own link "
@@ -185,9 +216,21 @@ class Lines:
             return line.coefficients_for(scale * spread)
 
         line.coefficients.suggest = suggest
+        name = line.coefficients.name
+        self.predictors[name] = replace(self.predictors[name], variance_of=(effects, elements))
+
+
+def _curve(placed: Placed, fixed: Design, coefficients: Unknown, offset: Offset) -> Expression:
+    own = fixed.labels.isin([] if placed.fixed is None else placed.fixed.labels)
+    matrix = np.where(own, fixed.matrix, fixed.matrix.mean(axis=0))
+    return matrix @ coefficients + offset.values.mean() + placed.value
 
 
 def require_link(line: Line, link: Link, owner: str) -> Expression:
+    if line.products:
+        raise ValueError(
+            f"{line.coefficients.name!r} belongs to {owner}, and takes no shared term."
+        )
     if line.link is not link:
         raise ValueError(
             f"{line.coefficients.name!r} belongs to {owner}, which needs the {link.name} link."
@@ -204,9 +247,13 @@ def density_term(
     **more: Any,
 ) -> Term:
     """The term in which a density's parameters follow these lines."""
-    law = Law(density, tuple(line.link for line in lines), known_phi)
+    counts = tuple(len(line.products) for line in lines)
+    law = Law(density, tuple(line.link for line in lines), known_phi, counts * any(counts))
     inputs = dict(zip(density.variates, variates, strict=True))
     inputs |= dict(zip(law.predictors, (line.expression for line in lines), strict=True))
+    for position, line in enumerate(lines):
+        for names, pair in zip(law.factors(position), line.products, strict=True):
+            inputs |= dict(zip(names, pair, strict=True))
     term = kind(row_function(law), **inputs, **more)
     term.law = law
     return term

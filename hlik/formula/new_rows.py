@@ -1,17 +1,42 @@
 """A predictor on rows that the fit may not have seen."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
+from hlik.families.links import Link
 from hlik.formula import table as tables
+from hlik.formula.spread import Spread
 from hlik.formula.table import Table
+from hlik.terms.description import NewRows, Values
 from hlik.terms.expression import Expression
-from hlik.terms.model import NewRows
 
-Values = dict[str, np.ndarray]
+_POINTS = 256
+
+
+@dataclass(frozen=True)
+class Population:
+    """What an average over effects goes by.
+
+    variance: the prior variance of an expression in the effects of structures.
+    uniform: gives the next quantile, for an effect in a variance.
+    """
+
+    values: Values
+    variance: Callable[[Expression], np.ndarray]
+    uniform: Callable[[], float]
+
+
+class Unseen(Protocol):
+    """Effects whose distribution in a row does not depend on which level it belongs to."""
+
+    @property
+    def variables(self) -> list[str]: ...
+
+    def spread(self, table: Table, given: Population) -> Spread: ...
 
 
 @dataclass(frozen=True)
@@ -20,6 +45,7 @@ class Part:
 
     variables: list[str]
     at: Callable[[Table, Values], tuple[Expression, Any]]
+    population: Unseen | None = None
 
 
 def new_table(data: Any, names: list[str], like: Table) -> tuple[Table, Any, np.ndarray]:
@@ -34,16 +60,77 @@ def new_table(data: Any, names: list[str], like: Table) -> tuple[Table, Any, np.
     return tables.select(columns, frame.index, kept, like.context), frame.index, kept
 
 
-def reader(table: Table, fixed: Part, random: list[Part]) -> Callable[[Any, Values, bool], NewRows]:
-    def at(data: Any, values: Values, with_effects: bool) -> NewRows:
-        parts = [fixed, *random] if with_effects else [fixed]
-        rows, index, kept = table, table.labels, np.arange(len(table))
-        if data is not None:
-            rows, index, kept = new_table(data, [n for p in parts for n in p.variables], table)
+@dataclass(frozen=True)
+class Reader:
+    """A line's summands. `table` holds the rows that it was built on."""
+
+    table: Table
+    link: Link
+    fixed: Part
+    random: list[Part]
+
+    def _rows(self, data: Any, names: list[str]) -> tuple[Table, Any, np.ndarray]:
+        if data is None:
+            return self.table, self.table.labels, np.arange(len(self.table))
+        return new_table(data, names, self.table)
+
+    def at(self, data: Any, values: Values, with_effects: bool) -> NewRows:
+        parts = [self.fixed, *self.random] if with_effects else [self.fixed]
+        rows, index, kept = self._rows(data, [name for part in parts for name in part.variables])
         expression, variance = Expression.constant(np.zeros(len(rows))), np.zeros(len(rows))
         for part in parts if len(rows) else ():
             more, unseen = part.at(rows, values)
             expression, variance = expression + more, variance + unseen
         return NewRows(expression, variance, index, kept)
 
-    return at
+    @property
+    def population_variables(self) -> list[str]:
+        """The names that an average over the effects reads."""
+        names = [p.population.variables if p.population else p.variables for p in self.random]
+        return [name for each in (self.fixed.variables, *names) for name in each]
+
+    def _distribution(self, rows: Table, given: Population) -> tuple[np.ndarray, Spread]:
+        spread, normal = Spread(), Expression.constant(np.zeros(len(rows)))
+        for part in self.random:
+            if part.population:
+                spread += part.population.spread(rows, given)
+            else:
+                expression, unseen = part.at(rows, given.values)
+                spread, normal = spread + Spread(unseen), normal + expression
+        centre = self.fixed.at(rows, given.values)[0].evaluate(given.values)
+        return centre, spread + Spread(given.variance(normal)) if normal.maps else spread
+
+    def drawn(self, rows: Table, given: Population) -> np.ndarray:
+        """The natural value by row, with the effects at their next quantiles."""
+        centre, spread = self._distribution(rows, given)
+        return self.link.from_eta(centre + spread.quantile(given.uniform))
+
+    def averaged(
+        self,
+        data: Any,
+        values: Values,
+        variance: Any,
+        shifted: tuple[Link, np.ndarray] | None = None,
+    ) -> tuple[NewRows, np.ndarray]:
+        """By quadrature, and over any effects in their variances by quasi-random points."""
+        rows, index, kept = self._rows(data, self.population_variables)
+        found = NewRows(Expression.constant(np.zeros(len(rows))), np.zeros(len(rows)), index, kept)
+        if not len(rows):
+            return found, np.zeros(0)
+
+        def average(uniform: Callable[[], float]) -> np.ndarray:
+            centre, spread = self._distribution(rows, Population(values, variance, uniform))
+            if shifted is None:
+                return spread.average(self.link, centre)
+            return np.array(
+                [spread.average(shifted[0], centre + each[kept]) for each in shifted[1]]
+            )
+
+        asked = itertools.count()
+        plain = average(lambda: 0.5 + 0 * next(asked))
+        if not (dimension := next(asked)):
+            return found, plain
+        from scipy.stats import qmc
+
+        points = qmc.Sobol(dimension, scramble=False).random(_POINTS) + 0.5 / _POINTS
+        return found, sum(average(iter(point).__next__) for point in points) / _POINTS

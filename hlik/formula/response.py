@@ -8,24 +8,28 @@ import pandas as pd
 
 from hlik.families.density import Family
 from hlik.families.links import as_link
+from hlik.families.survival import Proportional
 from hlik.formula.design import evaluate, numbers
+from hlik.formula.events import is_timed, require_times
 from hlik.formula.syntax import as_call, split
 from hlik.formula.table import Table
+from hlik.terms.description import Values
 
 
 def response_codes(left: str) -> list[str]:
     """The Python expression for each column of the response."""
     call = as_call(left)
-    return split(call[1], ",") if call and call[0] == "cbind" else [left]
+    return split(call[1], ",") if call and call[0] in ("cbind", "Surv") else [left]
 
 
 def _expanded(family: Family, columns: list[np.ndarray]) -> list[np.ndarray]:
-    if len(columns) == 1 and "columns" in family.extras:
-        return [np.asarray(each, dtype=float) for each in family.extras["columns"](*columns)]
+    expand = family.extras.get("columns")
+    if expand is not None and len(columns) == len(inspect.signature(expand).parameters):
+        return [np.asarray(each, dtype=float) for each in expand(*columns)]
     return columns
 
 
-def _is_binary(family: Family) -> bool:
+def is_binary(family: Family) -> bool:
     columns = _expanded(family, [np.array([0.0, 1.0, 2.0])])
     if "support" not in family.extras or len(columns) != len(family.variates):
         return False
@@ -35,7 +39,7 @@ def _is_binary(family: Family) -> bool:
 def read_response(left: str, family: Family, table: Table) -> tuple[list[np.ndarray], list[str]]:
     """The family's response columns, and any note on how they were coded."""
     codes, notes = response_codes(left), []
-    if len(codes) == 1 and _is_binary(family) and (text := evaluate(left, table)).dtype.kind == "O":
+    if len(codes) == 1 and is_binary(family) and (text := evaluate(left, table)).dtype.kind == "O":
         ones, levels = pd.factorize(text, sort=True)
         if len(levels) != 2:
             listed = ", ".join(map(repr, list(levels)[:5]))
@@ -46,13 +50,17 @@ def read_response(left: str, family: Family, table: Table) -> tuple[list[np.ndar
         notes.append(f"{left} is coded 1 for {levels[1]!r} and 0 for {levels[0]!r}.")
     else:
         given = [numbers(code, table) for code in codes]
-    columns = _expanded(family, given)
-    if len(columns) != len(family.variates):
+    columns, is_proportional = _expanded(family, given), isinstance(family, Proportional)
+    if len(columns) != len(family.variates) or (is_proportional and not is_timed(left)):
         wanted = ", ".join(family.variates)
         wanted = f"cbind({wanted})" if len(family.variates) > 1 else "a single column"
+        wanted = "Surv(time, status) or Surv(start, stop, status)" if is_proportional else wanted
+        advice = " Use family='cox' or 'weibull'." * (is_timed(left) and not is_proportional)
         raise ValueError(
-            f"The family {family.name!r} takes {wanted} as its response, not {left!r}."
+            f"The family {family.name!r} takes {wanted} as its response, not {left!r}.{advice}"
         )
+    if is_timed(left):
+        require_times(left, given, table)
     if "support" in family.extras:
         support = family.extras["support"]
         for row in np.flatnonzero(~np.asarray(support(*columns), dtype=bool))[:1]:
@@ -66,14 +74,19 @@ def read_response(left: str, family: Family, table: Table) -> tuple[list[np.ndar
 
 
 def new_response(
-    family: Family, n_given: int, kept: np.ndarray, response: Any
-) -> dict[str, np.ndarray]:
-    """Numbers for every row of the data, or for those that the fit used, as a term's data."""
+    family: Family, n_given: int, kept: np.ndarray, old: list[np.ndarray], response: Any
+) -> Values:
+    """Numbers for every row of the data, or for those that the fit used, as a term's data.
+
+    One column, for a family with trials, is the successes in the same trials as before.
+    """
     numbers = np.asarray(response, dtype=float)
     if numbers.ndim not in (1, 2) or len(numbers) not in (n_given, len(kept)):
         raise ValueError(f"A new response needs {n_given:,} rows, not the shape {numbers.shape}.")
     numbers = numbers.reshape(len(numbers), -1)[kept if len(numbers) == n_given else slice(None)]
     columns = _expanded(family, list(numbers.T))
+    if numbers.shape[1] == 1 and "per_trial" in family.extras:
+        columns = family.columns(numbers[:, 0], sum(old))
     if len(columns) != len(family.variates):
         raise ValueError(f"A new response needs the columns {', '.join(family.variates)}.")
     valid = np.isfinite(numbers).all(axis=1) & family.extras.get("support", lambda *_: True)(

@@ -13,13 +13,13 @@ import pandas as pd
 from hlik.errors import unknown_name
 from hlik.formula.design import Design, code_variables, evaluate
 from hlik.formula.lines import Line, Lines, Placed, letters, require_link
-from hlik.formula.new_rows import Part, Values, new_table
+from hlik.formula.new_rows import Part, new_table
 from hlik.formula.syntax import StructureCall
 from hlik.formula.table import Table
 from hlik.structures import volatility
 from hlik.structures.site import Request, Site, Structure
+from hlik.terms.description import NewRows, Predictor, Values
 from hlik.terms.expression import Expression
-from hlik.terms.model import NewRows, Predictor
 from hlik.terms.term import Term
 from hlik.terms.unknown import Role
 
@@ -90,10 +90,10 @@ def place_structure(
     lines.terms[place:place] = site._terms
     lines.notes += site._notes
     names = [name for code in call.codes for name in code_variables(code, table.columns.columns)]
+    along = site.name, given, by.get("by")
     if isinstance(value, volatility.Recursion):
-        return Placed(
-            replace(value, variables=names, times=lambda new: _columns(call, new)[0][0]), None
-        )
+        value = replace(value, variables=names, times=lambda new: _columns(call, new)[0][0])
+        return Placed(value, None, None, along)
     if not isinstance(value, Expression) or value.size != len(table):
         raise TypeError(
             f"The structure {call.name!r} must return an expression with one row for each of the "
@@ -111,14 +111,14 @@ def place_structure(
         return site._predict(natural, *given, **by)
 
     if (required := site._fixed) is None:
-        return Placed(value, Part(names, at))
+        return Placed(value, Part(names, at), None, along)
     frame = required(*given)
 
     def fixed_at(new: Table) -> np.ndarray:
         return required(*_columns(call, new)[0]).to_numpy(dtype=float)
 
     fixed = Design(frame.to_numpy(dtype=float), frame.columns, names, fixed_at)
-    return Placed(value, Part(names, at), fixed)
+    return Placed(value, Part(names, at), fixed, along)
 
 
 def recursive_predictor(
@@ -167,4 +167,10 @@ def recursive_predictor(
                 expression = expression + slopes @ (unknown - values[unknown.name])
         return replace(new, expression=expression)
 
-    return replace(rest, at=at, is_linear=False)
+    def averaged(data: Any, values: Values, _: Any) -> tuple[NewRows, np.ndarray]:
+        if any(unknown.is_random for unknown in rest.expression.maps):
+            raise ValueError("A volatility recursion cannot be averaged over effects on its line.")
+        rows = at(data, values, False)
+        return rows, rest.link.from_eta(rows.expression.evaluate(values))
+
+    return replace(rest, at=at, is_linear=False, averaged=averaged)

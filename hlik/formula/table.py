@@ -110,6 +110,11 @@ class Table:
         first[codes[::-1]] = np.arange(len(codes))[::-1]
         names = [name for name in dict.fromkeys(needed) if name in self.columns]
         for name in names:
+            for absent in np.setdiff1d(np.arange(len(levels)), codes)[:1]:
+                raise ValueError(
+                    f"Column {name!r} describes the effects of {levels.name!r}, but level "
+                    f"{levels[absent]} has complete rows only in another response."
+                )
             values = self.columns[name].to_numpy()
             for position in np.flatnonzero(values != values[first][codes])[:1]:
                 raise ValueError(

@@ -28,6 +28,11 @@ class Border:
         self.active = h.active_inputs(self.coordinates)
         self._per_weight: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self.log_scale = h.coordinates.log_scale[parameters].sum()
+        self.has_profiled = bool(np.isin(h.coordinates.profiled[:1], effects).any())
+        # What Laplace's method makes of those by themselves, which a profile must not count.
+        self.excess = self.has_profiled * sum(
+            u.profiled.first for u in h.model.profiled if u.profiled
+        )
 
     @classmethod
     def of(cls, h: HLikelihood, effects: np.ndarray, parameters: np.ndarray) -> "Border":

@@ -146,26 +146,6 @@ class Information:
             expansion.factors[self] = last[1]
         return expansion.factors[self]
 
-    def variances(self, factor: SparseFactor, rows: Any) -> np.ndarray:
-        """The diagonal of rows inv(D) rows'. Rows off the factor's pattern cost a solve each."""
-        variances = np.zeros(rows.shape[0])
-        solved = np.diff(rows.indptr) > _WIDEST_LOOKUP
-        narrow = np.flatnonzero(~solved)
-        for part in np.array_split(narrow, 1 + len(narrow) // 50_000) if len(narrow) else ():
-            i, j, own, products = _row_products(rows[part], rows[part], same=True)
-            held = self.plan.holds(i, j)
-            solved[part[own[~held]]] = True
-            entries = factor.selected_inverse[0, self.plan.position(i[held], j[held])]
-            entries *= products[held] * np.where(i == j, 1, 2)[held]
-            variances[part] = np.bincount(own[held], entries, len(part))
-        rest = np.flatnonzero(solved)
-        for start in range(0, len(rest), at_once := max(1, _PRODUCTS_AT_ONCE // rows.shape[1])):
-            dense = rows[rest[start : start + at_once]].toarray()
-            variances[rest[start : start + at_once]] = (factor.solve(dense[None])[0] * dense).sum(
-                axis=1
-            )
-        return np.maximum(variances, 0)
-
     def leverages(self, symmetric: np.ndarray) -> Leverages:
         """The derivative of trace(symmetric @ information) in each piece of W.
 
@@ -180,3 +160,24 @@ class Information:
                 square = () if isinstance(key, tuple) else (len(key.positions),)
                 leverages[-1][key] = flat.reshape(len(flat), *square, -1)
         return leverages
+
+
+def row_variances(factor: SparseFactor, rows: Any) -> np.ndarray:
+    """The diagonal of rows inv(D) rows'. Rows off the factor's pattern cost a solve each."""
+    variances = np.zeros(rows.shape[0])
+    solved = np.diff(rows.indptr) > _WIDEST_LOOKUP
+    narrow = np.flatnonzero(~solved)
+    for part in np.array_split(narrow, 1 + len(narrow) // 50_000) if len(narrow) else ():
+        i, j, own, products = _row_products(rows[part], rows[part], same=True)
+        held = factor.plan.holds(i, j)
+        solved[part[own[~held]]] = True
+        entries = factor.selected_inverse[0, factor.plan.position(i[held], j[held])]
+        entries *= products[held] * np.where(i == j, 1, 2)[held]
+        variances[part] = np.bincount(own[held], entries, len(part))
+    rest = np.flatnonzero(solved)
+    for start in range(0, len(rest), at_once := max(1, _PRODUCTS_AT_ONCE // rows.shape[1])):
+        dense = rows[rest[start : start + at_once]].toarray()
+        variances[rest[start : start + at_once]] = (factor.solve(dense[None])[0] * dense).sum(
+            axis=1
+        )
+    return np.maximum(variances, 0)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
+from scipy import linalg, special
 
 from hlik.criteria.method import Method
 from hlik.results.covariance import parameter_covariance
@@ -31,6 +31,15 @@ class Coefficients:
     def std_error(self) -> pd.Series:
         errors = np.sqrt(np.diag(self.covariance))
         return pd.Series(np.where(self.status.to_numpy() == "", errors, np.nan), self.status.index)
+
+    def tidy(self, quantile: float) -> pd.DataFrame:
+        table = self.estimate.to_frame("estimate")
+        table["std_error"] = errors = self.std_error
+        table["statistic"] = self.estimate / errors
+        table["p_value"] = 2 * special.ndtr(-table["statistic"].abs())
+        table["conf_low"] = self.estimate - quantile * errors
+        table["conf_high"] = self.estimate + quantile * errors
+        return table.reset_index()
 
     def named(self, status: str) -> str:
         return ", ".join(

@@ -83,7 +83,7 @@ def effect_variances(method: Method, solution: Solution) -> np.ndarray:
 
 def effective_parameters(expansion: Expansion) -> float:
     """trace(inv(H) H0), the sum of the data's leverages in the fit of (beta, v)."""
-    h, total = expansion.h, 0.0
+    h, total = expansion.h, -1.0 * len(expansion.h.coordinates.profiled)
     try:
         leverages = Border.of(h, h.coordinates.v, h.coordinates.beta).factor(expansion).leverages()
     except NotPositiveDefinite:

@@ -1,6 +1,7 @@
 """Predictions, and the uncertainty of any expression in the fitted unknowns."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,24 +9,27 @@ import pandas as pd
 
 from hlik.criteria.interlinked import gamma_weights
 from hlik.criteria.laplace import LaplacePoint
-from hlik.criteria.method import Method
 from hlik.criteria.mode import positive_factor
 from hlik.derivatives.coordinates import apply
 from hlik.errors import NoMode
 from hlik.linalg.bordered import Border
 from hlik.linalg.factor import NotPositiveDefinite
-from hlik.results.covariance import parameter_covariance
-from hlik.solvers.newton import Solution
+from hlik.linalg.information import row_variances
+from hlik.results.fitted import Fitted
+from hlik.results.prior import Prior
+from hlik.terms.description import NewRows, Values, on_index
 from hlik.terms.expression import Expression
-from hlik.terms.model import NewRows, match_name
 
 
-def prediction_variance(method: Method, solution: Solution, expression: Expression) -> np.ndarray:
+def prediction_variance(
+    fitted: Fitted, expression: Expression, of_parameters: bool = True
+) -> np.ndarray:
     """That of its effects given the parameters, plus that of the parameters as the effects follow.
 
     Effects in a dispersion take their information from its augmented GLM.
     """
-    h, expansion = method.h, solution.at.point.expansion
+    method = fitted.method
+    h, expansion = method.h, fitted.solution.at.point.expansion
     at, mapped = h.coordinates, h.coordinates.input(expression, expression.size)
     slopes = np.zeros((at.size - at.n_random, expression.size))
     slopes[mapped.columns - at.n_random] = mapped.design
@@ -45,33 +49,24 @@ def prediction_variance(method: Method, solution: Solution, expression: Expressi
                 if border is not mean
                 else mean.factor(expansion)
             )
-            variance += border.information.variances(factor.sparse, rows)
+            variance += row_variances(factor.sparse, rows)
             slopes[border.parameters - at.n_random] -= apply(rows, factor.regression[0])
     except (NoMode, NotPositiveDefinite):
         return variance + np.nan  # only where the search failed, which the fit reports
-    return variance + (parameter_covariance(method, solution) @ slopes * slopes).sum(axis=0)
+    return variance + of_parameters * (fitted.covariance @ slopes * slopes).sum(axis=0)
 
 
 class Prediction:
-    """One component in the rows of `new`, or of the data."""
+    """One component in the rows of `new`, or of the data, given the effects or with none."""
 
-    def __init__(
-        self,
-        method: Method,
-        solution: Solution,
-        component: str | None,
-        new: Any,
-        with_effects: bool,
-    ) -> None:
-        model, description = method.h.model, method.h.model.description
-        if description.index is None or description.kept is None:
-            raise ValueError(
-                "A model written as terms does not say what its mean is. Compute it from coef() "
-                "and ranef()."
-            )
-        predictors, values = description.predictors, method.h.coordinates.values(solution.at.x[0])
-        self._name = match_name("component", component or next(iter(predictors)), predictors)
-        predictor = predictors[self._name]
+    def __init__(self, fitted: Fitted, component: str | None, new: Any, with_effects: bool) -> None:
+        self._fitted, (self.name, self._predictor) = fitted, fitted.predictor(component)
+        self.rows, self.eta = self._read(new, with_effects)
+        if new is None and (observed := fitted.model.response_of(self.name)):
+            self.rows = replace(self.rows, index=observed.index, kept=observed.kept)
+
+    def _read(self, new: Any, with_effects: bool) -> tuple[NewRows, np.ndarray]:
+        predictor, values = self._predictor, self._fitted.values
         assert predictor.at is not None
         if new is None and with_effects and predictor.is_linear:
             size = len(predictor.index)
@@ -79,35 +74,60 @@ class Prediction:
             rows = NewRows(expression, np.zeros(size), predictor.index, np.arange(size))
         else:
             rows = predictor.at(new, values, with_effects)
-        if new is None and predictor.effect is None:
-            rows = replace(rows, index=description.index, kept=description.kept)
-        self._fit, self._rows, self._eta = (
-            (method, solution),
-            rows,
-            rows.expression.evaluate(values),
-        )
-        self._on_scale = {
-            "link": model.unknowns[self._name].shown,
-            "response": predictor.link.from_eta,
-        }
+        return rows, rows.expression.evaluate(values)
 
-    def _spread(self, values: np.ndarray) -> np.ndarray:
-        full = np.full(len(self._rows.index), np.nan)
-        full[self._rows.kept] = values
-        return full
+    def variance(self, of_parameters: bool = True) -> np.ndarray:
+        """On the link scale."""
+        known = prediction_variance(self._fitted, self.rows.expression, of_parameters)
+        return self.rows.variance + known
+
+    def _shown(self, eta: np.ndarray, scale: str) -> pd.Series:
+        unknown, link = self._fitted.model.unknowns[self.name], self._predictor.link
+        values = unknown.shown(eta) if scale == "link" else link.from_eta(eta)
+        return on_index(values, self.rows.index, self.rows.kept, self.name)
 
     def series(self, scale: str) -> pd.Series:
-        values = self._spread(self._on_scale[scale](self._eta))
-        return pd.Series(values, self._rows.index, name=self._name)
+        return self._shown(self.eta, scale)
 
     def table(self, scale: str, quantile: float) -> pd.DataFrame:
         """Intervals are made on the link scale, and errors leave it by the delta method."""
-        variance = self._rows.variance + prediction_variance(*self._fit, self._rows.expression)
+        deviation = np.sqrt(self.variance())
 
         def moved(errors: float) -> np.ndarray:
-            return self._spread(self._on_scale[scale](self._eta + errors * np.sqrt(variance)))
+            return self._shown(self.eta + errors * deviation, scale).to_numpy()
 
         table = self.series(scale).to_frame("estimate")
         table["std_error"] = np.abs(moved(1e-4) - moved(-1e-4)) / 2e-4
         table["conf_low"], table["conf_high"] = np.sort([moved(-quantile), moved(quantile)], axis=0)
         return table
+
+
+class Average(Prediction):
+    """The natural value averaged over the distribution of the effects, and the link of that."""
+
+    def __init__(self, fitted: Fitted, component: str | None, new: Any) -> None:
+        self._new, self._prior = new, Prior(fitted.h)
+        super().__init__(fitted, component, new, False)
+
+    def _at(self, values: Values) -> tuple[NewRows, np.ndarray]:
+        assert self._predictor.averaged is not None
+        variance = partial(self._prior.normal_variance, values)
+        rows, natural = self._predictor.averaged(self._new, values, variance)
+        return rows, self._predictor.link.to_eta(natural)
+
+    def _read(self, new: Any, with_effects: bool) -> tuple[NewRows, np.ndarray]:
+        return self._at(self._fitted.values)
+
+    def variance(self, of_parameters: bool = True) -> np.ndarray:
+        """By the delta method in every parameter, the variances included."""
+        at, x = self._fitted.h.coordinates, self._fitted.x
+        covariance = self._fitted.covariance
+        if not np.isfinite(covariance).all():
+            return self.eta + np.nan
+        sizes, directions = np.linalg.eigh(covariance)
+        total = np.zeros(len(self.eta))
+        for step in (directions * 1e-4 * np.sqrt(np.maximum(sizes, 0))).T[sizes > 0]:
+            move = np.concatenate([np.zeros(at.n_random), step])
+            up, down = (self._at(at.values(x + each))[1] for each in (move, -move))
+            total += ((up - down) / 2e-4) ** 2
+        return total

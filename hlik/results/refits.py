@@ -3,7 +3,7 @@
 import copy
 import itertools
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -18,27 +18,51 @@ from hlik.criteria.laplace import Laplace
 from hlik.criteria.method import Method, Order
 from hlik.criteria.methods import METHODS
 from hlik.derivatives.likelihood import HLikelihood
-from hlik.errors import NoMode
+from hlik.errors import NoMode, require_count
+from hlik.progress import progress_bar
 from hlik.results.coefficients import coefficients
+from hlik.results.fitted import Fitted
 from hlik.solvers import batched
 from hlik.solvers.curvature import Curvature
 from hlik.solvers.estimate import estimate
 from hlik.solvers.newton import Solution
-from hlik.terms.model import Description
+from hlik.terms.description import ResponseData
+from hlik.terms.model import Model, match_name
 
 _CHUNK, _CHUNKS_IN_FLIGHT = 64, 32
 
 Outcome = tuple[np.ndarray, float, str]  # estimates above errors; log-likelihood; any failure
 
 
-def response_data(h: HLikelihood, response: Any) -> dict[str, np.ndarray]:
-    """The first term's data with this response, checked."""
-    if (read := h.model.description.read_response) is not None:
-        return read(response)
-    old, y = h.model.terms[0].data.get("y"), np.asarray(response, dtype=float)
-    if old is None or old.shape != y.shape or not np.isfinite(y).all():
-        raise ValueError("A new response must be finite, and shaped like the first term's `y`.")
-    return {"y": y.astype(old.dtype)}
+def response_data(model: Model, response: Any) -> ResponseData:
+    """The first terms' data with this response, checked. Several come as a dict by name."""
+    if not model.description.responses:
+        old, y = model.terms[0].data.get("y"), np.asarray(response, dtype=float)
+        if old is None or old.shape != y.shape or not np.isfinite(y).all():
+            raise ValueError("A new response must be finite, and shaped like the first term's `y`.")
+        return ({"y": y.astype(old.dtype)},)
+    observed = {each.name: each for each in model.responses("refit()")}
+    if not isinstance(response, Mapping):
+        if len(observed) > 1:
+            raise TypeError(f"New responses come as a dict with the keys {list(observed)}.")
+        response = dict.fromkeys(observed, response)
+    given = {match_name("response", name, observed): each for name, each in response.items()}
+    return tuple(
+        each.read(given[name] if name in given else np.column_stack(each.columns))
+        for name, each in observed.items()
+    )
+
+
+def one_by_one(responses: Any) -> Any:
+    """The responses in a table such as `simulate` gives, or in a dict of tables."""
+    if isinstance(responses, Mapping):
+        streams = zip(*map(one_by_one, responses.values()), strict=True)
+        return [dict(zip(responses, each, strict=True)) for each in streams]
+    if not isinstance(responses, pd.DataFrame):
+        return responses
+    if responses.columns.nlevels == 1:
+        return responses.to_numpy().T
+    return [responses[key].to_numpy() for key in responses.columns.unique(0)]
 
 
 @dataclass(frozen=True)
@@ -51,27 +75,37 @@ class Refitter:
     x: np.ndarray | None
     curvature: Curvature | None
 
+    @classmethod
+    def of(cls, fitted: Fitted) -> "Refitter":
+        solution = fitted.solution
+        start = (solution.at.x[0], solution.curvature) if fitted.is_interior else (None, None)
+        return cls(fitted.h, fitted.name, fitted.reml, *start)
+
     def method(self, h: HLikelihood) -> Method:
         return METHODS[self.name](h, self.reml)
 
-    def fit(self, data: dict[str, np.ndarray]) -> tuple[Method, Solution]:
+    def fit(self, data: ResponseData) -> tuple[Method, Solution]:
+        if (model := self.h.model).description.is_structural:
+            rebuilt = model.rebuilt(replace(model.description.recipe, replaced=data))
+            return estimate(self.method(HLikelihood(rebuilt)))
         return estimate(self.method(self.h.with_data([data])), near=self.x)
 
     @property
     def chunk(self) -> int:
         return int(np.clip(65_536 // self.h.n_rows, 1, _CHUNK))
 
-    def _together(self, members: list[dict[str, np.ndarray]]) -> list[Any]:
+    def _together(self, members: list[ResponseData]) -> list[Any]:
         """Batching pays where a pass over one response is mostly overhead."""
         method = self.method(self.h)
         is_plain = method.order is Order.FIRST and isinstance(method.profile, Laplace)
         is_plain &= not any(term.source.is_whole for term in self.h.terms)
+        is_plain &= not self.h.model.description.is_structural
         if not is_plain or len(members) < 4 or self.x is None or self.curvature is None:
             return [None] * len(members)
         x = np.repeat(self.x[None], len(members), axis=0)
         return batched.roots(self.method(self.h.with_data(members)), x, self.curvature)
 
-    def _outcome(self, data: dict[str, np.ndarray], root: Any) -> Outcome:
+    def _outcome(self, data: ResponseData, root: Any) -> Outcome:
         if root is None:
             method, solution = self.fit(data)
         else:
@@ -93,7 +127,7 @@ class Refitter:
             for k, each in enumerate(responses):
                 try:
                     each = each.draw() if isinstance(each, Seeded) else each
-                    members[k] = response_data(self.h, each)
+                    members[k] = response_data(self.h.model, each)
                 except (ValueError, TypeError) as error:
                     found[k] = np.full((2, 1), np.nan), np.nan, str(error)
             for k, root in zip(members, self._together(list(members.values())), strict=True):
@@ -116,7 +150,8 @@ class Seeded:
 def _packed(refitter: Refitter) -> bytes:
     """What a worker needs. cloudpickle carries the user's own densities."""
     model = copy.copy(refitter.h.model)
-    model.description = Description(read_response=model.description.read_response)
+    recipe = model.description.recipe if model.description.is_structural else None
+    model.description = replace(model.description, predictors={}, curves={}, recipe=recipe)
     return cloudpickle.dumps(replace(refitter, h=model))  # type: ignore[arg-type]
 
 
@@ -152,7 +187,21 @@ def in_chunks(
             future.cancel()
 
 
-def outcome_table(outcomes: list[Outcome], index: pd.MultiIndex) -> pd.DataFrame:
+def seeded(draw: Any, count: int, seed: int) -> Iterator[Seeded]:
+    require_count("count", count)
+    require_count("seed", seed, 0)
+    return (Seeded(draw, np.random.SeedSequence([seed, k])) for k in range(count))
+
+
+def refit_table(
+    fitted: Fitted, responses: Iterable[Any], total: int | None, executor: Any, progress: Any
+) -> pd.DataFrame:
+    outcomes: list[Outcome] = []
+    with progress_bar(total, "Refitting", progress) as advance:
+        for chunk in in_chunks(Refitter.of(fitted), responses, executor):
+            outcomes += chunk
+            advance(len(chunk))
+    index = fitted.coefficients.estimate.index
     numbers = [np.zeros((2, 0)), *(np.broadcast_to(each[0], (2, len(index))) for each in outcomes)]
     table = index.to_frame(index=False).iloc[np.tile(np.arange(len(index)), len(outcomes))]
     table = table.reset_index(drop=True)

@@ -7,6 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from hlik.results.fitted import Fitted
+from hlik.results.intervals import normal_quantile
+from hlik.results.variances import Variances
+
 _WIDTH = 88
 
 
@@ -79,3 +83,51 @@ class Summary:
             parts += [f"<p><b>{html.escape(title)}</b></p>", table.to_html(border=0)]
         parts += [f"<p>{html.escape(note)}</p>" for note in self.notes]
         return f"<div>{''.join(parts)}</div>"
+
+
+def verdict(fitted: Fitted) -> str:
+    solution = fitted.solution
+    if solution.failure is None:
+        return f"Converged in {solution.iterations} iterations."
+    involved = fitted.coefficients.named("undetermined")
+    advice = "Simplify the model or hold one." if involved else "Try `start`, or a simpler model."
+    reason = f"{solution.failure} {involved}".strip()
+    return f"The fit did not converge: {reason}. {solution.advice or advice}"
+
+
+def _header(fitted: Fitted) -> list[str]:
+    model, description = fitted.model, fitted.model.description
+    title = f"{fitted.name}{' with REML' * fitted.reml}"
+    sizes = ", ".join(f"{u.name} {u.size:,}" for u in model.effects)
+    dropped = f" ({description.n_missing:,} dropped for missing values)"
+    return [
+        f"hlik fit by {title}" + f", {description.family} family" * bool(description.family),
+        *(f"  {line}" for line in description.equations or [model.outline]),
+        f"Rows: {model.nobs:,}{dropped * bool(description.n_missing)}."
+        + f" Effects: {sizes}." * bool(sizes),
+    ]
+
+
+def _notes(fitted: Fitted) -> list[str]:
+    notes = [verdict(fitted), *fitted.model.description.notes, *fitted.method.notes]
+    notes += [*fitted.solution.notes, *fitted.solution.cautions]
+    if on_boundary := fitted.coefficients.named("boundary"):
+        notes.append(f"On the boundary: {on_boundary}. The fit equals that of the limiting model.")
+    if not fitted.solution.failure and (lost := fitted.coefficients.named("undetermined")):
+        notes.append(f"Not determined on that boundary: {lost}.")
+    return notes
+
+
+def summary(fitted: Fitted) -> Summary:
+    model, table = fitted.model, fitted.coefficients
+    links = {
+        name: (model.unknowns[name].shown_through or predictor.link).name
+        for name, predictor in model.description.predictors.items()
+    }
+    kinds = ["marginal", *["restricted"] * fitted.reml, "conditional"]
+    likelihoods = pd.DataFrame(
+        {"-2 loglik": [-2 * fitted.loglik(k) for k in kinds], "AIC": map(fitted.aic, kinds)}, kinds
+    )
+    tidy = table.tidy(normal_quantile(0.95)).assign(status=table.status.to_numpy())
+    variances = Variances(fitted).wald(0.95)
+    return Summary(_header(fitted), tidy, links, variances, likelihoods, _notes(fitted))

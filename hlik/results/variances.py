@@ -1,61 +1,138 @@
 """The parameters of the effects on their natural scale."""
 
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from hlik.results.coefficients import Coefficients
-from hlik.terms.model import Correlation, Model, Predictor
+from hlik.families.links import Link
+from hlik.results.fitted import Fitted
+from hlik.results.intervals import normal_quantile, percentiles, profile_ends
+from hlik.terms.description import Derived, Predictor
 from hlik.terms.unknown import Unknown
 
 
-def _typical(
-    unknown: Unknown, predictor: Predictor, table: Coefficients, values: np.ndarray, quantile: float
-) -> list[float]:
-    own = table.estimate.index.get_level_values("component") == unknown.name
+@dataclass(frozen=True)
+class _Row:
+    """eta: from a component's coefficients to the parameter on the scale of `link`.
+
+    slopes: its derivatives, 0 for the coefficients that take no part.
+    """
+
+    effect: str
+    parameter: str
+    unknown: Unknown
+    link: Link
+    eta: Callable[[np.ndarray], float]
+    slopes: np.ndarray
+
+
+def _typical(unknown: Unknown, predictor: Predictor) -> _Row:
     weights = np.asarray(predictor.expression.maps[unknown].mean(axis=0)).ravel()
-    centre = weights @ values + predictor.expression.offset.mean()
-    # With covariates, only some levels may be on the boundary, and their mean is then too.
-    if abs(drift := weights @ table.outward[own]) > 1e-3 * np.abs(table.outward).max(initial=0):
-        limit = predictor.link.from_eta(np.sign(drift) * np.inf)
-        return [limit, limit, np.nan] if drift < 0 else [limit, np.nan, limit]
-    margin = quantile * np.sqrt(weights @ table.engine_covariance[np.ix_(own, own)] @ weights)
-    with np.errstate(all="ignore"):
-        value, *ends = predictor.link.from_eta(centre + np.array([0, -margin, margin]))
-    return [value, *sorted(ends)]
+    offset, names = (
+        predictor.expression.offset.mean(),
+        (str(predictor.effect), str(predictor.parameter)),
+    )
+    used = weights != 0
+    return _Row(
+        *names, unknown, predictor.link, lambda c: weights[used] @ c[used] + offset, weights
+    )
 
 
-def _correlation(
-    correlation: Correlation, table: Coefficients, values: np.ndarray, quantile: float
-) -> list[float]:
-    """With an interval by the delta method on Fisher's scale."""
-    own = table.estimate.index.get_level_values("component") == correlation.component
-    with np.errstate(all="ignore"):
-        ends = [
-            [np.arctanh(correlation.value(values + sign * step)) for sign in (1, -1)]
-            for step in 1e-6 * np.eye(len(values))
-        ]
-        slopes = np.subtract(*np.transpose(ends)) / 2e-6
-        moving = np.flatnonzero(own)[used := ~(np.abs(slopes) < 1e-6)]
-        covariance = table.engine_covariance[np.ix_(moving, moving)]
-        margin = quantile * np.sqrt(slopes[used] @ covariance @ slopes[used])
-        value = correlation.value(values)
-        return [value, *np.tanh(np.arctanh(value) + np.array([-margin, margin]))]
+def _derived(unknown: Unknown, derived: Derived, values: np.ndarray) -> _Row:
+    def eta(coefficients: np.ndarray) -> float:
+        return derived.link.to_eta(derived.value(coefficients))
+
+    steps = 1e-6 * (1 + np.abs(values))
+    slopes = (
+        np.array([eta(values + step) - eta(values - step) for step in np.diag(steps)]) / steps / 2
+    )
+    slopes[np.abs(slopes) < 1e-6] = 0
+    return _Row(derived.effect, derived.parameter, unknown, derived.link, eta, slopes)
 
 
-def variance_table(
-    model: Model, table: Coefficients, values: dict[str, np.ndarray], quantile: float
-) -> pd.DataFrame:
-    rows = [
-        (
-            each.effect,
-            each.parameter,
-            *_typical(model.unknowns[name], each, table, values[name], quantile),
+class Variances:
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted, unknowns, description = (
+            fitted,
+            fitted.model.unknowns,
+            fitted.model.description,
         )
-        for name, each in model.description.predictors.items()
-        if each.effect is not None
-    ]
-    rows += [
-        (each.effect, each.parameter, *_correlation(each, table, values[each.component], quantile))
-        for each in model.description.correlations
-    ]
-    return pd.DataFrame(rows, columns=["effect", "parameter", "estimate", "conf_low", "conf_high"])
+        lines = description.predictors.items()
+        self._rows = [_typical(unknowns[name], each) for name, each in lines if each.effect]
+        self._rows += [
+            _derived(unknowns[each.component], each, fitted.values[each.component])
+            for each in description.derived
+        ]
+
+    def _centre(self, row: _Row) -> float:
+        """With covariates, only some levels may be on the boundary, and their mean is then too."""
+        outward = self._fitted.coefficients.outward
+        drift = row.slopes @ outward[self._fitted.rows_of(row.unknown)]
+        if abs(drift) > 1e-3 * np.abs(outward).max(initial=0):
+            return np.sign(drift) * np.inf
+        return row.eta(self._fitted.values[row.unknown.name])
+
+    def _table(self, ends: Callable[[_Row], Any]) -> pd.DataFrame:
+        rows = []
+        for row in self._rows:
+            estimate, low, high = row.link.from_eta(np.array([self._centre(row), *ends(row)]))
+            rows.append(
+                (row.effect, row.parameter, estimate, *((high, low) if low > high else (low, high)))
+            )
+        return pd.DataFrame(
+            rows, columns=["effect", "parameter", "estimate", "conf_low", "conf_high"]
+        )
+
+    def wald(self, level: float) -> pd.DataFrame:
+        quantile = normal_quantile(level)
+
+        def ends(row: _Row) -> list[float]:
+            if np.isinf(centre := self._centre(row)):
+                return [centre, np.nan] if centre < 0 else [np.nan, centre]
+            used = row.slopes != 0
+            own = self._fitted.rows_of(row.unknown)[used]
+            covariance = self._fitted.coefficients.engine_covariance[np.ix_(own, own)]
+            margin = quantile * np.sqrt(row.slopes[used] @ covariance @ row.slopes[used])
+            return [centre - margin, centre + margin]
+
+        return self._table(ends)
+
+    def profile(self, level: float, progress: Any) -> pd.DataFrame:
+        """Of the parameters that are a function of one coefficient."""
+        single = [row for row in self._rows if np.count_nonzero(row.slopes) == 1]
+        if others := [row for row in self._rows if np.count_nonzero(row.slopes) > 1]:
+            names = ", ".join(f"{row.effect} {row.parameter}" for row in others)
+            warnings.warn(
+                f"No profile gives an interval for what combines several coefficients: {names}. "
+                "Use method='bootstrap', or confint() for the coefficients.",
+                stacklevel=4,
+            )
+        found = profile_ends(
+            self._fitted, list({row.unknown: 0 for row in single}), level, progress
+        )
+
+        def ends(row: _Row) -> list[float]:
+            if not any(row is each for each in single):
+                return [np.nan, np.nan]
+            name = row.unknown.name
+            return [
+                row.eta(np.where(row.slopes, e, self._fitted.values[name])) for e in found[name]
+            ]
+
+        return self._table(ends)
+
+    def bootstrap(self, level: float, estimates: np.ndarray) -> pd.DataFrame:
+        def ends(row: _Row) -> np.ndarray:
+            draws, shown = (
+                estimates[:, self._fitted.rows_of(row.unknown)],
+                row.unknown.shown_through,
+            )
+            draws = draws if shown is None else np.log(shown.from_eta(draws))
+            etas = np.array([row.eta(each) for each in draws])
+            return percentiles(etas[~np.isnan(etas)], level)
+
+        return self._table(ends)

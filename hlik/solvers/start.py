@@ -13,8 +13,11 @@ from hlik.derivatives.checks import check_start, compile_kernels
 from hlik.derivatives.likelihood import Expansion, HLikelihood
 from hlik.errors import NoMode
 from hlik.linalg.bordered import Border
+from hlik.linalg.factor import NotPositiveDefinite
 from hlik.solvers.newton import Search
 from hlik.terms.unknown import Unknown
+
+_NO_INFORMATION = 1e-4  # a standard error of 100 in the log-hazard, for a covariate of size 1
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,23 @@ class FirstEstimates:
         at = self.expansion.h.coordinates.of_unknown[effect][elements]
         score, weight = self.expansion.gradient[0, at], self.expansion.curvature_scale[0, at]
         return float(max((score**2 / weight)[weight > 0].sum(), len(at)) / weight.sum())
+
+    def loadings(self, loadings: Unknown, effects: Unknown) -> np.ndarray:
+        """Half the regression of the residuals on the effects' one-step estimates.
+
+        It also sets the loadings' unit, as the size at which the lines' spreads are equal.
+        """
+        h, x = self.expansion.h, self.expansion.x.copy()
+        at, own = h.coordinates.of_unknown[effects], h.coordinates.of_unknown[loadings]
+        weight = self.expansion.curvature_scale[0, at]
+        x[0, at] = self.expansion.gradient[0, at] / (weight + 1 / self.spread(effects))
+        moved = h.expand(x)
+        score, information = moved.gradient[0, own], moved.curvature_scale[0, own]
+        if not len(own) or not (information > 0).all():
+            return loadings.guess
+        loadings.unit = float(np.sqrt(np.mean((len(at) + score**2 / information) / information)))
+        x[0, own] = score / information / 2
+        return h.coordinates.values(x[0])[loadings.name]
 
 
 def _not_started(h: HLikelihood, coordinates: np.ndarray) -> np.ndarray:
@@ -74,19 +94,56 @@ def _ascend(
     return (reached if np.isfinite(reached.gradient).all() else start), None
 
 
+def _listed(at: Expansion, move: np.ndarray) -> str:
+    runaway = at.h.coordinates.involved(move)
+    return ", ".join(f"{label!r} in {unknown.name!r}" for unknown, label, _ in runaway)
+
+
 def _refuse_separation(at: Expansion, coordinates: np.ndarray, direction: np.ndarray) -> None:
     """At a true maximum, ten standard errors along the last step cost about 50."""
     x = at.x.copy()
     x[0, coordinates] += 10 * direction
     if not at.h.expand(x).value[0] > at.value[0] - 1e-3:
         return
-    runaway = at.h.coordinates.involved((x - at.x)[0])
-    listed = ", ".join(f"{label!r} in {unknown.name!r}" for unknown, label, _ in runaway)
+    listed = _listed(at, (x - at.x)[0])
     raise ValueError(
-        f"Separation: the likelihood keeps rising as the coefficients {listed} run to infinity, "
-        "as when a level has only zeros or a covariate predicts the response perfectly. Drop or "
-        "merge those rows or terms, or make the factor a random effect."
+        f"Separation: the likelihood is monotone as the coefficients {listed} run to infinity, "
+        "as when a level has only zeros or no events, or a covariate predicts the response "
+        "perfectly. Drop or merge those rows or terms, or make the factor a random effect."
     )
+
+
+def _with_baselines(at: Expansion, beta: np.ndarray) -> tuple[Expansion, np.ndarray]:
+    """Fit the profiled unknowns and the coefficients on their lines, and give the other ones."""
+    h, coordinates = at.h, at.h.coordinates
+    lines = [
+        e.maps
+        for t in h.model.terms
+        for e in t.expressions.values()
+        if any(u.profiled for u in e.maps)
+    ]
+    own = np.intersect1d(beta, coordinates.of([u for maps in lines for u in maps]))
+    border = Border(h, coordinates.profiled, own)
+    with suppress(NoMode):
+        for reached, _, _, size in newton_steps(border, at):
+            at = reached
+            if size < 1e-4:
+                break
+    cross, corner = border.blocks(at)
+    with suppress(NotPositiveDefinite):
+        schur = (
+            corner - border.information.factor(at).solve(cross) @ cross.mT if len(own) else corner
+        )
+        sizes, directions = np.linalg.eigh(schur[0])
+        if len(own) and sizes[0] < _NO_INFORMATION:
+            move = np.zeros(coordinates.size)
+            move[own] = directions[:, 0]
+            raise ValueError(
+                f"Monotone likelihood: the partial likelihood has no maximum in {_listed(at, move)}, "
+                "as when a level has no events, a covariate orders the events perfectly, or it is "
+                "the same throughout each risk set. Drop or merge those terms, or use a frailty."
+            )
+    return at, np.setdiff1d(beta, own)
 
 
 def without_effects(checked: Expansion) -> np.ndarray:
@@ -94,6 +151,8 @@ def without_effects(checked: Expansion) -> np.ndarray:
     coordinates = checked.h.coordinates
     at = checked.conditional()
     beta, tau = _to_fit(at, coordinates.beta), _to_fit(at, coordinates.tau)
+    if len(coordinates.profiled):
+        at, beta = _with_baselines(at, beta)
     if len(tau):  # loosely, since a dispersion may be heading for a boundary
         at, _ = _ascend(at, np.concatenate([beta, tau]), 0.3)
     if len(beta):

@@ -21,7 +21,7 @@ from hlik.structures.clock import Clock
 from hlik.structures.dense import stacked
 from hlik.structures.site import Site, structure
 from hlik.terms.expression import Expression
-from hlik.terms.law import Law, row_function
+from hlik.terms.law import PRECISION, Law, row_function
 from hlik.terms.term import Term
 
 
@@ -133,3 +133,33 @@ def recursive_term(by_row: Term, recursion: Recursion) -> Term:
     term = term.described(by_row.name, by_row.row_labels)
     term.n_observations = by_row.n_rows
     return term
+
+
+def draw_in_turn(
+    by_row: Term,
+    recursion: Recursion,
+    values: dict[str, np.ndarray],
+    parameters: list[np.ndarray],
+    draw: Callable[[int, list[float]], float],
+) -> np.ndarray:
+    """A new series, which starts from the dispersion that `parameters` give its first row."""
+    assert by_row.law is not None
+    law, link, n = by_row.law, recursion.link, by_row.n_rows
+    place = list(law.density.parameters).index("phi")
+    rest = np.broadcast_to(by_row.expressions[law.predictors[place]].evaluate(values), n)
+    precision = np.broadcast_to(np.exp(by_row.data.get(PRECISION, 0.0)), n)
+    pairs = zip(recursion.links, recursion.coefficients.evaluate(values), strict=True)
+    a, *more = (each.from_eta(value) for each, value in pairs)
+    variance = law.density.variance_function or (lambda mu: 1.0)
+    rows, nearest = steps_to_rows(recursion.places, recursion.places.max() + 1)
+    y, carried = np.empty(n), link.to_eta((parameters[place] * precision)[rows[0]]) - rest[rows[0]]
+    for row, source in zip(rows, nearest, strict=True):
+        now = rest[source] + carried
+        square = link.from_eta(now)
+        if row >= 0:
+            own = [each[row] for each in parameters]
+            own[place] = square / precision[row]
+            y[row] = draw(row, own)
+            square = (y[row] - own[0]) ** 2 / variance(own[0])
+        carried = a * square + sum(more) * now
+    return y

@@ -35,9 +35,12 @@ class KnownPhi:
 
 @dataclass(frozen=True)
 class Law:
+    """products: for each parameter, how many loadings times effects its predictor adds."""
+
     density: Density
     links: tuple[Link, ...]
     known_phi: KnownPhi | None = None
+    products: tuple[int, ...] = ()
 
     @property
     def predictors(self) -> list[str]:
@@ -45,9 +48,18 @@ class Law:
         pairs = zip(self.density.parameters, self.links, strict=True)
         return [f"{link.name}({name})" for name, link in pairs]
 
+    def factors(self, position: int) -> list[tuple[str, str]]:
+        """The inputs that hold each of a predictor's loadings and its effect."""
+        name, count = self.predictors[position], self.products[position] if self.products else 0
+        return [(f"{name} loading {k + 1}", f"{name} effect {k + 1}") for k in range(count)]
+
+    def eta(self, position: int, inputs: dict[str, Any]) -> Any:
+        products = (inputs[loading] * inputs[effect] for loading, effect in self.factors(position))
+        return sum(products, inputs[self.predictors[position]])
+
     def parameter(self, position: int, scale: str, inputs: dict[str, Any]) -> Array:
         """One parameter on the `"natural"`, `"log"` or `"logit"` scale."""
-        link, eta = self.links[position], inputs[self.predictors[position]]
+        link, eta = self.links[position], self.eta(position, inputs)
         is_phi = list(self.density.parameters)[position] == "phi"
         if not (is_phi and (PRECISION in inputs or self.known_phi)):
             return link.on_scale(scale, eta)

@@ -1,16 +1,15 @@
 """A model: its terms, the values the user fixed, and what results need to label them."""
 
 import copy
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from hlik.errors import unknown_name
-from hlik.families.links import Link
-from hlik.terms.expression import Expression
+from hlik.terms.description import Description, Observed, ResponseData, Values
 from hlik.terms.term import EffectTerm, Term
 from hlik.terms.unknown import Role, Unknown
 
@@ -22,60 +21,6 @@ def match_name(kind: str, name: object, names: Iterable[str]) -> str:
     if letters not in by_letters:
         raise unknown_name(kind, name, by_letters.values())
     return by_letters[letters]
-
-
-@dataclass(frozen=True)
-class NewRows:
-    """A predictor on the complete rows of some data.
-
-    variance: that of the effects which the fit has not seen.
-    """
-
-    expression: Expression
-    variance: np.ndarray
-    index: pd.Index
-    kept: np.ndarray
-
-
-@dataclass(frozen=True)
-class Correlation:
-    """One of three or more effects' correlations, as a function of a component's coefficients."""
-
-    effect: str
-    parameter: str
-    component: str
-    value: Callable[[np.ndarray], float]
-
-
-@dataclass(frozen=True)
-class Predictor:
-    """One line of a model. Its rows are the data's, or the levels of `effect` if it has one.
-
-    at: takes new data or None, the unknowns' values, and whether to include the effects.
-    """
-
-    expression: Expression
-    link: Link
-    index: pd.Index
-    effect: str | None = None
-    parameter: str | None = None  # its name in a table of variances
-    at: Callable[[Any, dict[str, np.ndarray], bool], NewRows] | None = None
-    is_linear: bool = True  # otherwise `at` alone gives it
-
-
-@dataclass(frozen=True)
-class Description:
-    """What equations know about a model and its terms do not."""
-
-    equations: tuple[str, ...] = ()
-    family: str | None = None
-    predictors: dict[str, Predictor] = field(default_factory=dict)
-    correlations: tuple[Correlation, ...] = ()
-    index: pd.Index | None = None  # of the input, dropped rows included
-    kept: np.ndarray | None = None  # positions of the rows used
-    read_response: Callable[[Any], dict[str, np.ndarray]] | None = None  # a new one, as data
-    n_missing: int = 0
-    notes: tuple[str, ...] = ()
 
 
 class Model:
@@ -94,13 +39,14 @@ class Model:
                 raise ValueError(f"Two different unknowns are both named {unknown.name!r}.")
         self._require_densities()
         self.description = Description()
+        self.new_response: ResponseData = ()  # in place of that which it was built with
         self.start = {name: unknown.start for name, unknown in self.unknowns.items()}
         self.hold = {name: np.full(u.size, np.nan) for name, u in self.unknowns.items()}
 
     def _require_densities(self) -> None:
         covered = {u for t in self.terms if isinstance(t, EffectTerm) for u in t.unknowns}
         for unknown in self.unknowns.values():
-            if unknown.is_random and unknown not in covered:
+            if unknown.is_random and unknown not in covered and not unknown.profiled:
                 raise ValueError(
                     f"The random effects {unknown.name!r} have no density. Add an EffectTerm "
                     "for them, or declare them with hlik.fixed."
@@ -121,12 +67,20 @@ class Model:
             if term.is_whole and not isinstance(term, EffectTerm):
                 lengths = [len(np.atleast_1d(each)) for each in term.data.values()]
                 total += term.n_observations or max(lengths, default=0)
-            elif not isinstance(term, EffectTerm):
+            elif not isinstance(term, EffectTerm) and not term.measure:
                 total += term.n_rows if term.weights is None else term.weights.sum()
         return int(total) if total == int(total) else float(total)
 
     def with_role(self, *roles: Role) -> list[Unknown]:
         return [unknown for unknown in self.unknowns.values() if unknown.role in roles]
+
+    @property
+    def effects(self) -> list[Unknown]:
+        return [each for each in self.with_role(Role.V, Role.B) if not each.profiled]
+
+    @property
+    def profiled(self) -> list[Unknown]:
+        return [each for each in self.unknowns.values() if each.profiled]
 
     def with_values(self, start: Mapping | None, hold: Mapping | None) -> Self:
         """A copy with these starting and held values laid over its own."""
@@ -134,6 +88,46 @@ class Model:
         model.start = self.overlay(self.start, start, "start")
         model.hold = self.overlay(self.hold, hold, "hold")
         return model
+
+    def with_response(self, data: ResponseData) -> Self:
+        """A copy with some of its first terms' data replaced."""
+        model = copy.copy(self)
+        model.terms = (*map(_with_data, self.terms, data), *self.terms[len(data) :])
+        model.new_response = data
+        return model
+
+    @property
+    def recipe(self) -> Any:
+        """What builds this model again, if equations did."""
+        recipe = self.description.recipe
+        return (
+            replace(recipe, replaced=self.new_response) if recipe and self.new_response else recipe
+        )
+
+    def holding_as(self, other: "Model") -> Self:
+        """A copy that holds whatever the other model does."""
+        model = copy.copy(self)
+        held = {name: each for name, each in other.hold.items() if not np.isnan(each).all()}
+        model.hold = {name: held.get(name, each) for name, each in self.hold.items()}
+        return model
+
+    def rebuilt(self, recipe: Any) -> "Model":
+        """The model of a changed recipe."""
+        return self.description.rebuild(recipe).holding_as(self)
+
+    def responses(self, purpose: str) -> list[Observed]:
+        if not self.description.responses:
+            raise ValueError(
+                f"{purpose} needs a model from equations: terms do not say what the response and "
+                "its mean are. Compute it from coef() and ranef()."
+            )
+        if not self.new_response:
+            return list(self.description.responses)
+        pairs = zip(self.description.responses, self.new_response, strict=True)
+        return [replace(each, term=_with_data(each.term, data)) for each, data in pairs]
+
+    def response_of(self, component: str) -> Observed | None:
+        return next((e for e in self.responses("This") if component in e.components), None)
 
     def overlay(
         self, current: dict[str, np.ndarray], given: Mapping | None, option: str
@@ -146,11 +140,17 @@ class Model:
             unknown = self.unknowns[name]
             if option == "hold" and unknown.is_random:
                 raise ValueError(f"The random effects {name!r} cannot be held; use an offset.")
-            if len(unknown.pinned) or unknown.reported:
+            if len(unknown.pinned) or unknown.reported or unknown.profiled:
                 raise ValueError(f"The effects {name!r} have a structure, and take no `{option}`.")
             values = _by_label(unknown, entry, option)
             merged[name] = np.where(np.isnan(values), merged[name], values)
         return merged
+
+
+def _with_data(term: Term, data: Values) -> Term:
+    other = copy.copy(term)
+    other.data = term.data | data
+    return other
 
 
 def _by_label(unknown: Unknown, entry: Any, option: str) -> np.ndarray:

@@ -42,6 +42,7 @@ class Term:
         self.weights: np.ndarray | None = None
         self.n_observations: int | None = None  # of a whole term, if its data do not say
         self.covariance: Callable[..., Any] | None = None  # of a whole term that is a normal law
+        self.measure = 0.0  # this times the function is the log of the measure of its unknowns
         self.law: Law | None = None  # if equations built it
 
     def _array(self, key: str, data: Any) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The unknowns of a model: fixed effects, random effects and dispersion parameters."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from enum import IntEnum
 from numbers import Integral
 from typing import Any
@@ -20,6 +21,17 @@ class Role(IntEnum):
     B = 2  # effects in a dispersion
     BETA = 3  # fixed effects of the mean
     TAU = 4  # every other parameter
+
+
+@dataclass(frozen=True)
+class Profiled:
+    """Marks unknowns that are eliminated with the effects, but maximised and not integrated.
+
+    In their measure, the two differ by these constants at the first and the second order.
+    """
+
+    first: float
+    second: float
 
 
 class Unknown(Expression):
@@ -61,6 +73,7 @@ class Unknown(Expression):
         self.constraints: Any = sparse.csr_array((0, int(size)))
         self.pinned: np.ndarray = np.arange(0)
         self.reported: tuple[Expression, pd.Index] | None = None
+        self.profiled: Profiled | None = None
 
     @property
     def is_random(self) -> bool:

@@ -7,6 +7,7 @@ from hlik.criteria.laplace import Laplace
 from hlik.criteria.profile import Point
 from hlik.criteria.refinements.correction import Correction
 from hlik.criteria.refinements.lines import MAX_LINKED_IN_STAGE_2, second_stage_term
+from hlik.criteria.refinements.measure import measure_term
 from hlik.criteria.refinements.tensors import TensorSum
 from hlik.criteria.staged import Staged, StagedPoint
 from hlik.derivatives.likelihood import Expansion
@@ -36,11 +37,21 @@ class SecondOrder:
                     "method='HL(1,1)'."
                 )
 
+    @staticmethod
+    def _without(profiled: np.ndarray, by_effect: np.ndarray, value: float) -> np.ndarray:
+        """The profiled unknowns' share and this value, spread among the true effects."""
+        is_effect = ~np.isin(np.arange(len(by_effect)), profiled)
+        share = (by_effect[profiled].sum() + value) / max(1, is_effect.sum())
+        return np.where(is_effect, by_effect + share, 0.0)
+
     def at(self, point: Point) -> Correction:
         try:
             by_effect, partial = self._first.at(point.expansion)
         except NotPositiveDefinite:
             raise NoMode("the information of the effects is not positive definite") from None
+        if len(profiled := point.expansion.h.coordinates.profiled):
+            value, gradient = measure_term(point.expansion)
+            by_effect, partial = self._without(profiled, by_effect, value), partial + gradient
         if self._second is not None:
             by_clusters = isinstance(point, StagedPoint) and point.profile.clusters is not None
             staged = point if by_clusters else self._second.around(point.expansion.x)

@@ -1,16 +1,18 @@
 """`hlik.fit`."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import inspect
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
-
-import numpy as np
 
 from hlik.criteria.methods import METHODS, method_name
 from hlik.derivatives.likelihood import HLikelihood
-from hlik.errors import unknown_name
+from hlik.errors import require_choice
 from hlik.families.density import Effect, Family
-from hlik.formula.build import build_model
-from hlik.results.fit import Fit
+from hlik.formula.build import Equations, build_model
+from hlik.interface.estimates import quietly
+from hlik.interface.fit import Fit, announced
+from hlik.progress import counting_passes
+from hlik.results.fitted import Fitted
 from hlik.solvers.estimate import estimate
 from hlik.structures.site import Structure
 from hlik.terms.model import Model
@@ -19,12 +21,13 @@ _CHOICES: dict[str, list[Any]] = {
     "reml": [True, False],
     "solver": ["auto", "newton", "iwls"],
     "backend": ["auto", "numpy", "jax"],
-    "progress": ["auto", False],
+    "progress": ["auto", True, False],
 }
 
 
+@quietly
 def fit(
-    model: str | Sequence[str] | Model,
+    model: Equations | Model,
     data: Any = None,
     *,
     family: str | Family = "gaussian",
@@ -45,7 +48,8 @@ def fit(
 ) -> Fit:
     """Fit a model by h-likelihood.
 
-    model: equations, one line for each linear predictor, or an `hlik.Model`.
+    model: equations, one line for each linear predictor; a dict of `hlik.Response`s; or an
+        `hlik.Model`.
     data: a pandas or Polars frame, or a dict of columns.
     family: a name from `hlik.families`, or a function decorated with `@hlik.family`.
     link: the first parameter's link, or a dict of links by component.
@@ -59,6 +63,7 @@ def fit(
     frequency_weights: how many times each row counts; a column's name or a vector.
     precision_weights: divisors of `phi`, given likewise.
     missing: `"drop"` leaves out incomplete rows, and `"raise"` refuses them.
+    progress: `"auto"` shows a count of passes during a long fit on a terminal or in a notebook.
     known_phi: for EQL, a JAX function of the current mean and effects that multiplies `phi`.
 
     A fit that does not converge is returned with `converged` false and a `ConvergenceWarning`.
@@ -66,8 +71,7 @@ def fit(
     name = method_name(method)
     options = {"reml": reml, "solver": solver, "backend": backend, "progress": progress}
     for option, value in options.items():
-        if value not in _CHOICES[option]:
-            raise unknown_name(f"value of `{option}`:", value, _CHOICES[option])
+        require_choice(option, value, _CHOICES[option])
     of_equations = {
         "data": data,
         "family": family,
@@ -83,14 +87,14 @@ def fit(
         _refuse_unused(of_equations)
     else:
         model = build_model(model, **of_equations)
-    with np.errstate(all="ignore"):
+    with counting_passes("Fitting", progress):
         equations = METHODS[name](HLikelihood(model.with_values(start, hold)), bool(reml))
-        result = Fit(name, bool(reml), *estimate(equations, solver, backend))
-    return result._announced()
+        fitted = Fitted(name, bool(reml), *estimate(equations, solver, backend))
+    return announced(fitted)
 
 
 def _refuse_unused(arguments: dict[str, Any]) -> None:
-    defaults = {"data": None, **(fit.__kwdefaults__ or {})}
+    defaults = {"data": None, **(inspect.unwrap(fit).__kwdefaults__ or {})}
     for name, value in arguments.items():
         if type(value) is not type(defaults[name]) or value != defaults[name]:
             raise ValueError(

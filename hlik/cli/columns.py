@@ -1,0 +1,91 @@
+"""Columns of text as numbers, dates or labels. What could be read two ways is refused."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+_MISSING = {"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"}
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|[-+]?[iI]nf(?:inity)?"
+_GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{group}\d{{3}})+(?:{decimal}\d*)?"
+_EITHER_WAY = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
+_DECORATED = r"[-+(<>~=\"'$€£¥ ]*\d[\d.,'’\s]*[-%)\"$€£¥ ]*"  # noqa: RUF001
+_ISO_DATE = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
+_OTHER_DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}(?:[T ].*)?"
+
+
+def present(column: pd.Series) -> pd.Series:
+    return column[~column.str.lower().isin(_MISSING)].str.replace("\u2212", "-")
+
+
+def decimal_mark(columns: Iterable[pd.Series], separator: str) -> str | None:
+    """The one that the file's numbers show, or None if each could be read both ways."""
+    cells = pd.concat([pd.Series([], dtype=object), *columns])
+    cells = cells[cells.str.fullmatch(r"[-+]?[\d.,]*[.,]\d+(?:[eE][-+]?\d+)?").astype(bool)]
+    is_plain = cells.str.count(r"[.,]") == 1
+    is_mixed = cells.str.contains(",", regex=False) & cells.str.contains(".", regex=False)
+    telling = cells[(is_plain & ~cells.str.fullmatch(_EITHER_WAY).astype(bool)) | is_mixed]
+    marks = telling.str.extract(r"([.,])[^.,]*$")[0].value_counts()
+    if len(marks):
+        return str(marks.index[0])
+    if not cells.str.contains(",", regex=False).any():
+        return "."
+    return "," if separator == ";" else None
+
+
+def _numbers(cells: pd.Series, decimal: str | None) -> pd.Series:
+    """In Python's spelling, and None where a cell is no number."""
+    if decimal is not None:
+        group = "[.'\u2019\u00a0\u202f ]" if decimal == "," else "[,'\u2019\u00a0\u202f ]"
+        is_grouped = cells.str.fullmatch(_GROUPED.format(group=group, decimal=re.escape(decimal)))
+        cells = cells.mask(is_grouped, cells.str.replace(group, "", regex=True))
+    if decimal == ",":
+        cells = cells.str.translate(str.maketrans(",.", ".,"))
+    return cells.where(cells.str.fullmatch(_NUMBER), None)
+
+
+def _refuse(name: str, cells: pd.Series, problem: str) -> ValueError:
+    return ValueError(
+        f"Column {name!r} holds {cells.iloc[0]!r} in line {cells.index[0]}, {problem} If the "
+        f"column is a set of labels, say --factor {name!r}."
+    )
+
+
+def _as_numbers(numbers: pd.Series) -> pd.Series:
+    if not numbers.str.fullmatch(r"[-+]?\d+").all():
+        return numbers.astype(float)
+    is_label = numbers.str.len().max() > 18  # too long for any number type to keep
+    return numbers if is_label else numbers.astype(np.int64).astype("Int64")
+
+
+def typed(name: str, column: pd.Series, decimal: str | None, is_factor: bool) -> pd.Series:
+    cells = present(column)
+    return (cells if is_factor or cells.empty else _inferred(name, cells, decimal)).reindex(
+        column.index
+    )
+
+
+def _inferred(name: str, cells: pd.Series, decimal: str | None) -> pd.Series:
+    numbers = _numbers(cells, decimal)
+    if numbers.notna().all():
+        if decimal == "," and cells.str.fullmatch(r"[-+]?\d{1,3}\.\d{3}").all():
+            raise _refuse(name, cells, "with a point where other columns have a decimal comma.")
+        return _as_numbers(numbers)
+    if cells.str.lower().isin(["true", "false"]).all():
+        return (cells.str.lower() == "true").astype("boolean")
+    if cells.str.fullmatch(_ISO_DATE).all():
+        dates = pd.to_datetime(cells, format="ISO8601", errors="coerce")
+        if dates.isna().any():
+            raise _refuse(name, cells[dates.isna()], "which is no date.")
+        return dates
+    if (is_date := cells.str.fullmatch(_OTHER_DATE)).mean() > 0.5:
+        stray = cells[~cells.str.fullmatch(_ISO_DATE)]
+        problem = "whose day and month are ambiguous" if is_date[stray.index[0]] else "among dates"
+        raise _refuse(name, stray, f"{problem}. Write dates like 2024-12-31.")
+    if (numbers.notna() | cells.str.fullmatch(_DECORATED)).mean() >= 0.5:
+        stray = cells[numbers.isna()]
+        if re.fullmatch(r"[-+]?[\d.,]+", stray.iloc[0]):
+            raise _refuse(name, stray, "whose decimal mark is in doubt. Name it with --decimal.")
+        raise _refuse(name, stray, "among numbers. Correct it, or write NA for a missing value.")
+    return cells

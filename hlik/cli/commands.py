@@ -1,0 +1,148 @@
+"""What each command does, and how its errors reach the user."""
+
+import os
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from hlik.cli import output
+from hlik.cli.arguments import parser
+from hlik.cli.reading import Dialect, named_in, read_table
+from hlik.datasets import dataset
+from hlik.interface.fit import Fit, load
+from hlik.interface.fitting import fit
+from hlik.storage.archive import is_saved_fit, replacing
+
+_CRACK_GROWTH = """
+y   ~ crack0 + inverse_gamma(1 | specimen)
+phi ~ cycle  + inverse_gamma(1 | specimen)
+"""
+_PICTURES = (".png", ".svg", ".pdf", ".jpg")
+
+
+def _demo(_: Namespace) -> int:
+    result = fit(_CRACK_GROWTH, dataset("crack_growth"), family="gamma")
+    print("Crack growth in 21 metal specimens: the double HGLM of Lee & Nelder (2006).\n")
+    print(result.summary())
+    return 0 if result.converged else 1
+
+
+def _dialect(options: Namespace) -> Dialect:
+    named = (options.encoding, options.separator, options.decimal, options.sheet)
+    return Dialect(*named, factors=options.factor)
+
+
+@contextmanager
+def _naming(path: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _require_free(options: Namespace) -> None:
+    """An output may replace an earlier one of its kind, and nothing else."""
+    if options.plot is not None and Path(options.plot).suffix.lower() not in _PICTURES:
+        raise ValueError(f"--plot needs a file that ends in one of {', '.join(_PICTURES)}.")
+    if options.save is not None and Path(options.save).exists() and not is_saved_fit(options.save):
+        raise ValueError(f"{options.save!r} exists and is not a saved fit. Choose another name.")
+    paths = [Path(each).resolve() for each in (options.data, options.save, options.plot) if each]
+    if len(set(paths)) < len(paths):
+        raise ValueError("The data, --save and --plot must be different files.")
+    for path in (each for each in paths[1:] if not each.parent.is_dir()):
+        raise ValueError(f"The folder of {path.name!r} does not exist.")
+
+
+def _edges(entry: str, options: Namespace) -> tuple[str, pd.DataFrame]:
+    name, _, path = entry.partition("=")
+    if not path:
+        raise ValueError(f"--context takes NAME=FILE, not {entry!r}.")
+    with _naming(path):
+        return name, read_table(path, lambda _: True, Dialect(options.encoding))
+
+
+def _write(result: Fit, options: Namespace) -> None:
+    """The picture lands only once the fit is saved, so a failure leaves neither."""
+    with ExitStack() as stack:
+        if options.plot is not None:
+            from matplotlib.figure import Figure
+
+            figure = Figure(figsize=(9, 7), layout="constrained")
+            result.plot(ax=figure.subplots(2, 2))
+            file = stack.enter_context(replacing(options.plot))
+            figure.savefig(file, format=Path(options.plot).suffix[1:].lower(), dpi=150)
+        if options.save is not None:
+            result.save(options.save)
+
+
+def _fit(options: Namespace) -> int:
+    _require_free(options)
+    weights = {key: getattr(options, key) for key in ("frequency_weights", "precision_weights")}
+    wanted = named_in(" ".join([*options.equations, *filter(None, weights.values())]))
+    with _naming(options.data):
+        data = read_table(options.data, wanted, _dialect(options))
+    links = {name: link for name, _, link in (each.rpartition("=") for each in options.link)}
+    result = fit(
+        options.equations,
+        data,
+        family=options.family,
+        link=links[""] if list(links) == [""] else {k or "mu": e for k, e in links.items()},
+        method=options.method,
+        reml=options.reml,
+        missing=options.missing,
+        context=dict(_edges(each, options) for each in options.context),
+        **weights,
+    )
+    report = output.of_fit(result, options.format)
+    _write(result, options)
+    print(report)
+    return 0 if result.converged else 1
+
+
+def _predict(options: Namespace) -> int:
+    result, dialect = load(options.fit), _dialect(options)
+    model = result._fitted.model
+    used = dict.fromkeys(name for each in model.responses("predict") for name in each.covariates)
+    fitted_to = {k: e for each in model.recipe.responses.values() for k, e in each.data.items()}
+    labels = [name for name in used if pd.api.types.infer_dtype(fitted_to[name]) == "string"]
+    with _naming(options.data):
+        data = read_table(options.data, used.__contains__, replace(dialect, labels=labels))
+    keywords = {key: getattr(options, key) for key in ("scale", "effects", "se", "level")}
+    found = result.predict(data, options.component, **keywords)
+    found = found if options.se else found.to_frame("estimate")
+    shown = data[[name for name in used if name in data and name not in found]]
+    print(output.of_table(pd.concat([shown, found], axis=1), options.format))
+    return 0
+
+
+def _tell(message: object) -> None:
+    print(f"hlik: {message}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = parser().parse_args(arguments)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
+        try:
+            return {"demo": _demo, "fit": _fit, "predict": _predict}[options.command](options)
+        except KeyboardInterrupt:
+            return 130
+        except BrokenPipeError:  # the reader has left, and the last flush must not complain
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0
+        except OSError as error:
+            _tell(f"{error.filename}: {error.strerror}." if error.filename else error)
+        except (ValueError, TypeError) as error:
+            _tell(error)
+        except Exception as error:
+            _tell(f"unexpected {type(error).__name__}: {error}")
+    return 2

@@ -1,0 +1,138 @@
+"""One random term's effects: their value in any rows, and their spread in the population."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hlik.families.density import Effect
+from hlik.families.effects import normal
+from hlik.formula.design import Design
+from hlik.formula.lines import Line
+from hlik.formula.new_rows import Population
+from hlik.formula.spread import Spread, law_nodes
+from hlik.formula.syntax import RandomTerm
+from hlik.formula.table import Table
+from hlik.structures.correlated import correlation_matrix
+from hlik.terms.description import Values
+from hlik.terms.expression import Expression
+from hlik.terms.unknown import Unknown
+
+
+@dataclass
+class Block:
+    """One term's effects, with the columns of each level side by side."""
+
+    term: RandomTerm
+    effects: Unknown
+    columns: Design
+    table: Table
+    codes: np.ndarray
+    levels: pd.Index
+    owner: str
+    distribution: Effect
+    parameters: list[list[Line]] = field(default_factory=list)  # by column
+    joint: "Joint | None" = None
+
+    @property
+    def variances(self) -> list[Line]:
+        return [own[0] for own in self.parameters if own]
+
+    @property
+    def _on_its_line(self) -> list["Block"]:
+        return [b for b in self.joint.blocks if b.owner == self.owner] if self.joint else [self]
+
+    @property
+    def law_variables(self) -> list[str]:
+        """The names that the effects' distribution in a row depends on."""
+        lines = [line for own in self.parameters for line in own]
+        lines += [self.joint.line] if self.joint and self.joint.line else []
+        return [name for line in lines for name in line.reader.population_variables]
+
+    @property
+    def variables(self) -> list[str]:
+        return self.columns.variables + self.law_variables
+
+    def spread(self, table: Table, given: Population) -> Spread:
+        return self.spread_of(self.columns.at(table), table, given)
+
+    def spread_of(self, matrix: np.ndarray, table: Table, given: Population) -> Spread:
+        """With the effects multiplied by these columns."""
+        return self._spread(matrix, table, given.values, lambda e: e.reader.drawn(table, given))
+
+    def _spread(
+        self, matrix: np.ndarray, table: Table, values: Values, natural: Callable[[Line], Any]
+    ) -> Spread:
+        """The first of a line's correlated terms speaks for them all."""
+        if self.distribution is not normal:
+            columns = zip(matrix.T, self.parameters, strict=True)
+            nodes = [law_nodes(self.distribution, list(map(natural, own)), x) for x, own in columns]
+            return Spread(0.0, tuple(nodes))
+        if self is not (blocks := self._on_its_line)[0]:
+            return Spread()
+        matrix = np.hstack([matrix, *(block.columns.at(table) for block in blocks[1:])])
+        variances = [line for block in blocks for line in block.variances]
+        scaled = [x * np.sqrt(natural(line)) for x, line in zip(matrix.T, variances, strict=True)]
+        variance = sum(each**2 for each in scaled)
+        if self.joint and len(scaled) > 1:
+            within = self.joint.correlations(self.owner, values, natural)
+            variance += sum(2 * rho * scaled[i] * scaled[j] for (i, j), rho in within.items())
+        return Spread(variance)
+
+    def column(self, j: int) -> Expression:
+        width = len(self.columns.labels)
+        return self.effects if width == 1 else self.effects[j::width]
+
+    def in_rows(self, codes: np.ndarray, matrix: np.ndarray | None) -> Expression:
+        if matrix is None:
+            return self.effects[codes]
+        parts = [self.column(j)[codes] * each for j, each in enumerate(matrix.T)]
+        return sum(parts[1:], parts[0])
+
+    def at(self, table: Table, values: Values) -> tuple[Expression, Any]:
+        return self.times(self.columns.at(table), table, self.term.factors, values)
+
+    def codes_in(self, table: Table, factors: tuple[str, ...]) -> np.ndarray:
+        codes, levels = table.groups(factors)
+        return self.levels.get_indexer(levels)[codes]
+
+    def times(
+        self, matrix: np.ndarray, table: Table, factors: tuple[str, ...], values: Values
+    ) -> tuple[Expression, Any]:
+        """A new level has no effect, and the variance of a typical one."""
+        codes = self.codes_in(table, factors)
+        is_new, variance = codes < 0, 0.0
+        if is_new.any():
+            warnings.warn(
+                f"{is_new.sum():,} rows have new levels of {self.levels.name!r}, such as row "
+                f"{table.row(int(is_new.argmax()))}, and get the population's value of "
+                f"{self.effects.name!r}.",
+                stacklevel=7,
+            )
+
+            def typical(line: Line) -> float:
+                return line.link.from_eta(line.expression.evaluate(values)).mean()
+
+            variance = self._spread(matrix, table, values, typical).mean_square * is_new
+        return self.in_rows(np.maximum(codes, 0), matrix * ~is_new[:, None]), variance
+
+
+@dataclass(frozen=True)
+class Joint:
+    """Terms whose effects are correlated. Two effects have a line for their correlation."""
+
+    blocks: list[Block]
+    coefficients: Unknown
+    line: Line | None
+
+    def correlations(self, owner: str, values: Values, natural: Any) -> dict[tuple[int, int], Any]:
+        """Between the effects of one component."""
+        if self.line is not None:
+            return {(0, 1): natural(self.line)}
+        own = [block.owner == owner for block in self.blocks for _ in block.variances]
+        matrix = correlation_matrix(values[self.coefficients.name], len(own))[np.ix_(own, own)]
+        return {pair: matrix[pair] for pair in combinations(range(len(matrix)), 2)}

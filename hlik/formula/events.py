@@ -1,0 +1,108 @@
+"""Surv() responses: their checks, their strata, and the person-periods of grouped durations."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hlik.formula.design import numbers
+from hlik.formula.new_rows import new_table
+from hlik.formula.syntax import Equation, as_call, split, unquoted
+from hlik.formula.table import Table
+from hlik.survival.timelines import Periods, Spells
+
+_MOST_PERIODS = 200
+
+
+def is_timed(left: str) -> bool:
+    return (as_call(left) or ("",))[0] == "Surv"
+
+
+def require_times(left: str, columns: list[np.ndarray], table: Table) -> None:
+    if len(columns) not in (2, 3):
+        raise ValueError(f"Write {left!r} as Surv(time, status) or Surv(start, stop, status).")
+    *times, status = columns
+    for row in np.flatnonzero(~np.isin(status, (0, 1)))[:1]:
+        raise ValueError(
+            f"{left!r} has the unknown status code {status[row]:g} in row {table.row(row)}. A "
+            "status is 1 for an event and 0 for censoring. For other codes, or for one of "
+            f"several causes, write Surv(time, status == {status[row]:g})."
+        )
+    for row in np.flatnonzero(np.min(times, axis=0) < 0)[:1]:
+        raise ValueError(f"{left!r} has a negative time in row {table.row(row)}. Correct it.")
+    for row in np.flatnonzero(times[-1] <= times[0])[: len(times) - 1]:
+        raise ValueError(
+            f"In row {table.row(row)} of {left!r}, stop is not after start. Drop that row."
+        )
+    require_events(left, status)
+
+
+def require_events(left: str, status: np.ndarray) -> None:
+    if not status.any():
+        raise ValueError(
+            f"{left!r} has no events, so no hazard can be estimated. Check the status."
+        )
+
+
+class Strata:
+    def __init__(self, factors: tuple[str, ...], table: Table) -> None:
+        self._factors, self._table = factors, table
+        self.codes, self.levels = (
+            table.groups(factors) if factors else (np.zeros(len(table), int), None)
+        )
+
+    def of(self, data: Any) -> np.ndarray:
+        """-1 where a value is missing."""
+        if self.levels is None:
+            return np.zeros(len(data), dtype=int)
+        table, _, kept = new_table(data, list(self._factors), self._table)
+        codes, levels = table.groups(self._factors)
+        for unknown in levels.difference(self.levels)[:1]:
+            raise ValueError(
+                f"{unknown!r} is no stratum of {levels.name!r}, so it has no baseline."
+            )
+        found = np.full(len(data), -1)
+        found[kept] = self.levels.get_indexer(levels)[codes]
+        return found
+
+
+def spells_of(columns: list[np.ndarray], weights: np.ndarray | None, strata: Strata) -> Spells:
+    start, stop, status = columns
+    weights = np.ones(len(stop)) if weights is None else weights
+    return Spells(start, stop, status, weights, strata.codes, strata.levels)
+
+
+def person_periods(
+    first: Equation, table: Table, weights: np.ndarray | None
+) -> tuple[Equation, Table, Periods]:
+    """The equation and table of the periods at risk, and those periods.
+
+    The time column then holds a period's end. A period in which none or all have the event has
+    a hazard of 0 or 1 whatever the covariates, and is left out.
+    """
+    codes = split((as_call(first.left) or ("", ""))[1], ",")
+    columns = [numbers(code, table) for code in codes]
+    require_times(first.left, columns, table)
+    start, stop, status = [np.full(len(table), -1.0), *columns][-3:]
+    time, ends = unquoted(codes[-2]), np.unique(stop[status > 0])
+    if len(ends) > _MOST_PERIODS:
+        raise ValueError(
+            f"{first.left!r} has events at {len(ends):,} times, and grouped durations are limited "
+            f"to {_MOST_PERIODS} periods. Use family='cox'."
+        )
+    rows, period = np.nonzero((start[:, None] < ends) & (ends <= stop[:, None]))
+    event = status[rows] * (ends[period] == stop[rows])
+    is_open = np.bincount(period, 1 - event) > 0
+    if not is_open.any():
+        raise ValueError(f"In every period of {first.left!r}, all who are at risk have the event.")
+    rows, period, event = (each[is_open[period]] for each in (rows, period, event))
+    shown = ends if (ends % 1).any() else ends.astype(int)
+    frame = table.columns.iloc[rows].reset_index(drop=True)
+    frame = frame.assign(**{time: shown[period], "event in period": event})
+    labels = pd.MultiIndex.from_arrays([table.labels[rows].to_flat_index(), shown[period]])
+    factor = f"C({time})" if time.isidentifier() else f"C(`{time}`)"
+    equation = replace(first, left="event in period", fixed=f"{factor} + {first.fixed} - 1")
+    spells = spells_of([np.maximum(start, 0), stop, status], weights, Strata((), table))
+    periods = Periods(spells, rows, time, shown[is_open])
+    return equation, replace(table, columns=frame, labels=labels.set_names(time, level=1)), periods

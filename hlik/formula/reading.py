@@ -1,0 +1,186 @@
+"""One response's equations and rows, read and checked before anything is built."""
+
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hlik.families.density import Family
+from hlik.formula import table as tables
+from hlik.formula.densities import as_family, built_in_name, effects_by_name
+from hlik.formula.design import FUNCTIONS, code_variables
+from hlik.formula.events import is_timed, person_periods
+from hlik.formula.lines import letters, variables
+from hlik.formula.recipe import WEIGHTS, Response
+from hlik.formula.response import is_binary, response_codes
+from hlik.formula.syntax import Equation, parse
+from hlik.formula.table import Table
+from hlik.survival.timelines import Periods
+
+_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
+
+
+@dataclass(frozen=True)
+class Reading:
+    """by_component, links: under the model's names, which begin with `prefix`.
+
+    weights: in the rows that are kept.
+    reduced: the same response with only what it uses.
+    """
+
+    prefix: str
+    family: Family
+    equations: list[Equation]
+    by_component: dict[str, Equation]
+    links: dict[str, Any]
+    table: Table
+    kept: np.ndarray
+    weights: dict[str, np.ndarray]
+    n_missing: int
+    reduced: Response
+    index: pd.Index
+    periods: Periods | None = None
+    source_rows: np.ndarray | None = None
+
+    @property
+    def components(self) -> tuple[str, ...]:
+        return tuple(self.prefix + name for name in self.family.parameters)
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        columns = self.reduced.data.columns
+        return tuple(n for each in self.equations for n in variables(each, columns) if n in columns)
+
+
+def parsed(model: Any, effects: Any, context: Mapping[str, Any]) -> list[Equation]:
+    distributions, structures = effects_by_name(effects)
+    functions = FUNCTIONS.keys() | {name for name, each in context.items() if callable(each)}
+    return parse(model, functions - distributions.keys(), structures.keys() - functions)
+
+
+def _prefixed(component: str, prefix: str, parameters: Collection[str]) -> str:
+    """`phi` becomes `weight.phi`, and `var(mu|g)` becomes `var(weight.mu|g)`."""
+    pattern = rf"^((?:\w+\()*)({'|'.join(map(re.escape, parameters))})(?=\||$)"
+    return re.sub(pattern, lambda found: found[1] + prefix + found[2], letters(component))
+
+
+def merged(equations: list[tuple[str, Equation]]) -> dict[str, Equation]:
+    by_component: dict[str, Equation] = {}
+    for component, equation in equations:
+        if earlier := by_component.get(letters(component)):
+            raise ValueError(
+                f"{equation.left!r} has two equations: {earlier.text!r} and {equation.text!r}. "
+                "Put all its terms on one line."
+            )
+        by_component[letters(component)] = equation
+    return by_component
+
+
+def _require_phi(family: Family, wanted_by: str) -> None:
+    if "phi" not in family.parameters:
+        others = " or ".join(f"family={name!r}" for name in family.extras.get("alternatives", ()))
+        advice = f"Use {others}, or give each row a random effect." if others else ""
+        raise ValueError(
+            f"{wanted_by} needs a dispersion `phi`, which the family {family.name!r} does not "
+            f"have; its parameters are {', '.join(family.parameters)}. {advice}".strip()
+        )
+
+
+def _by_component(
+    equations: list[Equation], prefix: str, family: Family, response: Response
+) -> dict[str, Equation]:
+    lefts = [next(iter(family.parameters)), *(equation.left for equation in equations[1:])]
+    names = [_prefixed(left, prefix, family.parameters) for left in lefts]
+    by_component, phi = merged(list(zip(names, equations, strict=True))), letters(prefix + "phi")
+    if phi in by_component:
+        _require_phi(family, f"The equation {by_component[phi].text!r}")
+    for option in ("precision_weights", "known_phi"):
+        if getattr(response, option) is not None:
+            _require_phi(family, f"`{option}`")
+    if response.known_phi is not None:
+        by_component.setdefault(phi, Equation("phi ~ 0", "phi", "0"))
+    return by_component
+
+
+def read(
+    name: str, response: Response, effects: Any, context: Mapping[str, Any], missing: str
+) -> Reading:
+    family, prefix = as_family(response.family), name and f"{name}."
+    equations = parsed(response.equations, effects, context)
+    by_component = _by_component(equations, prefix, family, response)
+    link, first = response.link, next(iter(family.parameters))
+    links = link if isinstance(link, Mapping) else {} if link is None else {first: link}
+
+    frame = tables.as_frame(response.data)
+    codes = response_codes(equations[0].left)
+    names = [each for code in codes for each in code_variables(code, frame.columns)]
+    names += [each for equation in equations for each in variables(equation, frame.columns)]
+    columns = tables.used_columns(frame, names, context)
+    weights: dict[str, Any] = {
+        option: tables.weights_of(frame, each, option, option == "frequency_weights")
+        for option in WEIGHTS
+        if (each := getattr(response, option)) is not None
+    }
+    incomplete = tables.missing_rows(columns | weights, frame.index, missing)
+    kept = np.flatnonzero(~incomplete & (weights.get("frequency_weights", 1) != 0))
+    if not len(kept):
+        raise ValueError("`frequency_weights` is 0 in every complete row.")
+
+    plain = {label: column.reset_index(drop=True) for label, column in columns.items()}
+    used = pd.DataFrame(plain, pd.RangeIndex(len(frame)), copy=not _COPIES_ON_WRITE)
+    used.index = frame.index
+    reduced = replace(
+        response,
+        equations=[equation.text for equation in equations],
+        family=built_in_name(family) or family,
+        data=used,
+        link=dict(links),
+        **weights,
+    )
+    reading = Reading(
+        prefix,
+        family,
+        equations,
+        by_component,
+        {_prefixed(key, prefix, family.parameters): each for key, each in links.items()},
+        tables.select(columns, frame.index, kept, context),
+        kept,
+        {option: each[kept] for option, each in weights.items()},
+        int(incomplete.sum()),
+        reduced,
+        frame.index,
+    )
+    return _by_period(reading) if is_timed(equations[0].left) and is_binary(family) else reading
+
+
+def _by_period(reading: Reading) -> Reading:
+    """Event times under a binary family are grouped durations."""
+    first, key = reading.equations[0], letters(reading.components[0])
+    weights = reading.weights.get("frequency_weights")
+    equation, table, periods = person_periods(first, reading.table, weights)
+    return replace(
+        reading,
+        equations=[equation, *reading.equations[1:]],
+        by_component=reading.by_component | {key: equation},
+        links={key: "cloglog"} | reading.links,
+        table=table,
+        kept=np.arange(len(table)),
+        weights={option: each[periods.rows] for option, each in reading.weights.items()},
+        index=table.labels,
+        periods=periods,
+        source_rows=reading.kept,
+    )
+
+
+def used_context(readings: list[Reading], context: Mapping[str, Any]) -> dict[str, Any]:
+    """Whatever the equations name, except the vectors that have become columns."""
+    texts = " ".join(equation.text for each in readings for equation in each.equations)
+    words, tables_ = set(re.findall(r"\w+", texts)), [each.reduced.data for each in readings]
+    return {
+        name: each
+        for name, each in context.items()
+        if name in words and (callable(each) or not all(name in data for data in tables_))
+    }

@@ -1,0 +1,98 @@
+"""The distribution, row by row, of a sum of independent effects, and averages over it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from hlik.derivatives.kernels import map_rows
+from hlik.families.density import Effect
+from hlik.families.links import Link, as_link
+
+# The trapezoidal rule, which beats Gauss-Hermite where a wide effect meets a steep link.
+_NORMAL = np.linspace(-12, 12, 193)
+_STRETCHED = np.linspace(-6, 6, 161)
+_ENTRIES_AT_ONCE = 1_000_000
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """An effect that is `multipliers` times one of a few distributions, chosen by `codes`."""
+
+    points: np.ndarray
+    weights: np.ndarray
+    codes: np.ndarray
+    multipliers: np.ndarray
+
+    def of_rows(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
+        codes = self.codes[rows]
+        return self.points[codes] * self.multipliers[rows, None], self.weights[codes]
+
+    def quantile(self, share: float) -> np.ndarray:
+        below = self.weights.cumsum(axis=1) - self.weights / 2
+        found = [np.interp(share, *each) for each in zip(below, self.points, strict=True)]
+        return np.array(found)[self.codes] * self.multipliers
+
+
+def law_nodes(effect: Effect, parameters: list[Any], multipliers: np.ndarray) -> Nodes:
+    """From the density alone, on nodes that spread out into its tails."""
+    by_row = np.column_stack(np.broadcast_arrays(0 * multipliers, *parameters))
+    distinct, codes = np.unique(by_row, axis=0, return_inverse=True)
+    scale = np.sqrt(np.abs(distinct[:, 1:2])) if parameters else np.ones((1, 1))
+    points = scale * np.sinh(_STRETCHED)
+    scaled = [
+        as_link("identity" if own.scale == "natural" else own.scale).to_eta(column[:, None])
+        for own, column in zip(effect.parameters.values(), distinct.T[1:], strict=True)
+    ]
+    logs = np.nan_to_num(map_rows(effect.of_v, points, *scaled), nan=-np.inf)
+    weights = special.softmax(logs + np.log(np.cosh(_STRETCHED)), axis=1)
+    return Nodes(points, weights, codes.ravel(), multipliers)
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The normal effects have this variance between them."""
+
+    variance: Any = 0.0
+    others: tuple[Nodes, ...] = ()
+
+    def __add__(self, other: "Spread") -> "Spread":
+        return Spread(self.variance + other.variance, self.others + other.others)
+
+    @property
+    def mean_square(self) -> Any:
+        squares = [
+            (each.weights * each.points**2).sum(axis=1)[each.codes] * each.multipliers**2
+            for each in self.others
+        ]
+        return sum(squares, self.variance)
+
+    def quantile(self, uniform: Callable[[], float]) -> Any:
+        """The sum, with each effect at a quantile of its own."""
+        normal = np.sqrt(self.variance) * special.ndtri(uniform()) if np.any(self.variance) else 0.0
+        return sum((each.quantile(uniform()) for each in self.others), normal)
+
+    def average(self, link: Link, centre: np.ndarray) -> np.ndarray:
+        """Of the natural value of centre plus the effects."""
+        deviation, n = np.sqrt(self.variance) + 0 * centre, len(centre)
+        if link.name in ("identity", "log"):  # each effect then shifts the link by itself
+            shifts = [link.to_eta(_mean(link, 0 * centre, [each])) for each in self.others]
+            return link.from_eta(sum(shifts, centre + (link.name == "log") * deviation**2 / 2))
+        weights = special.softmax(-(_NORMAL**2) / 2)
+        normal = Nodes(_NORMAL[None], weights[None], np.zeros(n, dtype=int), deviation)
+        return _mean(link, centre, [*[normal] * bool(deviation.any()), *self.others])
+
+
+def _mean(link: Link, centre: np.ndarray, effects: list[Nodes]) -> np.ndarray:
+    """By the product of the effects' rules."""
+    found = np.empty(len(centre))
+    at_once = max(1, _ENTRIES_AT_ONCE // int(np.prod([e.points.shape[1] for e in effects])))
+    for rows in (slice(start, start + at_once) for start in range(0, len(centre), at_once)):
+        eta, weights = centre[rows, None], np.ones((1, 1))
+        for points, own in (each.of_rows(rows) for each in effects):
+            eta = (eta[..., None] + points[:, None]).reshape(len(eta), -1)
+            weights = (weights[..., None] * own[:, None]).reshape(len(eta), -1)
+        found[rows] = np.where(weights > 0, weights * link.from_eta(eta), 0).sum(axis=1)
+    return found

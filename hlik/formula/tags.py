@@ -1,0 +1,65 @@
+"""The tags of random terms, surveyed across all the responses before any is built."""
+
+from collections import defaultdict
+from functools import reduce
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from hlik.formula.syntax import RandomTerm
+from hlik.formula.table import Table
+
+if TYPE_CHECKING:
+    from hlik.formula.reading import Reading
+
+SHARED = "shared"
+
+
+def _tagged(reading: "Reading") -> list[RandomTerm]:
+    return [term for equation in reading.equations for term in equation.random if term.tag]
+
+
+class Tags:
+    """A tag's effects have every level that any of its responses has, matched by label."""
+
+    def __init__(self, readings: list["Reading"]) -> None:
+        seen: dict[str | None, dict[str, pd.Index]] = defaultdict(dict)
+        for reading in readings:
+            for term in _tagged(reading):
+                seen[term.tag].setdefault(reading.prefix, reading.table.groups(term.factors)[1])
+        self._levels = {tag: _union(tag, own) for tag, own in seen.items() if len(own) > 1}
+        terms = [term for reading in readings for term in _tagged(reading)]
+        self.shared = {term.tag for term in terms if term.distribution == SHARED}
+        for tag in self.shared:
+            sources = [t.text for t in terms if t.tag == tag and t.distribution != SHARED]
+            if len(sources) != 1:
+                raise ValueError(
+                    f"shared() needs one term to reuse, such as (1 |{tag}| g), but the tag "
+                    f"{tag!r} is on {', '.join(sources) or 'no other'}."
+                )
+
+    def waits(self, reading: "Reading") -> bool:
+        """Whether a response reuses effects that another one brings."""
+        terms = _tagged(reading)
+        own = {term.tag for term in terms if term.distribution != SHARED}
+        return any(term.distribution == SHARED and term.tag not in own for term in terms)
+
+    def groups(self, term: RandomTerm, table: Table) -> tuple[np.ndarray, pd.Index]:
+        codes, levels = table.groups(term.factors)
+        if (union := self._levels.get(term.tag)) is None or not levels.isin(union).all():
+            return codes, levels
+        return union.get_indexer(levels)[codes], union.rename(levels.name)
+
+
+def _union(tag: str | None, by_response: dict[str, pd.Index]) -> pd.Index:
+    union = reduce(pd.Index.union, by_response.values())
+    if len(union) == sum(map(len, by_response.values())):
+        examples = ", ".join(
+            f"{name[:-1]} has {e.tolist()[0]!r}" for name, e in by_response.items()
+        )
+        raise ValueError(
+            f"The tag {tag!r} joins responses that have no level in common: {examples}. Levels "
+            "match by label, so give their columns the same type."
+        )
+    return union

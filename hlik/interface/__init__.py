@@ -1,0 +1,1 @@
+"""What users call: `fit`, `compare`, `load`, `criterion` and the methods of a `Fit`."""

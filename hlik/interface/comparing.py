@@ -1,0 +1,47 @@
+"""`hlik.compare`."""
+
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from hlik.errors import require_choice
+from hlik.interface.estimates import quietly
+from hlik.interface.fit import Fit
+from hlik.results.comparison import likelihood_ratio, require_same_rows
+from hlik.results.nesting import Outline
+
+
+@quietly
+def compare(*fits: Fit, criterion: str = "auto") -> pd.DataFrame:
+    """The three AICs of each fit, and a likelihood-ratio test between it and the one before.
+
+    criterion: `"auto"` tests dispersions by the restricted likelihood if the fits have one, and
+        means by the marginal likelihood, refitting where needed. `"restricted"` and `"marginal"`
+        insist on one.
+
+    A variance that is 0 in the smaller model makes the null distribution a chi-square mixture.
+    `aic_restricted` is NaN where a fit's mean is not that of the first.
+    """
+    require_choice("criterion", criterion, ["auto", "restricted", "marginal"])
+    if len(fits) < 2 or not all(isinstance(each, Fit) for each in fits):
+        raise TypeError("compare() takes two or more fits, one by one: compare(small, large).")
+    for each in fits:
+        each._require_converged("compare()")
+    require_same_rows([each._fitted for each in fits])
+    outlines = [Outline(each._fitted) for each in fits]
+    table = pd.DataFrame(
+        {
+            "model": outline.fitted.model.outline,
+            "parameters": outline.size,
+            "aic_conditional": fit.aic("conditional"),
+            "aic_marginal": fit.aic("marginal"),
+            "aic_restricted": fit.aic("restricted")
+            if outline.has_the_mean_of(outlines[0])
+            else np.nan,
+        }
+        for fit, outline in zip(fits, outlines, strict=True)
+    )
+    blank = {"criterion": "", "statistic": np.nan, "df": np.nan, "p_value": np.nan, "note": ""}
+    tests = [blank | likelihood_ratio(*pair, criterion) for pair in pairwise(outlines)]
+    return pd.concat([table, pd.DataFrame([blank, *tests])], axis=1)

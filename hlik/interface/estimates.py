@@ -1,0 +1,126 @@
+"""The methods of a `Fit` that report its estimates."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+
+from hlik.cores import cached_property
+from hlik.errors import require_choice, unknown_name
+from hlik.results.coefficients import Coefficients, coefficients
+from hlik.results.covariance import effect_variances
+from hlik.results.fitted import Fitted
+from hlik.results.intervals import normal_quantile
+from hlik.results.prediction import prediction_variance
+from hlik.results.sandwich import sandwich_covariance
+from hlik.results.summary import Summary, summary, verdict
+from hlik.terms.model import match_name
+
+_LIKELIHOODS = ("marginal", "restricted", "conditional", "h")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def quietly(function: Function) -> Function:
+    """Overflows and empty divisions are results here, shown as inf and NaN."""
+
+    @functools.wraps(function)
+    def quiet(*arguments: Any, **named: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return function(*arguments, **named)
+
+    return cast(Function, quiet)
+
+
+class Estimates:
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted = fitted
+        self.method, self.reml = fitted.name, fitted.reml
+        self.converged = fitted.solution.failure is None
+        self.nobs = fitted.model.nobs
+
+    def _require_converged(self, purpose: str) -> None:
+        if not self.converged:
+            raise ValueError(f"{purpose} needs a fit that converged. {verdict(self._fitted)}")
+
+    def _of_component(self, column: Any, component: str | None) -> Any:
+        unknown = self._fitted.component(component)
+        own = column.iloc[self._fitted.rows_of(unknown)].set_axis(unknown.labels).copy()
+        return own.rename(unknown.name) if isinstance(own, pd.Series) else own
+
+    @quietly
+    def coef(self, component: str | None = None) -> pd.Series:
+        """A component's coefficients on its link scale. One on a boundary is infinite."""
+        return self._of_component(self._fitted.coefficients.estimate, component)
+
+    @cached_property
+    def _sandwich(self) -> Coefficients:
+        return coefficients(self._fitted.method, self._fitted.solution, sandwich_covariance)
+
+    def _with(self, errors: str) -> Coefficients:
+        require_choice("errors", errors, ["model", "sandwich"])
+        return self._fitted.coefficients if errors == "model" else self._sandwich
+
+    @quietly
+    def se(self, component: str | None = None, *, errors: str = "model") -> pd.Series:
+        """Their standard errors; NaN for one that is held or on a boundary.
+
+        `errors="sandwich"` asks for those that are robust within independent clusters.
+        """
+        return self._of_component(self._with(errors).std_error, component)
+
+    @quietly
+    def cov_params(self, *, errors: str = "model") -> pd.DataFrame:
+        """The covariance of all coefficients, indexed by component and term."""
+        return self._with(errors).covariance.copy()
+
+    @quietly
+    def tidy(self, *, level: float = 0.95, errors: str = "model") -> pd.DataFrame:
+        """Every coefficient with its Wald test and interval."""
+        return self._with(errors).tidy(normal_quantile(level))
+
+    @cached_property
+    def _effect_variances(self) -> np.ndarray:
+        return effect_variances(self._fitted.method, self._fitted.solution)
+
+    @quietly
+    def ranef(self, effect: str | None = None) -> pd.DataFrame:
+        """Predicted effects by level, on the scale on which they enter their predictor."""
+        fitted = self._fitted
+        effects = {each.name: each for each in fitted.model.effects}
+        if not effects:
+            raise ValueError("The model has no random effects.")
+        unknown = effects[match_name("effect", effect or next(iter(effects)), effects)]
+        expression, labels = unknown.reported or (unknown, unknown.labels)
+        if unknown.reported:
+            variances = prediction_variance(fitted, expression)
+        else:
+            variances = self._effect_variances[fitted.h.coordinates.of_unknown[unknown]]
+        columns = {
+            "estimate": expression.evaluate(fitted.values),
+            "std_error": np.sqrt(np.maximum(variances, 0)),
+        }
+        return pd.DataFrame(columns, index=labels)
+
+    @quietly
+    def loglik(self, kind: str = "marginal") -> float:
+        """The `"marginal"`, `"restricted"`, `"conditional"` or `"h"` log-likelihood.
+
+        All keep their constants. One that has no maximum in the effects here is NaN.
+        """
+        if kind not in _LIKELIHOODS:
+            raise unknown_name("kind of likelihood", kind, _LIKELIHOODS)
+        return self._fitted.loglik(kind)
+
+    @quietly
+    def aic(self, kind: str = "marginal") -> float:
+        """The `"marginal"`, `"restricted"` or `"conditional"` AIC. Held values do not count."""
+        if kind not in _LIKELIHOODS[:3]:
+            raise unknown_name("kind of AIC", kind, _LIKELIHOODS[:3])
+        return self._fitted.aic(kind)
+
+    @quietly
+    def summary(self) -> Summary:
+        """A report that prints well in a terminal and in a notebook."""
+        return summary(self._fitted)

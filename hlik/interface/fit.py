@@ -1,0 +1,136 @@
+"""The result of `hlik.fit`."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sized
+from concurrent.futures import Executor
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+
+from hlik.errors import ConvergenceWarning, require_choice
+from hlik.formula.build import rebuild
+from hlik.interface.by_row import ByRow
+from hlik.interface.estimates import quietly
+from hlik.interface.inference import Inference
+from hlik.results.fitted import Fitted
+from hlik.results.refits import Refitter, one_by_one, refit_table, response_data, seeded
+from hlik.results.summary import verdict
+from hlik.results.survival import Survival
+from hlik.storage import saving
+from hlik.storage.state import restored, state_of
+from hlik.terms.model import Model
+
+
+class Fit(Inference, ByRow):
+    """A fitted model.
+
+    A component is a left-hand side (`"mu"`, `"phi"`, `"var(mu|g)"`) or the name of an unknown.
+    Methods that take one default to the first.
+    """
+
+    def __repr__(self) -> str:
+        failed = "" if self.converged else ", not converged"
+        return f"<hlik Fit by {self.method}{failed}: {self._fitted.model.outline}>"
+
+    @quietly
+    def refit(self, response: Any) -> "Fit":
+        """The same model fitted to a new response, without analysing or compiling it again."""
+        found = Refitter.of(self._fitted).fit(response_data(self._fitted.model, response))
+        return announced(Fitted(self.method, self.reml, *found))
+
+    @quietly
+    def refit_many(
+        self,
+        responses: Iterable[Any] | Callable[[np.random.Generator], Any],
+        *,
+        count: int | None = None,
+        seed: int = 0,
+        executor: Executor | None = None,
+        progress: Any = "auto",
+    ) -> pd.DataFrame:
+        """Every coefficient under each of many responses. A failed fit is recorded in its rows.
+
+        responses: arrays, one after another, or a DataFrame with one in each column; or a function
+            that draws one from a NumPy generator, to be called `count` times from `seed`.
+        executor: any `concurrent.futures` executor. The results are the same on each.
+        """
+        if callable(responses) != (count is not None):
+            raise ValueError(
+                "`count` goes with a function that draws responses, and only with one."
+            )
+        stream = one_by_one(responses) if count is None else seeded(responses, count, seed)
+        total = len(stream) if isinstance(stream, Sized) else count
+        return refit_table(self._fitted, stream, total, executor, progress)
+
+    @quietly
+    def plot(self, component: str | None = None, *, kind: str = "residuals", ax: Any = None) -> Any:
+        """Draw on matplotlib axes, or on a new figure, and return the axes.
+
+        kind: `"residuals"` for the four model-checking panels of a component or an effect;
+            `"effects"` for effects with intervals; `"smooth"` for splines, series, volatility and
+            fields with bands; `"profile"` for the profile of each of a component's coefficients;
+            `"survival"` for the mean fitted curve beside Kaplan-Meier's.
+        """
+        from hlik.plots import checking, estimates
+
+        require_choice("kind", kind, ["residuals", "effects", "smooth", "profile", "survival"])
+        if kind == "residuals":
+            return checking.panels(self._glms.rows(component), ax)
+        if kind == "effects":
+            names = [component] if component else [each.name for each in self._fitted.model.effects]
+            return estimates.effects({str(name): self.ranef(name) for name in names or [None]}, ax)
+        if kind == "smooth":
+            return estimates.smooths(self._fitted, component, ax)
+        if kind == "survival":
+            return estimates.survival(Survival(self._fitted, component), ax)
+        self._require_converged("A profile")
+        return estimates.profiles(self._fitted, self._fitted.component(component), ax)
+
+    @quietly
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the fit, with the columns of data that it uses, for `hlik.load` to read."""
+        saving.save(self._fitted, path)
+
+    @quietly
+    def __reduce__(self) -> tuple[Any, ...]:
+        """cloudpickle carries the user's own densities, which pickle cannot."""
+        source = self._fitted.model.recipe or self._fitted.model
+        return _unpickled, (cloudpickle.dumps(source), state_of(self._fitted))
+
+
+@quietly
+def _unpickled(packed: bytes, state: dict[str, Any]) -> Fit:
+    source = cloudpickle.loads(packed)
+    return Fit(restored(source if isinstance(source, Model) else rebuild(source), state))
+
+
+def announced(fitted: Fitted) -> Fit:
+    """With a warning for each reason to doubt it."""
+    _ = fitted.coefficients  # while the factors at the solution are at hand
+    for caution in fitted.solution.cautions:
+        warnings.warn(caution, stacklevel=4)
+    if fitted.solution.failure:
+        warnings.warn(verdict(fitted), ConvergenceWarning, stacklevel=4)
+    return Fit(fitted)
+
+
+@quietly
+def load(
+    path: str | os.PathLike,
+    *,
+    family: Any = None,
+    effects: Iterable[Any] = (),
+    context: Mapping[str, Any] | None = None,
+    known_phi: Any = None,
+    model: Model | None = None,
+) -> Fit:
+    """Read a saved fit. The file holds no code, and none of it is run.
+
+    Pass back whatever was your own, as it was given to `hlik.fit`: a family or a list of them,
+    effects and structures, the functions in `context`, `known_phi`, or a `model` of terms.
+    """
+    own = saving.PassedBack(family, effects, context or {}, known_phi, model)
+    return Fit(saving.load(path, own))

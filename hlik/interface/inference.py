@@ -1,0 +1,171 @@
+"""The methods of a `Fit` that give intervals and tests, and that check its method."""
+
+from collections.abc import Iterable
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hlik.criteria.methods import METHODS
+from hlik.errors import require_choice
+from hlik.interface.estimates import Estimates, quietly
+from hlik.results.approximation import ApproximationCheck, check_approximation
+from hlik.results.intervals import (
+    bootstrap_table,
+    normal_quantile,
+    percentiles,
+    profile_ends,
+    replicates,
+)
+from hlik.results.slippage import displacements
+from hlik.results.variances import Variances
+from hlik.results.verification import Score, Verifier
+from hlik.results.wald import wald_table
+from hlik.solvers.estimate import estimate
+
+_ENDS = ["conf_low", "conf_high"]
+
+
+class Inference(Estimates):
+    def _require_interval(self, method: str, level: float, of_bootstrap: tuple[Any, ...]) -> None:
+        require_choice("method", method, ["wald", "profile", "bootstrap"])
+        normal_quantile(level)
+        if method != "wald":
+            self._require_converged(f"A {method} interval")
+        if method != "bootstrap" and of_bootstrap != (1000, 0, None):
+            raise ValueError("`count`, `seed` and `executor` go with method='bootstrap'.")
+
+    @quietly
+    def confint(
+        self,
+        component: str | None = None,
+        *,
+        level: float = 0.95,
+        method: str = "wald",
+        errors: str = "model",
+        count: int = 1000,
+        seed: int = 0,
+        executor: Executor | None = None,
+        progress: Any = "auto",
+    ) -> pd.DataFrame:
+        """Intervals on the link scale: for one component by term, or for all by component and term.
+
+        method: `"wald"`, `"profile"`, or `"bootstrap"` for the percentiles of `bootstrap`.
+        errors: for Wald intervals, as in `se`.
+        """
+        self._require_interval(method, level, (count, seed, executor))
+        fitted = self._fitted
+        unknowns = [fitted.component(component)] if component else list(fitted.h.coordinates.roots)
+        table = self.tidy(level=level, errors=errors)[_ENDS].set_axis(fitted.h.coordinates.labels)
+        if method != "wald" and errors != "model":
+            raise ValueError(f"errors={errors!r} goes with method='wald'.")
+        if method == "bootstrap":
+            draws = replicates(bootstrap_table(fitted, count, seed, executor, progress))
+            table[:] = percentiles(draws, level).T
+            table[fitted.coefficients.status == "held"] = np.nan
+        if method == "profile":
+            found = profile_ends(fitted, unknowns, level, progress)
+            for unknown in unknowns:
+                low, high = unknown.shown(found[unknown.name])
+                table.iloc[fitted.rows_of(unknown)] = np.where(
+                    low > high, [high, low], [low, high]
+                ).T
+        return self._of_component(table, component) if component else table
+
+    @quietly
+    def varcorr(
+        self,
+        *,
+        level: float = 0.95,
+        method: str = "wald",
+        count: int = 1000,
+        seed: int = 0,
+        executor: Executor | None = None,
+        progress: Any = "auto",
+    ) -> pd.DataFrame:
+        """The parameters of the effects on their natural scale, with intervals as in `confint`.
+
+        One that has covariates is given at their mean over the effect's levels. A profile or
+        bootstrap interval for a variance may start at 0.
+        """
+        self._require_interval(method, level, (count, seed, executor))
+        variances = Variances(self._fitted)
+        if method == "bootstrap":
+            table = bootstrap_table(self._fitted, count, seed, executor, progress)
+            return variances.bootstrap(level, replicates(table))
+        return variances.wald(level) if method == "wald" else variances.profile(level, progress)
+
+    @quietly
+    def bootstrap(
+        self,
+        count: int = 1000,
+        *,
+        seed: int = 0,
+        executor: Executor | None = None,
+        progress: Any = "auto",
+    ) -> pd.DataFrame:
+        """The table of `refit_many` for responses simulated with new effects."""
+        self._require_converged("bootstrap()")
+        return bootstrap_table(self._fitted, count, seed, executor, progress)
+
+    @quietly
+    def wald_test(
+        self, hypothesis: Any = None, component: str | None = None, *, errors: str = "model"
+    ) -> pd.DataFrame:
+        """A test of each whole term of a component, or of one hypothesis.
+
+        hypothesis: a term; an equation such as `"x1 - x2 = 0"`; a dict of weights by coefficient;
+            a matrix with a contrast in each row; or a list of these, to test jointly.
+
+        `statistic` is F. Its `df_denominator` is Satterthwaite's for the mean of a normal
+        response, and is otherwise infinite, which makes the test the chi-square one.
+        """
+        self._require_converged("wald_test()")
+        unknown = self._fitted.component(component)
+        return wald_table(self._fitted, self._with(errors), unknown, hypothesis)
+
+    @quietly
+    def verify(self, score: Score | None = None, estimates: Any = None) -> pd.DataFrame:
+        """Another algorithm's scores and solution beside the exact ones, for each free coefficient.
+
+        With no arguments, that algorithm is hlik's IWLS; an EQL fit is set beside the h-likelihood
+        that it approximates.
+
+        score: takes a dict of every unknown's values, with the effects at their modes, and returns
+            a dict of derivatives for any of the components. Its root is found.
+        estimates: `{component: {term: value}}`, or another fit. The scores are then taken there.
+        """
+        self._require_converged("verify()")
+        if score is not None and not callable(score):
+            raise TypeError(f"`score` must be a function of a dict of values, not {score!r}.")
+        if isinstance(estimates, Estimates):
+            names = estimates._fitted.h.coordinates.labels.unique("component")
+            estimates = {name: estimates.coef(name)[lambda c: np.isfinite(c)] for name in names}
+        method, solution = self._fitted.method, self._fitted.solution
+        if score is not None or estimates is not None:
+            return Verifier(method, solution).of_user(score, estimates)
+        if method.source is not method.h:
+            exact = METHODS["HL(0,1)" if self.reml else "HL(1,1)"](method.source, self.reml)
+            return Verifier(*estimate(exact)).of_iwls(method)
+        return Verifier(method, solution).of_iwls(method)
+
+    @quietly
+    def check_approximation(self, *, seed: int = 0) -> ApproximationCheck:
+        """How many standard errors each estimate moves under better methods, with a recommendation.
+
+        Those are the second order, and quadrature or else importance sampling from `seed`.
+        """
+        self._require_converged("check_approximation()")
+        fitted = self._fitted
+        return check_approximation(self.method, self.reml, fitted.method, fitted.solution, seed)
+
+    @quietly
+    def slippage(self, rows: Iterable[Any] | None = None) -> pd.DataFrame:
+        """How far each dispersion coefficient moves when one row's mean is set free.
+
+        It refits once for each of the `rows`, given by label; all by default. NaN marks a failure.
+        """
+        self._require_converged("slippage()")
+        fitted = self._fitted
+        return displacements(fitted.model, self.method, self.reml, fitted.coefficients, rows)

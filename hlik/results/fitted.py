@@ -1,0 +1,119 @@
+"""A method and its solution: what every result is computed from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hlik.cores import cached_property
+from hlik.criteria.method import Method
+from hlik.criteria.methods import METHODS, for_likelihood
+from hlik.derivatives.likelihood import HLikelihood
+from hlik.errors import NoMode
+from hlik.results.coefficients import Coefficients, coefficients
+from hlik.results.covariance import effective_parameters, parameter_covariance
+from hlik.solvers.estimate import estimate
+from hlik.solvers.newton import Solution
+from hlik.terms.description import Predictor, Values
+from hlik.terms.model import Model, match_name
+from hlik.terms.term import EffectTerm
+from hlik.terms.unknown import Unknown
+
+
+@dataclass(eq=False)
+class Fitted:
+    name: str
+    reml: bool
+    method: Method
+    solution: Solution
+
+    def __post_init__(self) -> None:
+        self._likelihoods: dict[str, float] = {}
+        self._nearest: dict[tuple[str, bool], Fitted] = {}
+
+    @property
+    def h(self) -> HLikelihood:
+        return self.method.source
+
+    @property
+    def model(self) -> Model:
+        return self.h.model
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.solution.at.x[0]
+
+    @property
+    def is_interior(self) -> bool:
+        return not (self.solution.failure or self.solution.outward or self.solution.undetermined)
+
+    @cached_property
+    def values(self) -> Values:
+        return self.h.coordinates.values(self.x)
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """Of beta and tau, in the engine's coordinates."""
+        return parameter_covariance(self.method, self.solution)
+
+    @cached_property
+    def coefficients(self) -> Coefficients:
+        return coefficients(self.method, self.solution, lambda *_: self.covariance)
+
+    def component(self, name: str | None) -> Unknown:
+        """The coefficients of this component, or of the first."""
+        unknowns = {u.name: u for u in self.h.coordinates.unknowns if not u.is_random}
+        if name in self.model.unknowns and name not in unknowns:
+            raise ValueError(f"{name!r} are random effects. Use ranef({name!r}).")
+        return unknowns[match_name("component", name or next(iter(unknowns), None), unknowns)]
+
+    def rows_of(self, unknown: Unknown) -> np.ndarray:
+        """Where its coefficients stand among all."""
+        components = self.h.coordinates.labels.get_level_values("component")
+        return np.flatnonzero(components == unknown.name)
+
+    def predictor(self, component: str | None) -> tuple[str, Predictor]:
+        self.model.responses("A prediction")
+        predictors = self.model.description.predictors
+        name = match_name("component", component or next(iter(predictors)), predictors)
+        return name, predictors[name]
+
+    def loglik(self, kind: str) -> float:
+        if kind not in self._likelihoods:
+            try:
+                self._likelihoods[kind] = self._likelihood(kind)
+            except NoMode:
+                self._likelihoods[kind] = np.nan
+        return self._likelihoods[kind]
+
+    def _likelihood(self, kind: str) -> float:
+        at = self.solution.at
+        if kind in ("marginal", "restricted"):
+            return self.method.marginal(at) if kind == "marginal" else self.method.restricted(at)
+        terms = at.point.expansion.terms
+        counted = [t for t in terms if kind == "h" or not isinstance(t.term.source, EffectTerm)]
+        return float(sum(term.values.sum() for term in counted))
+
+    def aic(self, kind: str) -> float:
+        at = self.h.coordinates
+        count: float = len(at.tau) + len(at.beta) * (kind == "marginal")
+        if kind == "conditional":
+            count = effective_parameters(self.solution.at.point.expansion)
+        return 2 * count - 2 * self.loglik(kind)
+
+    def again(self, h: HLikelihood, name: str, reml: bool) -> "Fitted":
+        """A fit of a like model, begun from these estimates where they are a sound start."""
+        near = h.coordinates.point(self.values) if self.is_interior else None
+        return Fitted(name, reml, *estimate(METHODS[name](h, reml), near=near))
+
+    def maximising(self, restricted: bool) -> "Fitted":
+        """The fit by the nearest method that maximises the marginal or restricted likelihood."""
+        key = for_likelihood(self.name, restricted), restricted
+        if key == (self.name, self.reml):
+            return self
+        if key not in self._nearest:
+            self._nearest[key] = self.again(self.h, *key)
+        return self._nearest[key]
+
+    def require_likelihood(self, purpose: str) -> None:
+        if any(term.law and term.law.known_phi for term in self.model.terms):
+            raise ValueError(f"{purpose} needs a likelihood, and with `known_phi` there is none.")

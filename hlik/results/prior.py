@@ -1,0 +1,140 @@
+"""The distribution of the effects before the data: draws from it, and its variances."""
+
+from dataclasses import dataclass
+from graphlib import TopologicalSorter
+from typing import Any
+
+import numpy as np
+
+from hlik.derivatives.likelihood import Expansion, HLikelihood
+from hlik.derivatives.row_term import RowExpansion
+from hlik.families.density import Effect
+from hlik.linalg.factor import NotPositiveDefinite, SparseFactor
+from hlik.linalg.information import Information, row_variances
+from hlik.results import laws
+from hlik.terms.description import Values
+from hlik.terms.expression import Expression
+from hlik.terms.term import EffectTerm, Term
+from hlik.terms.unknown import Role, Unknown
+
+
+def variates(term: Term) -> set[Unknown]:
+    """The effects of which a term is a density, as against those in its parameters."""
+    inputs = [e.maps for e in term.expressions.values() if all(u.role < Role.TAU for u in e.maps)]
+    return {u for maps in inputs for u in maps if u.is_random and isinstance(term, EffectTerm)}
+
+
+@dataclass(frozen=True, eq=False)
+class _Group:
+    """Effects that have one joint density, which is the sum `h`."""
+
+    unknowns: list[Unknown]
+    h: HLikelihood
+
+    @property
+    def effects(self) -> np.ndarray:
+        return self.h.coordinates.of(self.unknowns)
+
+    @property
+    def parents(self) -> set[Unknown]:
+        present = {u for term in self.h.terms for u in term.source.unknowns if u.is_random}
+        return present - set(self.unknowns)
+
+    def refusal(self, reason: str) -> ValueError:
+        names = ", ".join(repr(unknown.name) for unknown in self.unknowns)
+        return ValueError(f"The effects {names} {reason}. Use effects='given'.")
+
+    def require_normal(self) -> None:
+        pairs = zip(self.h.terms, self.h.active_inputs(self.effects), strict=True)
+        if not all(term.traced.is_quadratic(active) for term, active in pairs):
+            raise self.refusal("have a structure that is not normal, so hlik cannot draw them")
+
+    def factor(self, values: Values) -> tuple[Expansion, SparseFactor]:
+        expansion = self.h.expand(self.h.coordinates.point(values)[None])
+        try:
+            return expansion, Information.of(self.h, self.effects).factor(expansion)
+        except NotPositiveDefinite:
+            raise self.refusal("have no proper distribution at these estimates") from None
+
+    def draw(self, values: Values, rng: np.random.Generator) -> Values:
+        drawn = {unknown.name: np.zeros(unknown.size) for unknown in self.unknowns}
+        if not all(term.source.law for term in self.h.terms):
+            x = self.h.coordinates.point(values)
+            x[self.effects] = self._normal_draw(values | drawn, rng)
+            found = self.h.coordinates.values(x)
+            return {name: found[name] for name in drawn}
+        for term in (each.source for each in self.h.terms):
+            assert term.law is not None and isinstance(effect := term.law.density, Effect)
+            given = laws.parameters(term.law, laws.inputs_of(term, values))
+            v = effect.link.to_eta(_sample(effect, rng, given, term.n_rows))
+            [(unknown, selection)] = term.expressions[effect.variates[0]].maps.items()
+            drawn[unknown.name] += selection.T @ np.clip(v, -700, 700)
+        return drawn
+
+    def _normal_draw(self, values: Values, rng: np.random.Generator) -> np.ndarray:
+        """Under constraints the covariance S has no root, but S w does, for w ~ N(0, precision)."""
+        self.require_normal()
+        expansion, factor = self.factor(values)
+        pull = expansion.gradient[:, self.effects]
+        if not len(factor.plan.pinned):
+            noise = factor.root_times(rng.standard_normal((1, 1, len(self.effects))))
+            return (factor.solve(pull[None]) + noise)[0, 0]
+        pairs = zip(expansion.terms, self.h.active_inputs(self.effects), strict=True)
+        noise = expansion.pull([self._row_noise(*pair, rng) for pair in pairs])
+        return factor.solve((pull + noise[:, self.effects])[None])[0, 0]
+
+    def _row_noise(self, local: Any, active: list[int], rng: np.random.Generator) -> Any:
+        if isinstance(local, RowExpansion):
+            block = np.stack([[local.weight(a, b)[0] for b in active] for a in active]).T
+            sizes, vectors = np.linalg.eigh(block)
+        if not isinstance(local, RowExpansion) or sizes.min() < -1e-9 * sizes.max():
+            raise self.refusal("are constrained, and can be drawn only from a sum of squares")
+        z = np.sqrt(np.maximum(sizes, 0)) * rng.standard_normal(sizes.shape)
+        noise = dict(zip(active, np.einsum("nab,nb->an", vectors, z), strict=True))
+        return [noise.get(a, np.zeros(len(z)))[None] for a in range(len(local.z))]
+
+
+def _sample(effect: Effect, rng: np.random.Generator, given: list[Any], size: int) -> np.ndarray:
+    sample = effect.extra("sample", "Drawing new effects")
+    return np.asarray(sample(rng, *given) if given else [sample(rng) for _ in range(size)])
+
+
+class Prior:
+    def __init__(self, h: HLikelihood) -> None:
+        self._h = h
+        sets: list[set[Unknown]] = []
+        for own in filter(None, (variates(term.source) for term in h.terms)):
+            sets = [*(e for e in sets if not e & own), own.union(*(e for e in sets if e & own))]
+        groups = [
+            _Group(
+                [unknown for unknown in h.coordinates.unknowns if unknown in own],
+                h.part([term for term in h.terms if variates(term.source) & own]),
+            )
+            for own in sets
+        ]
+        before = {g: [e for e in groups if g.parents & set(e.unknowns)] for g in groups}
+        self._groups = list(TopologicalSorter(before).static_order())
+
+    def draw(self, values: Values, rng: np.random.Generator) -> Values:
+        """The values with new effects, those in a variance first."""
+        for group in self._groups:
+            values = values | group.draw(values, rng)
+        return values
+
+    def _of(self, expression: Expression) -> list[_Group]:
+        return [group for group in self._groups if expression.maps.keys() & set(group.unknowns)]
+
+    def variance(self, values: Values, expression: Expression) -> np.ndarray:
+        """By the curvature of the effects' density at these values, if that is not normal."""
+        mapped, total = self._h.coordinates.input(expression, expression.size), 0.0
+        for group in self._of(expression):
+            if (rows := mapped.effects_on(group.effects)) is not None:
+                total = total + row_variances(group.factor(values)[1], rows)
+        return np.broadcast_to(total, expression.size)
+
+    def normal_variance(self, values: Values, expression: Expression) -> np.ndarray:
+        for group in self._of(expression):
+            group.require_normal()
+            if group.parents:
+                raise group.refusal("have a structure and a random variance, and no average")
+        return self.variance(values, expression)

@@ -1,0 +1,289 @@
+"""The rows of each component GLM, with their leverages and residuals.
+
+A response's rows and its effects make the augmented GLM of the mean. Their squared studentized
+residuals are in turn the responses, over the fitted values, of a gamma GLM for each dispersion.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from hlik.cores import cached_property
+from hlik.derivatives.kernels import map_rows
+from hlik.errors import unknown_name
+from hlik.families.density import Effect
+from hlik.results import laws
+from hlik.results.fitted import Fitted
+from hlik.results.hat import Hat, working_term
+from hlik.results.prediction import Prediction
+from hlik.results.prior import Prior, variates
+from hlik.results.simulation import row_inputs, trials_of
+from hlik.terms.description import Observed, Values, on_index
+from hlik.terms.law import PRECISION
+from hlik.terms.model import match_name
+from hlik.terms.term import Term
+from hlik.terms.unknown import Role, Unknown
+
+KINDS = ["deviance", "pearson", "studentized", "quantile", "response"]
+_NO_FREEDOM = 1e-9  # a row with this little left of its leverage has no residual
+
+
+@dataclass(frozen=True)
+class GlmRows:
+    """Each part is computed on demand, since some need extras that a family may lack.
+
+    fitted: on the link scale.
+    dispersion: the variance of a deviance residual, were the leverage 0.
+    probability: takes uniform numbers, with which to spread a discrete response.
+    """
+
+    name: str
+    index: pd.Index
+    kept: np.ndarray
+    fitted: np.ndarray
+    dispersion: Any
+    leverage: Callable[[], np.ndarray]
+    deviance: Callable[[], np.ndarray]
+    pearson: Callable[[], np.ndarray]
+    response: Callable[[], np.ndarray]
+    probability: Callable[[np.ndarray], np.ndarray]
+    is_effect: bool = False
+
+    def studentized(self) -> np.ndarray:
+        free = 1 - self.leverage()
+        return self.deviance() / np.sqrt(
+            self.dispersion * np.where(free > _NO_FREEDOM, free, np.nan)
+        )
+
+    def residuals(self, kind: str, seed: int) -> np.ndarray:
+        if kind != "quantile":
+            return getattr(self, kind)()
+        uniform = np.random.default_rng(seed).uniform(size=len(self.kept))
+        return special.ndtri(np.clip(self.probability(uniform), 2.0**-53, 1 - 2.0**-53))
+
+    def series(self, values: np.ndarray) -> pd.Series:
+        return on_index(values, self.index, self.kept, self.name)
+
+
+class _Response:
+    """The data's rows in the GLM of the mean."""
+
+    def __init__(self, fitted: Fitted, observed: Observed) -> None:
+        self.observed, self.family, self.law = observed, observed.family, observed.law
+        self.inputs = row_inputs(fitted, observed, fitted.values)
+        self.parameters = laws.parameters(self.law, self.inputs)
+        self.eta, self.trials = self.law.eta(0, self.inputs), trials_of(observed).get("trials", 1)
+        self.phi = 1.0 if self.law.dispersion is None else self.parameters[self.law.dispersion]
+        is_scaled = self.law.dispersion is not None
+        self.dispersion = self.phi * np.exp(self.inputs.get(PRECISION, 0.0) * is_scaled)
+
+    @property
+    def y(self) -> np.ndarray:
+        """On the scale of the mean."""
+        if len(columns := self.observed.columns) == 1:
+            return columns[0]
+        return self.family.extra("per_trial", "A residual of several columns")(*columns)[0]
+
+    def _variance(self, purpose: str) -> np.ndarray:
+        return _of_numbers(self.family.extra("variance", purpose), self.parameters) / self.trials
+
+    def weights(self) -> np.ndarray:
+        """The expected information where a variance gives it, and otherwise the observed."""
+        family = self.family
+        if "variance" in family.extras and (family.variance_function or family.is_discrete):
+            return np.asarray(self.law.links[0].slope(self.eta)) ** 2 / self._variance("")
+        return np.maximum(laws.information(self.law, self.inputs, self.law.predictors[0]), 0)
+
+    def deviance(self) -> np.ndarray:
+        mu, link = self.parameters[0], self.law.links[0]
+        if "deviance" in self.family.extras and self.family.variance_function:
+            scaled = map_rows(self.family.extras["deviance"], *self.observed.columns, mu) / self.phi
+            if np.isfinite(scaled).all():
+                return np.sign(self.y - mu) * np.sqrt(np.maximum(scaled, 0) * self.dispersion)
+        scaled, move = laws.saturated(self.law, self.inputs, self.law.predictors[0])
+        return np.sign(move * np.asarray(link.slope(self.eta))) * np.sqrt(scaled * self.dispersion)
+
+    def response(self) -> np.ndarray:
+        mean = self.family.extra("mean", "A response or Pearson residual")
+        return self.y - _of_numbers(mean, self.parameters)
+
+    def pearson(self) -> np.ndarray:
+        return self.response() * np.sqrt(self.dispersion / self._variance("A Pearson residual"))
+
+    def probability(self, uniform: np.ndarray) -> np.ndarray:
+        cdf, (y, *rest) = self.family.extra("cdf", "A quantile residual"), self.observed.columns
+        upper = cdf(y, *rest, *self.parameters)
+        if not self.family.is_discrete:
+            return upper
+        below = self.family.columns(np.maximum(y - 1, 0), self.trials)
+        lower = np.where(y > 0, cdf(*below, *self.parameters), 0.0)
+        return lower + uniform * (upper - lower)
+
+
+class _Events(_Response):
+    """A status is like a Poisson count, whose mean is the row's cumulative hazard."""
+
+    def response(self) -> np.ndarray:
+        return self.observed.columns[-1] - self.weights()
+
+    def deviance(self) -> np.ndarray:
+        half = special.kl_div(self.observed.columns[-1], self.weights())
+        return np.sign(self.response()) * np.sqrt(2 * half)
+
+    def pearson(self) -> np.ndarray:
+        return np.nan_to_num(self.response() / np.sqrt(self.weights()))
+
+    def probability(self, uniform: np.ndarray) -> np.ndarray:
+        """A censored time is spread over the rest of its distribution."""
+        return 1 - np.exp(-self.weights()) * np.where(self.observed.columns[-1] > 0, 1, uniform)
+
+
+def _of_numbers(function: Callable[..., Any], arguments: list[Any]) -> np.ndarray:
+    """A user's extra may be written in JAX, which would otherwise round to float32."""
+
+    with jax.enable_x64(True):
+        return np.asarray(function(*arguments), dtype=float)
+
+
+def _of_law(term: Term, values: Values, part: str) -> np.ndarray:
+    """One kind of residual for effects that have a named distribution."""
+    assert term.law is not None and isinstance(effect := term.law.density, Effect)
+    inputs, key = laws.inputs_of(term, values), effect.variates[0]
+    given, u = laws.parameters(term.law, inputs), effect.link.from_eta(inputs[key])
+    lam = given[0] if effect.variance_function else 1.0
+    if part == "dispersion":
+        return lam + 0 * u
+    if part == "probability":
+        return effect.extra("cdf", "A quantile residual")(u, *given)
+    if part == "deviance" and not {"deviance", "mean"} <= effect.extras.keys():
+        scaled, move = laws.saturated(term.law, inputs, key)
+        return -np.sign(move) * np.sqrt(scaled * lam)
+    psi = _of_numbers(effect.extra("mean", "A response or Pearson residual"), given)
+    if part == "deviance":
+        return np.sign(u - psi) * np.sqrt(
+            np.maximum(map_rows(effect.extras["deviance"], psi, u), 0)
+        )
+    if part == "response":
+        return u - psi
+    if effect.variance_function:
+        return (u - psi) / np.sqrt(_of_numbers(effect.variance_function, [u]))
+    return (u - psi) / np.sqrt(_of_numbers(effect.extra("variance", "A Pearson residual"), given))
+
+
+class ComponentGlms:
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted, self._predictors = fitted, fitted.model.description.predictors
+        self._responses = [
+            (_Events if each.is_timed else _Response)(fitted, each)
+            for each in fitted.model.responses("A residual")
+        ]
+        self._hats: dict[str, Hat] = {}
+
+    @property
+    def names(self) -> list[str]:
+        families = [name for each in self._responses for name in each.observed.components]
+        variances = [name for name, each in self._predictors.items() if each.variance_of]
+        return [*families, *(effect.name for effect in self._fitted.model.effects), *variances]
+
+    def rows(self, component: str | None) -> GlmRows:
+        model = self._fitted.model
+        name = match_name("component", component or self.names[0], [*self.names, *model.unknowns])
+        if name not in self.names:
+            raise unknown_name("component with a GLM of its own:", name, self.names)
+        if model.unknowns[name].is_random:
+            return self._of_effects(model.unknowns[name])
+        if model.unknowns[name].role is Role.TAU:
+            return self._of_dispersion(name)
+        return replace(self._of_response(name), name=name)
+
+    @cached_property
+    def _means(self) -> Hat:
+        terms = []
+        for each, own in zip(self._responses, self._fitted.model.terms, strict=False):
+            means = sum(parameter.mean for parameter in each.family.parameters.values())
+            if (means == 1 or own.is_whole) and not each.observed.is_timed:
+                eta = Prediction(self._fitted, each.observed.components[0], None, True)
+                own = working_term(eta.rows.expression, each.weights(), own)
+            terms.append(own)
+        return Hat.of_means(self._fitted, terms)
+
+    def _of_response(self, component: str) -> GlmRows:
+        t = [component in each.observed.components for each in self._responses].index(True)
+        own, observed = self._responses[t], self._responses[t].observed
+        parts = own.deviance, own.pearson, own.response, own.probability
+        where = component, observed.index, observed.kept
+        eta = Prediction(self._fitted, observed.components[0], None, True).eta
+        return GlmRows(*where, eta, own.dispersion, lambda: self._means.of_rows(t), *parts)
+
+    def _of_effects(self, effects: Unknown) -> GlmRows:
+        """Correlated effects are each set against their own marginal variance."""
+        fitted, (expression, labels) = self._fitted, effects.reported or (effects, effects.labels)
+        v, prior = (
+            expression.evaluate(fitted.values),
+            Prior(fitted.h).variance(fitted.values, expression),
+        )
+        terms = [term for term in fitted.model.terms if effects in variates(term)]
+
+        def leverage() -> np.ndarray:
+            owner = next(k for k, e in self._predictors.items() if effects in e.expression.maps)
+            hat = self._means if effects.role is Role.V else self._dispersion_hat(owner)
+            return np.minimum(hat.variance(expression) / prior, 1)
+
+        def part(kind: str, if_normal: np.ndarray) -> np.ndarray:
+            if not all(term.law for term in terms):
+                return if_normal
+            # Each term has one column of the effects, which lie side by side within a level.
+            return np.column_stack([_of_law(term, fitted.values, kind) for term in terms]).ravel()
+
+        return GlmRows(
+            *(effects.name, labels, np.arange(len(v)), v, part("dispersion", prior), leverage),
+            lambda: part("deviance", v),
+            lambda: part("pearson", v),
+            lambda: part("response", v),
+            lambda _: part("probability", special.ndtr(v / np.sqrt(prior))),
+            is_effect=True,
+        )
+
+    def _source(self, component: str) -> tuple[GlmRows, Any]:
+        """The rows whose spread a dispersion describes, and which of them."""
+        if (described := self._predictors[component].variance_of) is None:
+            return self._of_response(component), slice(None)
+        return self._of_effects(described[0]), described[1]
+
+    def _dispersion_hat(self, component: str) -> Hat:
+        if component not in self._hats:
+            if component not in self.names:
+                raise ValueError(f"{component!r} has no GLM, so its effects have no leverages.")
+            (source, own), line = (
+                self._source(component),
+                Prediction(self._fitted, component, None, True),
+            )
+            slope = self._predictors[component].link.log_slope(line.eta)
+            weights = np.maximum(1 - source.leverage()[own], _NO_FREEDOM) * slope**2 / 2
+            observed = self._fitted.model.response_of(component)
+            like = observed.term if observed else None
+            self._hats[component] = Hat.of_dispersion(
+                self._fitted, line.rows.expression, weights, like
+            )
+        return self._hats[component]
+
+    def _of_dispersion(self, component: str) -> GlmRows:
+        source, own = self._source(component)
+        ratio, free = source.studentized()[own] ** 2, 1 - source.leverage()[own]
+        eta = Prediction(self._fitted, component, None, True).eta + np.zeros(len(ratio))
+        index, kept = source.index[own], np.arange(len(ratio))
+        if self._predictors[component].variance_of is None:
+            kept = source.kept
+        return GlmRows(
+            *(component, index, kept, eta, 2.0),
+            lambda: self._dispersion_hat(component).of_rows(0),
+            lambda: np.sign(ratio - 1) * np.sqrt(2 * free * (ratio - 1 - np.log(ratio))),
+            lambda: np.sqrt(free) * (ratio - 1),
+            lambda: self._predictors[component].link.from_eta(eta) * (ratio - 1),
+            lambda _: special.chdtr(1, ratio),
+        )

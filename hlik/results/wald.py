@@ -1,0 +1,145 @@
+"""Wald tests of linear hypotheses, with Satterthwaite's degrees of freedom where they apply."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.utils.constraints import LinearConstraints
+from scipy import special
+
+from hlik.errors import unknown_name
+from hlik.results.coefficients import Coefficients
+from hlik.results.fitted import Fitted
+from hlik.terms.model import match_name
+from hlik.terms.unknown import Role, Unknown
+
+Hypothesis = tuple[np.ndarray, np.ndarray]  # L and r, in L coefficients = r
+_COLUMNS = ["estimate", "std_error", "statistic", "df", "df_denominator", "p_value"]
+
+
+def _from_text(text: str, labels: list[str], terms: list[str]) -> Hypothesis:
+    letters = "".join(text.split())
+    for names in (terms, labels):
+        if any(chosen := ["".join(name.split()) == letters for name in names]):
+            return np.eye(len(labels))[chosen], np.zeros(sum(chosen))
+    try:
+        constraints = LinearConstraints.from_spec(text, variable_names=labels)
+    except Exception:
+        error = unknown_name("term or hypothesis", text, dict.fromkeys([*terms, *labels]))
+        raise ValueError(f"{error} Or write one like 'a - `g[T.b]` = 0'.") from None
+    return np.atleast_2d(constraints.constraint_matrix), np.asarray(constraints.constraint_values)
+
+
+def _read(given: Any, labels: list[str], terms: list[str]) -> Hypothesis:
+    if isinstance(given, str):
+        return _from_text(given, labels, terms)
+    if isinstance(given, Mapping | pd.Series):
+        weights = {match_name("term", label, labels): each for label, each in given.items()}
+        given = [weights.get(label, 0.0) for label in labels]
+    elif isinstance(given, list | tuple) and given and isinstance(given[0], str | Mapping):
+        matrices, targets = zip(*(_read(each, labels, terms) for each in given), strict=True)
+        return np.vstack(matrices), np.concatenate(targets)
+    try:
+        matrix = np.atleast_2d(np.asarray(given, dtype=float))
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"A hypothesis is text, a dict of weights or a matrix, not {given!r}."
+        ) from None
+    if matrix.ndim != 2 or matrix.shape[1] != len(labels) or not np.isfinite(matrix).all():
+        raise ValueError(f"A contrast needs a finite weight for each of {', '.join(labels)}.")
+    return matrix, np.zeros(len(matrix))
+
+
+class _Satterthwaite:
+    """df = 2 (l' C l)^2 / var(l' C l), with C = inv(I_beta) as a function of tau."""
+
+    def __init__(self, fitted: Fitted, unknown: Unknown) -> None:
+        at, border = fitted.h.coordinates, fitted.method.mean_border
+        own = np.searchsorted(at.beta, at.of_unknown[unknown])
+        basis = np.zeros((unknown.size, len(at.beta)))
+        basis[np.ix_(at.free[unknown], own)] = at.bases[unknown]
+
+        def covariance(step: np.ndarray) -> np.ndarray:
+            x = fitted.x.copy()
+            x[at.tau] += step
+            return basis @ border.factor(fitted.method.h.expand(x[None])).dense.inverse[0] @ basis.T
+
+        tau = at.tau - at.n_random
+        sizes, directions = np.linalg.eigh(fitted.covariance[np.ix_(tau, tau)])
+        errors = (directions * np.sqrt(np.maximum(sizes, 0))).T[sizes > 0]
+        lengths = 1e-3 / np.maximum(np.linalg.norm(errors, axis=1), 1)
+        self._covariance = covariance(np.zeros(len(tau)))
+        self._slopes = [
+            (covariance(length * error) - covariance(-length * error)) / (2 * length)
+            for length, error in zip(lengths, errors, strict=True)
+        ]
+
+    @staticmethod
+    def applies(fitted: Fitted, unknown: Unknown) -> bool:
+        """Whether the response is normal, with a mean that is linear in beta and normal effects."""
+        h, at = fitted.h, fitted.h.coordinates
+        pairs = zip(h.terms, h.active_inputs(np.concatenate([at.v, at.beta])), strict=True)
+        return unknown.role is Role.BETA and all(t.traced.is_quadratic(a) for t, a in pairs if a)
+
+    def degrees(self, matrix: np.ndarray) -> float:
+        """Several contrasts are made independent, and combined after Fai & Cornelius."""
+        sizes, vectors = np.linalg.eigh(matrix @ self._covariance @ matrix.T)
+        rows = vectors.T @ matrix
+        spread = sum(((rows @ slope * rows).sum(axis=1) ** 2 for slope in self._slopes), 0 * sizes)
+        each = 2 * sizes**2 / spread
+        if len(each) == 1 or not 2 < each.min() < np.inf:
+            return float(each.min())
+        expected = (1 / (1 - 2 / each)).sum()
+        return float(2 * expected / (expected - len(each)))
+
+
+def _test(
+    name: str, hypothesis: Hypothesis, estimate: np.ndarray, covariance: np.ndarray, degrees: Any
+) -> list[float]:
+    matrix, target = hypothesis
+    used = matrix.any(axis=0)
+    own, covariance = matrix[:, used], covariance[np.ix_(used, used)]
+    excess, variance = own @ estimate[used] - target, own @ covariance @ own.T
+    errors, count = np.sqrt(np.diag(variance)), len(matrix)
+    if not (errors > 0).all():  # held, or on a boundary
+        return [np.nan, np.nan, np.nan, count, np.nan, np.nan]
+    correlation = variance / np.outer(errors, errors)
+    if np.linalg.eigvalsh(correlation)[0] < 1e-13:
+        raise ValueError(f"The contrasts of {name} repeat each other. Drop the redundant ones.")
+    statistic = float(excess / errors @ np.linalg.solve(correlation, excess / errors)) / count
+    df = degrees(matrix)
+    p = (
+        special.fdtrc(count, df, statistic)
+        if df < 1e9
+        else special.chdtrc(count, count * statistic)
+    )
+    shown = [excess[0], errors[0]] if count == 1 else [np.nan, np.nan]
+    return [*shown, statistic, count, df, p]
+
+
+def wald_table(
+    fitted: Fitted, table: Coefficients, unknown: Unknown, hypothesis: Any
+) -> pd.DataFrame:
+    labels, line = (
+        list(map(str, unknown.labels)),
+        fitted.model.description.predictors.get(unknown.name),
+    )
+    terms = ["Intercept" if term == "1" else term for term in line.terms] if line else labels
+    asked = dict.fromkeys(terms) if hypothesis is None else None
+    if asked is None:
+        name = hypothesis if isinstance(hypothesis, str) else "contrast"
+        hypotheses = {name: _read(hypothesis, labels, terms)}
+    else:
+        hypotheses = {term: _from_text(term, labels, terms) for term in asked}
+    is_normal = table is fitted.coefficients and _Satterthwaite.applies(fitted, unknown)
+    degrees = _Satterthwaite(fitted, unknown).degrees if is_normal else lambda _: np.inf
+    own = fitted.rows_of(unknown)
+    estimate, covariance = (
+        table.estimate.to_numpy()[own],
+        table.covariance.to_numpy()[np.ix_(own, own)],
+    )
+    rows = [
+        _test(repr(name), each, estimate, covariance, degrees) for name, each in hypotheses.items()
+    ]
+    return pd.DataFrame(rows, pd.Index(list(hypotheses), name="hypothesis"), _COLUMNS)

@@ -1,0 +1,175 @@
+"""The marginal likelihood as a function of the candidates' coefficients.
+
+They enter the engine as an offset, so there may be more of them than rows. Everything else is an
+ordinary model, which its interlinked GLMs keep at its maximum.
+"""
+
+import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hlik.cores import cached_property
+from hlik.criteria.interlinked import Interlinked, Sweep
+from hlik.criteria.laplace import Laplace
+from hlik.criteria.methods import METHODS
+from hlik.criteria.mode import positive_factor
+from hlik.derivatives.likelihood import HLikelihood
+from hlik.derivatives.row_term import RowExpansion
+from hlik.errors import NoMode
+from hlik.selection.penalties import Penalty
+from hlik.selection.quadratic import Quadratic
+from hlik.solvers.start import checked_start
+from hlik.terms.model import Model
+
+_MAX_STEPS, _MAX_SWEEPS = 100, 200
+_REOPENED = 6.0  # how far from its start a log-variance may begin a new strength
+
+
+@dataclass(eq=False)
+class State:
+    """Some coefficients, with the rest of the model at its maximum."""
+
+    design: np.ndarray
+    beta: np.ndarray
+    sweep: Sweep
+    is_settled: bool
+
+    @property
+    def loglik(self) -> float:
+        return float(self.sweep.point.value[0])
+
+    @cached_property
+    def scale(self) -> float:
+        """phi, where the response has one, so that minus its likelihood counts as half a deviance."""
+        local = self.sweep.expansion.terms[0]
+        law, names = local.term.source.law, list(local.term.source.expressions)
+        if law is None or law.dispersion is None:
+            return 1.0
+        eta = local.z[names.index(law.predictors[law.dispersion])]
+        return float(np.mean(law.links[law.dispersion].from_eta(eta)))
+
+    @cached_property
+    def score(self) -> np.ndarray:
+        by_input = self.sweep.point.row_gradient()[0]
+        assert by_input is not None
+        return by_input[_mean_input(self.sweep.expansion.h)][0] @ self.design
+
+    def _information(self, columns: np.ndarray) -> np.ndarray:
+        """Among these columns, with the effects and the other fixed effects following."""
+        h, border = self.sweep.expansion.h, self.sweep.glms.mean
+        factor, local, a = (
+            positive_factor(border, self.sweep.expansion)[0],
+            self.sweep.expansion.terms[0],
+            _mean_input(h),
+        )
+        assert isinstance(local, RowExpansion)
+        cross = np.zeros((len(columns), h.coordinates.size))
+        for b, each in enumerate(local.term.inputs):
+            each.pull(local.weight(a, b) * columns, cross)
+        effects, others = cross[:, border.information.effects], cross[:, border.parameters]
+        others = (others - effects @ factor.regression[0].T) @ factor.dense.inverse_lower[0].T
+        own = columns * local.weight(a, a) @ columns.T - others @ others.T
+        return own - effects @ factor.sparse.solve(effects[None])[0].T if effects.size else own
+
+    @cached_property
+    def root(self) -> np.ndarray:
+        is_wide = self.design.shape[1] > len(self.design)
+        information = self._information(np.eye(len(self.design)) if is_wide else self.design.T)
+        scale = np.sqrt(np.abs(np.diag(information))) + 1e-150
+        sizes, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+        root = (vectors * np.sqrt(np.abs(sizes))).T * scale
+        return root @ self.design if is_wide else root
+
+    def quadratic(self, inflation: float = 1.0) -> Quadratic:
+        root = self.root * np.sqrt(self.scale * inflation)
+        return Quadratic(root, self.scale * self.score + (root @ self.beta) @ root)
+
+
+def _mean_input(h: HLikelihood) -> int:
+    term = h.terms[0].source
+    assert term.law is not None
+    return list(term.expressions).index(term.law.predictors[0])
+
+
+class Problem:
+    def __init__(self, model: Model, design: np.ndarray) -> None:
+        self.h, self._design = HLikelihood(model), design
+        method = METHODS["laplace"](self.h, False)
+        self._inner, self._origin = method.interlinked.inner, checked_start(method)[1][None]
+
+    def _offset_by(self, beta: np.ndarray) -> HLikelihood:
+        h, term, a = copy.copy(self.h), copy.copy(self.h.terms[0]), _mean_input(self.h)
+        h.terms, term.inputs = [term, *h.terms[1:]], list(term.inputs)
+        term.inputs[a] = replace(term.inputs[a], offset=term.inputs[a].offset + self._design @ beta)
+        return h
+
+    def at(self, beta: np.ndarray, x: np.ndarray | None, tolerance: float) -> State:
+        glms = Interlinked(self._offset_by(beta), self._inner)
+        sweep, count = glms.solve(self._origin if x is None else x, tolerance, _MAX_SWEEPS)
+        return State(self._design, beta, sweep, count < _MAX_SWEEPS)
+
+    def loglik(self, state: State) -> float:
+        """At the parameters of a fit to other rows of the same model."""
+        values = state.sweep.expansion.h.coordinates.values(state.sweep.x[0])
+        known = {
+            name: each for name, each in values.items() if not self.h.model.unknowns[name].profiled
+        }
+        x = self.h.coordinates.point(known)[None]
+        return float(
+            Laplace(self._offset_by(state.beta), self._inner.information.effects).at(x).value[0]
+        )
+
+    def _reopened(self, state: State, tolerance: float) -> State:
+        """A variance that has run to 0 would stay there, whatever the coefficients do next."""
+        at, x = self.h.coordinates, state.sweep.x.copy()
+        own = at.of(
+            [
+                at.model.unknowns[name]
+                for name, e in at.model.description.predictors.items()
+                if e.effect
+            ]
+        )
+        x[:, own] = np.clip(
+            x[:, own], self._origin[:, own] - _REOPENED, self._origin[:, own] + _REOPENED
+        )
+        return state if np.array_equal(x, state.sweep.x) else self.at(state.beta, x, tolerance)
+
+    def penalised(
+        self, penalty: Penalty, strength: float, state: State, tolerance: float, is_new: bool = True
+    ) -> State:
+        """Proximal Newton, until its step is `tolerance` standard errors."""
+        state, inflation = self._reopened(state, tolerance), 1.0
+        for count in range(_MAX_STEPS):
+            beta = penalty.minimum(
+                state.quadratic(inflation), strength, state.beta, is_new and not count
+            )
+            step = beta - state.beta
+            square, promised = ((state.root @ step) ** 2).sum(), state.score @ step
+            try:
+                ahead = self.at(beta, self._followed(state, step), tolerance)
+            except NoMode:
+                ahead = None
+            if (
+                ahead is None
+                or ahead.loglik - state.loglik < promised - inflation * square - 10 * tolerance
+            ):
+                inflation *= 2
+                continue
+            if square * inflation**2 < tolerance**2:
+                return ahead
+            state, inflation = ahead, max(1.0, inflation / 1.5)
+        return replace(state, is_settled=False)
+
+    def _followed(self, state: State, step: np.ndarray) -> np.ndarray:
+        """x with the effects moved as far as their modes would."""
+        expansion, border, x = state.sweep.expansion, state.sweep.glms.mean, state.sweep.x.copy()
+        pushed = expansion.terms[0].information_times(
+            {_mean_input(self.h): (self._design @ step)[None]}
+        )
+        pull = expansion.pull([pushed, *[None] * (len(expansion.terms) - 1)])
+        if not len(self.h.coordinates.profiled):  # a baseline must keep rising, which this may not
+            x[:, border.coordinates] -= positive_factor(border, expansion)[0].solve(
+                pull[:, border.coordinates]
+            )
+        return x

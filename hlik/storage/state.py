@@ -1,0 +1,120 @@
+"""A fit's solution as plain data, in the user's units so that it outlives the engine's."""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from hlik.criteria.method import Method, Order
+from hlik.criteria.methods import METHODS
+from hlik.criteria.refinements.integral import Integral, quadrature_rules
+from hlik.criteria.refinements.second_order import SecondOrder
+from hlik.derivatives.likelihood import HLikelihood
+from hlik.errors import NoMode
+from hlik.results.fitted import Fitted
+from hlik.solvers.curvature import Curvature
+from hlik.solvers.newton import Solution
+from hlik.terms.model import Model
+
+_AS_THEY_ARE = ("iterations", "failure", "advice", "notes", "cautions")
+
+
+def _bases(method: Method) -> tuple[np.ndarray, np.ndarray]:
+    """From the engine's parameters to the free coefficients: all, and those searched."""
+    at = method.h.coordinates
+    basis, searched = (
+        linalg.block_diag(np.zeros((0, 0)), *at.bases.values()),
+        method.searched - at.n_random,
+    )
+    return basis, basis[np.ix_(searched, searched)]
+
+
+def state_of(fitted: Fitted) -> dict[str, Any]:
+    solution, method, at = fitted.solution, fitted.method, fitted.h.coordinates
+    every, searched = _bases(method)
+    origin = at.values(fitted.x if solution.origin is None else solution.origin)
+    state = {
+        "method": fitted.name,
+        "reml": fitted.reml,
+        "values": fitted.values,
+        "held": {u.name: np.flatnonzero(~at.free[u]) for u in at.roots},
+        "origin": {u.name: origin[u.name] for u in at.roots},
+        "is_refined": method.refinement is not None,
+        "nodes": method.refinement.rule.size if isinstance(method.refinement, Integral) else None,
+        "loglik": fitted.loglik("marginal"),
+        "outward": [searched @ each for each in solution.outward],
+        "undetermined": [searched @ each for each in solution.undetermined],
+        "curvature": None,
+    }
+    if (curvature := solution.curvature) is not None:
+        state["curvature"] = {
+            "scale": searched @ curvature.scale,
+            "information": curvature.matrix,
+            "response": None if curvature.response is None else every @ curvature.response,
+            "flat_below": curvature.level,
+        }
+    return state | {key: getattr(solution, key) for key in _AS_THEY_ARE}
+
+
+def _holding(model: Model, state: dict[str, Any]) -> Model:
+    sizes = {name: unknown.size for name, unknown in model.unknowns.items()}
+    if sizes != {name: len(each) for name, each in state["values"].items()}:
+        raise ValueError(
+            f"The saved fit has the unknowns {list(state['values'])}, and the model passed back "
+            "has others, or other sizes."
+        )
+    model = model.with_values(None, None)
+    for name, held in state["held"].items():
+        model.hold[name] = np.full(sizes[name], np.nan)
+        model.hold[name][held] = state["values"][name][held]
+    return model
+
+
+def _refined(method: Method, x: np.ndarray, state: dict[str, Any]) -> Method:
+    if not state["is_refined"]:
+        return method
+    if method.order is Order.SECOND:
+        return method.refined(SecondOrder(method.h.expand(x)))
+    rule = min(quadrature_rules(method.h), key=lambda each: abs(each.size - state["nodes"]))
+    return method.refined(Integral(method.h, rule))
+
+
+def _curvature(method: Method, saved: dict[str, Any] | None) -> Curvature | None:
+    if saved is None:
+        return None
+    (every, searched), response = _bases(method), saved["response"]
+    return Curvature(
+        np.linalg.solve(searched, saved["scale"]),
+        saved["information"],
+        np.isin(method.searched, method.h.coordinates.beta),
+        response is not None,
+        None if response is None else np.linalg.solve(every, response),
+        saved["flat_below"],
+    )
+
+
+def restored(model: Model, state: dict[str, Any]) -> Fitted:
+    """Nothing is searched for again. The likelihood shows whether the model is the same."""
+    h = HLikelihood(_holding(model, state))
+    x, reml = h.coordinates.point(state["values"])[None], bool(state["reml"])
+    method = _refined(METHODS[state["method"]](h, reml), x, state)
+    searched, loglik = _bases(method)[1], np.nan
+    try:
+        solution = Solution(
+            at=method.at(x),
+            curvature=_curvature(method, state["curvature"]),
+            outward=[np.linalg.solve(searched, each) for each in state["outward"]],
+            undetermined=[np.linalg.solve(searched, each) for each in state["undetermined"]],
+            origin=h.coordinates.point(state["origin"]),
+            **{key: state[key] for key in _AS_THEY_ARE},
+        )
+        fitted = Fitted(state["method"], reml, method, solution)
+        loglik = fitted.loglik("marginal")
+        if np.isclose(loglik, state["loglik"], 1e-8, 1e-3) or np.isnan(state["loglik"]):
+            return fitted
+    except NoMode:
+        pass
+    raise ValueError(
+        f"The saved fit had the log-likelihood {state['loglik']:.4f}, and now has {loglik:.4f}. "
+        "Pass back the very densities and functions with which it was fitted."
+    )

@@ -1,0 +1,159 @@
+"""What equations know about a model and its terms do not: its lines, responses and labels."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hlik.families.density import Family
+from hlik.families.links import Link
+from hlik.terms.expression import Expression
+from hlik.terms.law import Law
+from hlik.terms.term import Term
+from hlik.terms.unknown import Unknown
+
+Values = dict[str, np.ndarray]  # of unknowns, or of a term's data, by name
+ResponseData = tuple[Values, ...]  # for each response in turn
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """A predictor on the complete rows of some data.
+
+    variance: that of the effects which the fit has not seen.
+    """
+
+    expression: Expression
+    variance: np.ndarray
+    index: pd.Index
+    kept: np.ndarray
+
+
+@dataclass(frozen=True)
+class Derived:
+    """A parameter of effects that has no line, as a function of a component's coefficients.
+
+    link: the scale of its Wald interval.
+    """
+
+    effect: str
+    parameter: str
+    component: str
+    value: Callable[[np.ndarray], float]
+    link: Link
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """One line of a model. Its rows are the data's, or the levels of `effect` if it has one.
+
+    at: takes new data or None, the unknowns' values, and whether to include the effects.
+    averaged: takes the first two and the prior variance of an expression, and gives the rows and
+        their natural values averaged over the effects. Another link may follow, with a matrix
+        of shifts: the average is then of that link's value, for each row of shifts.
+    variance_of: the effects, and which of them, if this is their variance.
+    terms: the term of the equation to which each coefficient belongs.
+    """
+
+    expression: Expression
+    link: Link
+    index: pd.Index
+    effect: str | None = None
+    parameter: str | None = None  # its name in a table of variances
+    at: Callable[[Any, Values, bool], NewRows] | None = None
+    is_linear: bool = True  # otherwise `at` alone gives it
+    averaged: Callable[..., tuple[NewRows, np.ndarray]] | None = None
+    variance_of: tuple[Unknown, slice] | None = None
+    terms: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A structure's part of a line, against the columns that it runs along.
+
+    expression: gives it by row, with the line's other fixed terms at their means; None if it is
+        the whole line.
+    """
+
+    component: str
+    columns: list[pd.Series]
+    series: pd.Series | None
+    expression: Callable[[], Expression] | None
+
+
+@dataclass(frozen=True)
+class Observed:
+    """A response: its density by row, and the components that are that density's parameters.
+
+    index, kept: the labels of the input's rows, and the positions of those used.
+    read: checks new numbers for it, and gives them as its term's data.
+    covariates: the columns that its right-hand sides use.
+    in_turn: draws it, if each row's parameters depend on the rows before. It takes the unknowns'
+        values, the parameters by row, and a function that draws one row from its own.
+    timeline: for event times, those observed and how the baseline hazard follows from the fit.
+    source_rows: for grouped durations, the positions of the input's rows that gave periods.
+    """
+
+    name: str
+    family: Family
+    term: Term
+    components: tuple[str, ...]
+    index: pd.Index
+    kept: np.ndarray
+    read: Callable[[Any], Values]
+    covariates: tuple[str, ...]
+    in_turn: Callable[..., np.ndarray] | None = None
+    timeline: Any = None
+    source_rows: np.ndarray | None = None
+
+    @property
+    def law(self) -> Law:
+        assert self.term.law is not None
+        return self.term.law
+
+    @property
+    def columns(self) -> list[np.ndarray]:
+        if self.is_timed:
+            return [getattr(self.timeline.spells, name) for name in self.family.variates]
+        return [self.term.data[name] for name in self.family.variates]
+
+    @property
+    def is_grouped(self) -> bool:
+        return self.source_rows is not None
+
+    @property
+    def is_timed(self) -> bool:
+        return self.timeline is not None and not self.is_grouped
+
+    def series(self, values: np.ndarray, name: str) -> pd.Series:
+        """On the input's index, with NaN in the rows that were left out."""
+        return on_index(values, self.index, self.kept, name)
+
+
+def on_index(values: np.ndarray, index: pd.Index, kept: np.ndarray, name: str) -> pd.Series:
+    full = np.full(len(index), np.nan)
+    full[kept] = values
+    return pd.Series(full, index, name=name)
+
+
+@dataclass(frozen=True)
+class Description:
+    """responses: their terms come first in the model, in this order.
+
+    recipe, rebuild: what the model was built from, and the function that builds from it.
+    is_structural: whether more than its terms' data depends on the responses.
+    """
+
+    equations: tuple[str, ...] = ()
+    family: str | None = None
+    predictors: dict[str, Predictor] = field(default_factory=dict)
+    derived: tuple[Derived, ...] = ()
+    responses: tuple[Observed, ...] = ()
+    curves: dict[str, Curve] = field(default_factory=dict)
+    recipe: Any = None
+    rebuild: Any = None
+    is_structural: bool = False
+    n_missing: int = 0
+    notes: tuple[str, ...] = ()

@@ -1,0 +1,124 @@
+"""Intervals and Wald tests. Expected values: closed forms for balanced normal designs."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+from simulated import simulate
+
+import hlik
+
+GROUPS, SIZE, CUT = 12, 6, stats.chi2.ppf(0.95, 1)
+
+
+def mean_squares(data):
+    means = data.groupby("g")["y"].transform("mean")
+    return SIZE * means[::SIZE].var(), ((data["y"] - means) ** 2).sum() / (GROUPS * (SIZE - 1))
+
+
+def one_way_profile(data, lam):
+    """The restricted deviance with phi at its best."""
+    between, within = mean_squares(data)
+
+    def deviance(log_phi):
+        phi, total = np.exp(log_phi), np.exp(log_phi) + SIZE * lam
+        inside = GROUPS * (SIZE - 1) * (log_phi + within / phi)
+        return inside + (GROUPS - 1) * (np.log(total) + between / total)
+
+    return optimize.minimize_scalar(deviance, (-2, 0), tol=1e-12).fun
+
+
+@pytest.mark.parametrize(
+    ("seed", "sd", "from_zero"), [(1, 0.7, False), (3, 0.12, True), (2, 0, True)]
+)
+def test_profile_of_a_variance(seed, sd, from_zero):
+    data = simulate("gaussian", seed, sd=sd)
+    [row] = hlik.fit("y ~ 1 + (1 | g)", data).varcorr(method="profile").itertuples()
+    rises = [one_way_profile(data, e) - one_way_profile(data, row.estimate) for e in row[-2:]]
+    assert rises[1] == pytest.approx(CUT, abs=1e-3)
+    assert (row.conf_low == 0) == from_zero
+    assert rises[0] < CUT if from_zero else rises[0] == pytest.approx(CUT, abs=1e-3)
+
+
+@pytest.mark.parametrize("method", ["HL(1,1)", "HL(0,1)", "EQL"])
+def test_profile_of_a_mean_is_by_maximum_likelihood(method):
+    """In least squares the deviance is n log(1 + t^2 / (n - p))."""
+    data = simulate("gaussian", 1).assign(x=lambda d: 1e4 + 1e6 * d["x"])
+    fit = hlik.fit("y ~ x", data, method=method)
+    t = np.sqrt(70 * np.expm1(CUT / 72))
+    expected = np.column_stack([fit.coef() - t * fit.se(), fit.coef() + t * fit.se()])
+    np.testing.assert_allclose(fit.confint("mu", method="profile"), expected, rtol=2e-4)
+
+
+def test_bootstrap_has_the_exact_distribution():
+    data = simulate("gaussian", 1)
+    fit = hlik.fit("y ~ 1 + (1 | g)", data)
+    table = fit.bootstrap(200, seed=1).pivot(index="fit", columns="component", values="estimate")
+    between, within = mean_squares(data)
+    phi, total = np.exp(table["phi"]), np.exp(table["phi"]) + SIZE * np.exp(table["var(mu|g)"])
+    laws = [
+        (table["mu"], stats.norm(data["y"].mean(), np.sqrt(between / 72))),
+        (phi, stats.chi2(60, scale=within / 60)),
+        (total, stats.chi2(11, scale=between / 11)),
+    ]
+    assert all(stats.kstest(draws, law.cdf).pvalue > 0.01 for draws, law in laws)
+    options = {"method": "bootstrap", "count": 20, "seed": 1, "level": 0.8}
+    ends = np.sort(table["var(mu|g)"][:20])[[1, 17]]
+    assert list(fit.confint("var(mu|g)", **options).iloc[0]) == pytest.approx(ends, abs=1e-4)
+    assert list(fit.varcorr(**options).iloc[0, -2:]) == pytest.approx(np.exp(ends), rel=1e-4)
+
+
+def test_satterthwaite_is_exact_in_a_split_plot():
+    """The F tests of the classical analysis of variance."""
+    data = simulate("gaussian", 1).assign(a=lambda d: d["g"] % 3, b=np.tile(list("uvw"), 24))
+    tests = hlik.fit("y ~ C(a) + b + (1 | g)", data).wald_test()
+    means = data.groupby("g")[["y", "a"]].mean()
+    whole = stats.f_oneway(*(rows["y"] for _, rows in means.groupby("a")))
+    within = data["y"] - data.groupby("g")["y"].transform("mean")
+    explained = within.groupby(data["b"]).transform("mean")
+    split = (explained**2).sum() / 2 / (((within - explained) ** 2).sum() / 58)
+    expected = [[whole.statistic, 2, 9, whole.pvalue], [split, 2, 58, stats.f.sf(split, 2, 58)]]
+    np.testing.assert_allclose(tests.loc[["C(a)", "b"]].iloc[:, 2:], expected, rtol=1e-4)
+
+
+def test_satterthwaite_is_welchs_test():
+    data = simulate("gaussian", 1).assign(arm=np.arange(72) < 10)
+    welch = stats.ttest_ind(data["y"][:10], data["y"][10:], equal_var=False)
+    test = hlik.fit("y ~ arm; phi ~ arm", data).wald_test("arm").iloc[0]
+    assert list(test[["df_denominator", "p_value"]]) == pytest.approx(
+        [welch.df, welch.pvalue], 1e-4
+    )
+
+
+def test_ways_to_write_a_contrast():
+    fit = hlik.fit("y ~ x + w + C(c) + (1 | g)", simulate("poisson", 1), family="poisson")
+    weights = pd.Series({"x": 1.0, "w": -2.0}).reindex(fit.coef().index, fill_value=0)
+    z = weights @ fit.coef() / np.sqrt(weights @ fit.cov_params().loc["mu", "mu"] @ weights)
+    for written in ["x - 2 * w = 0", "x = 2*w", {"x": 1, "w": -2}, [list(weights)]]:
+        test = fit.wald_test(written).iloc[0]
+        assert [test["statistic"], test["p_value"]] == pytest.approx(
+            [z**2, 2 * stats.norm.sf(abs(z))]
+        )
+    assert list(fit.wald_test(["C(c)", "x = 0.4"])["df"]) == [4]
+    for bad, message in [
+        ("xx", "Did you mean 'x'"),
+        (["x", "x"], "repeat"),
+        ([1, 2], "weight for each"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            fit.wald_test(bad)
+
+
+def test_options_are_honoured_or_refused():
+    fit = hlik.fit(
+        "y ~ x + (1 | g)", simulate("poisson", 1), family="poisson", frequency_weights=[2] * 72
+    )
+    for options, message in [
+        ({"method": "bootstrap"}, "frequency_weights"),
+        ({"method": "profile", "errors": "sandwich"}, "goes with method='wald'"),
+        ({"count": 10}, "go with method='bootstrap'"),
+        ({"method": "profil"}, "Did you mean 'profile'"),
+        ({"level": 95}, "between 0 and 1"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            fit.confint(**options)
