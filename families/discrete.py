@@ -130,7 +130,7 @@ def _binomial_deviance(successes: Array, failures: Array, mu: Array) -> Array:
 
 
 def _scaled_binomial(rng: Any, mu: Any, phi: Any, trials: Any = 1) -> Any:
-    """The share of about trials / phi independent trials, rounded at random to keep the variance."""
+    """The share of about trials / phi trials, rounded at random to keep the variance."""
     wanted = np.maximum(trials / phi, 1)
     fewer = np.floor(wanted)
     count = fewer + (rng.uniform(size=np.shape(wanted)) < (fewer + 1) * (1 - fewer / wanted))

@@ -1,4 +1,4 @@
-"""Built-in families for event times, whose response is Surv(time, status) or Surv(start, stop, status)."""
+"""Built-in families for event times: Surv(time, status) or Surv(start, stop, status)."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -44,3 +44,21 @@ def binary_pairs(seed, pairs, variance):
     g, x = np.arange(2 * pairs) // 2, np.tile([0.0, 1.0], pairs)
     eta = x - 0.5 + rng.normal(0, variance**0.5, pairs)[g]
     return pd.DataFrame({"y": rng.binomial(1, special.expit(eta)), "x": x, "g": g})
+
+
+def event_times(seed, groups=10, size=8):
+    """Weibull times with a frailty by `g`, ties, censoring, late entry and two strata `c`."""
+    rng = np.random.default_rng(seed)
+    g, x = np.repeat(np.arange(groups), size), rng.normal(size=groups * size)
+    eta = 0.6 * x + rng.normal(0, 0.9, groups)[g]
+    event, end = (rng.exponential(np.exp(-eta))) ** (1 / 1.3), rng.uniform(0.5, 5, len(g))
+    time = np.ceil(20 * np.minimum(event, end)) / 20
+    columns = {
+        "time": time,
+        "status": 1 * (event < end),
+        "x": x,
+        "g": g,
+        "c": np.arange(len(g)) % 2,
+    }
+    start = time * rng.uniform(size=len(g)) * (rng.uniform(size=len(g)) < 0.3)
+    return pd.DataFrame(columns | {"start": start, "w": rng.normal(size=groups)[g]})

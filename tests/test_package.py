@@ -75,7 +75,7 @@ def test_demo(capsys):
     assert re.search(r"cycle +-10\.32", capsys.readouterr().out)
 
 
-@pytest.mark.parametrize("name", ["crack_growth", "epilepsy"])
+@pytest.mark.parametrize("name", ["crack_growth", "diabetes", "epilepsy"])
 def test_shipped_tables_equal_the_published_ones(name, reference):
     shipped, published = hlik.dataset(name), reference.table(f"{name}.csv")
     assert list(shipped.columns) == list(published.columns)
@@ -86,7 +86,7 @@ def test_shipped_tables_equal_the_published_ones(name, reference):
 def test_examples_run(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(path), run_name="__main__")
-    assert "Converged" in capsys.readouterr().out
+    assert re.search("Converged in|converged True", capsys.readouterr().out)
 
 
 @pytest.mark.parametrize(

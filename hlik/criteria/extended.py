@@ -198,7 +198,7 @@ class Extended(Method):
 
     def cautions(self, at: Evaluation) -> list[str]:
         """Smyth & Verbyla's rule for the accuracy of the saddle-point approximation."""
-        found = []
+        found = super().cautions(at)
         for local, active in zip(
             at.point.expansion.terms, self.h.active_inputs(self.searched), strict=True
         ):

@@ -190,7 +190,7 @@ class Method:
 
     def cautions(self, at: Evaluation) -> list[str]:
         """Reasons to doubt the estimates, of which the user is warned."""
-        return []
+        return list(self.source.model.description.first_order_doubts)
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -14,6 +14,7 @@ from hlik.formula.lines import Lines, Placed
 from hlik.formula.observed import ResponseLines
 from hlik.formula.reading import Reading, merged, read, used_context
 from hlik.formula.recipe import Recipe, Response
+from hlik.formula.shared import factors_of_few_items
 from hlik.formula.structured import place_structure
 from hlik.formula.syntax import Equation
 from hlik.formula.tags import Tags
@@ -131,5 +132,6 @@ def from_readings(recipe: Recipe, readings: dict[str, Reading]) -> Model:
         is_structural=any(each.is_structural for each in parts.values()),
         n_missing=sum(each.n_missing for each in every),
         notes=tuple(lines.notes),
+        first_order_doubts=tuple(factors_of_few_items(responses)),
     )
     return model.with_values(None, lines.hold)

@@ -48,9 +48,10 @@ def require_events(left: str, status: np.ndarray) -> None:
 class Strata:
     def __init__(self, factors: tuple[str, ...], table: Table) -> None:
         self._factors, self._table = factors, table
-        self.codes, self.levels = (
-            table.groups(factors) if factors else (np.zeros(len(table), int), None)
-        )
+        self.codes: np.ndarray = np.zeros(len(table), int)
+        self.levels: pd.Index | None = None
+        if factors:
+            self.codes, self.levels = table.groups(factors)
 
     def of(self, data: Any) -> np.ndarray:
         """-1 where a value is missing."""

@@ -132,7 +132,7 @@ class Lines:
             fixed = fixed if each.fixed is None else fixed.completed_by(each.fixed)
         if equation.strata and not has_baseline:
             raise ValueError(
-                f"strata() needs family='cox', and belongs on its hazard's line, not in {equation.text!r}."
+                f"strata() belongs on the hazard's line of family='cox', not in {equation.text!r}."
             )
         fixed = fixed.without_level() if has_baseline else fixed
         offset = Offset(equation.offsets, table)

@@ -133,4 +133,5 @@ class Reader:
         from scipy.stats import qmc
 
         points = qmc.Sobol(dimension, scramble=False).random(_POINTS) + 0.5 / _POINTS
-        return found, sum(average(iter(point).__next__) for point in points) / _POINTS
+        total = sum((average(iter(point).__next__) for point in points), np.zeros(plain.shape))
+        return found, total / _POINTS

@@ -1,5 +1,6 @@
 """`shared(1 |p| g)`: a tagged effect, reused in another line times an estimated loading."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
 from typing import Any
@@ -11,12 +12,15 @@ from hlik.formula.blocks import Block
 from hlik.formula.design import Design, design
 from hlik.formula.lines import Lines, Placed, Products
 from hlik.formula.new_rows import Part, Population
+from hlik.formula.response import is_binary
 from hlik.formula.spread import Spread
 from hlik.formula.syntax import RandomTerm
 from hlik.formula.table import Table
-from hlik.terms.description import Derived, Values
+from hlik.terms.description import Derived, Observed, Values
 from hlik.terms.expression import Expression
 from hlik.terms.unknown import Role, Unknown
+
+_FEW_ITEMS = 20
 
 
 @dataclass(frozen=True)
@@ -99,3 +103,24 @@ def place_shared(
             Derived(str(term.tag), shown, name, itemgetter(j), as_link("identity"))
         )
     return Placed(products, Part([*columns.variables, *term.factors], shared.at, shared))
+
+
+def factors_of_few_items(responses: Sequence[Observed]) -> Iterator[str]:
+    """Laplace's method rewards a factor that collapses onto one binary item."""
+    loaded = {
+        effects: None
+        for each in responses
+        for _, key in each.law.factors(0)
+        for effects in each.term.expressions[key].maps
+    }
+    for effects in loaded:
+        users = [each for each in responses if effects in each.term.unknowns]
+        if not all(is_binary(each.family) for each in users):
+            continue
+        trials = (np.sum(e.columns) if len(e.columns) > 1 else len(e.kept) for e in users)
+        if (items := sum(trials) / effects.size) < _FEW_ITEMS:
+            yield (
+                f"The factor {effects.name!r} has only {items:.3g} binary items for each level. A "
+                "first-order fit of such a model is biased, and can degenerate. Use "
+                "method='quadrature'."
+            )

@@ -96,7 +96,7 @@ class ByRow(Estimates):
 
     @quietly
     def baseline_hazard(self, component: str | None = None) -> pd.DataFrame:
-        """At each event time, the cumulative hazard with covariates and effects at 0, and its rise."""
+        """By event time, the cumulative hazard with covariates and effects at 0, and its rise."""
         return Survival(self._fitted, component).baseline()
 
     @quietly

@@ -81,7 +81,7 @@ class Fit(Inference, ByRow):
             return checking.panels(self._glms.rows(component), ax)
         if kind == "effects":
             names = [component] if component else [each.name for each in self._fitted.model.effects]
-            return estimates.effects({str(name): self.ranef(name) for name in names or [None]}, ax)
+            return estimates.effects({name: self.ranef(name) for name in names or [""]}, ax)
         if kind == "smooth":
             return estimates.smooths(self._fitted, component, ax)
         if kind == "survival":

@@ -76,7 +76,7 @@ def select(
     standardize: whether the penalty sees each column with a standard deviation of 1.
     groups: `"terms"`, or lists of terms and columns, to select together; with `bilevel`, also
         within each.
-    hierarchy: `"strong"` admits a product or power only with all its parents, and `"weak"` with one.
+    hierarchy: `"strong"` admits a product or power only with all its parents, `"weak"` with one.
     parents: `{candidate: [parents]}`, in place of those that the equation implies.
     criterion: `"cv"` leaves out whole clusters in `folds` drawn from `seed`; or `"bic"`.
     clusters: a column that gives those clusters, in place of the random terms.

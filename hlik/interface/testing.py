@@ -33,7 +33,8 @@ class MultipleTest:
         values = ", ".join(f"{name} = {each:.4g}" for name, each in self.parameters.items())
         return (
             f"{self.table['rejected'].sum():,} of {len(self.table):,} hypotheses rejected, at an "
-            f"estimated marginal FDR of {self.fdr:.3g}.\nMixture{', not converged' * (not self.converged)}: {values}"
+            f"estimated marginal FDR of {self.fdr:.3g}.\n"
+            f"Mixture{', not converged' * (not self.converged)}: {values}"
         )
 
 

@@ -22,7 +22,7 @@ _MOST_LABELS, _MOST_SERIES = 40, 10
 
 def effects(tables: dict[str, pd.DataFrame], given: Any) -> Any:
     """In order of size, with a panel for each column of a term."""
-    by_column = {}
+    by_column: dict[str, pd.DataFrame] = {}
     for name, table in tables.items():
         if "term" in table.index.names:
             parts = table.groupby(level="term", sort=False)
@@ -96,10 +96,8 @@ def _draw_profile(ax: Any, profile: Profile, unknown: Unknown, natural: Any) -> 
     )
     values = np.linspace(low, high, 17)
     if natural is not None and not np.isfinite(ends).all():
-        values = np.union1d(
-            values[[0, -1]],
-            natural.to_eta(np.linspace(*natural.from_eta(values[[0, -1]]), 17))[1:-1],
-        )
+        even = np.linspace(natural.from_eta(low), natural.from_eta(high), 17)
+        values = np.union1d([low, high], natural.to_eta(even[1:-1]))
     values = np.union1d(values[np.isfinite(values)], profile.centre)
     deviances = [profile.deviance(each) for each in values]
     ax.axhline(_Z**2, color=ACCENT, linewidth=0.8)
@@ -119,7 +117,7 @@ def profiles(fitted: Fitted, unknown: Unknown, given: Any) -> Any:
     is_lone = line is not None and line.effect is not None and list(unknown.labels) == ["Intercept"]
     axes = axes_for(given, len(free))
     with progress_bar(len(free), "Profiling", "auto", "coefficient") as advance:
-        for ax, j in zip(axes, free, strict=True):
+        for ax, j in zip(axes, free.tolist(), strict=True):
             profile = Profile(fitted, unknown, j, advance)
             _draw_profile(ax, profile, unknown, line.link if line and is_lone else None)
             advance(1)
@@ -130,7 +128,7 @@ def survival(model: Survival, given: Any) -> Any:
     [ax] = axes_for(given, 1, (6, 4))
     for k, (stratum, curves) in enumerate(model.beside_kaplan_meier().items()):
         color, suffix = (INK, "") if stratum is None else (f"C{k}", f", {text(stratum)}")
-        styles = [
+        styles: list[tuple[str, dict[str, Any]]] = [
             ("Fitted", {"linewidth": 1.8}),
             ("Kaplan-Meier", {"linewidth": 1, "linestyle": "--"}),
         ]

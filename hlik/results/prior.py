@@ -64,7 +64,8 @@ class _Group:
             found = self.h.coordinates.values(x)
             return {name: found[name] for name in drawn}
         for term in (each.source for each in self.h.terms):
-            assert term.law is not None and isinstance(effect := term.law.density, Effect)
+            assert term.law is not None and isinstance(term.law.density, Effect)
+            effect = term.law.density
             given = laws.parameters(term.law, laws.inputs_of(term, values))
             v = effect.link.to_eta(_sample(effect, rng, given, term.n_rows))
             [(unknown, selection)] = term.expressions[effect.variates[0]].maps.items()

@@ -152,7 +152,8 @@ def _of_numbers(function: Callable[..., Any], arguments: list[Any]) -> np.ndarra
 
 def _of_law(term: Term, values: Values, part: str) -> np.ndarray:
     """One kind of residual for effects that have a named distribution."""
-    assert term.law is not None and isinstance(effect := term.law.density, Effect)
+    assert term.law is not None and isinstance(term.law.density, Effect)
+    effect = term.law.density
     inputs, key = laws.inputs_of(term, values), effect.variates[0]
     given, u = laws.parameters(term.law, inputs), effect.link.from_eta(inputs[key])
     lam = given[0] if effect.variance_function else 1.0
@@ -215,10 +216,15 @@ class ComponentGlms:
     def _of_response(self, component: str) -> GlmRows:
         t = [component in each.observed.components for each in self._responses].index(True)
         own, observed = self._responses[t], self._responses[t].observed
-        parts = own.deviance, own.pearson, own.response, own.probability
-        where = component, observed.index, observed.kept
         eta = Prediction(self._fitted, observed.components[0], None, True).eta
-        return GlmRows(*where, eta, own.dispersion, lambda: self._means.of_rows(t), *parts)
+        return GlmRows(
+            *(component, observed.index, observed.kept, eta, own.dispersion),
+            leverage=lambda: self._means.of_rows(t),
+            deviance=own.deviance,
+            pearson=own.pearson,
+            response=own.response,
+            probability=own.probability,
+        )
 
     def _of_effects(self, effects: Unknown) -> GlmRows:
         """Correlated effects are each set against their own marginal variance."""

@@ -12,16 +12,19 @@ from hlik.results.survival import drawn_times
 from hlik.terms.description import Observed, Values
 
 
+def _line_at(fitted: Fitted, component: str, values: Values) -> np.ndarray:
+    read = fitted.predictor(component)[1].at
+    assert read is not None
+    return read(None, values, True).expression.evaluate(values)
+
+
 def row_inputs(fitted: Fitted, observed: Observed, values: Values) -> Values:
     """The inputs of a response's density, with any recursion run."""
     inputs = laws.inputs_of(observed.term, values)
     if observed.in_turn is not None:
         position = list(observed.law.density.parameters).index("phi")
-        read = fitted.predictor(observed.components[position])[1].at
-        assert read is not None
-        inputs[observed.law.predictors[position]] = read(None, values, True).expression.evaluate(
-            values
-        )
+        phi = observed.components[position]
+        inputs[observed.law.predictors[position]] = _line_at(fitted, phi, values)
     return inputs
 
 
@@ -45,22 +48,13 @@ class Simulator:
             values = self._prior.draw(values, rng) if self._prior else values
             return {each.name: self._drawn(each, values, rng) for each in self.responses}
 
-    def _without_baseline(
-        self, observed: Observed, values: Values, parameters: list[Any]
-    ) -> list[Any]:
-        """A free baseline is part of the term's predictor, and no part of the hazard's own line."""
-        read = self._fitted.predictor(observed.components[0])[1].at
-        assert read is not None
-        return [np.exp(read(None, values, True).expression.evaluate(values)), *parameters[1:]]
-
     def _drawn(self, observed: Observed, values: Values, rng: np.random.Generator) -> np.ndarray:
         family, trials = observed.family, trials_of(observed)
         parameters = laws.parameters(observed.law, row_inputs(self._fitted, observed, values))
 
-        if observed.is_timed:
-            return drawn_times(
-                observed.timeline, values, self._without_baseline(observed, values, parameters), rng
-            )
+        if observed.is_timed:  # the term's own predictor has any free baseline in it
+            hazard = np.exp(_line_at(self._fitted, observed.components[0], values))
+            return drawn_times(observed.timeline, values, [hazard, *parameters[1:]], rng)
 
         def one_row(row: int, own: list[float]) -> Any:
             return family.extras["sample"](rng, *own, **{k: e[row] for k, e in trials.items()})
@@ -77,7 +71,7 @@ class Simulator:
 
 
 def as_table(observed: Observed, draws: list[np.ndarray]) -> pd.DataFrame:
-    """A column for each draw, on the input's index. A response of several columns has two levels."""
+    """A column for each draw, on the input's index. Several columns each make two levels."""
     table = np.full((len(observed.index), len(draws) * draws[0][0].size), np.nan)
     table[observed.kept] = np.column_stack(draws)
     columns = pd.RangeIndex(len(draws), name="draw")

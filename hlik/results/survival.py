@@ -149,7 +149,7 @@ class Survival:
         return self._surviving(new.assign(**{column: ends[0]}), np.log(totals) - etas[0], effects)
 
     def beside_kaplan_meier(self) -> dict[Any, tuple[pd.Series, pd.Series]]:
-        """By stratum: the mean of the rows' curves given their effects, and the Kaplan-Meier curve."""
+        """By stratum: the mean of the rows' curves given their effects, and Kaplan-Meier's."""
         spells, found = self.spells, {}
         data = self._data.iloc[
             self.observed.source_rows if self._is_grouped else self.observed.kept

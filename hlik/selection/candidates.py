@@ -74,7 +74,7 @@ class Split:
         return matrix
 
     def clusters(self, column: str | None, folds: int) -> np.ndarray:
-        """Rows that share a level of any grouping factor; if too few sets are apart, of the finest."""
+        """Rows that share a level of any factor; if that leaves too few sets, of the finest."""
         reading, table = self.reading, self.reading.table
         sources = reading.kept if reading.source_rows is None else reading.source_rows
         if column is not None:
@@ -83,9 +83,8 @@ class Split:
                 raise ValueError(f"`clusters` names {column!r}, which has missing values.")
             return pd.factorize(labels, sort=True)[0][self._of_source]
         factors = [term.factors for each in reading.equations for term in each.random]
-        factors += [
-            (c.by,) for e in reading.equations for c in e.structures if c.by in table.columns
-        ]
+        panels = [call.by for each in reading.equations for call in each.structures]
+        factors += [(by,) for by in panels if by and by in table.columns]
         groupings = [table.groups(each)[0] for each in factors] or [self._of_source]
         rows = np.arange(len(table))
         firsts = [np.unique(codes, return_index=True)[1][codes] for codes in groupings]

@@ -78,9 +78,9 @@ class Graph:
         if not self.is_weak:
             return self._links[1] @ own
         variances = self._of_nodes(u)
-        adjoint = own = own / np.where(variances > 0, variances, 1)
+        adjoint = direct = own / np.where(variances > 0, variances, 1)
         for _ in range(self.depth - 1):
-            adjoint = own + self._links[1] @ (u * adjoint)
+            adjoint = direct + self._links[1] @ (u * adjoint)
         return adjoint * variances
 
 
@@ -121,7 +121,7 @@ class Candidates:
                 keys[j] = k
         _, nodes, sizes = np.unique(keys, return_inverse=True, return_counts=True)
         parents: list[set[int]] = [set() for _ in sizes]
-        for j in np.flatnonzero(bilevel & (sizes[nodes] > 1)):
+        for j in np.flatnonzero(bilevel & (sizes[nodes] > 1)).tolist():
             parents.append({int(nodes[j])})
             nodes[j] = len(parents) - 1
         return Graph(nodes, parents)

@@ -55,7 +55,7 @@ class Kinked:
         return 1.0001 * largest, largest * (1e-2 if null.root.shape[1] > len(null.root) else 1e-3)
 
     def degrees(self, quadratic: Quadratic, strength: float, beta: np.ndarray) -> float:
-        return np.count_nonzero(beta)
+        return float(np.count_nonzero(beta))
 
 
 def lasso(weights: np.ndarray) -> Kinked:
@@ -110,7 +110,7 @@ class Hierarchical:
     def minimum(
         self, quadratic: Quadratic, strength: float, beta: np.ndarray, is_new: bool
     ) -> np.ndarray:
-        """0 is a local minimum for every coefficient, so a new strength lets each start at u = 1."""
+        """0 is a local minimum for every coefficient, so at a new strength each has u >= 1."""
         u = np.maximum(self._u, 1) if is_new else self._u
         for step in range(_MAX_STEPS):
             before, beta = beta, quadratic.ridge(self.graph.variances(u) / self._lam(strength))
@@ -135,7 +135,7 @@ class Hierarchical:
     def degrees(self, quadratic: Quadratic, strength: float, beta: np.ndarray) -> float:
         """The number selected; where none can be left out, the trace of the hat matrix."""
         if self.w >= 2:
-            return np.count_nonzero(beta)
+            return float(np.count_nonzero(beta))
         scale = np.sqrt(self.graph.variances(self._u) / self._lam(strength))
         squares = np.linalg.svd(quadratic.root * scale, compute_uv=False) ** 2
         return float((squares / (1 + squares)).sum())

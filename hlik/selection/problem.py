@@ -41,7 +41,7 @@ class State:
 
     @cached_property
     def scale(self) -> float:
-        """phi, where the response has one, so that minus its likelihood counts as half a deviance."""
+        """phi, if the response has one, so that minus its likelihood is half a deviance."""
         local = self.sweep.expansion.terms[0]
         law, names = local.term.source.law, list(local.term.source.expressions)
         if law is None or law.dispersion is None:

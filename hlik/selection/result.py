@@ -58,7 +58,7 @@ class Selection:
         )
 
     def coef(self, component: str | None = None) -> pd.Series:
-        """A component's coefficients on its link scale. The first has every candidate, 0 if left out."""
+        """A component's coefficients on its link scale, with 0 for each candidate left out."""
         model = self._split.model
         fixed = [name for name, each in model.unknowns.items() if not each.is_random]
         unknown = model.unknowns[match_name("component", component or self._split.component, fixed)]
@@ -70,7 +70,7 @@ class Selection:
     def predict(
         self, new: Any = None, *, scale: str = "response", effects: str = "given"
     ) -> pd.Series:
-        """The first component in the rows of `new`, or of the data, with the effects `"given"` or `"zero"`."""
+        """The first component in the rows of `new`, or of the data, as in `Fit.predict`."""
         require_choice("scale", scale, ["response", "link"])
         require_choice("effects", effects, ["given", "zero"])
         split, reading = self._split, self._split.reading

@@ -65,7 +65,7 @@ class Mixture:
         return self.p0 * float(np.where(is_real, chance, c > 0).mean())
 
     def threshold(self, log_ratios: np.ndarray, psi: np.ndarray, fdr: float) -> tuple[float, float]:
-        """The lowest log-ratio at which the estimated marginal FDR is within `fdr`, and that rate."""
+        """The lowest log-ratio whose estimated marginal FDR is within `fdr`, and that rate."""
         ordered, n = -np.sort(-log_ratios), len(psi)
         typical = psi if n <= _SAMPLED else np.quantile(psi, (np.arange(_SAMPLED) + 0.5) / _SAMPLED)
 
@@ -73,14 +73,11 @@ class Mixture:
             count = np.searchsorted(-ordered, -ordered[k - 1], side="right")
             return n * self.false_rejections(psi, ordered[k - 1]) / count
 
-        ranks = (
-            np.unique(np.geomspace(1, n, _SAMPLED).round().astype(int))
-            if n > _SAMPLED
-            else np.arange(1, n + 1)
-        )
+        spaced = np.geomspace(1, n, _SAMPLED).round() if n > _SAMPLED else range(1, n + 1)
+        ranks = sorted(set(map(int, spaced)))
         near = [k for k in ranks if rate(k, typical) <= 1.02 * fdr]
         low = next((k for k in near[::-1] if rate(k, psi) <= fdr), 0)
-        high = ranks[ranks > low].min(initial=n + 1)
+        high = next((k for k in ranks if k > low), n + 1)
         while high - low > 1:
             middle = (low + high) // 2
             low, high = (middle, high) if rate(middle, psi) <= fdr else (low, middle)

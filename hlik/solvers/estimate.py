@@ -69,7 +69,8 @@ def _on_device(method: Method, solver: str) -> Solution:
     starts = _starts(method, improved, checked.x[0], "newton")
     solution = find_root(_search(moved, starts, improved), "newton")
     note = f"The search ran on {jax.local_device_count()} {jax.default_backend()} device(s)."
-    return replace(solution, at=method.at(solution.at.x), notes=(note,))
+    at = method.at(solution.at.x)
+    return replace(solution, at=at, notes=(note,), cautions=tuple(method.cautions(at)))
 
 
 def estimate(

@@ -139,9 +139,9 @@ def _with_baselines(at: Expansion, beta: np.ndarray) -> tuple[Expansion, np.ndar
             move = np.zeros(coordinates.size)
             move[own] = directions[:, 0]
             raise ValueError(
-                f"Monotone likelihood: the partial likelihood has no maximum in {_listed(at, move)}, "
-                "as when a level has no events, a covariate orders the events perfectly, or it is "
-                "the same throughout each risk set. Drop or merge those terms, or use a frailty."
+                f"Monotone likelihood: there is no maximum in {_listed(at, move)}, as when a level "
+                "has no events, a covariate orders the events perfectly, or it is the same "
+                "throughout each risk set. Drop or merge those terms, or use a frailty."
             )
     return at, np.setdiff1d(beta, own)
 

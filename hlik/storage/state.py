@@ -7,7 +7,7 @@ from scipy import linalg
 
 from hlik.criteria.method import Method, Order
 from hlik.criteria.methods import METHODS
-from hlik.criteria.refinements.integral import Integral, quadrature_rules
+from hlik.criteria.refinements.integral import GaussHermite, Integral, quadrature_rules
 from hlik.criteria.refinements.second_order import SecondOrder
 from hlik.derivatives.likelihood import HLikelihood
 from hlik.errors import NoMode
@@ -33,6 +33,7 @@ def state_of(fitted: Fitted) -> dict[str, Any]:
     solution, method, at = fitted.solution, fitted.method, fitted.h.coordinates
     every, searched = _bases(method)
     origin = at.values(fitted.x if solution.origin is None else solution.origin)
+    rule = method.refinement.rule if isinstance(method.refinement, Integral) else None
     state = {
         "method": fitted.name,
         "reml": fitted.reml,
@@ -40,7 +41,7 @@ def state_of(fitted: Fitted) -> dict[str, Any]:
         "held": {u.name: np.flatnonzero(~at.free[u]) for u in at.roots},
         "origin": {u.name: origin[u.name] for u in at.roots},
         "is_refined": method.refinement is not None,
-        "nodes": method.refinement.rule.size if isinstance(method.refinement, Integral) else None,
+        "nodes": rule.size if isinstance(rule, GaussHermite) else None,
         "loglik": fitted.loglik("marginal"),
         "outward": [searched @ each for each in solution.outward],
         "undetermined": [searched @ each for each in solution.undetermined],

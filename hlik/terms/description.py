@@ -144,6 +144,7 @@ class Description:
 
     recipe, rebuild: what the model was built from, and the function that builds from it.
     is_structural: whether more than its terms' data depends on the responses.
+    first_order_doubts: reasons not to trust a first-order fit of it.
     """
 
     equations: tuple[str, ...] = ()
@@ -157,3 +158,4 @@ class Description:
     is_structural: bool = False
     n_missing: int = 0
     notes: tuple[str, ...] = ()
+    first_order_doubts: tuple[str, ...] = ()

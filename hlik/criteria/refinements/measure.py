@@ -24,15 +24,14 @@ def _tilted(h: HLikelihood, amount: float) -> HLikelihood:
     tilted.terms = [copy.copy(term) if term.source.measure else term for term in h.terms]
     for term in (each for each in tilted.terms if each.source.measure):
         source = term.source = copy.copy(term.source)
-        source.weights, source.measure = (
-            source.weights + amount * source.measure,
-            source.measure / 2,
-        )
+        assert source.weights is not None
+        source.weights = source.weights + amount * source.measure
+        source.measure /= 2
     return tilted
 
 
 def measure_term(expansion: Expansion) -> tuple[float, np.ndarray]:
-    """Its value less what profiled unknowns add by themselves, and its gradient with v following."""
+    """Its value less what profiled unknowns add alone, and its gradient with v following."""
     h, x = expansion.h, expansion.x
     point = LaplacePoint(Border.of(h, h.coordinates.v, NONE), expansion)
     value = -expansion.measure[0] - sum(u.profiled.second for u in h.model.profiled if u.profiled)
