@@ -117,6 +117,17 @@ def lsat6():
     return {"model": model, "data": data.assign(person=np.arange(len(data)))}
 
 
+_COMMON = ("competing_sim", "x1 + x2 + (1 |p| id)", "x1 + x2 + shared(1 |p| id)")
+JOINT = {
+    "renal_joint_breslow": renal,
+    "aids_joint_breslow": aids,
+    "pbcseq_joint_competing": pbcseq,
+    "competing_pairs_shared": lambda: competing(
+        "competing_pairs", "z + (1 |p| ID)", "z + shared(1 |p| ID)"
+    ),
+    "competing_sim_bivariate": lambda: competing("competing_sim", *["x1 + x2 + (1 |p| id)"] * 2),
+    "competing_sim_shared": lambda: competing(*_COMMON) | {"hold": {"loading(p)": 1.0}},
+}
 _HEAVY_PHI, _HEAVY_EFFECTS = "; phi ~ (1 | id)", "; var(mu|id) ~ (1 | id)"
 MULTIVARIATE = {
     "arthritis": arthritis,

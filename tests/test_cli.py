@@ -19,7 +19,7 @@ MODEL = "y ~ x + c + (1 | g)"
 CLEAN = DATA.to_csv(index=False)
 
 
-def workbook():
+def workbook(as_text=True):
     book, file = openpyxl.Workbook(), io.BytesIO()
     book.active.append(["Read me first"])
     sheet = book.create_sheet("data")
@@ -30,6 +30,8 @@ def workbook():
         *DATA.astype(object).where(DATA.notna(), None).to_numpy().tolist(),
     ]:
         sheet.append(row)
+    for cell in sheet["D"] if as_text else ():
+        cell.data_type = "s"
     book.save(file)
     return file.getvalue()
 
@@ -89,6 +91,12 @@ def test_fit_save_plot_and_predict(run, tmp_path):
     assert "'=1+1" in set(table["c"]) and "=1+1" not in set(table["c"])
     assert "Converged" in run("fit", "data.csv", MODEL, "--save", "f")[1]
     assert "--family" in run("fit", "--help")[1]
+
+
+def test_a_formula_without_a_value_is_not_read_as_missing(run, tmp_path):
+    (tmp_path / "file").write_bytes(workbook(as_text=False))
+    status, _, err = run("fit", "file", MODEL)
+    assert status == 2 and "never computed" in err
 
 
 FIRST = CLEAN.split("\n")[1]

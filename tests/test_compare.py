@@ -55,7 +55,7 @@ def test_the_coding_of_a_mean_changes_nothing():
     ],
 )
 def test_mixtures(smaller, larger, shares):
-    data = DATA.assign(y=DATA["y"] + 0.3 * DATA["x"] * np.sin(DATA["g"]))
+    data = DATA.assign(y=DATA["y"] + 0.3 * (1 + DATA["x"]) * np.sin(DATA["g"]))
     row = last_row(f"y ~ x + {smaller}", f"y ~ x + {larger}", data=data)
     expected = sum(share * stats.chi2.sf(row["statistic"], df) for df, share in shares.items())
     assert row["statistic"] > 0.01 and row["p_value"] == pytest.approx(expected)

@@ -38,7 +38,7 @@ def test_order_and_units_change_only_labels_and_scales(seed):
     rng, data, lines, options = random_case(seed)
     scale, shift = (
         (10.0 ** rng.integers(-6, 7), 1e4 * rng.normal())
-        if options["family"] == "gaussian"
+        if options["family"] == "gaussian" and "gamma" not in lines[0]  # which has its own scale
         else (1, 0)
     )
     changed = data.sample(frac=1, random_state=seed).assign(

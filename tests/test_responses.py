@@ -57,7 +57,7 @@ def test_mixed_families_with_a_loading_and_a_second_stage(float64):
     fit, dense = hlik.fit(model, data, reml=False), Dense(hlik.build_model(model, data))
     values = {name: fit.coef(name).to_numpy() for name in dense.beta | dense.tau}
     value, gradient = value_and_gradient(dense.marginal, values)
-    assert fit.loglik() == pytest.approx(value, abs=1e-6)
+    assert fit.loglik() == pytest.approx(float(value), abs=1e-6)
     np.testing.assert_allclose(np.concatenate(list(gradient.values())), 0, atol=1e-4)
 
 

@@ -84,7 +84,7 @@ def test_the_lasso_meets_its_conditions_with_random_effects(family, response, da
     """The score of the marginal likelihood, by differences of fits with the candidates held."""
     model, options = f"{response} ~ x + n1 + n2 + n3 + (1 | g)", {"family": family}
     data = noisy(data)
-    found = hlik.select(model, data, penalty="lasso", strength=4.0, standardize=False, **options)
+    found = hlik.select(model, data, penalty="lasso", strength=6.0, standardize=False, **options)
     beta = found.coef()[-4:]
 
     def loglik(name, step):
@@ -92,14 +92,14 @@ def test_the_lasso_meets_its_conditions_with_random_effects(family, response, da
         return hlik.fit(model, data, reml=False, hold={beta.name: held}, **options).loglik()
 
     score = np.array([(loglik(name, 1e-4) - loglik(name, -1e-4)) / 2e-4 for name in beta.index])
-    np.testing.assert_allclose(score[beta != 0], 4 * np.sign(beta[beta != 0]), atol=1e-3)
-    assert (abs(score[beta == 0]) < 4).all() and 0 < len(found.selected) < 4
+    np.testing.assert_allclose(score[beta != 0], 6 * np.sign(beta[beta != 0]), atol=1e-3)
+    assert (abs(score[beta == 0]) < 6).all() and 0 < len(found.selected) < 4
 
 
 @pytest.mark.parametrize("family", [*RESPONSES, "weibull"])
 def test_every_family_keeps_the_true_covariate(family):
     is_timed = family == "weibull"
-    data = noisy(event_times(2, size=40) if is_timed else simulate(family, 2, size=40))
+    data = noisy(event_times(2, size=40) if is_timed else simulate(family, 2, size=120 if family == "bernoulli" else 40))
     response = "Surv(time, status)" if is_timed else left(family)
     found = hlik.select(
         f"{response} ~ x + n1 + n2 + n3 + (1 | g)", data, family=family, criterion="bic"

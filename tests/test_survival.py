@@ -47,7 +47,7 @@ def test_the_fit_maximises_the_dense_criterion(law, order, float64):
 
     estimates = fit.tidy()["estimate"].to_numpy()
     value, gradient = value_and_gradient(hlik.adjusted_profile(h, np.zeros(10), order), estimates)
-    assert np.isfinite(estimates).all() and fit.loglik() == pytest.approx(value, abs=1e-6)
+    assert np.isfinite(estimates).all() and fit.loglik() == pytest.approx(float(value), abs=1e-6)
     np.testing.assert_allclose(gradient, 0, atol=1e-4)
 
 
@@ -60,7 +60,7 @@ def test_a_heavy_tailed_and_structured_frailty_variance(float64):
         effects = LAWS[""](v, -0.5 + 0.2 * w + b).sum() + LAWS[""](b, -1.0).sum()
         return partial_loglik(0.5 * x + v[g]) + effects
 
-    expected = hlik.adjusted_profile(hlik.adjusted_profile(h, np.zeros(10)), np.zeros(10))()
+    expected = hlik.adjusted_profile(hlik.adjusted_profile(h, np.zeros(10)), np.zeros(10))().item()
     assert hlik.fit(model, DATA, family="cox", hold=hold).loglik() == pytest.approx(
         expected, abs=1e-6
     )

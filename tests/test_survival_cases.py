@@ -5,6 +5,7 @@ import re
 import lecture_models as notes
 import numpy as np
 import pytest
+from dense import engine_point
 
 import hlik
 
@@ -27,7 +28,6 @@ FRAILTIES = {
     "cgd_center_lognormal": "(1 | center)",
     "cgd_both_lognormal": "(1 | center) + (1 | id)",
 }
-PAIRS = ("competing_pairs", "z + (1 |p| ID)", "z + shared(1 |p| ID)")
 SEVERAL = {
     **{
         f"ethylene_glycol_{tie}_{suffix}": (notes.ethylene_glycol, terms, options)
@@ -118,7 +118,7 @@ def test_the_printed_variance_of_the_rats(reference):
     [
         *(f"{e}_lognormal_hl{k}1" for e in ("rats", "kidney", "bladder", "cgd_id") for k in "01"),
         *(f"{e}_gamma_hl{k}2" for e in ("rats", "kidney") for k in "01"),
-        *("bladder_gamma_hl12", "cgd_center_lognormal_hl11", "cgd_both_lognormal_hl11"),
+        *("cgd_center_lognormal_hl11", "cgd_both_lognormal_hl11"),
     ],
 )
 def test_frailtyhl_within_a_tenth_of_an_error(name, reference):
@@ -133,7 +133,56 @@ def test_frailtyhl_within_a_tenth_of_an_error(name, reference):
 @pytest.mark.parametrize("name", SEVERAL)
 def test_several_responses(name, reference):
     model, arguments, options = SEVERAL[name]
-    require_exact(figures(hlik.fit(**model(*arguments), **options)), case(reference, name))
+    expected = case(reference, name)
+    if name.startswith("renal"):  # see the next test
+        expected = {key: each for key, each in expected.items() if not key.startswith("se.")}
+    require_exact(figures(hlik.fit(**model(*arguments), **options)), expected)
+
+
+def test_the_renal_errors_are_those_of_a_coarse_difference(reference):
+    """R's optimHess steps by 0.001, four standard errors of `month`. A finer step gives hlik's."""
+    fit = hlik.fit(**notes.renal("weibull"), **ML)
+    table, expected = fit.tidy(), case(reference, "renal_joint_weibull_ml")
+    names = table["component"].unique()
+
+    def score(vector):
+        values = {name: vector[table["component"] == name] for name in names}
+        return np.concatenate([engine_point(fit._fitted.method, values)[1][e] for e in names])
+
+    def errors(step):
+        x = table["estimate"].to_numpy()
+        H = np.array([score(x - e) - score(x + e) for e in step * np.eye(len(x))]) / (2 * step)
+        return np.sqrt(np.diag(np.linalg.inv((H + H.T) / 2)))
+
+    listed = [each for key, each in expected.items() if key.startswith("se.")]
+    np.testing.assert_allclose(errors(1e-3)[:7], listed[:7], rtol=1e-3)
+    np.testing.assert_allclose(errors(1e-6), table["std_error"], rtol=1e-4)
+
+
+def test_frailtyhl_stops_short_on_the_bladder(reference):
+    """The two agree on p_v(h) at its estimates, which are not the maximum."""
+    expected = case(reference, "bladder_gamma_hl12")
+    hold = {"var(hazard|id)": np.log(expected["lambda"])}
+    beta = {"hazard": [each for key, each in expected.items() if key.startswith("beta")]}
+    theirs, own = (frailty_fit(reference, "bladder_gamma", hold=e) for e in (hold | beta, hold))
+    assert -2 * theirs.loglik() == pytest.approx(expected["m2_pv"], abs=1e-5)
+    assert own.loglik() > theirs.loglik() + 0.01
+
+
+@pytest.mark.parametrize("name", notes.JOINT)
+def test_joint_models_beside_frailtyhl(name, reference):
+    """Its mean coefficients agree, and its dispersions give a criterion that is no higher."""
+    arguments, expected = notes.JOINT[name]() | {"method": "HL(0,1)"}, case(reference, name)
+    found = figures(fit := hlik.fit(**arguments))
+    for key in (key for key in expected if key.startswith("beta") and "transplant.male" not in key):
+        assert abs(found[key] - expected[key]) < expected[key.replace("beta", "se")] / 10, key
+    loadings = [each for key, each in expected.items() if key.startswith("loading")]
+    if loadings:
+        names = fit.tidy()["component"][lambda each: each.str.startswith("loading")]
+        theirs = hlik.fit(**arguments, hold=dict(zip(names, loadings, strict=True)))
+        assert 0 < fit.loglik("restricted") - theirs.loglik("restricted") < 0.2
+    else:
+        assert -0.02 < found["m2_pbv"] - expected["m2_pbv"] < 0
 
 
 def test_smoking_onset_is_expanded_for_the_user(reference):

@@ -132,7 +132,10 @@ def from_workbook(content: bytes, wanted: Wanted, sheet: str | None) -> Cells:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of styles and extensions that it skips
-            book = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
+            book, typed = (
+                openpyxl.load_workbook(io.BytesIO(content), data_only=each)
+                for each in (True, False)
+            )
     except Exception:
         raise ValueError("The file is a zip archive, but no .xlsx workbook.") from None
     sheets = {
@@ -143,4 +146,11 @@ def from_workbook(content: bytes, wanted: Wanted, sheet: str | None) -> Cells:
     best = [name for name, count in found.items() if count == max(found.values())]
     if sheet not in sheets and (sheet is not None or len(best) != 1):
         raise ValueError(f"Choose one of the sheets {', '.join(map(repr, sheets))} with --sheet.")
-    return _with_header(sheets[sheet or best[0]], wanted)
+    name = sheet or best[0]
+    for cell in (cell for row in typed[name] for cell in row if cell.data_type == "f"):
+        if (stored := book[name][cell.coordinate]).value is None and stored.data_type == "n":
+            raise ValueError(
+                f"Cell {cell.coordinate} has a formula that was never computed. Open the workbook "
+                "in a spreadsheet, and save it."
+            )
+    return _with_header(sheets[name], wanted)

@@ -118,7 +118,7 @@ def from_readings(recipe: Recipe, readings: dict[str, Reading]) -> Model:
             for name, each in readings.items()
             for equation in each.equations
         ),
-        family=" and ".join(each.family.name for each in every),
+        family=" and ".join(dict.fromkeys(each.family.name for each in every)),
         predictors={first[0]: lines.predictors[first[0]]} | lines.predictors,
         derived=tuple(lines.derived),
         responses=responses,

@@ -33,11 +33,9 @@ def _reading(text: str) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
             yield
-    except MemoryError:
-        raise
-    except Exception as error:
-        reason = str(error).strip().partition("\n")[0].replace(_CALLED, "")
-        raise ValueError(f"Cannot evaluate {text.removeprefix('1 + ')!r}: {reason}") from None
+    except Exception as error:  # Python's parser raises a bare MemoryError for deep nesting
+        reason = str(error).strip().partition("\n")[0].replace(_CALLED, "") or "it is too large"
+        raise ValueError(f"Cannot evaluate {text.removeprefix('1 + ')!r:.300}: {reason}") from None
 
 
 def code_variables(code: str, columns: pd.Index) -> list[str]:

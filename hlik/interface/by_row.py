@@ -1,5 +1,6 @@
 """The methods of a `Fit` that predict, simulate and check rows."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -89,6 +90,10 @@ class ByRow(Estimates):
         require_choice("effects", effects, ["new", "given"])
         simulator = Simulator(self._fitted, effects == "new")
         draws = [each.draw() for each in seeded(simulator, count, seed)]
+        for k, draw in enumerate(draws):
+            if not all(np.isfinite(each).all() for each in draw.values()):
+                warnings.warn("Some draws overflow under this model, and are NaN.", stacklevel=3)
+                draws[k] = {name: each * np.nan for name, each in draw.items()}
         tables = {
             e.name: as_table(e, [draw[e.name] for draw in draws]) for e in simulator.responses
         }

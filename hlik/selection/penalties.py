@@ -10,6 +10,7 @@ from hlik.selection.graph import Graph
 from hlik.selection.quadratic import Quadratic
 
 _MAX_STEPS, _SETTLED, _VANISHED = 5000, 1e-9, 1e-10
+_TRADE_EVERY = 3
 _SCAD = 3.7  # Fan & Li's a
 
 
@@ -98,14 +99,29 @@ class Hierarchical:
     def _lam(self, strength: float) -> float:
         return strength * self.theta ** (-min(self.w, 2) / 4)
 
+    def _traded(self, quadratic: Quadratic, lam: float, u: np.ndarray) -> np.ndarray:
+        """Newton's step in log u with beta following: parents and children trade variance slowly."""
+        variances, own = self.graph.variances(u), u > 0
+        beta, live = quadratic.ridge(variances / lam), np.flatnonzero(variances)
+        z = beta[live] / np.sqrt(self.theta * variances[live])
+        picks = (1.0 * (np.arange(len(beta)) == j) for j in live)
+        J = np.array([self.graph.shares(u, each)[own] for each in picks])
+        R = quadratic.root[:, live] * np.sqrt(variances[live] / lam)
+        W = np.diag(z**2 / 2) - np.outer(z, z) * np.linalg.inv(R.T @ R + np.eye(len(z)))
+        sizes, vectors = np.linalg.eigh(J.T @ W @ J + np.diag(u[own] / self.w))
+        score = ((z**2 - 1) @ J / 2 + (1 - u[own]) / self.w) @ vectors
+        traded = u.copy()
+        traded[own] *= np.exp(vectors @ (score / (np.abs(sizes) + 2 * np.abs(score) + 1e-9)))
+        return traded
+
     def _updated(self, u: np.ndarray, beta: np.ndarray) -> np.ndarray:
         """All effects at once, each going only its share of the way."""
         variances = self.graph.variances(u)
         squares = beta**2 / self.theta / np.where(variances > 0, variances, 1)
         counts = self.graph.shares(u, 1.0 * (variances > 0))
         best = gamma_effect(u * self.graph.shares(u, squares), counts, self.w)
-        u = best ** (1 / self.graph.depth) * u ** (1 - 1 / self.graph.depth)
-        return np.where(u > _VANISHED, u, 0.0)
+        moved = best ** (1 / self.graph.depth) * u ** (1 - 1 / self.graph.depth)
+        return np.where(np.minimum(u, moved) > _VANISHED, moved, 0.0)
 
     def minimum(
         self, quadratic: Quadratic, strength: float, beta: np.ndarray, is_new: bool
@@ -115,6 +131,9 @@ class Hierarchical:
         for step in range(_MAX_STEPS):
             before, beta = beta, quadratic.ridge(self.graph.variances(u) / self._lam(strength))
             self._u, u = u, self._updated(u, beta)
+            is_due = self.graph.depth > 1 and step > 20 and not step % _TRADE_EVERY
+            if is_due and self.graph.variances(u).any():
+                u = self._traded(quadratic, self._lam(strength), u)
             if step and _has_settled(quadratic, before, beta) and (u >= 0.999 * self._u).all():
                 break
         return beta

@@ -96,8 +96,9 @@ def _estimate(
     search = _search(method, _starts(method, first, plain, solver), improved)
     if method.order is Order.QUADRATURE:
         starts = [search.at, search.approach(tolerance=1e-2)][::-1]
-        with suppress(NoMode):
-            starts.append(method.at(improved[None]))
+        for x in (plain, improved):
+            with suppress(NoMode):
+                starts.append(method.at(x[None]))
         return refine.quadrature(method, starts, solver)
     solution = find_root(search, solver)
     if term is not None:
