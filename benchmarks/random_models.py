@@ -1,6 +1,7 @@
-"""Fit seeded random models and count the outcomes: python benchmarks/random_models.py [count].
+"""Fit seeded random models and count the outcomes: python benchmarks/random_models.py [from] [to].
 
-Each converged fit that has a single objective is restarted once from perturbed values.
+A converged fit has its score and curvature measured afresh. One that has a single objective is
+also restarted from perturbed values.
 """
 
 import sys
@@ -10,7 +11,7 @@ from collections import Counter
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import signal, special
 
 import hlik
 
@@ -28,45 +29,92 @@ DRAWS = {
     "bernoulli": lambda rng, eta, phi: rng.binomial(1, special.expit(eta)),
     "binomial": lambda rng, eta, phi: rng.binomial(8, special.expit(eta)),
 }
+TIMED, COUNTS = ("cox", "weibull"), ("poisson", "bernoulli", "binomial")
+HAS_NO_EQL = ("student_t", "beta", "negative_binomial", *TIMED)
 METHODS = [
-    ("HL(1,1)", True),
-    ("HL(1,1)", False),
-    ("HL(0,1)", True),
-    ("laplace", True),
-    ("laplace", False),
+    *[("HL(1,1)", True), ("HL(1,1)", False), ("HL(0,1)", True)] * 2,
+    *[("laplace", True), ("laplace", False), ("EQL", True), ("quadrature", False)],
+    *[("HL(1,2)", True), ("HL(2,2)", False)],
+]
+GROUPED = [f"{law}(1 | g)" for law in ("", "", "", "gamma", "inverse_gamma", "beta")]
+STRUCTURED = [
+    *("(1 + x | g)", "ar1(g)", "rw(g)", "rw(g, order=2)", "spline(g)", "seasonal(g, period=3)"),
+    *("icar(g, graph=W)", "car(g, graph=W)", "related(g, cov=K)", "matern(g, w, nu=0.5)"),
 ]
 
 
 def random_model(seed):
     rng = np.random.default_rng(seed)
-    family = str(rng.choice(list(DRAWS)))
-    has_phi = family not in ("poisson", "bernoulli", "binomial")
-    groups = int(rng.integers(8, 50))
+    family = str(rng.choice([*DRAWS, *TIMED]))
+    term = str(rng.choice(STRUCTURED if rng.uniform() < 0.35 else GROUPED))
+    has_phi, is_grouped = family not in (*COUNTS, *TIMED), term in GROUPED
+    # A dense structure compiles for each size.
+    groups = 24 if term in STRUCTURED[-2:] else int(rng.integers(8, rng.choice([50, 50, 50, 300])))
     g = np.repeat(np.arange(groups), rng.integers(2, rng.integers(6, 16), groups))
-    x, c = rng.normal(size=len(g)), rng.integers(0, 6, len(g))
-    sd = rng.choice([0, 0.3, 0.7, 1.2], 3)
-    eta = 0.5 * x + rng.normal(0, sd[0], groups)[g]
-    log_phi = np.full(len(g), np.log(0.4))
-    left = "cbind(y, 8 - y)" if family == "binomial" else "y"
-    lines = [f"{left} ~ x + {rng.choice(['', '', 'gamma', 'inverse_gamma', 'beta'])}(1 | g)"]
-    extra = rng.integers(6)
+    x, c, sd = (
+        rng.normal(size=len(g)),
+        rng.integers(0, 6, len(g)),
+        rng.choice([0, 0.3, 0.7, 1.2], 3),
+    )
+    v = signal.lfilter(
+        [1 if is_grouped else 0.7], [1, 0 if is_grouped else -0.7], rng.normal(size=groups)
+    )
+    eta, log_phi = 0.5 * x + sd[0] * v[g], np.full(len(g), np.log(0.4))
+    left = (
+        "Surv(y, status)" if family in TIMED else "cbind(y, 8 - y)" if family == "binomial" else "y"
+    )
+    lines, extra = [f"{left} ~ x + {term}"], rng.integers(6)
     if extra == 0:
         eta, lines[0] = eta + rng.normal(0, sd[1] / 2, 6)[c], lines[0] + " + (1 | c)"
-    elif extra == 1:
-        eta, lines[0] = eta + rng.normal(0, sd[1] / 2, groups)[g] * x, lines[0] + " + (0 + x | g)"
-    elif extra == 2 and sd[0] > 0.5:
-        lines.append("var(mu|g) ~ w")
+    elif extra == 1 or term == STRUCTURED[0]:
+        eta = eta + rng.normal(0, sd[1] / 2, groups)[g] * x
+        lines[0] += " + (0 + x | g)" * is_grouped
+    elif extra == 2 and sd[0] > 0.5 and is_grouped:
+        lines.append(f"var({'hazard' if family in TIMED else 'mu'}|g) ~ w")
     elif extra == 3 and has_phi:
         log_phi, lines = log_phi + 0.3 * x, [*lines, "phi ~ x"]
-    elif extra == 4 and has_phi:
-        log_phi, lines = (
-            log_phi + rng.normal(0, sd[2] / 2, groups)[g],
-            [*lines, "phi ~ 1 + (1 | g)"],
-        )
-    y = DRAWS[family](rng, eta, np.exp(log_phi))
+    elif extra == 4 and has_phi and (is_grouped or groups < 30):
+        log_phi = log_phi + rng.normal(0, sd[2] / 2, groups)[g]
+        lines.append("phi ~ 1 + (1 | g)")
+    y = (
+        rng.exponential(np.exp(-eta))
+        if family in TIMED
+        else DRAWS[family](rng, eta, np.exp(log_phi))
+    )
     data = pd.DataFrame({"y": y, "x": x, "g": g, "c": c, "w": rng.normal(size=groups)[g]})
-    method, reml = METHODS[rng.integers(len(METHODS))]
-    return {"model": lines, "data": data, "family": family, "method": method, "reml": reml}
+    if family in TIMED:
+        data = data.assign(y=np.minimum(y, end := rng.exponential(3, len(g))), status=y < end)
+    refused = ["EQL"] * (family in HAS_NO_EQL)
+    refused += ["quadrature"] * (family == "cox" or extra == 0 or not is_grouped)
+    refused += ["HL(1,2)", "HL(2,2)"] * (extra == 4 and not is_grouped)
+    methods = [each for each in METHODS if each[0] not in refused]
+    method, reml = methods[rng.integers(len(methods))]
+    context = {
+        "W": [(k, (k + step) % groups) for k in range(groups) for step in (1, 3)],
+        "K": 0.6 ** np.abs(np.subtract.outer(range(groups), range(groups))),
+    }
+    options = {"family": family, "method": method, "reml": reml}
+    return {"model": lines, **options, "data": data, "context": context}
+
+
+def fault(fit):
+    """By central differences of the score, in the solver's scale but not by its code."""
+    method, solution = fit._fitted.method, fit._fitted.solution
+    scale = solution.curvature.scale
+
+    def score(step):
+        x = solution.at.x.copy()
+        x[0, method.searched] += scale @ step
+        return method.at(x, near=solution.at).score[0] @ scale
+
+    with np.errstate(all="ignore"):
+        steps = 1e-3 * np.eye(len(scale))
+        J, own = np.array([score(-e) - score(e) for e in steps]).T / 2e-3, score(0 * steps[0])
+    sizes, vectors = np.linalg.eigh((J + J.T) / 2)
+    if sizes[0] < -1e-2:
+        return f"an eigenvalue of {sizes[0]:.2g}"
+    remaining = np.linalg.norm(own @ vectors / np.sqrt(np.maximum(sizes, 1)))
+    return f"a remaining step of {remaining:.2g}" if remaining > 1e-3 else None
 
 
 def outcome(seed):
@@ -74,16 +122,27 @@ def outcome(seed):
     fit = hlik.fit(**arguments)
     if not fit.converged:
         return "not converged", fit.summary().notes[0]
-    if not fit.reml:
-        start = {name: -1.0 for name in fit.tidy()["component"] if name.startswith("var")}
+    if found := fault(fit):
+        return "wrongly converged", found
+    is_one_stage = not any("phi ~ 1 +" in line for line in arguments["model"])
+    if not fit.reml or fit.method == "laplace" or (fit.method == "HL(0,1)" and is_one_stage):
+        rng, kind = np.random.default_rng(seed), "restricted" if fit.reml else "marginal"
+        rows = (
+            fit.tidy().query("term == 'Intercept' and component != 'mu'").dropna(subset="std_error")
+        )
+        start = {name: {"Intercept": -1.0} for name in fit.tidy()["component"] if name[:3] == "var"}
+        start |= {
+            row.component: {"Intercept": np.clip(row.estimate, -8, 8) + rng.normal()}
+            for row in rows.itertuples()
+        }
         again = hlik.fit(**arguments, start=start)
-        if again.converged and again.loglik() > fit.loglik() + 1e-3:
-            return "restart is better", f"by {again.loglik() - fit.loglik():.3g}"
+        if again.converged and (gain := again.loglik(kind) - fit.loglik(kind)) > 0.01:
+            return "restart is better", f"by {gain:.3g}"
     return ("boundary" if "boundary" in fit.summary() else "converged"), ""
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", hlik.ConvergenceWarning)
+    warnings.simplefilter("ignore")
     counts = Counter()
     for seed in range(*map(int, sys.argv[1:] or [2000])):
         began = time.perf_counter()
@@ -93,6 +152,6 @@ if __name__ == "__main__":
             kind, detail = "refused" if isinstance(error, ValueError) else "crashed", repr(error)
         counts[kind] += 1
         if detail or time.perf_counter() - began > 15:
-            described = {k: v for k, v in random_model(seed).items() if k != "data"}
+            described = list(random_model(seed).values())[:4]
             print(seed, kind, f"{time.perf_counter() - began:.0f}s", described, detail, flush=True)
     print(dict(counts))

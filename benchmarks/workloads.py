@@ -144,3 +144,14 @@ def insteval(_):
     text = subprocess.run(["Rscript", "-e", export], capture_output=True, check=True).stdout
     data = pd.read_csv(io.BytesIO(text), dtype={"service": str, "dept": str})
     return {"model": "y ~ service * dept + (1 | s) + (1 | d)", "data": data}
+
+
+def frailty(rows):
+    """Distinct event times, 30% censored, with a frailty for every 25 rows."""
+    rng, eta, data = _clustered(rows, 25)
+    event, end = rng.exponential(np.exp(-eta)), rng.exponential(1.6, rows)
+    return {
+        "model": "Surv(time, status) ~ x1 + x2 + x3 + x4 + (1 | g)",
+        "data": data.assign(time=np.minimum(event, end), status=event < end),
+        "family": "cox",
+    }

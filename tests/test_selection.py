@@ -99,7 +99,11 @@ def test_the_lasso_meets_its_conditions_with_random_effects(family, response, da
 @pytest.mark.parametrize("family", [*RESPONSES, "weibull"])
 def test_every_family_keeps_the_true_covariate(family):
     is_timed = family == "weibull"
-    data = noisy(event_times(2, size=40) if is_timed else simulate(family, 2, size=120 if family == "bernoulli" else 40))
+    data = noisy(
+        event_times(2, size=40)
+        if is_timed
+        else simulate(family, 2, size=120 if family == "bernoulli" else 40)
+    )
     response = "Surv(time, status)" if is_timed else left(family)
     found = hlik.select(
         f"{response} ~ x + n1 + n2 + n3 + (1 | g)", data, family=family, criterion="bic"

@@ -123,7 +123,7 @@ class RowKernels:
 
         The pairs cover the `active` inputs. A small model's cover all, so that it compiles once.
         """
-        if self._chunk_size <= _SMALL_CHUNK:
+        if self._chunk_size == _SMALL_CHUNK:
             active = range(self._k)
         for inputs, found in list(self._contractions.items()):
             if set(active) <= set(inputs):
@@ -140,8 +140,16 @@ class RowKernels:
             return jax.grad(trace)(varying[:k]) if k > 1 else _along(trace, varying[:1], 0)[1:]
 
         def vector(varying: Array, data: Scalars) -> Array:
-            z, leverages = varying[:k], varying[k:]
-            return jax.grad(lambda z: self._expand_vector(z, data)[1 + k :] @ leverages)(z)
+            def trace(z: Array) -> Array:
+                def of_active(moving: Array) -> Array:
+                    moved = dict(zip(inputs, jnp.unstack(moving), strict=True))
+                    every = (moved.get(a, each) for a, each in enumerate(jnp.unstack(z)))
+                    return self._log_density(tuple(every), data)
+
+                hessian = jax.hessian(of_active)(z[np.array(inputs)])
+                return -hessian[np.triu_indices(len(inputs))] @ varying[k:]
+
+            return jax.grad(trace)(varying[:k])
 
         kernel = self._compiled(vector if k >= _WIDE_FROM else row, k + len(pairs), k >= _WIDE_FROM)
         return self._contractions.setdefault(inputs, (pairs, kernel))

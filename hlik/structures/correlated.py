@@ -17,6 +17,8 @@ from hlik.families.special import LOG_2PI, log_cosh
 from hlik.terms.expression import Expression
 from hlik.terms.term import EffectTerm
 
+_MOST_IN_SCALARS = 4
+
 
 def correlation_matrix(partials: np.ndarray, k: int) -> np.ndarray:
     """From the parameters, which run along the rows of the lower triangle."""
@@ -31,39 +33,43 @@ def correlation_entry(k: int, i: int, j: int, partials: np.ndarray) -> float:
     return float(correlation_matrix(partials, k)[i, j])
 
 
-def _pair(v0: Array, v1: Array, s0: Array, s1: Array, z0: Array) -> Array:
-    """The commonest case, in scalars, which compile and run faster."""
-    first, second = v0 * jnp.exp(-s0 / 2), v1 * jnp.exp(-s1 / 2)
-    given = second * jnp.cosh(z0) - first * jnp.sinh(z0)
-    return log_cosh(z0) - (first**2 + given**2 + s0 + s1) / 2 - LOG_2PI
+def _given(error: Array, earlier: Array, partial: Array) -> Array:
+    """A standardised error, given one more of the earlier effects' own errors."""
+    return error * jnp.cosh(partial) - earlier * jnp.sinh(partial)
+
+
+def _in_scalars(standard: list[Array], partials: list[Array]) -> Array:
+    """The log-density of standardised effects, less its constant."""
+    errors: list[Array] = []
+    remaining = iter(partials)
+    for error in standard:
+        for earlier in errors:
+            error = _given(error, earlier, next(remaining))
+        errors.append(error)
+    return sum(map(log_cosh, partials)) - sum((e**2 for e in errors), jnp.zeros(())) / 2
+
+
+def _in_a_loop(standard: list[Array], partials: list[Array]) -> Array:
+    """The same, which runs slower and compiles faster."""
+    k, z = len(standard), jnp.stack(partials)
+    columns = (z @ np.eye(k * k)[np.flatnonzero(np.tri(k, k, -1))]).reshape(k, k).T
+
+    def condition(errors: Array, step: Any) -> tuple[Array, None]:
+        unit, column = step
+        return _given(errors, errors @ unit, column), None
+
+    errors = jax.lax.scan(condition, jnp.stack(standard), (np.eye(k), columns))[0]
+    return log_cosh(z).sum() - errors @ errors / 2
 
 
 @cache
 def _density(k: int) -> Callable[..., Array]:
-    if k == 2:
-        return _pair
-    places = np.eye(k * k)[np.flatnonzero(np.tri(k, k, -1))]
-
     def correlated(**inputs: Any) -> Array:
-        names = [
-            f"{name}{j}"
-            for name, count in [("v", k), ("s", k), ("z", len(places))]
-            for j in range(count)
-        ]
-        v, log_lam, partials = jnp.split(jnp.stack([inputs[name] for name in names]), [k, 2 * k])
-        z = (partials @ places).reshape(k, k)
-        # The Cholesky factor of the correlations, a row for each effect.
-        shrink = log_cosh(z) @ np.triu(np.ones((k, k)), 1)
-        root = (jnp.tanh(z) + np.eye(k)) * jnp.exp(-shrink)
-
-        # Not LAPACK's solve, several batches of which can deadlock XLA's threads on two cores.
-        def substitute(errors: Array, row: Any) -> tuple[Array, None]:
-            entries, unit, value = row
-            return errors + unit * (value - entries @ errors) / (entries @ unit), None
-
-        rows = (root, np.eye(k), v * jnp.exp(-log_lam / 2))
-        errors = jax.lax.scan(substitute, jnp.zeros(k), rows)[0]
-        return jnp.trace(shrink) - (errors @ errors + log_lam.sum() + k * LOG_2PI) / 2
+        counts = {"v": k, "s": k, "z": k * (k - 1) // 2}
+        v, log_lam, z = ([inputs[f"{name}{j}"] for j in range(n)] for name, n in counts.items())
+        standard = [each * jnp.exp(-s / 2) for each, s in zip(v, log_lam, strict=True)]
+        kernel = (_in_scalars if k <= _MOST_IN_SCALARS else _in_a_loop)(standard, z)
+        return kernel - (sum(log_lam) + k * LOG_2PI) / 2
 
     return correlated
 
