@@ -51,11 +51,9 @@ def random_model(seed):
     # A dense structure compiles for each size.
     groups = 24 if term in STRUCTURED[-2:] else int(rng.integers(8, rng.choice([50, 50, 50, 300])))
     g = np.repeat(np.arange(groups), rng.integers(2, rng.integers(6, 16), groups))
-    x, c, sd = (
-        rng.normal(size=len(g)),
-        rng.integers(0, 6, len(g)),
-        rng.choice([0, 0.3, 0.7, 1.2], 3),
-    )
+    x = rng.normal(size=len(g))
+    c = rng.integers(0, 6, len(g))
+    sd = rng.choice([0, 0.3, 0.7, 1.2], 3)
     v = signal.lfilter(
         [1 if is_grouped else 0.7], [1, 0 if is_grouped else -0.7], rng.normal(size=groups)
     )
@@ -63,7 +61,7 @@ def random_model(seed):
     left = (
         "Surv(y, status)" if family in TIMED else "cbind(y, 8 - y)" if family == "binomial" else "y"
     )
-    lines, extra = [f"{left} ~ x + {term}"], rng.integers(6)
+    lines, extra = [f"{left} ~ x + {term}"], int(rng.integers(6))
     if extra == 0:
         eta, lines[0] = eta + rng.normal(0, sd[1] / 2, 6)[c], lines[0] + " + (1 | c)"
     elif extra == 1 or term == STRUCTURED[0]:

@@ -38,10 +38,15 @@ def median_run(runs):
 
 if __name__ == "__main__":
     import workloads
+    from lecture_models import JOINT, MULTIVARIATE
 
     import hlik
 
-    arguments = getattr(workloads, sys.argv[1])(int(sys.argv[2])) | json.loads(sys.argv[3])
+    name, size, options = sys.argv[1:]
+    of_notes = (JOINT | MULTIVARIATE).get(name)
+    arguments = (of_notes() if of_notes else getattr(workloads, name)(int(size))) | json.loads(
+        options
+    )
     began = time.perf_counter()
     fit = hlik.fit(**arguments)
     fit.tidy()

@@ -99,10 +99,8 @@ def volatility(rows):
 
 def lattice(side):
     """Counts on a square lattice, with effects smoothed over its neighbours."""
-    rng, chain = (
-        np.random.default_rng(1),
-        sparse.diags_array([np.ones(side - 1)] * 2, offsets=[1, -1]),
-    )
+    rng = np.random.default_rng(1)
+    chain = sparse.diags_array([np.ones(side - 1)] * 2, offsets=[1, -1])
     W, v = sparse.kronsum(chain, chain, "csr"), rng.normal(0, 0.5, side**2)
     data = {"area": np.arange(side**2), "y": rng.poisson(np.exp(1 + v + 0.15 * W @ v))}
     model = {"model": "y ~ car(area, graph=W)", "context": {"W": W}, "family": "poisson"}

@@ -5,6 +5,7 @@ It saves selection.png in the current folder.
 
 from itertools import combinations
 
+import numpy as np
 import pandas as pd
 
 import hlik
@@ -23,7 +24,9 @@ results = {
 table = pd.DataFrame({penalty: result.coef() for penalty, result in results.items()})
 print(table[table.any(axis=1)].round(2))
 for penalty, result in results.items():
+    # The mean square that has this cross-validated deviance.
+    error = np.exp(result.scores["cv"].min() / len(data) - 1) / (2 * np.pi)
     print(
-        f"{penalty}: {len(result.selected)} of {len(table) - 1} terms, converged {result.converged}"
+        f"{penalty}: {len(result.selected)} terms, CV error {error:.0f}, converged {result.converged}"
     )
 results["hl"].plot()[0].figure.savefig("selection.png", dpi=110)

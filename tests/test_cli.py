@@ -46,6 +46,7 @@ FILES = {
     "title": lambda: f"Weights, by group\nExported today,,,\n\n{CLEAN}".encode(),
     "blank rows": lambda: CLEAN.replace("\n", "\n\n,,,\n").encode(),
     "padded": lambda: CLEAN.replace(",", " ,  ").encode(),
+    "no-break space": lambda: CLEAN.replace("a b", "a\u00a0b", 1).encode(),
     "full stop": lambda: DATA.to_csv(index=False, na_rep=".").encode(),
     "xlsx": workbook,
     "Parquet": DATA.to_parquet,
@@ -99,6 +100,11 @@ def test_a_formula_without_a_value_is_not_read_as_missing(run, tmp_path):
     assert status == 2 and "never computed" in err
 
 
+def test_labels_that_differ_only_in_case_are_pointed_out(run, tmp_path):
+    (tmp_path / "file").write_text(CLEAN.replace("hiver", "Hiver", 2), encoding="utf-8")
+    assert "'Hiver' and 'hiver' as different levels" in run("fit", "file", MODEL)[2]
+
+
 FIRST = CLEAN.split("\n")[1]
 
 
@@ -113,6 +119,8 @@ FIRST = CLEAN.split("\n")[1]
         (CLEAN.replace(FIRST, FIRST.replace(".", ",", 1)), [], "Line 2 has 5 cells"),
         ("y\tx\tc\tg\n1,234\t1\ta\t1\n2,345\t2\tb\t2\n", [], "decimal mark is in doubt"),
         ("y,x,c,g\n1,01/02/2020,a,1\n2,03/02/2020,b,2\n", [], "day and month are ambiguous"),
+        ("y,x,c,g\n1,1 Feb 2020,a,1\n2,3 Feb 2020,b,2\n", [], "no ISO date"),
+        (CLEAN.replace("hiver", "hi\0ver", 1), [], "NUL character"),
         (CLEAN + "Total,1,2,3\n", [], "row of totals"),
         (CLEAN.replace("y,x,g", "y,x,x"), [], "2 columns named 'x'"),
         (CLEAN.replace("y,x", "y,xx"), [], "Did you mean 'xx'"),

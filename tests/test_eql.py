@@ -23,14 +23,12 @@ def augmented(X, Z, weights, working):
 def table_6(y, X, Z, pearson):
     """A Poisson variance with gamma effects, and inverse gamma effects in phi; all log links."""
     n, k = Z.shape
-    beta, v, gamma, b, lam, alpha = (
-        np.array([1.0, 0]),
-        np.zeros(k),
-        np.zeros(2),
-        np.zeros(k),
-        0.3,
-        0.3,
-    )
+    beta = np.array([1.0, 0])
+    v = np.zeros(k)
+    gamma = np.zeros(2)
+    b = np.zeros(k)
+    lam = 0.3
+    alpha = 0.3
     for sweep in range(600):
         phi = np.exp(X @ gamma + Z @ b)
         mean, response = np.exp(np.r_[X @ beta + Z @ v, v]), np.r_[y, np.ones(k)]

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from simulated import simulate
 
@@ -137,3 +138,13 @@ def test_bad_input_is_named(data, model, options, message):
     data = data.assign(one=1, far=data["x"].mask(data.index == 5, np.inf), stray=[1] * 71 + ["n/a"])
     with pytest.raises(ValueError, match=message):
         hlik.fit(model, data, **options)
+
+
+def test_a_polars_frame(data):
+    """Its nulls are missing, and an Enum keeps its order."""
+    frame = data.assign(c=np.array(list("uvwz"))[data["c"]], x=data["x"].mask(data.index == 3))
+    polar = pl.from_pandas(frame).with_columns(pl.col("c").cast(pl.Enum(list("zwvu"))))
+    frame["c"] = pd.Categorical(frame["c"], list("zwvu"))
+    fits = [hlik.fit("y ~ x + c + (1 | g)", each) for each in (polar, frame)]
+    pd.testing.assert_frame_equal(fits[0].tidy(), fits[1].tidy())
+    pd.testing.assert_series_equal(fits[0].predict(polar), fits[1].fitted())

@@ -31,10 +31,8 @@ def test_panels_hold_the_studentized_residuals():
 def test_a_smooth_has_the_band_of_predict():
     fit = hlik.fit("y ~ spline(g)", DATA)
     ax = fit.plot(kind="smooth", ax=Figure().subplots())
-    expected, edge = (
-        fit.predict({"g": np.arange(12)}, se=True),
-        ax.collections[0].get_paths()[0].vertices,
-    )
+    expected = fit.predict({"g": np.arange(12)}, se=True)
+    edge = ax.collections[0].get_paths()[0].vertices
     np.testing.assert_allclose(ax.lines[1].get_ydata(), expected["estimate"])
     assert [edge[:, 1].min(), edge[:, 1].max()] == pytest.approx(
         [expected["conf_low"].min(), expected["conf_high"].max()]

@@ -136,7 +136,7 @@ def test_cross_validation_leaves_out_whole_clusters():
 def test_the_seed_fixes_the_choice_and_the_path_is_drawn():
     first, second, other = (hlik.select(MODEL, DATA, folds=3, seed=seed) for seed in (1, 1, 2))
     assert first.scores.equals(second.scores) and not first.scores.equals(other.scores)
-    ax = first.plot(Figure().subplots())
+    ax = first.plot(ax=Figure().subplots())
     [line] = [each for each in ax.lines if each.get_label().strip() == "x0"]
     np.testing.assert_allclose(line.get_ydata(), first.path["x0"] * X["x0"].std(ddof=0))
 

@@ -204,6 +204,7 @@ def test_lsat6(reference):
     require_exact(figures(first), case(reference, "lsat6_one_factor_laplace_at_quadrature"))
 
 
-@pytest.mark.parametrize("name", notes.MULTIVARIATE)
+@pytest.mark.parametrize("name", [e for e in notes.MULTIVARIATE if "cognitive, " not in e])
 def test_the_multivariate_models_converge(name, reference):
+    """The two that take minutes are in benchmarks/event_times.py."""
     assert hlik.fit(**notes.MULTIVARIATE[name]()).converged

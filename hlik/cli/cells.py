@@ -33,7 +33,7 @@ class Cells:
 
 def _text(content: bytes, encoding: str | None) -> str:
     marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if b"\0" in content[:200] and not marked:
+    if content[:200].count(0) > len(content[:200]) / 5 and not marked:
         marked = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
     for name in [encoding or marked] if encoding or marked else ["utf-8", "cp1252"]:
         try:
@@ -44,12 +44,20 @@ def _text(content: bytes, encoding: str | None) -> str:
             continue
         if name == "cp1252" and not encoding:
             warnings.warn("The file is not UTF-8, and was read as Windows-1252.", stacklevel=2)
-        return text.replace("\ufeff", "").rstrip("\x1a\0")
+        text = text.replace("\ufeff", "").rstrip("\x1a\0")
+        if (place := text.find("\0")) >= 0:
+            line = text.count("\n", 0, place) + 1
+            raise ValueError(f"Line {line} has a NUL character. Is the file text?")
+        return text
     raise ValueError("The file is not text in a known encoding. Name it with --encoding.")
 
 
+def _plain(cell: str) -> str:
+    return cell.replace("\u00a0", " ").strip().strip("\u200b")
+
+
 def _filled(rows: Iterable[tuple[int, list[str]]]) -> Rows:
-    stripped = ((line, [cell.strip().strip("\u200b") for cell in row]) for line, row in rows)
+    stripped = ((line, list(map(_plain, row))) for line, row in rows)
     return [(line, row) for line, row in stripped if any(row)]
 
 

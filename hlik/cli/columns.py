@@ -1,6 +1,7 @@
 """Columns of text as numbers, dates or labels. What could be read two ways is refused."""
 
 import re
+import warnings
 from collections.abc import Iterable
 
 import numpy as np
@@ -11,8 +12,9 @@ _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|[-+]?[iI]nf(?:inity)?"
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{group}\d{{3}})+(?:{decimal}\d*)?"
 _EITHER_WAY = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
 _DECORATED = r"[-+(<>~=\"'$€£¥ ]*\d[\d.,'’\s]*[-%)\"$€£¥ ]*"  # noqa: RUF001
-_ISO_DATE = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
-_OTHER_DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}(?:[T ].*)?"
+_ISO_DATE = r"\d{4}[-/]\d\d[-/]\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
+_MONTH = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_OTHER_DATE = rf"\d{{1,4}}(?:[-/.]\d{{1,2}}[-/.]|[- ]{_MONTH}[- ])\d{{1,4}}(?:[T ].*)?"
 
 
 def present(column: pd.Series) -> pd.Series:
@@ -75,17 +77,23 @@ def _inferred(name: str, cells: pd.Series, decimal: str | None) -> pd.Series:
     if cells.str.lower().isin(["true", "false"]).all():
         return (cells.str.lower() == "true").astype("boolean")
     if cells.str.fullmatch(_ISO_DATE).all():
-        dates = pd.to_datetime(cells, format="ISO8601", errors="coerce")
+        dates = pd.to_datetime(cells.str.replace("/", "-"), format="ISO8601", errors="coerce")
         if dates.isna().any():
             raise _refuse(name, cells[dates.isna()], "which is no date.")
         return dates
-    if (is_date := cells.str.fullmatch(_OTHER_DATE)).mean() > 0.5:
+    if cells.str.fullmatch(_OTHER_DATE).mean() > 0.5:
         stray = cells[~cells.str.fullmatch(_ISO_DATE)]
-        problem = "whose day and month are ambiguous" if is_date[stray.index[0]] else "among dates"
+        is_numeric = re.fullmatch(r"[-/.\d]+(?:[T ][\d:.]+)?", stray.iloc[0])
+        problem = "whose day and month are ambiguous" if is_numeric else "which is no ISO date"
         raise _refuse(name, stray, f"{problem}. Write dates like 2024-12-31.")
     if (numbers.notna() | cells.str.fullmatch(_DECORATED)).mean() >= 0.5:
         stray = cells[numbers.isna()]
         if re.fullmatch(r"[-+]?[\d.,]+", stray.iloc[0]):
             raise _refuse(name, stray, "whose decimal mark is in doubt. Name it with --decimal.")
         raise _refuse(name, stray, "among numbers. Correct it, or write NA for a missing value.")
+    levels = cells.drop_duplicates()
+    keys = levels.str.normalize("NFKC").str.casefold().str.rstrip(".")
+    for key in keys[keys.duplicated()].iloc[:1]:
+        listed = " and ".join(map(repr, levels[keys == key]))
+        warnings.warn(f"Column {name!r} has {listed} as different levels.", stacklevel=2)
     return cells

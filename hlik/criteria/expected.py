@@ -90,9 +90,8 @@ class Expected:
         terms: list[Any] = list(point.expansion.terms)
         leverages = point.factor.leverages()
         for t, xi in self.variance_input.items():
-            q = sum(each * terms[t].information[pair] for pair, each in leverages[t].items())
-            count = terms[t].term.weighted(np.ones(terms[t].values.shape))
-            terms[t] = replace(terms[t], information={(xi, xi): (count - q) / 2})
+            free = terms[t].counts - terms[t].hat_values(leverages[t])
+            terms[t] = replace(terms[t], information={(xi, xi): free / 2})
         return Expansion(self.inner.h, point.expansion.x, terms)
 
 

@@ -33,12 +33,6 @@ _NEAR_MODE = 3.0  # standard deviations; further out, only v moves
 _MAX_CHANGE = 2.0  # of a log-dispersion in one sweep
 
 
-def hat_values(local: RowExpansion, leverages: dict[Any, np.ndarray]) -> np.ndarray:
-    """q, each row's share of the degrees of freedom, frequency weight included."""
-    parts = (each * local.information[pair] for pair, each in leverages.items())
-    return sum(parts, np.zeros(local.values.shape))
-
-
 def _is_glm_dispersion(term: Term, active: list[int]) -> bool:
     law, names = term.law, [list(term.expressions)[a] for a in active]
     return bool(law and law.dispersion is not None and names == [law.predictors[law.dispersion]])
@@ -56,8 +50,8 @@ def gamma_weights(
         if _is_glm_dispersion(local.term.source, active):
             law: Any = local.term.source.law
             assert isinstance(local, RowExpansion)
-            count = local.term.weighted(np.ones(local.values.shape))
-            free = np.clip(1 - hat_values(local, own) / (count + (count == 0)), 1e-30, 1)
+            count = local.counts
+            free = np.clip(1 - local.hat_values(own) / (count + (count == 0)), 1e-30, 1)
             slope = law.links[law.dispersion].log_slope(local.z[active[0]])
             weights = count * free**power * slope**2 / 2
             terms.append(replace(local, information={(active[0], active[0]): weights}))

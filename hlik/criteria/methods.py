@@ -14,7 +14,7 @@ from hlik.errors import unknown_name
 
 
 def _require_likelihood(h: HLikelihood) -> None:
-    if any(term.law and term.law.known_phi for term in h.model.terms):
+    if not h.model.has_likelihood:
         raise ValueError(
             "With `known_phi` the estimating equations belong to no likelihood. Use method='EQL'."
         )

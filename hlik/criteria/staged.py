@@ -204,7 +204,7 @@ class StagedPoint(SecondStagePoint):
         columns = np.zeros((*members.shape, members.shape[1]))
         for block, own in zip(columns, self.profile.coordinates[members], strict=True):
             random, pinned = own < at.n_random, np.isin(own, at.pinned)
-            rows = at.constraints[np.flatnonzero(np.isin(at.pinned, own))][:, own[random]]
+            rows = at.constraints_among(own[random])
             block[np.ix_(random, pinned)] = np.linalg.pinv(rows.toarray()) * np.exp(-LOG_2PI / 2)
         return columns
 

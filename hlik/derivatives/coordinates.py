@@ -204,6 +204,10 @@ class Coordinates:
             vectors[:, : self.n_random] -= (self.constraints.T @ excess).T
         return vectors
 
+    def constraints_among(self, effects: np.ndarray) -> Any:
+        """The sparse rows that constrain these effects, on their columns alone."""
+        return self.constraints[np.flatnonzero(np.isin(self.pinned, effects))][:, effects]
+
     def names(self, positions: np.ndarray) -> list[str]:
         """Of the unknowns that have a part in these positions."""
         return [u.name for u, own in self.of_unknown.items() if np.isin(own, positions).any()]

@@ -90,6 +90,16 @@ class RowExpansion:
     def weight(self, a: int, b: int) -> np.ndarray:
         return self.information[min(a, b), max(a, b)]
 
+    @property
+    def counts(self) -> np.ndarray:
+        """Each row's frequency weight."""
+        return self.term.weighted(np.ones(self.values.shape))
+
+    def hat_values(self, leverages: dict[Pair, np.ndarray]) -> np.ndarray:
+        """q, each row's share of the degrees of freedom, frequency weight included."""
+        parts = (each * self.information[pair] for pair, each in leverages.items())
+        return sum(parts, np.zeros(self.values.shape))
+
     def information_times(self, moves: dict[int, np.ndarray]) -> ByInput:
         """The information times a move of some of the inputs."""
         (first, move), *others = moves.items()

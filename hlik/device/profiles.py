@@ -71,11 +71,9 @@ class _Eliminating:
         return jnp.where(state[5], state[0], jnp.nan)
 
     def _mode_slope(self, point: Any, moves: Any) -> tuple[Array, Array]:
-        arrays, x, move = (
-            point[0],
-            self.mode(*point),
-            moves[1].at[self.coordinates].set(0.0, unique_indices=True),
-        )
+        arrays = point[0]
+        x = self.mode(*point)
+        move = moves[1].at[self.coordinates].set(0.0, unique_indices=True)
         pushed = jax.jvp(lambda x: self.gradient(arrays, x), (x,), (move,))[1]
         return x, move.at[self.coordinates].add(self.information(arrays, x)[0](pushed))
 
@@ -111,11 +109,9 @@ class PureLaplace(_Eliminating):
         self, arrays: Any, x: Array, damping: Any = None
     ) -> tuple[Solver, Array, Array, Array]:
         """The effects' solver and log-determinant, their regression, and the Schur complement."""
-        plan, (steps, assembly), q = (
-            self._among.plan,
-            arrays[id(self._among)],
-            len(self._among.effects),
-        )
+        plan = self._among.plan
+        steps, assembly = arrays[id(self._among)]
+        q = len(self._among.effects)
         values = self._h.information(arrays[id(self._h)], self._among, assembly, x)
         if damping is not None:
             values = values.at[plan.diagonal].add(damping * jnp.abs(values[plan.diagonal]))
@@ -162,9 +158,7 @@ class PureStaged(_Eliminating):
         filling = np.eye(blocks.width) - along
         for block in np.unique(blocks.labels[staged.is_pinned]):
             own = staged.coordinates[blocks.labels == block]
-            rows = at.constraints[np.flatnonzero(np.isin(at.pinned, own))][
-                :, own[own < at.n_random]
-            ]
+            rows = at.constraints_among(own[own < at.n_random])
             rows = np.pad(rows.toarray(), ((0, 0), (0, blocks.width - rows.shape[1])))
             along[block] -= np.linalg.pinv(rows) @ rows
             filling[block] += 2 * np.pi * rows.T @ rows
@@ -175,11 +169,9 @@ class PureStaged(_Eliminating):
         return value, x
 
     def information(self, arrays: Any, x: Array, damping: Any = None) -> tuple[Solver, Array]:
-        (along, filling), labels, colour = (
-            arrays[id(self)],
-            self._blocks.labels,
-            self._blocks.colour,
-        )
+        along, filling = arrays[id(self)]
+        labels = self._blocks.labels
+        colour = self._blocks.colour
         moves = jnp.zeros((self._blocks.width, len(x))).at[colour, self.coordinates].set(1.0)
         slopes = jax.vmap(lambda m: jax.jvp(lambda x: self.gradient(arrays, x), (x,), (m,))[1])(
             moves

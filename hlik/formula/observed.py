@@ -72,10 +72,8 @@ class ResponseLines:
         """The density, variates and lines of the term, and the timeline."""
         reading, hazard = self._reading, self._built[0]
         require_link(replace(hazard, products=()), LOG, "a proportional hazard")
-        strata, weights = (
-            Strata(reading.equations[0].strata, reading.table),
-            reading.weights.get("frequency_weights"),
-        )
+        strata = Strata(reading.equations[0].strata, reading.table)
+        weights = reading.weights.get("frequency_weights")
         spells = spells_of(self._columns, weights, strata)
         if self._baseline is not None:
             return reading.family, self._columns, self._built, Smooth(spells, self._baseline)

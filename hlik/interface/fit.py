@@ -29,6 +29,10 @@ class Fit(Inference, ByRow):
 
     A component is a left-hand side (`"mu"`, `"phi"`, `"var(mu|g)"`) or the name of an unknown.
     Methods that take one default to the first.
+
+    converged: whether the search ended at a maximum.
+    nobs: the rows used, each as often as its frequency weight says.
+    method, reml: those of the call.
     """
 
     def __repr__(self) -> str:

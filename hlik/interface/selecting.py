@@ -125,13 +125,8 @@ def _along_the_path(
     path, n = Path(split, choice), split.model.nobs
     strengths, found = path.strengths(strength), []
     # A saturated fit has an unbounded likelihood, which BIC would choose.
-    most = (
-        np.inf
-        if strength or 2 * split.matrix.shape[1] < n
-        else n / 2
-        if folds is None
-        else 0.95 * n
-    )
+    may_saturate = strength is None and 2 * split.matrix.shape[1] >= n
+    most = n * (0.5 if folds is None else 0.95) if may_saturate else np.inf
     total = len(strengths) * (1 if folds is None else folds.max() + 2)
     with progress_bar(total, "Selecting", progress) as advance:
         for state, degrees, penalty in path.states(strengths, most):
@@ -145,9 +140,8 @@ def _along_the_path(
             losses = cross_validated(split, choice, path, index.to_numpy(), folds, advance)
             best = int(np.nan_to_num(losses.sum(axis=0), nan=np.inf).argmin())
             scores["cv"] = losses.sum(axis=0)
-            scores["std_error"] = (losses - losses[:, [best]]).std(axis=0, ddof=1) * len(
-                losses
-            ) ** 0.5
+            excess = losses - losses[:, [best]]
+            scores["std_error"] = np.sqrt(len(losses) * excess.var(axis=0, ddof=1))
         elif strength is None:
             scores["bic"] = np.log(n) * scores["df"] - 2 * scores["loglik"]
             best = int(scores["bic"].argmin())

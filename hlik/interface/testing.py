@@ -17,10 +17,13 @@ _FEWEST = 20  # hypotheses, for a mixture of four parameters
 
 @dataclass(frozen=True, repr=False)
 class MultipleTest:
-    """table: for each hypothesis, its `difference` and `variance`, the `likelihood_ratio` of the
+    """The result of `hlik.multiple_test`.
+
+    table: for each hypothesis, its `difference` and `variance`, the `likelihood_ratio` of the
         alternative to the null, the predictive `probability` of the alternative, and `rejected`.
     parameters: `p0`, `mu`, `sigma2` and `tau2`.
     fdr: the estimated marginal false discovery rate of the rejections.
+    loglik, converged: those of the mixture.
     """
 
     table: pd.DataFrame

@@ -68,9 +68,9 @@ class Information:
             ]
             for term, maps in zip(h.terms, self.maps, strict=True)
         ]
-        own = np.flatnonzero(np.isin(h.coordinates.pinned, effects))
-        pinned = np.searchsorted(effects, h.coordinates.pinned[own])
-        constraints = h.coordinates.constraints[own][:, effects].tocoo()
+        at = h.coordinates
+        pinned = np.searchsorted(effects, at.pinned[np.isin(at.pinned, effects)])
+        constraints = at.constraints_among(effects).tocoo()
         borders = (constraints.row + len(effects), constraints.col)
         try:
             entries = [self._entries(*each) for each in zip(h.terms, self.maps, strict=True)]

@@ -23,6 +23,9 @@ def selection(
         axes[0].plot(path.index, path[name], label=" " + text(name))
     if len(named):
         axes[0].legend(frameon=False, fontsize="x-small", ncols=2)
+        # Collinear candidates grow huge at the weak end, and would flatten the rest.
+        reach = 1.5 * path.loc[strength, named].abs().max()
+        axes[0].set_ylim(max(-reach, axes[0].get_ylim()[0]), min(reach, axes[0].get_ylim()[1]))
     label(axes[0], "strength", "coefficient, for one standard deviation", "Path")
     for ax in axes[1:]:
         ax.errorbar(

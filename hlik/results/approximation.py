@@ -25,9 +25,12 @@ _RUNS, _FEWEST_EFFECTIVE_DRAWS, _ROW_DRAWS = 4, 30, 10_000_000
 
 @dataclass(frozen=True, repr=False)
 class ApproximationCheck:
-    """table: each estimate, and its move in standard errors under each better method.
+    """The result of `Fit.check_approximation`.
+
+    table: each estimate, and its move in standard errors under each better method.
 
     adequate: whether every move under the best of them is negligible; None if none could run.
+    recommendation: the verdict in words.
     """
 
     table: pd.DataFrame

@@ -115,5 +115,5 @@ class Fitted:
         return self._nearest[key]
 
     def require_likelihood(self, purpose: str) -> None:
-        if any(term.law and term.law.known_phi for term in self.model.terms):
+        if not self.model.has_likelihood:
             raise ValueError(f"{purpose} needs a likelihood, and with `known_phi` there is none.")

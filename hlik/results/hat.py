@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from hlik.criteria.interlinked import hat_values
 from hlik.criteria.laplace import NONE
 from hlik.criteria.mode import positive_factor
 from hlik.derivatives.coordinates import apply
@@ -75,8 +74,7 @@ class Hat:
         """Of one copy of each row of a term."""
         local = self.expansion.terms[t]
         assert isinstance(local, RowExpansion)
-        copies = local.term.weighted(np.ones(local.values.shape))
-        return np.clip(hat_values(local, self.factor.leverages()[t]) / copies, 0, 1)[0]
+        return np.clip(local.hat_values(self.factor.leverages()[t]) / local.counts, 0, 1)[0]
 
     def variance(self, effects: Expression) -> np.ndarray:
         """That of the error in predicted effects, with the coefficients following."""

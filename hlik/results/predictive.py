@@ -40,10 +40,8 @@ class _Grid:
 def _count_grid(sample: np.ndarray, largest: float) -> _Grid:
     """Every count, or past `_MOST_COUNTS` a few that stand for their neighbours."""
     margin = 2 * sample.std() + 3
-    low, high = (
-        max(0, np.floor(sample.min() - margin)),
-        min(largest, np.ceil(sample.max() + margin)),
-    )
+    low = max(0, np.floor(sample.min() - margin))
+    high = min(largest, np.ceil(sample.max() + margin))
     values = np.arange(low, high + 1) if high - low < _MOST_COUNTS else None
     if values is None:
         spread = np.expm1(np.linspace(np.log1p(low), np.log1p(high), _MOST_COUNTS))

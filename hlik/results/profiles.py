@@ -38,10 +38,8 @@ class Profile:
         row = best.rows_of(unknown)[j]
         self.centre = float(best.values[unknown.name][j])
         self.error = float(np.sqrt(best.coefficients.engine_covariance[row, row]))
-        self._status, self._outward = (
-            best.coefficients.status.iloc[row],
-            best.coefficients.outward[row],
-        )
+        self._status = best.coefficients.status.iloc[row]
+        self._outward = best.coefficients.outward[row]
         self._seen = {self.centre: np.nan if best.solution.failure else 0.0}
 
     def deviance(self, value: float) -> float:

@@ -229,10 +229,8 @@ class ComponentGlms:
     def _of_effects(self, effects: Unknown) -> GlmRows:
         """Correlated effects are each set against their own marginal variance."""
         fitted, (expression, labels) = self._fitted, effects.reported or (effects, effects.labels)
-        v, prior = (
-            expression.evaluate(fitted.values),
-            Prior(fitted.h).variance(fitted.values, expression),
-        )
+        v = expression.evaluate(fitted.values)
+        prior = Prior(fitted.h).variance(fitted.values, expression)
         terms = [term for term in fitted.model.terms if effects in variates(term)]
 
         def leverage() -> np.ndarray:
@@ -265,10 +263,8 @@ class ComponentGlms:
         if component not in self._hats:
             if component not in self.names:
                 raise ValueError(f"{component!r} has no GLM, so its effects have no leverages.")
-            (source, own), line = (
-                self._source(component),
-                Prediction(self._fitted, component, None, True),
-            )
+            source, own = self._source(component)
+            line = Prediction(self._fitted, component, None, True)
             slope = self._predictors[component].link.log_slope(line.eta)
             weights = np.maximum(1 - source.leverage()[own], _NO_FREEDOM) * slope**2 / 2
             observed = self._fitted.model.response_of(component)

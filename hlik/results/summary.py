@@ -88,7 +88,7 @@ class Summary:
 def verdict(fitted: Fitted) -> str:
     solution = fitted.solution
     if solution.failure is None:
-        return f"Converged in {solution.iterations} iterations."
+        return f"Converged in {solution.iterations} iteration{'s' * (solution.iterations != 1)}."
     involved = fitted.coefficients.named("undetermined")
     advice = "Simplify the model or hold one." if involved else "Try `start`, or a simpler model."
     reason = f"{solution.failure} {involved}".strip()

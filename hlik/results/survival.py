@@ -124,10 +124,8 @@ class Survival:
         """exp(-exp(predictor + shift)), for each row of shifts."""
         if effects != "averaged":
             return np.exp(-np.exp(self._eta(new, effects == "given") + shifts))
-        average, prior = (
-            self._fitted.predictor(self.observed.components[0])[1].averaged,
-            Prior(self._fitted.h),
-        )
+        average = self._fitted.predictor(self.observed.components[0])[1].averaged
+        prior = Prior(self._fitted.h)
         assert average is not None
         values, found = self._fitted.values, np.full(shifts.shape, np.nan)
         rows, failed = average(

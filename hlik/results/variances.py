@@ -32,10 +32,8 @@ class _Row:
 
 def _typical(unknown: Unknown, predictor: Predictor) -> _Row:
     weights = np.asarray(predictor.expression.maps[unknown].mean(axis=0)).ravel()
-    offset, names = (
-        predictor.expression.offset.mean(),
-        (str(predictor.effect), str(predictor.parameter)),
-    )
+    offset = predictor.expression.offset.mean()
+    names = (str(predictor.effect), str(predictor.parameter))
     used = weights != 0
     return _Row(
         *names, unknown, predictor.link, lambda c: weights[used] @ c[used] + offset, weights
@@ -56,11 +54,9 @@ def _derived(unknown: Unknown, derived: Derived, values: np.ndarray) -> _Row:
 
 class Variances:
     def __init__(self, fitted: Fitted) -> None:
-        self._fitted, unknowns, description = (
-            fitted,
-            fitted.model.unknowns,
-            fitted.model.description,
-        )
+        self._fitted = fitted
+        unknowns = fitted.model.unknowns
+        description = fitted.model.description
         lines = description.predictors.items()
         self._rows = [_typical(unknowns[name], each) for name, each in lines if each.effect]
         self._rows += [
@@ -127,10 +123,8 @@ class Variances:
 
     def bootstrap(self, level: float, estimates: np.ndarray) -> pd.DataFrame:
         def ends(row: _Row) -> np.ndarray:
-            draws, shown = (
-                estimates[:, self._fitted.rows_of(row.unknown)],
-                row.unknown.shown_through,
-            )
+            draws = estimates[:, self._fitted.rows_of(row.unknown)]
+            shown = row.unknown.shown_through
             draws = draws if shown is None else np.log(shown.from_eta(draws))
             etas = np.array([row.eta(each) for each in draws])
             return percentiles(etas[~np.isnan(etas)], level)

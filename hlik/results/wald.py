@@ -121,10 +121,8 @@ def _test(
 def wald_table(
     fitted: Fitted, table: Coefficients, unknown: Unknown, hypothesis: Any
 ) -> pd.DataFrame:
-    labels, line = (
-        list(map(str, unknown.labels)),
-        fitted.model.description.predictors.get(unknown.name),
-    )
+    labels = list(map(str, unknown.labels))
+    line = fitted.model.description.predictors.get(unknown.name)
     terms = ["Intercept" if term == "1" else term for term in line.terms] if line else labels
     asked = dict.fromkeys(terms) if hypothesis is None else None
     if asked is None:
@@ -135,10 +133,8 @@ def wald_table(
     is_normal = table is fitted.coefficients and _Satterthwaite.applies(fitted, unknown)
     degrees = _Satterthwaite(fitted, unknown).degrees if is_normal else lambda _: np.inf
     own = fitted.rows_of(unknown)
-    estimate, covariance = (
-        table.estimate.to_numpy()[own],
-        table.covariance.to_numpy()[np.ix_(own, own)],
-    )
+    estimate = table.estimate.to_numpy()[own]
+    covariance = table.covariance.to_numpy()[np.ix_(own, own)]
     rows = [
         _test(repr(name), each, estimate, covariance, degrees) for name, each in hypotheses.items()
     ]

@@ -100,7 +100,7 @@ class Hierarchical:
         return strength * self.theta ** (-min(self.w, 2) / 4)
 
     def _traded(self, quadratic: Quadratic, lam: float, u: np.ndarray) -> np.ndarray:
-        """Newton's step in log u with beta following: parents and children trade variance slowly."""
+        """Newton's step in log u with beta following. Parents and children trade slowly."""
         variances, own = self.graph.variances(u), u > 0
         beta, live = quadratic.ridge(variances / lam), np.flatnonzero(variances)
         z = beta[live] / np.sqrt(self.theta * variances[live])

@@ -58,11 +58,9 @@ class State:
     def _information(self, columns: np.ndarray) -> np.ndarray:
         """Among these columns, with the effects and the other fixed effects following."""
         h, border = self.sweep.expansion.h, self.sweep.glms.mean
-        factor, local, a = (
-            positive_factor(border, self.sweep.expansion)[0],
-            self.sweep.expansion.terms[0],
-            _mean_input(h),
-        )
+        factor = positive_factor(border, self.sweep.expansion)[0]
+        local = self.sweep.expansion.terms[0]
+        a = _mean_input(h)
         assert isinstance(local, RowExpansion)
         cross = np.zeros((len(columns), h.coordinates.size))
         for b, each in enumerate(local.term.inputs):
@@ -123,16 +121,10 @@ class Problem:
     def _reopened(self, state: State, tolerance: float) -> State:
         """A variance that has run to 0 would stay there, whatever the coefficients do next."""
         at, x = self.h.coordinates, state.sweep.x.copy()
-        own = at.of(
-            [
-                at.model.unknowns[name]
-                for name, e in at.model.description.predictors.items()
-                if e.effect
-            ]
-        )
-        x[:, own] = np.clip(
-            x[:, own], self._origin[:, own] - _REOPENED, self._origin[:, own] + _REOPENED
-        )
+        lines = at.model.description.predictors
+        own = at.of([at.model.unknowns[name] for name, line in lines.items() if line.effect])
+        origin = self._origin[:, own]
+        x[:, own] = np.clip(x[:, own], origin - _REOPENED, origin + _REOPENED)
         return state if np.array_equal(x, state.sweep.x) else self.at(state.beta, x, tolerance)
 
     def penalised(

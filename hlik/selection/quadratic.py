@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from hlik.cores import cached_property
 
@@ -66,9 +65,5 @@ class Quadratic:
 
 
 def _solve(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
-    gram[np.diag_indices_from(gram)] += 1
-    return (
-        linalg.cho_solve(linalg.cho_factor(gram, check_finite=False), right, check_finite=False)
-        if len(right)
-        else right
-    )
+    """With 1 added to the diagonal."""
+    return np.linalg.solve(gram + np.eye(len(gram)), right)

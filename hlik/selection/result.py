@@ -15,6 +15,9 @@ from hlik.terms.model import match_name
 class Selection:
     """A penalised fit.
 
+    selected: the candidates that were kept.
+    penalty: its name.
+    converged, nobs: as in a `Fit`.
     strength: the one that was given or chosen.
     path: the candidates' coefficients in the user's units, with a row for each strength.
     scores: for each strength, the degrees of freedom `df`, the marginal `loglik`, and `cv` with
@@ -36,14 +39,9 @@ class Selection:
         self._values = state.sweep.expansion.h.coordinates.values(state.sweep.x[0])
         if not split.model.profiled:  # a free baseline has no level to report
             unknown = split.model.unknowns[split.component]
-            is_level = (
-                unknown.labels == "Intercept"
-                if "Intercept" in unknown.labels
-                else np.arange(unknown.size) < len(getattr(split.reading.periods, "ends", ()))
-            )
-            self._values[split.component] = self._values[split.component] - is_level * (
-                split.centres @ self._beta
-            )
+            n_periods = len(split.reading.periods.ends) if split.reading.periods else 0
+            is_level = (unknown.labels == "Intercept") | (np.arange(unknown.size) < n_periods)
+            self._values[split.component] -= is_level * (split.centres @ self._beta)
 
     @property
     def selected(self) -> list[str]:
@@ -78,17 +76,14 @@ class Selection:
         assert line.at is not None
         with np.errstate(all="ignore"):
             rows = line.at(new, self._values, effects == "given")
-            eta = rows.expression.evaluate(self._values)
-            eta = (
-                eta
-                + split.at(reading.table.columns if new is None else new)[rows.kept] @ self._beta
-            )
+            candidates = split.at(reading.table.columns if new is None else new)[rows.kept]
+            eta = rows.expression.evaluate(self._values) + candidates @ self._beta
             where = (reading.index, reading.kept) if new is None else (rows.index, rows.kept)
             return on_index(
                 eta if scale == "link" else line.link.from_eta(eta), *where, split.component
             )
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, *, ax: Any = None) -> Any:
         """The path of the coefficients, each times its column's spread, and any score beside it."""
         from hlik.plots import paths
 

@@ -34,10 +34,8 @@ def _mixture(
         return -(error**2 / variance + jnp.log(variance) + LOG_2PI) / 2
 
     log_other = -softplus(-share) - np.log(2)
-    null, other = (
-        jnp.log1p(-jnp.exp(log_other)) + normal(d, log_sigma2),
-        log_other + normal(d - mu, log_tau2),
-    )
+    null = jnp.log1p(-jnp.exp(log_other)) + normal(d, log_sigma2)
+    other = log_other + normal(d - mu, log_tau2)
     return null + softplus(other - null)
 
 

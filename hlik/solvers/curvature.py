@@ -19,7 +19,7 @@ from hlik.linalg.factor import DenseFactor
 FLAT = 1e-6
 # Some boundaries cost digits, as a correlation of 1 does, so that round-off hides FLAT.
 ROUGHLY_FLAT = 2e-4
-_UNINFORMED = 1e-2
+_UNINFORMED, _MANY = 1e-2, 60
 
 
 def moved(method: Method, at: Evaluation, steps: np.ndarray) -> Evaluation:
@@ -127,7 +127,8 @@ def measure(method: Method, at: Evaluation, previous: Curvature | None, exact: b
         rough = change.T @ (previous.matrix + previous.matrix.T) @ change / 2
     values, vectors = linalg.eigh(rough[np.ix_(measured, measured)])
     directions = np.eye(len(scale))[:, measured] @ vectors
-    central = exact and not method.h.is_large  # one-sided differences halve the cost
+    # One-sided differences halve the cost.
+    central = exact and not method.h.is_large and measured.sum() < _MANY
     # A tail needs a long step to rise above round-off; a curved ridge needs a short one.
     longest = np.where(own_information(rough, directions) < _UNINFORMED, 0.05, 1e-3)
     lengths = np.minimum((2e-3 if central else 1e-4) / np.sqrt(np.abs(values) + 1e-30), longest)

@@ -93,7 +93,8 @@ class Search:
     def _measure(self, exact: bool = False) -> Curvature:
         self._measurements += 1
         cheap = self.method.batch_limit >= 2 * len(self.method.searched)
-        exact = exact or cheap or self._measurements > 6
+        # I_beta stands in until it has had its chance, which is longer where it saves more.
+        exact = exact or cheap or self._measurements > 6 + len(self.method.h.coordinates.beta) // 8
         measured = measure(self.method, self.at, self.curvature, exact)
         self.curvature = replace(measured, level=self._level)
         return self.curvature

@@ -22,10 +22,8 @@ _AS_THEY_ARE = ("iterations", "failure", "advice", "notes", "cautions")
 def _bases(method: Method) -> tuple[np.ndarray, np.ndarray]:
     """From the engine's parameters to the free coefficients: all, and those searched."""
     at = method.h.coordinates
-    basis, searched = (
-        linalg.block_diag(np.zeros((0, 0)), *at.bases.values()),
-        method.searched - at.n_random,
-    )
+    basis = linalg.block_diag(np.zeros((0, 0)), *at.bases.values())
+    searched = method.searched - at.n_random
     return basis, basis[np.ix_(searched, searched)]
 
 

@@ -71,6 +71,11 @@ class Model:
                 total += term.n_rows if term.weights is None else term.weights.sum()
         return int(total) if total == int(total) else float(total)
 
+    @property
+    def has_likelihood(self) -> bool:
+        """A known phi that follows the fit gives estimating equations alone."""
+        return not any(term.law and term.law.known_phi for term in self.terms)
+
     def with_role(self, *roles: Role) -> list[Unknown]:
         return [unknown for unknown in self.unknowns.values() if unknown.role in roles]
 

@@ -130,10 +130,8 @@ class Integral:
             return Correction(np.zeros((1, self._clusters.count)), 0 * point.gradient, 0.0)
         mean = _WeightedMean(self._clusters, point.expansion)
         if isinstance(point, SecondStagePoint):
-            inner, centre = (
-                Laplace(self._h, self._h.coordinates.v),
-                point.inner.by_cluster(self._clusters),
-            )
+            inner = Laplace(self._h, self._h.coordinates.v)
+            centre = point.inner.by_cluster(self._clusters)
             for x, log_weights in self._moved(point, self._h.coordinates.b, None):
                 moved = inner.at(x)
                 log_weights += moved.by_cluster(self._clusters) - centre
