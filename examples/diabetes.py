@@ -26,7 +26,5 @@ print(table[table.any(axis=1)].round(2))
 for penalty, result in results.items():
     # The mean square that has this cross-validated deviance.
     error = np.exp(result.scores["cv"].min() / len(data) - 1) / (2 * np.pi)
-    print(
-        f"{penalty}: {len(result.selected)} terms, CV error {error:.0f}, converged {result.converged}"
-    )
+    print(f"{penalty}: {len(result.selected)} terms, CV {error:.0f}, converged {result.converged}")
 results["hl"].plot()[0].figure.savefig("selection.png", dpi=110)

@@ -63,7 +63,9 @@ def case(request):
     return hlik.fit(smaller.replace("~", "~ x +", 1), **options), smaller, options
 
 
-def test_everything_after_the_fit(case, tmp_path):
+def test_everything_after_the_fit(case, tmp_path, monkeypatch):
+    # A coarse grid of outcomes, since each is a refit.
+    monkeypatch.setattr("hlik.results.predictive._STRETCHED", np.linspace(-2.4, 2.4, 17))
     fit, smaller, options = case
     for check in (predictions, residuals, simulations, inference, pictures, keeping):
         check(fit=fit, smaller=smaller, options=options, data=options["data"], folder=tmp_path)
@@ -116,7 +118,8 @@ def inference(fit, smaller, options, **_):
     assert ratio["statistic"] == pytest.approx(test["statistic"], rel=0.7)
     name = fit.tidy().query("std_error > 0")["component"].iloc[-1]
     low, high = fit.confint(name, method="profile", level=0.6).iloc[0]
-    assert low <= fit.coef(name).iloc[0] <= high or "Not determined" in fit.summary()
+    is_centred = "pearson" not in fit.method  # whose estimates maximise nothing
+    assert low <= fit.coef(name).iloc[0] <= high if is_centred else low < high
 
 
 def pictures(fit, **_):
