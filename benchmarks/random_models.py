@@ -43,6 +43,15 @@ STRUCTURED = [
 ]
 
 
+def effects(rng, term, sd, count):
+    """From the term's own distribution, or for a structure from an autoregression."""
+    if term not in GROUPED or not sd:
+        return sd * signal.lfilter([0.7], [1, -0.7], rng.normal(size=count))
+    law = hlik.families.EFFECTS[term.partition("(")[0] or "normal"]
+    lam = sd**2 if law.name == "normal" else sd / 2
+    return law.link.to_eta(law.extras["sample"](rng, np.full(count, lam)))
+
+
 def random_model(seed):
     rng = np.random.default_rng(seed)
     family = str(rng.choice([*DRAWS, *TIMED]))
@@ -54,10 +63,7 @@ def random_model(seed):
     x = rng.normal(size=len(g))
     c = rng.integers(0, 6, len(g))
     sd = rng.choice([0, 0.3, 0.7, 1.2], 3)
-    v = signal.lfilter(
-        [1 if is_grouped else 0.7], [1, 0 if is_grouped else -0.7], rng.normal(size=groups)
-    )
-    eta, log_phi = 0.5 * x + sd[0] * v[g], np.full(len(g), np.log(0.4))
+    eta, log_phi = 0.5 * x + effects(rng, term, sd[0], groups)[g], np.full(len(g), np.log(0.4))
     left = (
         "Surv(y, status)" if family in TIMED else "cbind(y, 8 - y)" if family == "binomial" else "y"
     )

@@ -13,7 +13,7 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda c: f"{c['id']}-{c['method']}-{c['reml']}")
+@pytest.mark.parametrize("case", CASES, ids=[f"{c['id']}-{c['method']}-{c['reml']}" for c in CASES])
 def test_case(case, reference):
     fit = hlik.fit(
         case["model"],

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 
 from hlik.terms.term import Term
 
@@ -36,8 +36,9 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         yield equation
         if not equation.primitive.name.startswith("custom_"):
-            for inner in jaxprs_in_params(equation.params):
-                yield from _equations(inner)
+            for parameter in jax.tree.leaves(equation.params):
+                if hasattr(parameter, "eqns"):
+                    yield from _equations(parameter)
 
 
 def argument_types(term: Term) -> dict[str, jax.ShapeDtypeStruct]:

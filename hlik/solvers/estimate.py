@@ -16,7 +16,12 @@ from hlik.errors import NoMode
 from hlik.solvers import refine
 from hlik.solvers.newton import Search, Solution
 from hlik.solvers.root import find_root
-from hlik.solvers.start import checked_start, within_groups, without_dispersion_effects
+from hlik.solvers.start import (
+    checked_start,
+    with_small_variances,
+    within_groups,
+    without_dispersion_effects,
+)
 
 # In standard errors, and in a log-dispersion: so near that Newton need measure only once.
 _NEAR, _NEAR_CHANGE = 6e-3, 4e-5
@@ -42,7 +47,7 @@ def _starts(
             yield reached
     if solver != "iwls":
         yield without_dispersion_effects(h, within_groups(h, improved)), False
-    yield from [(improved, False), (plain, False)]
+    yield from [(improved, False), (plain, False), (with_small_variances(h, improved), False)]
 
 
 def _search(

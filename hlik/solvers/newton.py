@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from hlik.criteria.method import Evaluation, Method
+from hlik.criteria.staged import StagedPoint
 from hlik.errors import NoMode
 from hlik.solvers import boundary
 from hlik.solvers.boundary import gain
@@ -21,6 +22,10 @@ MAX_ITERATIONS, _MAX_DITHERING = 150, 8
 CONVERGED, _NOISE_FLOOR = 1e-10, 1e-7
 _FIRST_RADIUS, _MAX_RADIUS = 2.0, 8.0
 _COLLINEAR = 1e-5  # the least eigenvalue of an information scaled to a unit diagonal
+_ROUGH = (
+    "Where small clusters barely fix their dispersion effects, this criterion has spikes. Try "
+    "method='EQL' or 'quadrature', `start`, or a simpler model."
+)
 _UNIDENTIFIED = "the data cannot tell apart different values of"
 
 
@@ -88,7 +93,8 @@ class Search:
         return self.at
 
     def _ended(self, failure: str) -> Solution:
-        return Solution(self.at, self.curvature, self._iterations, failure)
+        advice = _ROUGH if isinstance(self.at.point, StagedPoint) else None
+        return Solution(self.at, self.curvature, self._iterations, failure, advice=advice)
 
     def _measure(self, exact: bool = False) -> Curvature:
         self._measurements += 1

@@ -199,6 +199,15 @@ def without_dispersion_effects(h: HLikelihood, x: np.ndarray) -> np.ndarray:
         return x
 
 
+def with_small_variances(h: HLikelihood, x: np.ndarray) -> np.ndarray:
+    """A last resort: the effects' own density then makes h concave, whatever the data's is."""
+    values = h.coordinates.values(x)
+    for name, line in h.model.description.predictors.items():
+        if line.variance_of and line.link.name == "log":
+            values[name] -= 4.0 * (h.model.unknowns[name].labels == "Intercept")
+    return h.coordinates.point(values)
+
+
 def checked_start(method: Method) -> tuple[Expansion, np.ndarray]:
     """h at the plain guesses, once its derivatives are sound there, and the fit without effects."""
     h = method.h
