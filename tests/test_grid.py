@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from scipy.interpolate import CubicSpline
 from simulated import RESPONSES, left, simulate
 
 import hlik
@@ -52,12 +53,22 @@ def test_the_grid_is_complete():
     )
 
 
+def volatile(length):
+    errors, phi = np.random.default_rng(5).normal(size=length), 1.0
+    for t in range(length):
+        errors[t] *= phi**0.5
+        phi = 0.2 + 0.2 * errors[t] ** 2 + 0.5 * phi
+    return errors
+
+
 @pytest.fixture(scope="module", params=GRID, ids=" ".join)
 def case(request):
     family, term, method = request.param
     data = simulate(
         family if family in RESPONSES else "gamma", 5, size=8, sd=0.9, sd_phi=0.9
     ).assign(t=np.arange(96))
+    if "arch(" in term:  # a series with volatility, since egarch fitted to groups is explosive
+        data["y"] = 0.4 * data["x"] + volatile(len(data))
     options = {"family": family, "method": method, "context": CONTEXT, "data": data}
     smaller = f"{left(family)} ~ {term}"
     return hlik.fit(smaller.replace("~", "~ x +", 1), **options), smaller, options
@@ -69,6 +80,14 @@ def test_everything_after_the_fit(case, tmp_path, monkeypatch):
     fit, smaller, options = case
     for check in (predictions, residuals, simulations, inference, pictures, keeping):
         check(fit=fit, smaller=smaller, options=options, data=options["data"], folder=tmp_path)
+
+
+def cumulative(density, y):
+    """A sum over counts, and otherwise an integral along the grid's own smooth scale."""
+    if (y % 1 == 0).all():
+        return np.cumsum(density * np.gradient(y)).to_numpy()
+    steps = np.arange(len(y))
+    return np.cumsum(density * CubicSpline(steps, y)(steps, 1)).to_numpy()
 
 
 def predictions(fit, data, **_):
@@ -83,9 +102,7 @@ def predictions(fit, data, **_):
                 assert table.eval("conf_low < estimate < conf_high and std_error > 0").all()
     new, methods = data.iloc[[90]].assign(t=96), ("profile", "normal")
     profile, normal = (fit.predictive(new, method=method) for method in methods)
-    shares = [
-        np.cumsum(e["probability"] * np.gradient(e["value"])).to_numpy() for e in (profile, normal)
-    ]
+    shares = [cumulative(each["probability"], each["value"]) for each in (profile, normal)]
     assert shares[0][-1] == pytest.approx(1, abs=0.05) and np.abs(np.subtract(*shares)).max() < 0.15
 
 

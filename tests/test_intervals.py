@@ -109,6 +109,13 @@ def test_ways_to_write_a_contrast():
             fit.wald_test(bad)
 
 
+def test_a_contrast_names_levels_and_interactions_as_they_print():
+    fit = hlik.fit("y ~ x * w + C(c)", simulate("gaussian", 1))
+    expected = fit.coef() @ fit.coef().index.map({"x": 1, "x:w": 2, "C(c)[T.1]": -1}).fillna(0)
+    for written in ("x + 2 * x:w = C(c)[T.1]", "x + 2 * `x:w` - `C(c)[T.1]` = 0"):
+        assert fit.wald_test(written)["estimate"].item() == pytest.approx(expected)
+
+
 def test_options_are_honoured_or_refused():
     fit = hlik.fit(
         "y ~ x + (1 | g)", simulate("poisson", 1), family="poisson", frequency_weights=[2] * 72

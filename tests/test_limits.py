@@ -52,7 +52,7 @@ def test_results_cost_no_more_memory_than_the_fit():
         assert peak_of(work)[1] < of_fit
 
 
-def test_ctrl_c_stops_a_fit_at_once(monkeypatch):
+def test_ctrl_c_stops_a_fit_at_once(monkeypatch, request):
     data, passes, expand = simulate("poisson", 1), [], HLikelihood.expand
 
     def interrupted(h, x):
@@ -61,6 +61,9 @@ def test_ctrl_c_stops_a_fit_at_once(monkeypatch):
             signal.raise_signal(signal.SIGINT)
         return expand(h, x)
 
+    # A process started in the background ignores the signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     monkeypatch.setattr(HLikelihood, "expand", interrupted)
     with pytest.raises(KeyboardInterrupt):
         hlik.fit("y ~ x + (1 | g)", data, family="poisson")

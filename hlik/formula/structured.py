@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -21,7 +20,7 @@ from hlik.structures.site import Request, Site, Structure
 from hlik.terms.description import NewRows, Predictor, Values
 from hlik.terms.expression import Expression
 from hlik.terms.term import Term
-from hlik.terms.unknown import Role
+from hlik.terms.unknown import Role, Unknown
 
 
 def _option(call: StructureCall, code: str, table: Table) -> Any:
@@ -121,13 +120,19 @@ def place_structure(
     return Placed(value, Part(names, at), fixed, along)
 
 
+def _slopes(expression: Expression, unknown: Unknown) -> np.ndarray:
+    if unknown not in expression.maps:
+        return np.zeros((expression.size, unknown.size))
+    return expression.maps[unknown] @ np.eye(unknown.size)
+
+
 def recursive_predictor(
     rest: Predictor, by_row: Term, recursion: volatility.Recursion, table: Table
 ) -> Predictor:
     """phi under a recursion, linearised in the parameters. New times are forecasts."""
     law, inputs = by_row.law, by_row.expressions | {"coefficients": recursion.coefficients}
     assert law is not None and rest.at is not None
-    key, linear_at = law.predictors[list(law.density.parameters).index("phi")], rest.at
+    linear_at, linearised = rest.at, volatility.linearised(law, recursion.link, recursion.links)
 
     def at(data: Any, values: Values, with_effects: bool) -> NewRows:
         new, places = linear_at(data, values, with_effects), recursion.places
@@ -141,30 +146,15 @@ def recursive_predictor(
         length = max(recursion.places.max(), places.max(initial=0)) + 1
         rows, nearest = volatility.steps_to_rows(recursion.places, length)
 
-        def path(z: dict[str, Any]) -> Any:
-            z = dict(z)
-            coefficients, own = z.pop("coefficients"), z.pop("new")
-            z = {k: jnp.broadcast_to(e, by_row.n_rows) for k, e in (z | by_row.data).items()}
-            squares = jax.vmap(lambda row: volatility.squared_residuals(law, row))(z)
-            by_step = z[key][nearest].at[places].set(own)
-            return volatility.path(
-                recursion.link, recursion.links, coefficients, by_step, squares, rows
-            )[places]
-
         every = inputs | {"new": new.expression}
+        unknowns = list({u: 0 for e in every.values() for u in e.maps if not u.is_random})
+        z = {name: each.evaluate(values) for name, each in every.items()}
+        moves = [{name: _slopes(each, u) for name, each in every.items()} for u in unknowns]
         with jax.enable_x64(True):
-            value, slope = jax.linearize(path, {k: e.evaluate(values) for k, e in every.items()})
-            expression = Expression.constant(np.asarray(value))
-            for unknown in {u: 0 for e in every.values() for u in e.maps if not u.is_random}:
-                units = np.eye(unknown.size)
-                moves = {
-                    k: e.maps[unknown] @ units
-                    if unknown in e.maps
-                    else np.zeros((e.size, len(units)))
-                    for k, e in every.items()
-                }
-                slopes = np.asarray(jax.vmap(slope, 1, 1)(moves))
-                expression = expression + slopes @ (unknown - values[unknown.name])
+            value, slopes = linearised(z, moves, by_row.data, (places, rows, nearest))
+        expression = Expression.constant(np.asarray(value))
+        for unknown, own in zip(unknowns, slopes, strict=True):
+            expression = expression + np.asarray(own) @ (unknown - values[unknown.name])
         return replace(new, expression=expression)
 
     def averaged(data: Any, values: Values, _: Any) -> tuple[NewRows, np.ndarray]:

@@ -83,7 +83,7 @@ class Profile:
             return sign * np.inf
         inner, step, failures = self.centre, sign * self._first_step(quantile), 0
         for _ in range(_MAX_STEPS):
-            before, root = self._root(inner), self._root(inner + step)
+            root = self._root(inner + step)
             if root >= quantile:
                 return self._crossing(inner, inner + step, quantile)
             if np.isnan(root):
@@ -92,11 +92,17 @@ class Profile:
                     break
             elif self._status == "boundary":
                 inner, step = inner + step, np.clip(step, -2, 2)
-            elif abs(root - before) < _LEVEL and root > 0:
+            elif self._has_levelled(inner, inner + step):
                 return sign * np.inf
             else:
                 inner, step = inner + step, step * (1.5 if root < 0.7 * quantile else 0.7)
         return sign * np.inf if not failures else self._failed()
+
+    def _has_levelled(self, inner: float, outer: float) -> bool:
+        if self._root(outer) > 0:
+            return abs(self._root(outer) - self._root(inner)) < _LEVEL
+        # An estimate on a plateau has values beside it that are as good, or a shade better.
+        return inner != self.centre and abs(self.deviance(outer) - self.deviance(inner)) < _LEVEL**2
 
     def _crossing(self, inner: float, outer: float, quantile: float) -> float:
         def excess(value: float) -> float:

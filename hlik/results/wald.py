@@ -1,5 +1,6 @@
 """Wald tests of linear hypotheses, with Satterthwaite's degrees of freedom where they apply."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,16 +19,23 @@ Hypothesis = tuple[np.ndarray, np.ndarray]  # L and r, in L coefficients = r
 _COLUMNS = ["estimate", "std_error", "statistic", "df", "df_denominator", "p_value"]
 
 
+def _quoted(text: str, labels: list[str]) -> str:
+    """With backticks around the labels that need them, such as `a:b` and `g[T.b]`."""
+    names = sorted((name for name in labels if name[:1].isalpha()), key=len, reverse=True)
+    found = rf"`[^`]*`|(?<![\w.])({'|'.join(map(re.escape, names))})(?![\w.])"
+    return re.sub(found, lambda match: f"`{match[1]}`" if match[1] else match[0], text)
+
+
 def _from_text(text: str, labels: list[str], terms: list[str]) -> Hypothesis:
     letters = "".join(text.split())
     for names in (terms, labels):
         if any(chosen := ["".join(name.split()) == letters for name in names]):
             return np.eye(len(labels))[chosen], np.zeros(sum(chosen))
     try:
-        constraints = LinearConstraints.from_spec(text, variable_names=labels)
+        constraints = LinearConstraints.from_spec(_quoted(text, labels), variable_names=labels)
     except Exception:
         error = unknown_name("term or hypothesis", text, dict.fromkeys([*terms, *labels]))
-        raise ValueError(f"{error} Or write one like 'a - `g[T.b]` = 0'.") from None
+        raise ValueError(f"{error} Or write one like 'a - g[T.b] = 0'.") from None
     return np.atleast_2d(constraints.constraint_matrix), np.asarray(constraints.constraint_values)
 
 

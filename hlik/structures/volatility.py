@@ -71,7 +71,7 @@ def egarch(site: Site, t: pd.Series, *, step: Any = None) -> Recursion:
     return _recursion(site, t, step, "log", arch=("identity", 0.0), garch=("atanh", 0.3))
 
 
-def path(
+def _path(
     link: Link, links: tuple[Link, ...], coefficients: Array, rest: Array, squares: Array, rows: Any
 ) -> Array:
     """link(phi) at every step. `rest` is by step, and `rows` gives each step's row or -1."""
@@ -93,16 +93,42 @@ def squared_residuals(law: Law, inputs: dict[str, Any]) -> Array:
     return (inputs[law.density.variates[0]] - mu) ** 2 / variance(mu)
 
 
+def _phi_input(law: Law) -> str:
+    return law.predictors[list(law.density.parameters).index("phi")]
+
+
+@lru_cache(maxsize=32)
+def linearised(law: Law, link: Link, links: tuple[Link, ...]) -> Callable[..., Any]:
+    """link(phi) at some steps, and its slopes along the columns of each of the `moves`.
+
+    `z` has the law's predictors, the `coefficients`, and as `new` the line's rest at those steps.
+    """
+
+    def at_steps(z: dict[str, Array], data: dict[str, Array], layout: Any) -> Array:
+        (places, rows, nearest), z = layout, dict(z)
+        coefficients, own = z.pop("coefficients"), z.pop("new")
+        z = dict(zip(z | data, jnp.broadcast_arrays(*(z | data).values()), strict=True))
+        squares = jax.vmap(lambda row: squared_residuals(law, row))(z)
+        by_step = z[_phi_input(law)][nearest].at[places].set(own)
+        return _path(link, links, coefficients, by_step, squares, rows)[places]
+
+    def with_slopes(z: dict[str, Array], moves: list[Any], *fixed: Any) -> Any:
+        value, slope = jax.linearize(lambda z: at_steps(z, *fixed), z)
+        return value, [jax.vmap(slope, 1, 1)(each) for each in moves]
+
+    return jax.jit(with_slopes)
+
+
 @lru_cache(maxsize=32)
 def _whole_series(law: Law, link: Link, links: tuple[Link, ...]) -> Callable[..., Array]:
-    key = law.predictors[list(law.density.parameters).index("phi")]
+    key = _phi_input(law)
 
     def series(
         coefficients: Array, places: Array, rows: Array, nearest: Array, **inputs: Any
     ) -> Array:
         inputs = {name: jnp.broadcast_to(each, places.shape) for name, each in inputs.items()}
         squares = jax.vmap(lambda row: squared_residuals(law, row))(inputs)
-        inputs[key] = path(link, links, coefficients, inputs[key][nearest], squares, rows)[places]
+        inputs[key] = _path(link, links, coefficients, inputs[key][nearest], squares, rows)[places]
         return jax.vmap(lambda row: row_function(law)(**row))(inputs).sum()
 
     return series
