@@ -32,7 +32,7 @@ GRID = [
     ("poisson", "(1 | g)", "quadrature"),
     ("quasipoisson", "icar(g, graph=W)", "EQL"),
     ("negative_binomial", "ar1(g)", "laplace"),
-    ("gamma", "inverse_gamma(1 | g); phi ~ 1 + (1 | g)", "EQL(pearson)"),
+    ("gamma", "inverse_gamma(1 | g); phi ~ w", "EQL(pearson)"),
     ("inverse_gaussian", "related(g, cov=K)", "HL(1,1)"),
     ("beta", "car(g, graph=W)", "HL(1,1)"),
     ("bernoulli", "(1 | g)", "HL(1,2)"),

@@ -1,6 +1,7 @@
 """Adjusted profiles in JAX. Modes are differentiated implicitly, to any order."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -27,17 +28,19 @@ class _Eliminating:
 
     def __init__(self, coordinates: np.ndarray, log_scale: float) -> None:
         self.coordinates, self._log_scale = coordinates, log_scale
-        self.mode = jax.custom_jvp(self._find_mode)
+        # Nested derivatives meet these many times. Under `jit` each form is traced once.
+        self.objective, self.gradient = jax.jit(self._objective), jax.jit(self._gradient)
+        self.mode = jax.custom_jvp(jax.jit(self._find_mode))
         self.mode.defjvp(self._mode_slope)
 
-    def objective(self, arrays: Any, x: Array) -> tuple[Array, Array]:
+    def _objective(self, arrays: Any, x: Array) -> tuple[Array, Array]:
         """f, and x with whatever f eliminates at its mode."""
         raise NotImplementedError
 
     def information(self, arrays: Any, x: Array, damping: Any = None) -> tuple[Solver, Array]:
         raise NotImplementedError
 
-    def gradient(self, arrays: Any, x: Array) -> Array:
+    def _gradient(self, arrays: Any, x: Array) -> Array:
         return jax.grad(lambda x: self.objective(arrays, x)[0])(x)[self.coordinates]
 
     def _find_mode(self, arrays: Any, start: Array) -> Array:
@@ -88,7 +91,8 @@ class PureLaplace(_Eliminating):
     def __init__(self, h: PureLikelihood, border: Border, arrays: dict[int, Any]) -> None:
         super().__init__(border.coordinates, border.log_scale)
         self._h, self._among, self._parameters = h, border.information, border.parameters
-        self._border = border
+        self._border, self._factor = border, jax.jit(self._factorise)
+        self._solve = jax.jit(partial(algebra.solve, self._among.plan))
         arrays[id(h)] = h.arrays
         if id(self._among) not in arrays:
             arrays[id(self._among)] = (
@@ -96,7 +100,7 @@ class PureLaplace(_Eliminating):
                 assembly_arrays(self._among),
             )
 
-    def objective(self, arrays: Any, x: Array) -> tuple[Array, Array]:
+    def _objective(self, arrays: Any, x: Array) -> tuple[Array, Array]:
         return self._h.value(arrays[id(self._h)], x), x
 
     def parts(self, arrays: Any, x: Array) -> tuple[Array, Array, Array]:
@@ -105,21 +109,19 @@ class PureLaplace(_Eliminating):
             profile += self._h.value(arrays[id(self._h)], x, of_measure=True) - self._border.excess
         return profile, value, x
 
+    def _factorise(self, arrays: Any, x: Array, damping: Any) -> tuple[algebra.Factor, Array]:
+        plan, (steps, assembly) = self._among.plan, arrays[id(self._among)]
+        values = self._h.information(arrays[id(self._h)], self._among, assembly, x)
+        if damping is not None:
+            values = values.at[plan.diagonal].add(damping * jnp.abs(values[plan.diagonal]))
+        return algebra.factor(plan, steps, values)
+
     def blocks(
         self, arrays: Any, x: Array, damping: Any = None
     ) -> tuple[Solver, Array, Array, Array]:
         """The effects' solver and log-determinant, their regression, and the Schur complement."""
-        plan = self._among.plan
-        steps, assembly = arrays[id(self._among)]
-        q = len(self._among.effects)
-        values = self._h.information(arrays[id(self._h)], self._among, assembly, x)
-        if damping is not None:
-            values = values.at[plan.diagonal].add(damping * jnp.abs(values[plan.diagonal]))
-        factor, logs = algebra.factor(plan, steps, values)
-
-        def solver(right: Array) -> Array:
-            return algebra.solve(plan, steps, factor, right)
-
+        q, (factor, logs) = len(self._among.effects), self._factor(arrays, x, damping)
+        solver = partial(self._solve, arrays[id(self._among)][0], factor)
         if not len(self._parameters):
             return solver, logs, jnp.zeros((0, q)), jnp.zeros((0, 0))
         units = 1.0 * (self._parameters[:, None] == jnp.arange(len(x)))
@@ -164,7 +166,7 @@ class PureStaged(_Eliminating):
             filling[block] += 2 * np.pi * rows.T @ rows
         arrays[id(self)] = along, filling
 
-    def objective(self, arrays: Any, x: Array) -> tuple[Array, Array]:
+    def _objective(self, arrays: Any, x: Array) -> tuple[Array, Array]:
         value, _, x = self._inner.parts(arrays, x)
         return value, x
 

@@ -147,7 +147,7 @@ class Predictive:
         )
         chunks = in_chunks(Refitter.of(first), map(responses, y), None)
         return np.array(
-            [np.nan if failure else loglik for chunk in chunks for _, loglik, failure in chunk]
+            [each.loglik if each.is_maximum else np.nan for chunk in chunks for each in chunk]
         )
 
     def _of_row(self, row: int, asked: np.ndarray | None, trials: float) -> pd.DataFrame:

@@ -57,9 +57,7 @@ class Profile:
             refit = best.again(HLikelihood(model), best.name, best.reml)
         except (ValueError, NoMode):
             return np.nan
-        # A parameter that this value leaves undetermined does not change the likelihood.
-        is_maximum = not refit.solution.failure or refit.solution.undetermined
-        return refit.loglik(self.kind) if is_maximum else np.nan
+        return refit.loglik(self.kind) if refit.solution.is_maximum else np.nan
 
     def _root(self, value: float) -> float:
         return float(np.sqrt(np.maximum(self.deviance(value), 0)))

@@ -31,7 +31,17 @@ from hlik.terms.model import Model, match_name
 
 _CHUNK, _CHUNKS_IN_FLIGHT = 64, 32
 
-Outcome = tuple[np.ndarray, float, str]  # estimates above errors; log-likelihood; any failure
+
+@dataclass(frozen=True)
+class Outcome:
+    numbers: np.ndarray  # estimates above errors
+    loglik: float
+    failure: str
+    is_maximum: bool
+
+    @classmethod
+    def of_error(cls, error: Exception) -> "Outcome":
+        return cls(np.full((2, 1), np.nan), np.nan, str(error), False)
 
 
 def response_data(model: Model, response: Any) -> ResponseData:
@@ -114,11 +124,8 @@ class Refitter:
         table, loglik = coefficients(method, solution), np.nan
         with suppress(NoMode):
             loglik = method.marginal(solution.at)
-        return (
-            np.stack([table.estimate.to_numpy(), table.std_error.to_numpy()]),
-            loglik,
-            solution.failure or "",
-        )
+        numbers = np.stack([table.estimate.to_numpy(), table.std_error.to_numpy()])
+        return Outcome(numbers, loglik, solution.failure or "", solution.is_maximum)
 
     def outcomes(self, responses: list[Any]) -> list[Outcome]:
         """A response is an array, or a function and the seed to call it with."""
@@ -129,12 +136,12 @@ class Refitter:
                     each = each.draw() if isinstance(each, Seeded) else each
                     members[k] = response_data(self.h.model, each)
                 except (ValueError, TypeError) as error:
-                    found[k] = np.full((2, 1), np.nan), np.nan, str(error)
+                    found[k] = Outcome.of_error(error)
             for k, root in zip(members, self._together(list(members.values())), strict=True):
                 try:
                     found[k] = self._outcome(members[k], root)
                 except (ValueError, ArithmeticError) as error:
-                    found[k] = np.full((2, 1), np.nan), np.nan, str(error)
+                    found[k] = Outcome.of_error(error)
         return [found[k] for k in range(len(responses))]
 
 
@@ -202,11 +209,14 @@ def refit_table(
             outcomes += chunk
             advance(len(chunk))
     index = fitted.coefficients.estimate.index
-    numbers = [np.zeros((2, 0)), *(np.broadcast_to(each[0], (2, len(index))) for each in outcomes)]
+    numbers = [
+        np.zeros((2, 0)),
+        *(np.broadcast_to(each.numbers, (2, len(index))) for each in outcomes),
+    ]
     table = index.to_frame(index=False).iloc[np.tile(np.arange(len(index)), len(outcomes))]
     table = table.reset_index(drop=True)
     table.insert(0, "fit", np.arange(len(outcomes)).repeat(len(index)))
     table["estimate"], table["std_error"] = np.hstack(numbers)
-    table["loglik"] = np.repeat([each[1] for each in outcomes], len(index))
-    failures = np.repeat(np.array([each[2] for each in outcomes], dtype=object), len(index))
+    table["loglik"] = np.repeat([each.loglik for each in outcomes], len(index))
+    failures = np.repeat(np.array([each.failure for each in outcomes], dtype=object), len(index))
     return table.assign(converged=failures == "", failure=failures)

@@ -44,6 +44,11 @@ class Solution:
     notes: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()  # notes that also warn
 
+    @property
+    def is_maximum(self) -> bool:
+        """A parameter that is left undetermined does not change the likelihood."""
+        return not self.failure or bool(self.undetermined)
+
 
 class Search:
     """origin: x where the whole fit began, if that is not `start`.
