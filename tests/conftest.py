@@ -1,11 +1,23 @@
+import gc
 import json
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 # The models here are small and the workers fill the cores, so threads and optimised compilation
 # cost more than they save. Both must be set before NumPy and JAX load.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+if "XLA_FLAGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = (
+        "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
+    )
+    # XLA aborts on a flag that its version lacks, so another process tries them first.
+    if subprocess.run(
+        [sys.executable, "-c", "import jax; jax.devices()"], capture_output=True
+    ).returncode:
+        os.environ["XLA_FLAGS"] = ""
+gc.set_threshold(200_000, 20, 100)  # tracing makes millions of objects that stay alive
 
 import jax
 import numpy as np

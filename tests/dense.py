@@ -11,13 +11,7 @@ from hlik.terms.unknown import Role
 
 
 def value_and_gradient(criterion, values):
-    """Compiled without optimisation: each of these large programs runs once."""
-    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-    program = jax.jit(jax.value_and_grad(criterion)).lower(values)
-    try:
-        return program.compile(options)(values)
-    except jax.errors.JaxRuntimeError:  # another version of XLA may not know these options
-        return program.compile()(values)
+    return jax.jit(jax.value_and_grad(criterion))(values)
 
 
 class Dense:

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from marks import further
 from simulated import binary_pairs, simulate
 
 import hlik
@@ -24,8 +25,8 @@ def test_sandwich_of_a_glm_is_the_closed_form():
     [
         ("gamma", "x", {"reml": False}),
         ("gamma", "x", {"method": "HL(0,1)"}),
-        ("gamma", "x", {"method": "HL(2,2)"}),
-        ("gaussian", "0 + (1 | g)", {"reml": False}),
+        further("gamma", "x", {"method": "HL(2,2)"}),
+        further("gaussian", "0 + (1 | g)", {"reml": False}),
         ("quasipoisson", "1", {"method": "EQL", "known_phi": lambda mu, u: 1 + u}),
     ],
 )

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
+from marks import further
 from simulated import simulate
 
 import hlik
@@ -25,7 +26,7 @@ CONTEXT = {"W": [(k, k + 1) for k in range(11)]}
     [
         ("poisson", "y ~ x + (1 | g) + gamma(1 | c)", "HL(1,1)"),
         ("poisson", "y ~ x + rw(top)", "HL(0,1)"),
-        ("gaussian", "y ~ x + (1 | g); phi ~ 1 + (1 | g)", "laplace"),
+        further("gaussian", "y ~ x + (1 | g); phi ~ 1 + (1 | g)", "laplace"),
         ("gaussian", "y ~ x + (1 | g); phi ~ 1 + (1 | g)", "HL(1,1)"),
     ],
 )
@@ -43,8 +44,8 @@ def test_backends_agree(family, equations, method):
     ("equations", "method"),
     [
         ("y ~ car(g, graph=W); phi ~ garch(t)", "HL(1,1)"),
-        ("y ~ matern(w, nu=0.5)", "laplace"),
-        ("y ~ (1 | c); phi ~ rw(top)", "HL(0,1)"),
+        further("y ~ matern(w, nu=0.5)", "laplace"),
+        further("y ~ (1 | c); phi ~ rw(top)", "HL(0,1)"),
     ],
 )
 def test_structures_lower_for_cuda_without_callbacks(equations, method, monkeypatch):

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from dense import Dense, engine_point, random_values, value_and_gradient
 from jax.scipy.stats import multivariate_normal, norm
+from marks import further, thinned
 from scipy import sparse
 from simulated import RESPONSES, WITH_PHI, left, simulate
 
@@ -37,7 +38,7 @@ def assert_matches_dense(model, method, reml, rng):
         assert gradient[name] == pytest.approx(np.asarray(expected_gradient[name]), abs=1e-6)
 
 
-@pytest.mark.parametrize(("seed", "family"), list(enumerate(RESPONSES)))
+@pytest.mark.parametrize(("seed", "family"), thinned(enumerate(RESPONSES), 2))
 def test_random_one_stage_models(seed, family):
     rng = np.random.default_rng(seed)
     distributions = rng.choice(["normal", "gamma", "inverse_gamma", "beta"], 3)
@@ -57,11 +58,13 @@ def test_random_one_stage_models(seed, family):
         ("gaussian", "y ~ x + (1 | g); phi ~ x + (1 | g)", "HL(1,1)", True),
         ("gaussian", "y ~ x + (1 | g); phi ~ 1 + (1 | g)", "HL(0,1)", True),
         ("gaussian", "y ~ x + (1 | g); phi ~ 1 + (1 | g)", "laplace", True),
-        ("gaussian", "y ~ x + (1 | c); phi ~ 1 + (1 | g)", "HL(1,1)", False),  # linked through v
+        further(
+            "gaussian", "y ~ x + (1 | c); phi ~ 1 + (1 | g)", "HL(1,1)", False
+        ),  # linked through v
         ("gaussian", "y ~ x; phi ~ 1 + (1 | g) + (1 | c)", "HL(1,1)", True),  # no v
         ("gaussian", "y ~ 0; phi ~ x + (1 | g)", "HL(0,1)", True),
-        ("poisson", "y ~ x + (1 | g); var(mu|g) ~ w + (1 | top)", "HL(1,1)", True),
-        ("quasipoisson", "y ~ x + (1 | g); phi ~ 1 + (1 | top/g)", "HL(1,1)", False),
+        further("poisson", "y ~ x + (1 | g); var(mu|g) ~ w + (1 | top)", "HL(1,1)", True),
+        further("quasipoisson", "y ~ x + (1 | g); phi ~ 1 + (1 | top/g)", "HL(1,1)", False),
     ],
 )
 def test_two_stage_models(family, equations, method, reml, rng):

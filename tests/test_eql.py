@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from marks import further
 from scipy import linalg
 from simulated import simulate
 
@@ -72,7 +73,7 @@ def test_verify_shows_what_eql_leaves_out():
     assert not fit.verify().set_index("component").loc["phi", "agrees"]
 
 
-@pytest.mark.parametrize("power", [1, 1.5, 2, 3.2])
+@pytest.mark.parametrize("power", [further(1), 1.5, 2, further(3.2)])
 @pytest.mark.parametrize("method", ["EQL", "HL(1,1)"])
 def test_integrated_deviance_is_tweedies(power, method):
     data = simulate("poisson" if power < 2 else "gamma", 3)

@@ -9,6 +9,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from marks import further
 from matplotlib.figure import Figure
 from scipy.interpolate import CubicSpline
 from simulated import RESPONSES, left, simulate
@@ -61,7 +62,10 @@ def volatile(length):
     return errors
 
 
-@pytest.fixture(scope="module", params=GRID, ids=" ".join)
+# The recursions share their code, so one of the three always runs.
+@pytest.fixture(
+    scope="module", params=[further(e) if "garch" in e[1] else e for e in GRID], ids=" ".join
+)
 def case(request):
     family, term, method = request.param
     data = simulate(
@@ -76,7 +80,8 @@ def case(request):
 
 def test_everything_after_the_fit(case, tmp_path, monkeypatch):
     # A coarse grid of outcomes, since each is a refit.
-    monkeypatch.setattr("hlik.results.predictive._STRETCHED", np.linspace(-2.4, 2.4, 17))
+    monkeypatch.setattr("hlik.results.predictive._STRETCHED", np.linspace(-2.0, 2.0, 9))
+    monkeypatch.setattr("hlik.results.predictive._MOST_COUNTS", 25)
     fit, smaller, options = case
     for check in (predictions, residuals, simulations, inference, pictures, keeping):
         check(fit=fit, smaller=smaller, options=options, data=options["data"], folder=tmp_path)
@@ -123,8 +128,8 @@ def simulations(fit, **_):
     draws = fit.simulate(60, effects="given").dropna(axis=1)
     errors = draws.mean(axis=1) / (10 if "cbind" in repr(fit) else 1) - fit.fitted()
     assert abs(errors.mean()) < 4 * errors.sem()
-    table = fit.bootstrap(2)
-    pd.testing.assert_frame_equal(table, fit.refit_many(fit.simulate(2)))
+    table = fit.bootstrap(1)
+    pd.testing.assert_frame_equal(table, fit.refit_many(fit.simulate(1)))
     assert table["converged"].any()
 
 

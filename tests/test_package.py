@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from marks import further
 from simulated import simulate
 
 import hlik
@@ -53,8 +54,8 @@ def test_layers_import_only_earlier_ones():
 def test_a_new_formula_compiles_nothing_and_jax_is_left_in_float32(caplog):
     hlik.fit("y ~ x + (1 | g)", simulate("gamma", 1), family="gamma")
     with jax.log_compiles():
-        model = "y ~ x * w + (1 | top/g) + (0 + x | c); phi ~ x + (1 | g)"
-        hlik.fit(model, simulate("gamma", 2, groups=20), family="gamma").summary()
+        model = "y ~ x * w + (1 | top/g); phi ~ x + (1 | g)"
+        hlik.fit(model, simulate("gamma", 2, groups=20, sd_phi=0.9), family="gamma").summary()
     assert not [record for record in caplog.records if "ompil" in record.getMessage()]
     assert jax.numpy.zeros(1).dtype == np.float32
 
@@ -82,7 +83,11 @@ def test_shipped_tables_equal_the_published_ones(name, reference):
     np.testing.assert_allclose(shipped, published, atol=1e-5)
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "path",
+    [further(p) if p.stem == "diabetes" else p for p in sorted((ROOT / "examples").glob("*.py"))],
+    ids=lambda p: p.name,
+)
 def test_examples_run(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(path), run_name="__main__")

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from dense import Dense, value_and_gradient
+from marks import thorough
 from scipy import special, stats
 from simulated import event_times, simulate
 
@@ -61,6 +62,7 @@ def test_mixed_families_with_a_loading_and_a_second_stage(float64):
     np.testing.assert_allclose(np.concatenate(list(gradient.values())), 0, atol=1e-4)
 
 
+@thorough
 def test_a_bivariate_dhglm_gives_back_its_parameters(rng):
     g, x = np.repeat(np.arange(400), 8), rng.normal(size=3200)
     v = rng.multivariate_normal([0, 0], [[1, 0.3], [0.3, 0.25]], 400)[g]

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from dense import Dense, engine_point, random_values, value_and_gradient
 from jax.scipy.stats import multivariate_normal, norm
+from marks import further
 from simulated import simulate
 
 import hlik
@@ -86,7 +87,7 @@ def closed_form_stage_1(data, b, values, levels):
     return given + norm.logpdf(b, 0, jnp.exp(values["var(phi|g)"][0] / 2)).sum()
 
 
-@pytest.mark.parametrize("levels", ["g", "top", "c"])  # 1, 2 or 1, and all 3 linked
+@pytest.mark.parametrize("levels", [further("g"), "top", further("c")])  # 1; 2 or 1; 3 linked
 def test_second_stage(levels, rng):
     data = simulate("gaussian", 2, groups=3, size=4, sd_phi=0.7)
     model = hlik.build_model(f"y ~ 1 + (1 | {levels}); phi ~ 1 + (1 | g)", data)

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+from marks import further
 from matplotlib.figure import Figure
 from simulated import RESPONSES, event_times, left, simulate
 from sklearn import linear_model
@@ -141,7 +142,7 @@ def test_the_seed_fixes_the_choice_and_the_path_is_drawn():
     np.testing.assert_allclose(line.get_ydata(), first.path["x0"] * X["x0"].std(ddof=0))
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [0, 1, 2, *map(further, range(3, 6))])
 @pytest.mark.parametrize("hierarchy", ["strong", "weak"])
 def test_a_hierarchy_is_never_broken(hierarchy, seed):
     """Though the truth breaks it, at every strength of the path."""

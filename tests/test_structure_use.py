@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from jax.scipy.stats import norm
+from marks import thinned
 from scipy import linalg, optimize, sparse, stats
 from simulated import RESPONSES, WITH_PHI, left, simulate
 
@@ -106,7 +107,7 @@ def test_a_spline_with_close_and_tied_points(rng):
     assert every.loglik() == pytest.approx(few.loglik(), abs=1e-2)
 
 
-@pytest.mark.parametrize(("seed", "family"), list(enumerate(RESPONSES)))
+@pytest.mark.parametrize(("seed", "family"), thinned(enumerate(RESPONSES), 3))
 def test_every_family(seed, family):
     calls = ["ar1(g)", "rw(g)", "icar(g, graph=W)", "(1 + x | g)", "spline(w)", "car(g, graph=W)"]
     lines = [f"{left(family)} ~ x + {calls[seed % 6]}"]

@@ -1,11 +1,13 @@
 """Event times. Expected values: `adjusted_profile` on a dense partial likelihood, closed forms."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 from dense import value_and_gradient
 from jax.scipy.stats import norm
+from marks import further
 from matplotlib.figure import Figure
 from scipy import stats
 from simulated import event_times
@@ -60,14 +62,14 @@ def test_a_heavy_tailed_and_structured_frailty_variance(float64):
         effects = LAWS[""](v, -0.5 + 0.2 * w + b).sum() + LAWS[""](b, -1.0).sum()
         return partial_loglik(0.5 * x + v[g]) + effects
 
-    expected = hlik.adjusted_profile(hlik.adjusted_profile(h, np.zeros(10)), np.zeros(10))().item()
+    profile = hlik.adjusted_profile(hlik.adjusted_profile(h, np.zeros(10)), np.zeros(10))
     assert hlik.fit(model, DATA, family="cox", hold=hold).loglik() == pytest.approx(
-        expected, abs=1e-6
+        jax.jit(profile)().item(), abs=1e-6
     )
 
 
 @pytest.mark.parametrize(
-    "options", [{"solver": "iwls"}, {"solver": "newton"}, {"backend": "jax"}], ids=str
+    "options", [{"solver": "iwls"}, {"solver": "newton"}, further({"backend": "jax"})], ids=str
 )
 def test_solvers_and_backends_agree(options):
     fits = [hlik.fit(f"{MODEL} + (1 | g)", DATA, family="cox", **each) for each in ({}, options)]

@@ -1,5 +1,6 @@
 """Feeding rows to a compiled kernel in chunks of a fixed size."""
 
+import math
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
@@ -27,7 +28,7 @@ class Kernel:
 
 def _aligned(*shape: int) -> np.ndarray:
     """An empty array on a 64-byte boundary, which XLA reads without a copy."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     raw = np.empty(size + 8)
     skip = -raw.ctypes.data % 64 // 8
     return raw[skip : skip + size].reshape(shape)

@@ -93,6 +93,7 @@ class AdjustedProfile:
         require_float64()
         start, unravel = ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, float), self._start))
 
+        @jax.jit  # so that nested profiles trace it, and each of its derivatives, once
         def objective(flat: Array) -> Array:
             value = self._h(unravel(flat), *args)
             if jnp.shape(value) != ():
