@@ -58,9 +58,8 @@ def test_random_one_stage_models(seed, family):
         ("gaussian", "y ~ x + (1 | g); phi ~ x + (1 | g)", "HL(1,1)", True),
         ("gaussian", "y ~ x + (1 | g); phi ~ 1 + (1 | g)", "HL(0,1)", True),
         ("gaussian", "y ~ x + (1 | g); phi ~ 1 + (1 | g)", "laplace", True),
-        further(
-            "gaussian", "y ~ x + (1 | c); phi ~ 1 + (1 | g)", "HL(1,1)", False
-        ),  # linked through v
+        # Linked through v.
+        further("gaussian", "y ~ x + (1 | c); phi ~ 1 + (1 | g)", "HL(1,1)", False),
         ("gaussian", "y ~ x; phi ~ 1 + (1 | g) + (1 | c)", "HL(1,1)", True),  # no v
         ("gaussian", "y ~ 0; phi ~ x + (1 | g)", "HL(0,1)", True),
         further("poisson", "y ~ x + (1 | g); var(mu|g) ~ w + (1 | top)", "HL(1,1)", True),
