@@ -27,7 +27,7 @@ CONTEXT = {"W": [(k, k + 1) for k in range(11)]}
         ("poisson", "y ~ x + (1 | g) + gamma(1 | c)", "HL(1,1)"),
         ("poisson", "y ~ x + rw(top)", "HL(0,1)"),
         further("gaussian", "y ~ x + (1 | g); phi ~ 1 + (1 | g)", "laplace"),
-        ("gaussian", "y ~ x + (1 | g); phi ~ 1 + (1 | g)", "HL(1,1)"),
+        further("gaussian", "y ~ x + (1 | g); phi ~ 1 + (1 | g)", "HL(1,1)"),
     ],
 )
 def test_backends_agree(family, equations, method):
@@ -43,8 +43,8 @@ def test_backends_agree(family, equations, method):
 @pytest.mark.parametrize(
     ("equations", "method"),
     [
-        ("y ~ car(g, graph=W); phi ~ garch(t)", "HL(1,1)"),
-        further("y ~ matern(w, nu=0.5)", "laplace"),
+        ("y ~ matern(w, nu=0.5)", "laplace"),
+        further("y ~ car(g, graph=W); phi ~ garch(t)", "HL(1,1)"),
         further("y ~ (1 | c); phi ~ rw(top)", "HL(0,1)"),
     ],
 )

@@ -56,7 +56,7 @@ def test_random_one_stage_models(seed, family):
     ("family", "equations", "method", "reml"),
     [
         ("gaussian", "y ~ x + (1 | g); phi ~ x + (1 | g)", "HL(1,1)", True),
-        ("gaussian", "y ~ x + (1 | g); phi ~ 1 + (1 | g)", "HL(0,1)", True),
+        further("gaussian", "y ~ x + (1 | g); phi ~ 1 + (1 | g)", "HL(0,1)", True),
         ("gaussian", "y ~ x + (1 | g); phi ~ 1 + (1 | g)", "laplace", True),
         # Linked through v.
         further("gaussian", "y ~ x + (1 | c); phi ~ 1 + (1 | g)", "HL(1,1)", False),

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from marks import further
 from scipy import stats
 from simulated import simulate
 
@@ -70,7 +71,7 @@ def test_standard_errors_ignore_the_inner_tolerance(monkeypatch):
     )
 
 
-@pytest.mark.parametrize("family", ["poisson", "quasipoisson", "negative_binomial"])
+@pytest.mark.parametrize("family", ["poisson", "quasipoisson", further("negative_binomial")])
 @pytest.mark.parametrize("method", ["HL(1,1)", "HL(0,1)"])
 def test_huge_counts_zero_groups_and_uneven_sizes(family, method, rng):
     g = np.concatenate([np.arange(20), np.repeat(20, 1500), np.repeat([21, 22, 23], 4)])

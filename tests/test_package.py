@@ -95,7 +95,9 @@ def test_examples_run(path, tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize(
-    "path", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda p: p.name
+    "path",
+    [ROOT / "README.md", *map(further, sorted((ROOT / "docs").glob("*.md")))],
+    ids=lambda p: p.name,
 )
 def test_code_in_the_docs_runs(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

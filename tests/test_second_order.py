@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from dense import Dense, engine_point, random_values, value_and_gradient
 from jax.scipy.stats import multivariate_normal, norm
-from marks import further
+from marks import further, thorough
 from simulated import simulate
 
 import hlik
@@ -57,6 +57,7 @@ def test_one_stage(family, equations, rng, monkeypatch):
     )
 
 
+@thorough
 def test_two_inputs_and_a_whole_term(rng):
     v, beta, tau = hlik.random("v", 6), hlik.fixed("beta", 2), hlik.dispersion("tau")
     g, t = np.arange(12) % 3, rng.uniform(size=12)
@@ -87,7 +88,8 @@ def closed_form_stage_1(data, b, values, levels):
     return given + norm.logpdf(b, 0, jnp.exp(values["var(phi|g)"][0] / 2)).sum()
 
 
-@pytest.mark.parametrize("levels", [further("g"), "top", further("c")])  # 1; 2 or 1; 3 linked
+@thorough
+@pytest.mark.parametrize("levels", ["top", "c"])  # 2 and 1 effects linked; all 3
 def test_second_stage(levels, rng):
     data = simulate("gaussian", 2, groups=3, size=4, sd_phi=0.7)
     model = hlik.build_model(f"y ~ 1 + (1 | {levels}); phi ~ 1 + (1 | g)", data)

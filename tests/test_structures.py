@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from dense import engine_point, value_and_gradient
 from jax.scipy.stats import norm, poisson
+from marks import further
 from scipy import linalg, sparse, special
 
 import hlik
@@ -162,7 +163,8 @@ def test_in_the_mean(call, rng):
 
 
 @pytest.mark.parametrize(
-    ("call", "where"), [("ar1(g)", "phi"), ("icar(g, graph=edges)", "phi"), ("spline(x)", "staged")]
+    ("call", "where"),
+    [("ar1(g)", "phi"), ("icar(g, graph=edges)", "phi"), further("spline(x)", "staged")],
 )
 def test_in_phi(call, where, rng):
     check(call, where, rng)
