@@ -129,12 +129,12 @@ JOINT = {
     "competing_sim_shared": lambda: competing(*_COMMON) | {"hold": {"loading(p)": 1.0}},
 }
 _HEAVY_PHI, _HEAVY_EFFECTS = "; phi ~ (1 | id)", "; var(mu|id) ~ (1 | id)"
-_GLMS = {"method": "EQL", "solver": "iwls"}  # HL(1,1) and "laplace" creep on without settling
+_GLMS = {"method": "EQL", "solver": "iwls"}  # HL(1,1) creeps on without settling
 MULTIVARIATE = {
     "arthritis": arthritis,
     "twins": twins,
     "cognitive": cognitive,
-    "cognitive, effects in phi": lambda: cognitive(_HEAVY_PHI),
+    "cognitive, effects in phi": lambda: cognitive(_HEAVY_PHI) | _GLMS,
     "cognitive, effects in phi and lam": lambda: cognitive(_HEAVY_PHI + _HEAVY_EFFECTS) | _GLMS,
     "stress, independent": lambda: mothers_stress("(1 | id)", "(1 | id)"),
     "stress, correlated": mothers_stress,

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from dense import Dense, engine_point, random_values, value_and_gradient
 from jax.scipy.stats import multivariate_normal, norm
-from marks import further, thorough
+from marks import thorough
 from simulated import simulate
 
 import hlik
