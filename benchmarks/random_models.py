@@ -112,8 +112,8 @@ def fault(fit):
         return method.at(x, near=solution.at).score[0] @ scale
 
     with np.errstate(all="ignore"):
-        steps = 1e-3 * np.eye(len(scale))
-        J, own = np.array([score(-e) - score(e) for e in steps]).T / 2e-3, score(0 * steps[0])
+        steps = 1e-2 * np.eye(len(scale))  # shorter ones measure round-off at a correlation of 1
+        J, own = np.array([score(-e) - score(e) for e in steps]).T / 2e-2, score(0 * steps[0])
     sizes, vectors = np.linalg.eigh((J + J.T) / 2)
     if sizes[0] < -1e-2:
         return f"an eigenvalue of {sizes[0]:.2g}"

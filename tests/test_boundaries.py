@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from jax.scipy.stats import norm
+from random_models import random_model
 from simulated import RESPONSES, left, simulate
 
 import hlik
@@ -178,3 +179,12 @@ def test_separation_is_named(family):
     data.loc[data["c"] == 2, "y"] = 0
     with pytest.raises(ValueError, match=r"Separation.*coefficients 'C\(c\)\[T.2\]' in 'mu' run"):
         hlik.fit("y ~ x + C(c) + (1 | g)", data, family=family)
+
+
+@pytest.mark.parametrize("start", [None, -20.0])
+def test_a_shallow_dip_does_not_hide_a_higher_maximum(start):
+    """The profile of this variance has a slight peak at 0 and a far higher one near exp(1)."""
+    arguments, name = random_model(1521) | {"method": "laplace"}, "var(mu|spline(g))"
+    fit = hlik.fit(**arguments, start=start and {name: {"Intercept": start}})
+    held = [hlik.fit(**arguments, hold={name: at}).loglik("marginal") for at in (-20, -14, 1)]
+    assert held[1] < held[0] < held[2] < fit.loglik("marginal")

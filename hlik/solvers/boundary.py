@@ -17,6 +17,7 @@ from hlik.solvers.curvature import FLAT, Curvature, dispersion_units, moved
 
 _STRIDE, _MAX_STRIDES = 2.0, 25
 _CLEAR_FALL = 1000  # times the level of flatness
+_DIP = 1.0  # in log-likelihood: a higher peak is sought beyond a fall this shallow
 _NOISE = 3e-5  # a correlation near 1 costs half the digits
 
 
@@ -47,7 +48,7 @@ def _walk(
     method: Method, start: Evaluation, direction: np.ndarray, level: float
 ) -> Evaluation | int:
     """A clearly higher point along the direction, or else the strides to a fall; 0 for none."""
-    at, total, best, best_total = start, 0.0, None, 2 * level
+    at, total, best, best_total, to_fall = start, 0.0, None, 2 * level, 0
     for strides in range(1, _MAX_STRIDES + 1):
         try:
             ahead = moved(method, at, _STRIDE * direction[None])
@@ -55,13 +56,16 @@ def _walk(
             break
         total += gain(method, at, ahead)
         at = ahead
-        if total > best_total:
+        # Past a dip the sum of gains is rough, so only a clear rise counts.
+        if total > (_DIP if to_fall else best_total):
             if _is_round_off(method, at, direction, level):
                 break
             best, best_total = at, total
         if total < best_total - _CLEAR_FALL * level:
-            return best or strides
-    return best or 0
+            to_fall = to_fall or strides
+        if to_fall and (best or total < -_DIP):
+            break
+    return best or to_fall
 
 
 def _separated(method: Method, directions: np.ndarray) -> np.ndarray:
