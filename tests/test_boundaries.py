@@ -188,3 +188,13 @@ def test_a_shallow_dip_does_not_hide_a_higher_maximum(start):
     fit = hlik.fit(**arguments, start=start and {name: {"Intercept": start}})
     held = [hlik.fit(**arguments, hold={name: at}).loglik("marginal") for at in (-20, -14, 1)]
     assert held[1] < held[0] < held[2] < fit.loglik("marginal")
+
+
+def test_newton_alone_takes_over_where_iwls_overshoots_a_correlation_of_one():
+    """Expected: the fit that never uses IWLS."""
+    arguments = random_model(1091)
+    fit = hlik.fit(**arguments)
+    assert fit.converged
+    assert fit.loglik("marginal") == pytest.approx(
+        hlik.fit(**arguments, solver="newton").loglik("marginal"), abs=1e-4
+    )

@@ -27,20 +27,20 @@ from hlik.solvers.start import (
 _NEAR, _NEAR_CHANGE = 6e-3, 4e-5
 
 
+def _begins_with_iwls(method: Method, solver: str) -> bool:
+    """IWLS is measured to be faster in one stage, and in a large model only with GLM weights."""
+    is_one_stage = solver == "auto" and not method.outruns_iwls
+    return is_one_stage and (method.interlinked.has_glms or not method.h.is_large)
+
+
 def _starts(
     method: Method, improved: np.ndarray, plain: np.ndarray, solver: str
 ) -> Iterator[tuple[np.ndarray, bool]]:
     """Likeliest first, each with whether it is about at the root."""
     h = method.h
-    is_large = h.is_large
-    # IWLS is measured to be faster in one stage, and in a large model only with GLM weights.
-    if (
-        solver == "auto"
-        and not method.outruns_iwls
-        and (method.interlinked.has_glms or not is_large)
-    ):
+    if _begins_with_iwls(method, solver):
         with suppress(NoMode):
-            tolerance, change = (_NEAR, _NEAR_CHANGE) if is_large else (0.03, np.inf)
+            tolerance, change = (_NEAR, _NEAR_CHANGE) if h.is_large else (0.03, np.inf)
             sweep = method.interlinked.solve(improved[None], tolerance, 30, change=change)[0]
             reached = sweep.x[0], sweep.size < _NEAR
             del sweep
@@ -106,6 +106,11 @@ def _estimate(
                 starts.append(method.at(x[None]))
         return refine.quadrature(method, starts, solver)
     solution = find_root(search, solver)
+    if not solution.is_maximum and _begins_with_iwls(method, solver):
+        # IWLS may have run into round-off on its way to a boundary.
+        search = _search(method, _starts(method, first, plain, "newton"), improved)
+        again = find_root(search, "newton")
+        solution = solution if again.failure else again
     if term is not None:
         return refine.second_order(method, term, solution, solver)
     return method, replace(solution, cautions=tuple(method.cautions(solution.at)))
