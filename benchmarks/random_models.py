@@ -14,6 +14,7 @@ import pandas as pd
 from scipy import signal, special
 
 import hlik
+from hlik.errors import NoMode
 
 DRAWS = {
     "gaussian": lambda rng, eta, phi: rng.normal(eta, np.sqrt(phi)),
@@ -111,9 +112,18 @@ def fault(fit):
         x[0, method.searched] += scale @ step
         return method.at(x, near=solution.at).score[0] @ scale
 
+    def slope(e, length=1e-2):  # shorter steps measure round-off at a correlation of 1
+        return (score(-length * e) - score(length * e)) / (2 * length)
+
+    def slope_where_defined(e):
+        try:
+            return slope(e)
+        except NoMode:
+            return slope(e, 1e-3)
+
     with np.errstate(all="ignore"):
-        steps = 1e-2 * np.eye(len(scale))  # shorter ones measure round-off at a correlation of 1
-        J, own = np.array([score(-e) - score(e) for e in steps]).T / 2e-2, score(0 * steps[0])
+        J = np.array([slope_where_defined(e) for e in np.eye(len(scale))]).T
+        own = score(np.zeros(len(scale)))
     sizes, vectors = np.linalg.eigh((J + J.T) / 2)
     if sizes[0] < -1e-2:
         return f"an eigenvalue of {sizes[0]:.2g}"

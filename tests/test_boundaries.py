@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from jax.scipy.stats import norm
 from random_models import random_model
+from scipy.optimize import minimize
 from simulated import RESPONSES, left, simulate
 
 import hlik
@@ -179,6 +180,17 @@ def test_separation_is_named(family):
     data.loc[data["c"] == 2, "y"] = 0
     with pytest.raises(ValueError, match=r"Separation.*coefficients 'C\(c\)\[T.2\]' in 'mu' run"):
         hlik.fit("y ~ x + C(c) + (1 | g)", data, family=family)
+
+
+def test_a_second_maximum_is_not_taken_for_separation():
+    """Expected: SciPy's minimum of the inverse Gaussian deviance, from the same start."""
+    data = random_model(1413)["data"]
+    y, x = data["y"], data["x"]
+    expected = minimize(
+        lambda b: ((y * np.exp(-b[0] - b[1] * x) - 1) ** 2 / y).sum(), [np.log(y.mean()), 0]
+    )
+    fit = hlik.fit("y ~ x", data, family="inverse_gaussian")
+    assert list(fit.coef("mu")) == pytest.approx(expected.x, abs=1e-4)
 
 
 @pytest.mark.parametrize("start", [None, -20.0])

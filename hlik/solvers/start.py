@@ -100,11 +100,15 @@ def _listed(at: Expansion, move: np.ndarray) -> str:
 
 
 def _refuse_separation(at: Expansion, coordinates: np.ndarray, direction: np.ndarray) -> None:
-    """At a true maximum, ten standard errors along the last step cost about 50."""
-    x = at.x.copy()
-    x[0, coordinates] += 10 * direction
-    if not at.h.expand(x).value[0] > at.value[0] - 1e-3:
-        return
+    """At a true maximum, ten standard errors along the last step cost about 50.
+
+    They may also lead to another maximum, but only through a dip.
+    """
+    for length in (10, 1):
+        x = at.x.copy()
+        x[0, coordinates] += length * direction
+        if not at.h.expand(x).value[0] > at.value[0] - 1e-3:
+            return
     listed = _listed(at, (x - at.x)[0])
     raise ValueError(
         f"Separation: the likelihood is monotone as the coefficients {listed} run to infinity, "
