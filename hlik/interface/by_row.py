@@ -34,6 +34,7 @@ class ByRow(Estimates):
         effects: str = "given",
         se: bool = False,
         level: float = 0.95,
+        errors: str = "model",
     ) -> pd.Series | pd.DataFrame:
         """A component in the rows of `new`, or of the data; NaN where a value it needs is missing.
 
@@ -41,15 +42,18 @@ class ByRow(Estimates):
         effects: `"given"` uses the predicted effects, `"zero"` leaves them out, and `"averaged"`
             gives the population's mean of the natural value.
         se: whether to give a table with standard errors and intervals.
+        errors: the rule for the coefficients' part in those, as in `se`.
         """
         require_choice("scale", scale, ["response", "link"])
         require_choice("effects", effects, ["given", "zero", "averaged"])
+        if errors != "model" and not se:
+            raise ValueError("`errors` goes with se=True.")
         rows = (
             Average(self._fitted, component, new)
             if effects == "averaged"
             else Prediction(self._fitted, component, new, effects == "given")
         )
-        return rows.table(scale, normal_quantile(level)) if se else rows.series(scale)
+        return rows.table(scale, normal_quantile(level), errors) if se else rows.series(scale)
 
     @quietly
     def predictive(

@@ -8,13 +8,11 @@ import numpy as np
 import pandas as pd
 
 from hlik.cores import cached_property
-from hlik.errors import require_choice, unknown_name
-from hlik.results.coefficients import Coefficients, coefficients
+from hlik.errors import unknown_name
 from hlik.results.covariance import effect_variances
 from hlik.results.fitted import Fitted
 from hlik.results.intervals import normal_quantile
 from hlik.results.prediction import prediction_variance
-from hlik.results.sandwich import sandwich_covariance
 from hlik.results.summary import Summary, summary, verdict
 from hlik.terms.model import match_name
 
@@ -54,31 +52,24 @@ class Estimates:
         """A component's coefficients on its link scale. One on a boundary is infinite."""
         return self._of_component(self._fitted.coefficients.estimate, component)
 
-    @cached_property
-    def _sandwich(self) -> Coefficients:
-        return coefficients(self._fitted.method, self._fitted.solution, sandwich_covariance)
-
-    def _with(self, errors: str) -> Coefficients:
-        require_choice("errors", errors, ["model", "sandwich"])
-        return self._fitted.coefficients if errors == "model" else self._sandwich
-
     @quietly
     def se(self, component: str | None = None, *, errors: str = "model") -> pd.Series:
         """Their standard errors; NaN for one that is held or on a boundary.
 
-        `errors="sandwich"` asks for those that are robust within independent clusters.
+        errors: `"model"` follows the method's rule. `"conditional"` takes the dispersions as known
+            in the errors of the mean. `"sandwich"` is robust within independent clusters.
         """
-        return self._of_component(self._with(errors).std_error, component)
+        return self._of_component(self._fitted.with_errors(errors).std_error, component)
 
     @quietly
     def cov_params(self, *, errors: str = "model") -> pd.DataFrame:
         """The covariance of all coefficients, indexed by component and term."""
-        return self._with(errors).covariance.copy()
+        return self._fitted.with_errors(errors).covariance.copy()
 
     @quietly
     def tidy(self, *, level: float = 0.95, errors: str = "model") -> pd.DataFrame:
         """Every coefficient with its Wald test and interval."""
-        return self._with(errors).tidy(normal_quantile(level))
+        return self._fitted.with_errors(errors).tidy(normal_quantile(level))
 
     @cached_property
     def _effect_variances(self) -> np.ndarray:
@@ -94,7 +85,7 @@ class Estimates:
         unknown = effects[match_name("effect", effect or next(iter(effects)), effects)]
         expression, labels = unknown.reported or (unknown, unknown.labels)
         if unknown.reported:
-            variances = prediction_variance(fitted, expression)
+            variances = prediction_variance(fitted, expression, "conditional")
         else:
             variances = self._effect_variances[fitted.h.coordinates.of_unknown[unknown]]
         columns = {

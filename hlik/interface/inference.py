@@ -123,7 +123,7 @@ class Inference(Estimates):
         """
         self._require_converged("wald_test()")
         unknown = self._fitted.component(component)
-        return wald_table(self._fitted, self._with(errors), unknown, hypothesis)
+        return wald_table(self._fitted, errors, unknown, hypothesis)
 
     @quietly
     def verify(self, score: Score | None = None, estimates: Any = None) -> pd.DataFrame:

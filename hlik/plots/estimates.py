@@ -47,7 +47,7 @@ def _band(fitted: Fitted, curve: Curve) -> np.ndarray:
     """By row: the natural value, and the ends of its 95% interval."""
     if curve.expression is None:
         line = Prediction(fitted, curve.component, None, True)
-        eta, variance = line.eta, line.variance()
+        eta, variance = line.eta, line.variance("model")
     else:
         expression = curve.expression()
         eta, variance = expression.evaluate(fitted.values), prediction_variance(fitted, expression)

@@ -8,8 +8,10 @@ from hlik.derivatives.likelihood import Expansion
 from hlik.derivatives.row_term import RowExpansion
 from hlik.linalg.bordered import Border
 from hlik.linalg.factor import NotPositiveDefinite
+from hlik.solvers.curvature import Curvature
 from hlik.solvers.newton import Solution
 from hlik.terms.term import EffectTerm
+from hlik.terms.unknown import Role, Unknown
 
 
 def _inverse(information: np.ndarray, level: float) -> np.ndarray:
@@ -19,10 +21,9 @@ def _inverse(information: np.ndarray, level: float) -> np.ndarray:
     return vectors[:, live] / values[live] @ vectors[:, live].T
 
 
-def _searched(method: Method, matrix: np.ndarray, level: float) -> np.ndarray:
+def _searched(first: np.ndarray, matrix: np.ndarray, level: float) -> np.ndarray:
     """Each block has the information of its own criterion. The first block follows the last."""
-    first, last = method.in_first, ~method.in_first
-    covariance = np.zeros(matrix.shape)
+    last, covariance = ~first, np.zeros(matrix.shape)
     covariance[np.ix_(first, first)] = _inverse(matrix[np.ix_(first, first)], level)
     following = covariance[np.ix_(first, first)] @ matrix[np.ix_(first, last)]
     own = matrix[np.ix_(last, last)] - matrix[np.ix_(last, first)] @ following
@@ -30,24 +31,64 @@ def _searched(method: Method, matrix: np.ndarray, level: float) -> np.ndarray:
     return covariance
 
 
-def _has_b(method: Method, solution: Solution) -> bool:
-    """Dispersion effects whose variances are all 0 count as absent."""
-    at = method.h.coordinates
-    own = np.isin(method.searched, at.of(variances_of_b(at.model)))
+def _carrying_tau(covariance: np.ndarray, curvature: Curvature) -> np.ndarray:
+    """From inv(C) beside cov(tau), the covariance of both as beta follows tau at the rate T."""
+    beta, tau = curvature.is_mean, ~curvature.is_mean
+    moves = np.eye(len(beta))
+    T = -covariance[np.ix_(beta, beta)] @ curvature.matrix[np.ix_(beta, tau)]
+    moves[np.ix_(beta, tau)] = T
+    return moves @ covariance @ moves.T
+
+
+def _have_vanished(method: Method, solution: Solution, variances: list[Unknown]) -> bool:
+    """Effects whose variances are all 0 count as absent."""
+    own = np.isin(method.searched, method.h.coordinates.of(variances))
     flat = [*solution.outward, *solution.undetermined]
-    vanished = sum(np.linalg.norm(each[own]) > np.linalg.norm(each) / 2 for each in flat)
-    return len(at.b) > 0 and not vanished >= own.sum() > 0
+    count = sum(np.linalg.norm(each[own]) > np.linalg.norm(each) / 2 for each in flat)
+    return bool(count >= own.sum() > 0)
 
 
-def parameter_covariance(method: Method, solution: Solution) -> np.ndarray:
-    """Of beta and tau, in the engine's coordinates. NaN where a failed search leaves none."""
+def _has_b(method: Method, solution: Solution) -> bool:
+    at = method.h.coordinates
+    return len(at.b) > 0 and not _have_vanished(method, solution, variances_of_b(at.model))
+
+
+def _is_quadratic(method: Method, solution: Solution) -> bool:
+    """Whether h is, in beta and v."""
+    for term, active in zip(method.h.terms, method.mean_border.active, strict=True):
+        variances = [each for each in term.source.unknowns if each.role is Role.TAU]
+        if isinstance(term.source, EffectTerm) and _have_vanished(method, solution, variances):
+            continue
+        if active and not term.traced.is_quadratic(active):
+            return False
+    return True
+
+
+def parameter_covariance(
+    method: Method, solution: Solution, conditional: bool = False
+) -> np.ndarray:
+    """Of beta and tau, in the engine's coordinates. NaN where a failed search leaves none.
+
+    conditional: whether beta's errors take tau as known under every method.
+    """
     at, curvature = method.h.coordinates, solution.curvature
     beta, tau, searched = (each - at.n_random for each in (at.beta, at.tau, method.searched))
     covariance = np.zeros((len(beta) + len(tau),) * 2)
     if solution.failure or curvature is None or curvature.response is None:
         return covariance + np.nan
-    scaled = _searched(method, curvature.matrix, curvature.level)
-    if curvature.is_mean.any() and not method.restricts:
+    if not curvature.is_mean.any():  # beta is eliminated with the effects
+        from_h = True
+    elif conditional:
+        from_h = method.joint or not _has_b(method, solution)
+    else:
+        from_h = method.restricts and not _has_b(method, solution)
+        from_h = from_h and _is_quadratic(method, solution)
+
+    blocks = curvature.is_mean if curvature.is_mean.any() else method.in_first
+    scaled = _searched(blocks, curvature.matrix, curvature.level)
+    if not (from_h or conditional) and method.restricts:
+        scaled = _carrying_tau(scaled, curvature)
+    elif not (from_h or conditional):
         scaled = _inverse(curvature.matrix, curvature.level)
     covariance[np.ix_(searched, searched)] = curvature.scale @ scaled @ curvature.scale.T
 
@@ -61,7 +102,7 @@ def parameter_covariance(method: Method, solution: Solution) -> np.ndarray:
 
     if (own_rule := method.dispersion_covariance(solution.at)) is not None:
         covariance[np.ix_(tau, tau)] = own_rule
-    if not curvature.is_mean.any() or (method.restricts and not _has_b(method, solution)):
+    if from_h:
         factor = method.mean_border.factor(solution.at.point.expansion)
         covariance[np.ix_(beta, beta)] = factor.dense.inverse[0]
     return covariance

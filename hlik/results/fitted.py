@@ -1,6 +1,8 @@
 """A method and its solution: what every result is computed from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -8,15 +10,22 @@ from hlik.cores import cached_property
 from hlik.criteria.method import Method
 from hlik.criteria.methods import METHODS, for_likelihood
 from hlik.derivatives.likelihood import HLikelihood
-from hlik.errors import NoMode
+from hlik.errors import NoMode, require_choice
 from hlik.results.coefficients import Coefficients, coefficients
 from hlik.results.covariance import effective_parameters, parameter_covariance
+from hlik.results.sandwich import sandwich_covariance
 from hlik.solvers.estimate import estimate
 from hlik.solvers.newton import Solution
 from hlik.terms.description import Predictor, Values
 from hlik.terms.model import Model, match_name
 from hlik.terms.term import EffectTerm
 from hlik.terms.unknown import Unknown
+
+_ERRORS: dict[str, Callable[[Method, Solution], np.ndarray]] = {
+    "model": parameter_covariance,
+    "conditional": partial(parameter_covariance, conditional=True),
+    "sandwich": sandwich_covariance,
+}
 
 
 @dataclass(eq=False)
@@ -28,6 +37,8 @@ class Fitted:
 
     def __post_init__(self) -> None:
         self._likelihoods: dict[str, float] = {}
+        self._covariances: dict[str, np.ndarray] = {}
+        self._tables: dict[str, Coefficients] = {}
         self._nearest: dict[tuple[str, bool], Fitted] = {}
 
     @property
@@ -50,14 +61,22 @@ class Fitted:
     def values(self) -> Values:
         return self.h.coordinates.values(self.x)
 
-    @cached_property
-    def covariance(self) -> np.ndarray:
+    def covariance(self, errors: str = "model") -> np.ndarray:
         """Of beta and tau, in the engine's coordinates."""
-        return parameter_covariance(self.method, self.solution)
+        require_choice("errors", errors, list(_ERRORS))
+        if errors not in self._covariances:
+            self._covariances[errors] = _ERRORS[errors](self.method, self.solution)
+        return self._covariances[errors]
 
-    @cached_property
+    def with_errors(self, errors: str) -> Coefficients:
+        covariance = self.covariance(errors)
+        if errors not in self._tables:
+            self._tables[errors] = coefficients(self.method, self.solution, lambda *_: covariance)
+        return self._tables[errors]
+
+    @property
     def coefficients(self) -> Coefficients:
-        return coefficients(self.method, self.solution, lambda *_: self.covariance)
+        return self.with_errors("model")
 
     def component(self, name: str | None) -> Unknown:
         """The coefficients of this component, or of the first."""

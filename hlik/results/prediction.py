@@ -22,11 +22,12 @@ from hlik.terms.expression import Expression
 
 
 def prediction_variance(
-    fitted: Fitted, expression: Expression, of_parameters: bool = True
+    fitted: Fitted, expression: Expression, errors: str | None = "model"
 ) -> np.ndarray:
     """That of its effects given the parameters, plus that of the parameters as the effects follow.
 
-    Effects in a dispersion take their information from its augmented GLM.
+    Effects in a dispersion take their information from its augmented GLM. With no rule for
+    `errors`, the parameters are taken as known.
     """
     method = fitted.method
     h, expansion = method.h, fitted.solution.at.point.expansion
@@ -53,7 +54,9 @@ def prediction_variance(
             slopes[border.parameters - at.n_random] -= apply(rows, factor.regression[0])
     except (NoMode, NotPositiveDefinite):
         return variance + np.nan  # only where the search failed, which the fit reports
-    return variance + of_parameters * (fitted.covariance @ slopes * slopes).sum(axis=0)
+    if errors is None:
+        return variance
+    return variance + (fitted.covariance(errors) @ slopes * slopes).sum(axis=0)
 
 
 class Prediction:
@@ -76,10 +79,9 @@ class Prediction:
             rows = predictor.at(new, values, with_effects)
         return rows, rows.expression.evaluate(values)
 
-    def variance(self, of_parameters: bool = True) -> np.ndarray:
+    def variance(self, errors: str | None) -> np.ndarray:
         """On the link scale."""
-        known = prediction_variance(self._fitted, self.rows.expression, of_parameters)
-        return self.rows.variance + known
+        return self.rows.variance + prediction_variance(self._fitted, self.rows.expression, errors)
 
     def _shown(self, eta: np.ndarray, scale: str) -> pd.Series:
         unknown, link = self._fitted.model.unknowns[self.name], self._predictor.link
@@ -89,12 +91,12 @@ class Prediction:
     def series(self, scale: str) -> pd.Series:
         return self._shown(self.eta, scale)
 
-    def table(self, scale: str, quantile: float) -> pd.DataFrame:
+    def table(self, scale: str, quantile: float, errors: str) -> pd.DataFrame:
         """Intervals are made on the link scale, and errors leave it by the delta method."""
-        deviation = np.sqrt(self.variance())
+        deviation = np.sqrt(self.variance(errors))
 
-        def moved(errors: float) -> np.ndarray:
-            return self._shown(self.eta + errors * deviation, scale).to_numpy()
+        def moved(z: float) -> np.ndarray:
+            return self._shown(self.eta + z * deviation, scale).to_numpy()
 
         table = self.series(scale).to_frame("estimate")
         table["std_error"] = np.abs(moved(1e-4) - moved(-1e-4)) / 2e-4
@@ -118,10 +120,11 @@ class Average(Prediction):
     def _read(self, new: Any, with_effects: bool) -> tuple[NewRows, np.ndarray]:
         return self._at(self._fitted.values)
 
-    def variance(self, of_parameters: bool = True) -> np.ndarray:
+    def variance(self, errors: str | None) -> np.ndarray:
         """By the delta method in every parameter, the variances included."""
         at, x = self._fitted.h.coordinates, self._fitted.x
-        covariance = self._fitted.covariance
+        assert errors is not None
+        covariance = self._fitted.covariance(errors)
         if not np.isfinite(covariance).all():
             return self.eta + np.nan
         sizes, directions = np.linalg.eigh(covariance)

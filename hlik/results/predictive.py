@@ -82,9 +82,10 @@ class Predictive:
         self._family, self._law = family, Law(family, self._observed.law.links)
         lines = [Prediction(fitted, each, new, True) for each in self._observed.components]
         self._means, self._deviations = np.full((2, len(lines), len(new)), np.nan)
+        errors = None if method == "plugin" else "model"
         for k, line in enumerate(lines):
             self._means[k, line.rows.kept] = line.eta
-            self._deviations[k, line.rows.kept] = np.sqrt(line.variance(method != "plugin"))
+            self._deviations[k, line.rows.kept] = np.sqrt(line.variance(errors))
         y = self._observed.columns[0]
         self._counts = family.is_discrete or ("saturated" in family.extras and (y % 1 == 0).all())
 

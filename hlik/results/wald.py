@@ -10,7 +10,6 @@ from formulaic.utils.constraints import LinearConstraints
 from scipy import special
 
 from hlik.errors import unknown_name
-from hlik.results.coefficients import Coefficients
 from hlik.results.fitted import Fitted
 from hlik.terms.model import match_name
 from hlik.terms.unknown import Role, Unknown
@@ -74,7 +73,7 @@ class _Satterthwaite:
             return basis @ border.factor(fitted.method.h.expand(x[None])).dense.inverse[0] @ basis.T
 
         tau = at.tau - at.n_random
-        sizes, directions = np.linalg.eigh(fitted.covariance[np.ix_(tau, tau)])
+        sizes, directions = np.linalg.eigh(fitted.covariance()[np.ix_(tau, tau)])
         errors = (directions * np.sqrt(np.maximum(sizes, 0))).T[sizes > 0]
         lengths = 1e-3 / np.maximum(np.linalg.norm(errors, axis=1), 1)
         self._covariance = covariance(np.zeros(len(tau)))
@@ -126,10 +125,8 @@ def _test(
     return [*shown, statistic, count, df, p]
 
 
-def wald_table(
-    fitted: Fitted, table: Coefficients, unknown: Unknown, hypothesis: Any
-) -> pd.DataFrame:
-    labels = list(map(str, unknown.labels))
+def wald_table(fitted: Fitted, errors: str, unknown: Unknown, hypothesis: Any) -> pd.DataFrame:
+    table, labels = fitted.with_errors(errors), list(map(str, unknown.labels))
     line = fitted.model.description.predictors.get(unknown.name)
     terms = ["Intercept" if term == "1" else term for term in line.terms] if line else labels
     asked = dict.fromkeys(terms) if hypothesis is None else None
@@ -138,7 +135,7 @@ def wald_table(
         hypotheses = {name: _read(hypothesis, labels, terms)}
     else:
         hypotheses = {term: _from_text(term, labels, terms) for term in asked}
-    is_normal = table is fitted.coefficients and _Satterthwaite.applies(fitted, unknown)
+    is_normal = errors != "sandwich" and _Satterthwaite.applies(fitted, unknown)
     degrees = _Satterthwaite(fitted, unknown).degrees if is_normal else lambda _: np.inf
     own = fitted.rows_of(unknown)
     estimate = table.estimate.to_numpy()[own]
