@@ -17,6 +17,9 @@ from hlik.cli.commands import main
 ROOT = Path(__file__).parent.parent
 LAYERS = [
     "errors",
+    "limits",
+    "labels",
+    "ties",
     "progress",
     "cores",
     "families",

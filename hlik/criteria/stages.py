@@ -8,6 +8,7 @@ from hlik.criteria.laplace import Laplace
 from hlik.criteria.profile import Profile
 from hlik.criteria.staged import Staged
 from hlik.derivatives.likelihood import HLikelihood
+from hlik.limits import spend
 from hlik.terms.model import Model
 from hlik.terms.term import EffectTerm
 from hlik.terms.unknown import Role, Unknown
@@ -26,6 +27,7 @@ def eliminate_in_stages(h: HLikelihood, beta: np.ndarray, gamma: np.ndarray) -> 
     clusters = None if len(beta) + len(gamma) else Clusters.of(h)
     linked = len(b) if clusters is None else np.bincount(clusters.of_effect[b]).max()
     if linked <= MAX_LINKED:
+        spend(h.n_rows * int(linked), "its dispersion effects")
         return Staged(inner, np.concatenate([b, gamma]), clusters)
     try:
         expected = Expected(inner, b, gamma)

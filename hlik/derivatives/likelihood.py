@@ -7,6 +7,7 @@ import numpy as np
 
 from hlik.cores import cached_property
 from hlik.derivatives.coordinates import Coordinates
+from hlik.derivatives.precision import require_double_precision
 from hlik.derivatives.row_term import ByInput, RowExpansion, RowTerm, prepare_kernels
 from hlik.derivatives.tracing import Traced
 from hlik.derivatives.whole_term import WholeExpansion, WholeTerm
@@ -38,6 +39,7 @@ def add_scores(first: RowScores, second: RowScores, times: float = 1.0) -> RowSc
 
 class HLikelihood:
     def __init__(self, model: Model) -> None:
+        require_double_precision()
         self.model = model
         self.n_rows = max(term.n_rows for term in model.terms)
         # Whole terms may call LAPACK or the host from inside XLA, where threads can deadlock.

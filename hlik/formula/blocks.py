@@ -11,12 +11,13 @@ import pandas as pd
 
 from hlik.families.density import Effect
 from hlik.families.effects import normal
-from hlik.formula.design import Design
+from hlik.formula.columns.design import Design
+from hlik.formula.columns.table import Table
 from hlik.formula.lines import Line
 from hlik.formula.new_rows import Population
 from hlik.formula.spread import Spread, law_nodes
 from hlik.formula.syntax import RandomTerm
-from hlik.formula.table import Table
+from hlik.labels import positions
 from hlik.structures.correlated import correlation_matrix
 from hlik.terms.description import Values
 from hlik.terms.expression import Expression
@@ -25,13 +26,17 @@ from hlik.terms.unknown import Unknown
 
 @dataclass
 class Block:
-    """One term's effects, with the columns of each level side by side."""
+    """One term's effects, with the columns of each level side by side.
+
+    keys, levels: the levels as they are matched, with a part for each factor, and as shown.
+    """
 
     term: RandomTerm
     effects: Unknown
     columns: Design
     table: Table
     codes: np.ndarray
+    keys: pd.Index
     levels: pd.Index
     owner: str
     distribution: Effect
@@ -97,8 +102,8 @@ class Block:
         return self.times(self.columns.at(table), table, self.term.factors, values)
 
     def codes_in(self, table: Table, factors: tuple[str, ...]) -> np.ndarray:
-        codes, levels = table.groups(factors)
-        return self.levels.get_indexer(levels)[codes]
+        codes, keys = table.groups(factors)
+        return positions(self.keys, keys)[codes]
 
     def times(
         self, matrix: np.ndarray, table: Table, factors: tuple[str, ...], values: Values

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hlik.families.density import Effect, Family
+from hlik.formula.columns.evaluator import Scope
 from hlik.formula.densities import effects_by_name
 from hlik.formula.grouped import Groups
 from hlik.formula.lines import Lines, Placed
@@ -23,6 +24,10 @@ from hlik.terms.description import Description
 from hlik.terms.model import Model
 
 Equations = str | Sequence[str] | Mapping[str, Response]
+VERSION_1_NOTE = (
+    "This fit was made by an earlier hlik, which misread something in its equations or data, such "
+    "as a sum of conditions or tied times. It is kept as it was made. Fit the model again."
+)
 
 
 def build_model(
@@ -55,14 +60,18 @@ def build_model(
     else:
         responses = {"": Response(model, data=data, **own)}
     listed = tuple(effects) if isinstance(effects, list | tuple) else (effects,)
-    return _built(Recipe(responses, listed, dict(context or {})), missing).with_values(start, hold)
+    return _built(
+        Recipe(responses, listed, Scope(dict(context or {}))), missing, _warn
+    ).with_values(start, hold)
 
 
 def rebuild(recipe: Recipe) -> Model:
     """Its warnings were given the first time."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Dropped from")
-        return _built(recipe, "drop")
+    return _built(recipe, "drop", lambda _: None)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=2)
 
 
 def _several(model: Mapping[Any, Any], data: Any, own: dict[str, Any]) -> dict[str, Response]:
@@ -81,15 +90,14 @@ def _several(model: Mapping[Any, Any], data: Any, own: dict[str, Any]) -> dict[s
     }
 
 
-def _built(recipe: Recipe, missing: str) -> Model:
-    readings = {
-        name: read(name, each, recipe.effects, recipe.context, missing)
-        for name, each in recipe.responses.items()
-    }
-    return from_readings(recipe, readings)
+def _built(recipe: Recipe, missing: str, warn: Callable[[str], None]) -> Model:
+    readings = {name: read(name, recipe, missing) for name in recipe.responses}
+    return from_readings(recipe, readings, warn)
 
 
-def from_readings(recipe: Recipe, readings: dict[str, Reading]) -> Model:
+def from_readings(
+    recipe: Recipe, readings: dict[str, Reading], warn: Callable[[str], None] = _warn
+) -> Model:
     (distributions, structures), every = effects_by_name(recipe.effects), list(readings.values())
     tags = Tags(every)
     groups = Groups(distributions, tags)
@@ -101,7 +109,8 @@ def from_readings(recipe: Recipe, readings: dict[str, Reading]) -> Model:
         ]
 
     equations = merged([pair for each in every for pair in each.by_component.items()])
-    lines = Lines(equations, {key: link for e in every for key, link in e.links.items()}, place)
+    links = {key: link for each in every for key, link in each.links.items()}
+    lines = Lines(equations, links, place, warn)
     replaced = dict(zip(readings, recipe.replaced, strict=False))
     with np.errstate(all="ignore"):
         in_order = sorted(readings.items(), key=lambda pair: tags.waits(pair[1]))
@@ -126,12 +135,14 @@ def from_readings(recipe: Recipe, readings: dict[str, Reading]) -> Model:
         recipe=replace(
             recipe,
             responses={name: each.reduced for name, each in readings.items()},
-            context=used_context(every, recipe.context),
+            scope=replace(recipe.scope, context=used_context(every, recipe.scope.context)),
+            learnt={},
         ),
         rebuild=rebuild,
+        learnt={name: each.memory for name, each in readings.items()},
         is_structural=any(each.is_structural for each in parts.values()),
         n_missing=sum(each.n_missing for each in every),
-        notes=tuple(lines.notes),
+        notes=(*[VERSION_1_NOTE] * recipe.scope.as_version_1, *lines.notes),
         first_order_doubts=tuple(factors_of_few_items(responses)),
     )
     return model.with_values(None, lines.hold)

@@ -6,17 +6,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hlik.formula.design import numbers
-from hlik.formula.new_rows import new_table
+from hlik.formula.columns.evaluator import Scope
+from hlik.formula.columns.table import Table
 from hlik.formula.syntax import Equation, as_call, split, unquoted
-from hlik.formula.table import Table
+from hlik.labels import joined, positions
+from hlik.limits import spend
 from hlik.survival.timelines import Periods, Spells
+from hlik.ties import tied
 
 _MOST_PERIODS = 200
 
 
 def is_timed(left: str) -> bool:
     return (as_call(left) or ("",))[0] == "Surv"
+
+
+def with_ties(columns: list[np.ndarray], scope: Scope) -> list[np.ndarray]:
+    """The columns of Surv(), with times that differ by round-off made equal."""
+    if scope.as_version_1 or len(columns) < 2:
+        return columns
+    return [*tied(np.stack(columns[:-1])), columns[-1]]
 
 
 def require_times(left: str, columns: list[np.ndarray], table: Table) -> None:
@@ -51,20 +60,22 @@ class Strata:
         self.codes: np.ndarray = np.zeros(len(table), int)
         self.levels: pd.Index | None = None
         if factors:
-            self.codes, self.levels = table.groups(factors)
+            self.codes, self._keys = table.groups(factors)
+            self.levels = joined(self._keys)
 
     def of(self, data: Any) -> np.ndarray:
         """-1 where a value is missing."""
         if self.levels is None:
             return np.zeros(len(data), dtype=int)
-        table, _, kept = new_table(data, list(self._factors), self._table)
-        codes, levels = table.groups(self._factors)
-        for unknown in levels.difference(self.levels)[:1]:
+        table, _, kept = self._table.new_rows(data, self._factors)
+        codes, keys = table.groups(self._factors)
+        places = positions(self._keys, keys)
+        for unknown in joined(keys)[places < 0][:1]:
             raise ValueError(
-                f"{unknown!r} is no stratum of {levels.name!r}, so it has no baseline."
+                f"{unknown!r} is no stratum of {self.levels.name!r}, so it has no baseline."
             )
         found = np.full(len(data), -1)
-        found[kept] = self.levels.get_indexer(levels)[codes]
+        found[kept] = places[codes]
         return found
 
 
@@ -83,7 +94,7 @@ def person_periods(
     a hazard of 0 or 1 whatever the covariates, and is left out.
     """
     codes = split((as_call(first.left) or ("", ""))[1], ",")
-    columns = [numbers(code, table) for code in codes]
+    columns = with_ties([table.numbers(table.variable(code)) for code in codes], table.scope)
     require_times(first.left, columns, table)
     start, stop, status = [np.full(len(table), -1.0), *columns][-3:]
     time, ends = unquoted(codes[-2]), np.unique(stop[status > 0])
@@ -92,6 +103,7 @@ def person_periods(
             f"{first.left!r} has events at {len(ends):,} times, and grouped durations are limited "
             f"to {_MOST_PERIODS} periods. Use family='cox'."
         )
+    spend((np.searchsorted(ends, stop) + 1.0).sum() * (5 + table.columns.shape[1]), "its periods")
     rows, period = np.nonzero((start[:, None] < ends) & (ends <= stop[:, None]))
     event = status[rows] * (ends[period] == stop[rows])
     is_open = np.bincount(period, 1 - event) > 0
@@ -106,4 +118,4 @@ def person_periods(
     equation = replace(first, left="event in period", fixed=f"{factor} + {first.fixed} - 1")
     spells = spells_of([np.maximum(start, 0), stop, status], weights, Strata((), table))
     periods = Periods(spells, rows, time, shown[is_open])
-    return equation, replace(table, columns=frame, labels=labels.set_names(time, level=1)), periods
+    return equation, table.with_rows("periods", frame, labels.set_names(time, level=1)), periods

@@ -11,13 +11,15 @@ from hlik.families.density import Effect
 from hlik.families.effects import normal
 from hlik.families.links import Link, as_link
 from hlik.formula.blocks import Block, Joint
-from hlik.formula.design import design
+from hlik.formula.columns.design import design
+from hlik.formula.columns.table import Table
 from hlik.formula.lines import LOG, Line, Lines, Placed, density_term, require_link
 from hlik.formula.new_rows import Part
 from hlik.formula.shared import place_shared
 from hlik.formula.syntax import RandomTerm
-from hlik.formula.table import Table
 from hlik.formula.tags import SHARED, Tags
+from hlik.labels import joined
+from hlik.limits import OverAllowance, spend
 from hlik.structures.correlated import correlated_term, correlation_entry
 from hlik.terms.description import Derived
 from hlik.terms.expression import Expression
@@ -45,8 +47,8 @@ class Groups:
             names = [*self._distributions, SHARED]
             raise unknown_name("effect distribution", term.distribution, names)
         distribution = self._distributions[term.distribution]
-        codes, levels = self._tags.groups(term, table)
-        if len(levels) < 2:
+        codes, keys = self._tags.groups(term, table)
+        if len(levels := joined(keys)) < 2:
             raise ValueError(
                 f"The factor {levels.name!r} of {term.text} has one level, so its variance cannot "
                 "be told from the intercept. Remove the term."
@@ -54,7 +56,9 @@ class Groups:
         name = lines.effect_name(owner, str(levels.name))
         try:
             widest = _MOST_CORRELATED if term.correlated else _MOST_INDEPENDENT
-            columns = design(term.columns, table, widest).without_aliases(name)
+            columns = design(term.columns, table, widest).without_aliases(name, lines.warn)
+        except OverAllowance:
+            raise
         except OverLimit:
             raise OverLimit(
                 f"{term.text} has more than {widest} effects for each level, or too many for its "
@@ -71,7 +75,7 @@ class Groups:
         product = [levels, columns.labels.rename("term")]
         labels = levels if width == 1 else pd.MultiIndex.from_product(product)
         effects = Unknown(name, len(labels), role, labels=labels)
-        block = Block(term, effects, columns, table, codes, levels, owner, distribution)
+        block = Block(term, effects, columns, table, codes, keys, levels, owner, distribution)
         for j in range(width):
             place, own = len(lines.terms), self._parameters(lines, block, j, distribution, owner)
             block.parameters.append(own)
@@ -129,6 +133,11 @@ class Groups:
 
 def _correlate(lines: Lines, name: str, blocks: list[Block], labels: list[str]) -> None:
     first, component, k = blocks[0], f"cor({name})", len(labels)
+    if k > 2 * _MOST_CORRELATED:
+        raise OverLimit(
+            f"The tag {name!r} correlates {k} effects, where the limit is {2 * _MOST_CORRELATED}."
+        )
+    spend(k**4 * (200 + len(first.levels) / 10), f"the correlations of {name!r}")
     pairs = {f"{labels[j]}, {labels[i]}": (i, j) for i in range(k) for j in range(i)}
     if k == 2:
         table = lines.by_level(component, first.table, first.codes, first.levels)

@@ -11,10 +11,12 @@ import pandas as pd
 from hlik.errors import unknown_name
 from hlik.families.density import Density
 from hlik.families.links import Link, as_link
-from hlik.formula.design import Design, Offset, code_variables, design, formula_variables
+from hlik.formula.columns.design import Design, Offset, design, formula_names
+from hlik.formula.columns.evaluator import names_in
+from hlik.formula.columns.table import Table
 from hlik.formula.new_rows import Part, Reader
 from hlik.formula.syntax import Equation
-from hlik.formula.table import Table
+from hlik.limits import spend
 from hlik.structures.volatility import Recursion
 from hlik.terms.description import Curve, Derived, Predictor
 from hlik.terms.expression import Expression
@@ -25,6 +27,7 @@ from hlik.terms.unknown import Role, Unknown
 LOG = as_link("log")
 # Effects on a log-dispersion start with this variance: a factor of about 1.6 between groups.
 _FIRST_STAGE_2_VARIANCE = 0.25
+_COST_OF_A_LINE, _COST_OF_A_ROW = 50_000, 5  # against a saved file's allowance
 
 
 def letters(name: str) -> str:
@@ -33,11 +36,11 @@ def letters(name: str) -> str:
 
 def variables(equation: Equation, columns: pd.Index) -> list[str]:
     """The names that an equation's right-hand side reads."""
-    names = formula_variables(equation.fixed, columns)
+    names = formula_names(equation.fixed, columns)
     for code in [*equation.offsets, *(c for call in equation.structures for c in call.codes)]:
-        names += code_variables(code, columns)
+        names += names_in(code, columns)
     for term in equation.random:
-        names += [*formula_variables(term.columns, columns), *term.factors]
+        names += [*formula_names(term.columns, columns), *term.factors]
     return [*names, *equation.strata]
 
 
@@ -75,7 +78,11 @@ class Lines:
     """Collects the terms and predictors of a model as its equations are used."""
 
     def __init__(
-        self, equations: Mapping[str, Equation], links: Mapping[str, Any], place: Placer
+        self,
+        equations: Mapping[str, Equation],
+        links: Mapping[str, Any],
+        place: Placer,
+        warn: Callable[[str], None],
     ) -> None:
         self.equations = {letters(name): each for name, each in equations.items()}
         self.links = {letters(name): as_link(link) for name, link in links.items()}
@@ -85,7 +92,7 @@ class Lines:
         self.curves: dict[str, Curve] = {}
         self.notes: list[str] = []
         self.hold: dict[str, Any] = {}
-        self._place = place
+        self._place, self.warn = place, warn
         self._coefficients: dict[str, Unknown] = {}
         self._effects: set[str] = set()
 
@@ -101,7 +108,7 @@ class Lines:
         """The columns that this component's line reads, and the lines of its own effects."""
         lines = [each for key, each in self.equations.items() if letters(component) in key]
         needed = [name for line in lines for name in variables(line, table.columns.columns)]
-        return table.by_level(codes, levels, needed)
+        return table.by_level(component, codes, levels, needed)
 
     def effect_name(self, component: str, group: str) -> str:
         name, count = f"{component}|{group}", 1
@@ -124,7 +131,8 @@ class Lines:
     ) -> Line:
         equation = self.equations.get(letters(component), Equation(component, component))
         self.predictors[component] = Predictor(Expression.constant(0), LOG, table.labels)  # a place
-        fixed = design(equation.fixed, table).without_aliases(component)
+        spend(_COST_OF_A_LINE + _COST_OF_A_ROW * len(table), f"the line for {component!r}")
+        fixed = design(equation.fixed, table).without_aliases(component, self.warn)
         placed = self._place(
             self, equation, component, table, Role.V if role is Role.BETA else Role.B
         )
@@ -170,6 +178,7 @@ class Lines:
         )
         reader = Reader(table, link, own, [each.part for each in placed if each.part])
         products = tuple(pair for e in placed if isinstance(e.value, tuple) for pair in e.value)
+        has_a_null = role is Role.BETA or default_link.name in ("identity", "atanh")
         self.predictors[component] = Predictor(
             expression,
             link,
@@ -180,6 +189,9 @@ class Lines:
             not products,
             averaged=reader.averaged,
             terms=fixed.terms,
+            levels=np.False_ if has_a_null else fixed.levels,
+            aliases=fixed.aliases,
+            columns=table.columns,
         )
         for each in placed:
             if each.along is not None:

@@ -1,6 +1,7 @@
 """A predictor on rows that the fit may not have seen."""
 
 import itertools
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -8,9 +9,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from hlik.families.links import Link
-from hlik.formula import table as tables
+from hlik.formula.columns.table import Table
 from hlik.formula.spread import Spread
-from hlik.formula.table import Table
 from hlik.terms.description import NewRows, Values
 from hlik.terms.expression import Expression
 
@@ -48,16 +48,17 @@ class Part:
     population: Unseen | None = None
 
 
-def new_table(data: Any, names: list[str], like: Table) -> tuple[Table, Any, np.ndarray]:
-    """The complete rows of the columns named, the index of all rows, and the positions kept."""
-    frame = tables.as_frame(data)
-    columns = tables.used_columns(frame, names, like.context)
-    gaps = [
-        np.zeros(len(frame), dtype=bool),
-        *(each.isna().to_numpy() for each in columns.values()),
-    ]
-    kept = np.flatnonzero(~np.any(gaps, axis=0))
-    return tables.select(columns, frame.index, kept, like.context), frame.index, kept
+def _determined(rows: Table) -> np.ndarray:
+    """The positions of the rows whose value does not depend on which aliased column was dropped."""
+    lost = np.any([np.zeros(len(rows), dtype=bool), *rows.undetermined.values()], axis=0)
+    if lost.any():
+        warnings.warn(
+            f"{lost.sum():,} rows, such as row {rows.row(int(lost.argmax()))}, get NaN, since the "
+            "data cannot estimate them: their values depend on the dropped column "
+            f"{', '.join(list(rows.undetermined)[:5])}.",
+            stacklevel=7,
+        )
+    return np.flatnonzero(~lost)
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ class Reader:
     def _rows(self, data: Any, names: list[str]) -> tuple[Table, Any, np.ndarray]:
         if data is None:
             return self.table, self.table.labels, np.arange(len(self.table))
-        return new_table(data, names, self.table)
+        return self.table.new_rows(data, names)
 
     def at(self, data: Any, values: Values, with_effects: bool) -> NewRows:
         parts = [self.fixed, *self.random] if with_effects else [self.fixed]
@@ -81,6 +82,8 @@ class Reader:
         for part in parts if len(rows) else ():
             more, unseen = part.at(rows, values)
             expression, variance = expression + more, variance + unseen
+        if len(own := _determined(rows)) < len(rows):
+            expression, variance, kept = expression[own], variance[own], kept[own]
         return NewRows(expression, variance, index, kept)
 
     @property
@@ -114,9 +117,13 @@ class Reader:
     ) -> tuple[NewRows, np.ndarray]:
         """By quadrature, and over any effects in their variances by quasi-random points."""
         rows, index, kept = self._rows(data, self.population_variables)
-        found = NewRows(Expression.constant(np.zeros(len(rows))), np.zeros(len(rows)), index, kept)
+
+        def found(averages: np.ndarray) -> tuple[NewRows, np.ndarray]:
+            none = np.zeros(len(own := _determined(rows)))
+            return NewRows(Expression.constant(none), none, index, kept[own]), averages[..., own]
+
         if not len(rows):
-            return found, np.zeros(0)
+            return found(np.zeros(0))
 
         def average(uniform: Callable[[], float]) -> np.ndarray:
             centre, spread = self._distribution(rows, Population(values, variance, uniform))
@@ -129,9 +136,9 @@ class Reader:
         asked = itertools.count()
         plain = average(lambda: 0.5 + 0 * next(asked))
         if not (dimension := next(asked)):
-            return found, plain
+            return found(plain)
         from scipy.stats import qmc
 
         points = qmc.Sobol(dimension, scramble=False).random(_POINTS) + 0.5 / _POINTS
         total = sum((average(iter(point).__next__) for point in points), np.zeros(plain.shape))
-        return found, total / _POINTS
+        return found(total / _POINTS)

@@ -10,7 +10,7 @@ import numpy as np
 from hlik.families.density import Family
 from hlik.families.links import as_link
 from hlik.families.survival import Proportional
-from hlik.formula.events import Strata, require_events, spells_of
+from hlik.formula.events import Strata, is_timed, require_events, spells_of, with_ties
 from hlik.formula.grouped import Groups
 from hlik.formula.lines import LOG, Line, Lines, density_term, require_link
 from hlik.formula.reading import Reading
@@ -23,6 +23,11 @@ from hlik.terms.description import Observed, Values
 from hlik.terms.law import PRECISION, KnownPhi
 from hlik.terms.term import Term
 from hlik.terms.unknown import Role
+
+_LATE_ENTRY = (
+    "Surv(start, stop, status) does not condition a frailty on survival to entry. That suits "
+    "recurrent events and covariates that change, but not a sample of those who survived to start."
+)
 
 
 def _known_phi(function: Any, effects: list[Any]) -> tuple[KnownPhi | None, dict[str, Any]]:
@@ -48,6 +53,8 @@ class ResponseLines:
         self._columns, notes = read_response(self._left, family, reading.table)
         if replaced:
             self._columns = [replaced[name] for name in family.variates]
+            if is_timed(self._left):
+                self._columns = with_ties(self._columns, reading.table.scope)
         lines.notes += notes
         self._baseline = family.baseline if isinstance(family, Proportional) else None
         self._is_timed = isinstance(family, Proportional)
@@ -66,6 +73,9 @@ class ResponseLines:
             for name, parameter in family.parameters.items()
         ]
         self._recursion = next((line.recursion for line in self._built if line.recursion), None)
+        is_on_a_frailty = any(line.reader.random for line in self._built)
+        if is_on_a_frailty and reading.has_entry_times:
+            lines.notes.append(_LATE_ENTRY)
         self.is_structural = self._is_timed or self._recursion is not None
 
     def _in_time(self) -> tuple[Family, list[Any], list[Line], Any]:

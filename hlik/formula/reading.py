@@ -9,15 +9,17 @@ import numpy as np
 import pandas as pd
 
 from hlik.families.density import Family
-from hlik.formula import table as tables
+from hlik.formula.columns import table as tables
+from hlik.formula.columns.evaluator import names_in
+from hlik.formula.columns.frames import as_frame
+from hlik.formula.columns.functions import NAMES
+from hlik.formula.columns.table import Table
 from hlik.formula.densities import as_family, built_in_name, effects_by_name
-from hlik.formula.design import FUNCTIONS, code_variables
 from hlik.formula.events import is_timed, person_periods
 from hlik.formula.lines import letters, variables
-from hlik.formula.recipe import WEIGHTS, Response
+from hlik.formula.recipe import WEIGHTS, Recipe, Response
 from hlik.formula.response import is_binary, response_codes
-from hlik.formula.syntax import Equation, parse
-from hlik.formula.table import Table
+from hlik.formula.syntax import Equation, parse, split
 from hlik.survival.timelines import Periods
 
 _COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
@@ -29,6 +31,7 @@ class Reading:
 
     weights: in the rows that are kept.
     reduced: the same response with only what it uses.
+    memory: what its expressions learn.
     """
 
     prefix: str
@@ -42,12 +45,18 @@ class Reading:
     n_missing: int
     reduced: Response
     index: pd.Index
+    memory: dict[Any, Any]
     periods: Periods | None = None
     source_rows: np.ndarray | None = None
 
     @property
     def components(self) -> tuple[str, ...]:
         return tuple(self.prefix + name for name in self.family.parameters)
+
+    @property
+    def has_entry_times(self) -> bool:
+        left = split(self.reduced.equations[0], "~")[0]
+        return is_timed(left) and len(response_codes(left)) == 3
 
     @property
     def covariates(self) -> tuple[str, ...]:
@@ -57,7 +66,7 @@ class Reading:
 
 def parsed(model: Any, effects: Any, context: Mapping[str, Any]) -> list[Equation]:
     distributions, structures = effects_by_name(effects)
-    functions = FUNCTIONS.keys() | {name for name, each in context.items() if callable(each)}
+    functions = NAMES.keys() | {name for name, each in context.items() if callable(each)}
     return parse(model, functions - distributions.keys(), structures.keys() - functions)
 
 
@@ -105,18 +114,17 @@ def _by_component(
     return by_component
 
 
-def read(
-    name: str, response: Response, effects: Any, context: Mapping[str, Any], missing: str
-) -> Reading:
+def read(name: str, recipe: Recipe, missing: str) -> Reading:
+    response, context = recipe.responses[name], recipe.scope.context
     family, prefix = as_family(response.family), name and f"{name}."
-    equations = parsed(response.equations, effects, context)
+    equations = parsed(response.equations, recipe.effects, context)
     by_component = _by_component(equations, prefix, family, response)
     link, first = response.link, next(iter(family.parameters))
     links = link if isinstance(link, Mapping) else {} if link is None else {first: link}
 
-    frame = tables.as_frame(response.data)
+    frame = as_frame(response.data)
     codes = response_codes(equations[0].left)
-    names = [each for code in codes for each in code_variables(code, frame.columns)]
+    names = [each for code in codes for each in names_in(code, frame.columns)]
     names += [each for equation in equations for each in variables(equation, frame.columns)]
     columns = tables.used_columns(frame, names, context)
     weights: dict[str, Any] = {
@@ -140,18 +148,21 @@ def read(
         link=dict(links),
         **weights,
     )
+    table = tables.select(columns, frame.index, kept, recipe.scope)
+    memory = recipe.learnt.get(name, {})
     reading = Reading(
         prefix,
         family,
         equations,
         by_component,
         {_prefixed(key, prefix, family.parameters): each for key, each in links.items()},
-        tables.select(columns, frame.index, kept, context),
+        replace(table, memory=memory),
         kept,
         {option: each[kept] for option, each in weights.items()},
         int(incomplete.sum()),
         reduced,
         frame.index,
+        memory,
     )
     return _by_period(reading) if is_timed(equations[0].left) and is_binary(family) else reading
 
@@ -182,5 +193,7 @@ def used_context(readings: list[Reading], context: Mapping[str, Any]) -> dict[st
     return {
         name: each
         for name, each in context.items()
-        if name in words and (callable(each) or not all(name in data for data in tables_))
+        if name in words
+        and each is not NAMES.get(name)
+        and (callable(each) or not all(name in data for data in tables_))
     }

@@ -1,13 +1,16 @@
 """What a model was built from, kept so that it can be saved or built again."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hlik.families.density import Family
+from hlik.formula.columns.evaluator import Scope
+from hlik.formula.columns.frames import plain_column
+from hlik.formula.columns.roles import as_labels, in_role
 from hlik.terms.description import ResponseData
 
 WEIGHTS = ("frequency_weights", "precision_weights")
@@ -33,32 +36,47 @@ class Response:
         return f"<hlik Response: {self.equations!r}, {getattr(self.family, 'name', self.family)}>"
 
 
+def _extended(column: pd.Series, last: pd.Series) -> pd.Series:
+    """With one more value, spelt as the column spells it."""
+    if last.notna().all():
+        like = plain_column(column.dropna())
+        last = plain_column(last.reset_index(drop=True))
+        is_text_for_numbers = last.dtype == object and like.dtype != object
+        last = as_labels(last, like) if is_text_for_numbers else in_role(last, like, True)
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        both = [column, last] if column.dtype == last.dtype else [column.astype(object), last]
+        return pd.concat(both, ignore_index=True)
+    levels = column.cat.categories.union(pd.Index(list(last.dropna())), sort=False)
+    values = pd.concat([column.astype(object), last.astype(object)])
+    return pd.Series(pd.Categorical(values, levels, column.cat.ordered))
+
+
 @dataclass(frozen=True)
 class Recipe:
     """responses: by name, which is empty for a lone one. Each has only the columns that it uses,
         and its family's name if that is built in.
     replaced: numbers that stand in for the responses' own.
+    learnt: by response, the memory of an earlier table, for a model that must not learn afresh.
     """
 
     responses: dict[str, Response]
     effects: tuple[Any, ...]
-    context: dict[str, Any]
+    scope: Scope
     replaced: ResponseData = ()
+    learnt: dict[str, dict] = field(default_factory=dict)
 
-    def with_row(self, name: str, row: pd.DataFrame, like: int) -> "Recipe":
+    def with_row(self, name: str, row: pd.DataFrame, like: int, learnt: dict) -> "Recipe":
         """With one more row, of weight 1, that copies row `like` in the columns it lacks."""
         old = self.responses[name]
-        given = {column: row[column].to_numpy() for column in old.data if column in row}
-        last = old.data.iloc[[like]].assign(**given)
-        data = pd.concat([old.data, last], ignore_index=True)
+        columns = {}
         for label, column in old.data.items():
-            if isinstance(column.dtype, pd.CategoricalDtype):
-                levels = column.cat.categories.union(pd.Index(list(last[label])), sort=False)
-                data[label] = pd.Categorical(data[label], levels)
+            last = row[label] if label in row else column.iloc[[like]]
+            columns[label] = _extended(column, last)
+        data = pd.DataFrame(columns, pd.RangeIndex(len(old.data) + 1))
         weights: dict[str, Any] = {
             option: np.append(each, 1.0)
             for option in WEIGHTS
             if (each := getattr(old, option)) is not None
         }
         longer = replace(old, data=data, **weights)
-        return replace(self, responses=self.responses | {name: longer}, replaced=())
+        return replace(self, responses=self.responses | {name: longer}, replaced=(), learnt=learnt)

@@ -9,10 +9,9 @@ import pandas as pd
 from hlik.families.density import Family
 from hlik.families.links import as_link
 from hlik.families.survival import Proportional
-from hlik.formula.design import evaluate, numbers
-from hlik.formula.events import is_timed, require_times
+from hlik.formula.columns.table import Table
+from hlik.formula.events import is_timed, require_times, with_ties
 from hlik.formula.syntax import as_call, split
-from hlik.formula.table import Table
 from hlik.terms.description import Values
 
 
@@ -39,7 +38,9 @@ def is_binary(family: Family) -> bool:
 def read_response(left: str, family: Family, table: Table) -> tuple[list[np.ndarray], list[str]]:
     """The family's response columns, and any note on how they were coded."""
     codes, notes = response_codes(left), []
-    if len(codes) == 1 and is_binary(family) and (text := evaluate(left, table)).dtype.kind == "O":
+    variables = [table.variable(code) for code in codes]
+    may_be_text = len(codes) == 1 and is_binary(family)
+    if may_be_text and (text := table.series(variables[0])).dtype.kind == "O":
         ones, levels = pd.factorize(text, sort=True)
         if len(levels) != 2:
             listed = ", ".join(map(repr, list(levels)[:5]))
@@ -49,7 +50,9 @@ def read_response(left: str, family: Family, table: Table) -> tuple[list[np.ndar
         given = [ones.astype(float)]
         notes.append(f"{left} is coded 1 for {levels[1]!r} and 0 for {levels[0]!r}.")
     else:
-        given = [numbers(code, table) for code in codes]
+        given = [table.numbers(each) for each in variables]
+    if is_timed(left):
+        given = with_ties(given, table.scope)
     columns, is_proportional = _expanded(family, given), isinstance(family, Proportional)
     if len(columns) != len(family.variates) or (is_proportional and not is_timed(left)):
         wanted = ", ".join(family.variates)

@@ -9,13 +9,13 @@ import numpy as np
 
 from hlik.families.links import as_link
 from hlik.formula.blocks import Block
-from hlik.formula.design import Design, design
+from hlik.formula.columns.design import Design, design
+from hlik.formula.columns.table import Table
 from hlik.formula.lines import Lines, Placed, Products
 from hlik.formula.new_rows import Part, Population
 from hlik.formula.response import is_binary
 from hlik.formula.spread import Spread
 from hlik.formula.syntax import RandomTerm
-from hlik.formula.table import Table
 from hlik.terms.description import Derived, Observed, Values
 from hlik.terms.expression import Expression
 from hlik.terms.unknown import Role, Unknown
@@ -92,7 +92,7 @@ def place_shared(
     name = f"loading({term.tag})"
     if any(each.component == name for each in lines.derived):
         name = f"loading({term.tag}, {owner})"
-    columns = design(term.columns, table).without_aliases(name)
+    columns = design(term.columns, table).without_aliases(name, lines.warn)
     loadings = Unknown(name, len(columns.labels), Role.TAU, labels=columns.labels)
     shared = _Shared(source, term.factors, columns, loadings, _reused(term, source, columns))
     products = shared.products(codes)

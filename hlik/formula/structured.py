@@ -1,8 +1,8 @@
 """A structure's call in an equation, read and built."""
 
-import ast
 import inspect
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from hlik.errors import unknown_name
-from hlik.formula.design import Design, code_variables, evaluate
+from hlik.formula.columns.design import Design, most_columns
+from hlik.formula.columns.evaluator import Variable, names_in
+from hlik.formula.columns.table import Table
 from hlik.formula.lines import Line, Lines, Placed, letters, require_link
-from hlik.formula.new_rows import Part, new_table
+from hlik.formula.new_rows import Part
 from hlik.formula.syntax import StructureCall
-from hlik.formula.table import Table
 from hlik.structures import volatility
 from hlik.structures.site import Request, Site, Structure
 from hlik.terms.description import NewRows, Predictor, Values
@@ -24,19 +25,20 @@ from hlik.terms.unknown import Role, Unknown
 
 
 def _option(call: StructureCall, code: str, table: Table) -> Any:
-    if code in table.context:
-        return table.context[code]
-    try:
-        return ast.literal_eval(code)
-    except (ValueError, SyntaxError, TypeError):
+    if code in (context := table.scope.context):
+        return context[code]
+    if set(names_in(code, ())) - context.keys():
         raise ValueError(
             f"In {call.text}, {code!r} is neither a constant nor a name in `context`. Pass an "
             "object as in context={'W': W}."
-        ) from None
+        )
+    return Variable(code, table.scope, nothing := pd.DataFrame(), False).at(nothing)
 
 
-def _columns(call: StructureCall, table: Table) -> tuple[list[pd.Series], dict[str, pd.Series]]:
-    read = [evaluate(code, table).rename(code.strip("`")) for code in call.codes]
+def _columns(
+    call: StructureCall, variables: list[Variable], table: Table
+) -> tuple[list[pd.Series], dict[str, pd.Series]]:
+    read = [table.series(each).rename(each.code.strip("`")) for each in variables]
     for column in (each for each in read if each.dtype.kind == "f"):
         table.require_finite(str(column.name), column.to_numpy())
     return (read[:-1], {"by": read[-1]}) if call.by else (read, {})
@@ -64,7 +66,7 @@ def place_structure(
 
     def parameter(site: Site, request: Request) -> Expression:
         component = f"{request.name}({site.name})"
-        rows = Table(pd.DataFrame(index=range(1)), pd.Index([site.name]), table.context)
+        rows = Table(pd.DataFrame(index=range(1)), pd.Index([site.name]), table.scope)
         if letters(component) in lines.equations:
             if request.codes is None or request.levels is None:
                 raise ValueError(f"{component!r} is one number in {call.text}, so it has no line.")
@@ -80,18 +82,21 @@ def place_structure(
         built[request.name] = line
         return require_link(line, request.link, call.text)
 
-    site = Site(lines.effect_name(owner, call.label), role, parameter, table.known_levels)
-    given, by = _columns(call, table)
+    name, room = lines.effect_name(owner, call.label), most_columns(len(table))
+    site = Site(name, role, parameter, table.known_levels, room)
+    variables = [table.variable(code) for code in call.codes]
+    columns = partial(_columns, call, variables)
+    given, by = columns(table)
     options = {name: _option(call, code, table) for name, code in call.options}
     _require_arguments(structure, call, given, by | options)
     place = len(lines.terms)
     value = structure.build(site, *given, **by, **options)
     lines.terms[place:place] = site._terms
     lines.notes += site._notes
-    names = [name for code in call.codes for name in code_variables(code, table.columns.columns)]
+    names = [name for each in variables for name in each.names]
     along = site.name, given, by.get("by")
     if isinstance(value, volatility.Recursion):
-        value = replace(value, variables=names, times=lambda new: _columns(call, new)[0][0])
+        value = replace(value, variables=names, times=lambda new: columns(new)[0][0])
         return Placed(value, None, None, along)
     if not isinstance(value, Expression) or value.size != len(table):
         raise TypeError(
@@ -106,7 +111,7 @@ def place_structure(
             raise ValueError(f"To predict new rows, {call.name!r} must call site.predict_with.")
         natural = {k: e.link.from_eta(e.expression.evaluate(values)) for k, e in built.items()}
         natural = {k: each if k == "var" else each.item() for k, each in natural.items()}
-        given, by = _columns(call, new)
+        given, by = columns(new)
         return site._predict(natural, *given, **by)
 
     if (required := site._fixed) is None:
@@ -114,9 +119,10 @@ def place_structure(
     frame = required(*given)
 
     def fixed_at(new: Table) -> np.ndarray:
-        return required(*_columns(call, new)[0]).to_numpy(dtype=float)
+        return required(*columns(new)[0]).to_numpy(dtype=float)
 
-    fixed = Design(frame.to_numpy(dtype=float), frame.columns, names, fixed_at)
+    terms = tuple(str(label).partition("[")[0] for label in frame.columns)
+    fixed = Design(frame.to_numpy(dtype=float), frame.columns, terms, names, fixed_at)
     return Placed(value, Part(names, at), fixed, along)
 
 
@@ -137,7 +143,7 @@ def recursive_predictor(
     def at(data: Any, values: Values, with_effects: bool) -> NewRows:
         new, places = linear_at(data, values, with_effects), recursion.places
         if data is not None:
-            times, _, kept = new_table(data, recursion.variables, table)
+            times, _, kept = table.new_rows(data, recursion.variables)
             shared, own, other = np.intersect1d(new.kept, kept, return_indices=True)
             new = NewRows(new.expression[own], new.variance[own], new.index, shared)
             places = recursion.clock.steps(recursion.times(times))[other].astype(int)

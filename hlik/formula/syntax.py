@@ -1,6 +1,5 @@
 """Splitting equations into fixed terms, offsets and random terms. Nothing is evaluated here."""
 
-import math
 import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
@@ -8,7 +7,7 @@ from itertools import pairwise
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 20
-MAX_FIXED_TERMS, MAX_RANDOM_TERMS = 5000, 200
+MAX_RANDOM_TERMS = 200
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _OPTION = re.compile(r"([A-Za-z_]\w*)\s*=(?!=)\s*(.*)", re.DOTALL)
 _CALL = re.compile(r"([A-Za-z_][\w.]*)?\s*\((.*)\)", re.DOTALL)
@@ -132,26 +131,6 @@ def _summands(right: str) -> Iterator[tuple[str, str]]:
     return ((sign, piece) for sign, piece in zip(signs, pieces, strict=True) if piece)
 
 
-def _expanded_size(text: str) -> float:
-    """An upper bound on the terms that products and powers multiply out to."""
-    if len(parts := split(text, "+-")) > 1:
-        return sum(map(_expanded_size, filter(None, parts)))
-    if len(parts := split(text.replace("**", "^"), "*")) > 1:
-        return math.prod(1 + _expanded_size(part) for part in parts) - 1
-    if len(parts := split(text, ":/")) > 1:
-        return math.prod(map(_expanded_size, parts)) * len(split(text, "/"))
-    if len(parts := split(text.replace("**", "^"), "^")) > 1:
-        powers = [float(each) if each.isdecimal() else 20.0 for each in parts[1:]]
-        return max(2.0, _expanded_size(parts[0])) ** min(math.prod(powers), 30)
-    call = as_call(text)
-    return _expanded_size(call[1]) if call and not call[0] else 1.0
-
-
-def _require_few_terms(formula: str) -> None:
-    if _expanded_size(formula) > MAX_FIXED_TERMS:
-        raise ValueError(f"{formula[:60]!r} multiplies out to more than {MAX_FIXED_TERMS:,} terms.")
-
-
 def _random_terms(text: str, distribution: str, inside: str) -> Iterator[RandomTerm]:
     columns, *middle, group = split(inside, "|")
     levels = [tuple(map(unquoted, split(level, ":"))) for level in split(group, "/")]
@@ -159,7 +138,6 @@ def _random_terms(text: str, distribution: str, inside: str) -> Iterator[RandomT
         raise ValueError(f"Cannot read the random term {text!r}. Write it like (1 + x | g).")
     if len(levels) > MAX_DEPTH:
         raise ValueError(f"A random term nests its factors more than {MAX_DEPTH} deep.")
-    _require_few_terms(columns)
     tag = middle[0] if middle and middle[0] else None
     for depth in range(1, len(levels) + 1):  # a/b means a and a:b
         factors = sum(levels[:depth], ())
@@ -211,7 +189,6 @@ def _equation(line: str, functions: Collection[str], structures: Collection[str]
             )
         else:
             fixed += [sign, piece]
-    _require_few_terms(" ".join(fixed))
     if len(random) + len(calls) > MAX_RANDOM_TERMS:
         raise ValueError(f"An equation has more than {MAX_RANDOM_TERMS} random terms.")
     parts = tuple(offsets), tuple(random), tuple(calls), tuple(strata)

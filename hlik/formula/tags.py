@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from hlik.formula.columns.table import Table
 from hlik.formula.syntax import RandomTerm
-from hlik.formula.table import Table
+from hlik.labels import joined, positions
 
 if TYPE_CHECKING:
     from hlik.formula.reading import Reading
@@ -46,20 +47,47 @@ class Tags:
         return any(term.distribution == SHARED and term.tag not in own for term in terms)
 
     def groups(self, term: RandomTerm, table: Table) -> tuple[np.ndarray, pd.Index]:
-        codes, levels = table.groups(term.factors)
-        if (union := self._levels.get(term.tag)) is None or not levels.isin(union).all():
-            return codes, levels
-        return union.get_indexer(levels)[codes], union.rename(levels.name)
+        codes, keys = table.groups(term.factors)
+        if (union := self._levels.get(term.tag)) is None:
+            return codes, keys
+        if ((places := positions(union, keys)) < 0).any():
+            return codes, keys
+        if len(np.unique(places)) < len(places):
+            raise ValueError(
+                f"Several labels of {term.text} are one label in another response. Give their "
+                "columns the same type."
+            )
+        return places[codes], union.set_names(_names(keys, union.nlevels))
+
+
+def _names(keys: pd.Index, count: int) -> list[str]:
+    names = list(map(str, keys.names))
+    return names if len(names) == count else [":".join(names)]
+
+
+def _with_those_of(union: pd.Index, keys: pd.Index) -> pd.Index:
+    """Sorted by label, unless both have the same levels in the same order."""
+    places = positions(union, keys)
+    if np.array_equal(places, np.arange(len(union))):
+        return union
+    union = union.append(keys[places < 0])
+    try:
+        return union[joined(union).argsort()]
+    except TypeError:  # numbers beside text have no order
+        return union
 
 
 def _union(tag: str | None, by_response: dict[str, pd.Index]) -> pd.Index:
-    union = reduce(pd.Index.union, by_response.values())
-    if len(union) == sum(map(len, by_response.values())):
+    every = list(by_response.values())
+    if len({each.nlevels for each in every}) > 1:
+        every = list(map(joined, every))
+    union = reduce(_with_those_of, every)
+    if len(union) == sum(map(len, every)):
         examples = ", ".join(
-            f"{name[:-1]} has {e.tolist()[0]!r}" for name, e in by_response.items()
+            f"{name[:-1]} has {joined(e).tolist()[0]!r}" for name, e in by_response.items()
         )
         raise ValueError(
             f"The tag {tag!r} joins responses that have no level in common: {examples}. Levels "
-            "match by label, so give their columns the same type."
+            "match by label."
         )
     return union

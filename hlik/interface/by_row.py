@@ -8,7 +8,8 @@ import pandas as pd
 
 from hlik.cores import cached_property
 from hlik.errors import require_choice
-from hlik.formula.table import as_frame, weights_of
+from hlik.formula.columns.frames import as_frame
+from hlik.formula.columns.table import weights_of
 from hlik.interface.estimates import Estimates, quietly
 from hlik.results.intervals import normal_quantile
 from hlik.results.prediction import Average, Prediction

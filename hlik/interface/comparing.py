@@ -29,7 +29,7 @@ def compare(*fits: Fit, criterion: str = "auto") -> pd.DataFrame:
     for each in fits:
         each._require_converged("compare()")
     require_same_rows([each._fitted for each in fits])
-    outlines = [Outline(each._fitted) for each in fits]
+    outlines = [Outline(each._fitted, fits[0]._fitted) for each in fits]
     table = pd.DataFrame(
         {
             "model": outline.fitted.model.outline,

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hlik.errors import ConvergenceWarning, require_choice
-from hlik.formula.build import rebuild
+from hlik.formula.build import VERSION_1_NOTE, rebuild
 from hlik.interface.by_row import ByRow
 from hlik.interface.estimates import quietly
 from hlik.interface.inference import Inference
@@ -130,11 +130,19 @@ def load(
     context: Mapping[str, Any] | None = None,
     known_phi: Any = None,
     model: Model | None = None,
+    memory: float | None = None,
 ) -> Fit:
     """Read a saved fit. The file holds no code, and none of it is run.
 
     Pass back whatever was your own, as it was given to `hlik.fit`: a family or a list of them,
     effects and structures, the functions in `context`, `known_phi`, or a `model` of terms.
+
+    memory: roughly the bytes that loading may take, in place of a limit set by the file's size.
     """
+    if memory is not None and not (isinstance(memory, int | float) and memory > 0):
+        raise ValueError(f"`memory` must be a positive number of bytes, not {memory!r}.")
     own = saving.PassedBack(family, effects, context or {}, known_phi, model)
-    return Fit(saving.load(path, own))
+    fitted = saving.load(path, own, memory)
+    if VERSION_1_NOTE in fitted.model.description.notes:
+        warnings.warn(VERSION_1_NOTE, stacklevel=3)
+    return Fit(fitted)

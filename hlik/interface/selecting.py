@@ -10,6 +10,7 @@ import pandas as pd
 
 from hlik.errors import ConvergenceWarning, NoMode, require_choice, require_count
 from hlik.families.density import Family
+from hlik.formula.columns.evaluator import Scope
 from hlik.formula.recipe import Recipe, Response
 from hlik.interface.estimates import quietly
 from hlik.progress import progress_bar
@@ -100,7 +101,7 @@ def select(
     weights = {"frequency_weights": frequency_weights, "precision_weights": precision_weights}
     response = Response(model, family=family, data=data, link=link, **weights)
     listed = tuple(effects) if isinstance(effects, list | tuple) else (effects,)
-    split = Split(Recipe({"": response}, listed, dict(context or {})), missing, standardize)
+    split = Split(Recipe({"": response}, listed, Scope(dict(context or {}))), missing, standardize)
     choice = Choice(penalty, float(w), _graph(split, groups, bilevel, hierarchy, parents))
     is_validated = strength is None and criterion == "cv"
     by_fold = folds_of(split.clusters(clusters, folds), folds, seed) if is_validated else None

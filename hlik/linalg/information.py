@@ -8,12 +8,15 @@ from scipy import sparse
 from hlik.derivatives.coordinates import apply, by_output
 from hlik.derivatives.likelihood import Expansion, HLikelihood, Leverages
 from hlik.derivatives.row_term import RowExpansion, RowTerm
+from hlik.limits import memory, spend
 from hlik.linalg.factor import SparseFactor
-from hlik.linalg.plan import MAX_PLAN_ENTRIES, Plan, TooMuchFill
+from hlik.linalg.ordering import TooMuchFill
+from hlik.linalg.plan import MAX_PLAN_ENTRIES, Plan
 
 # The pieces of W that reach each stored entry: coordinates i and j, a row of W, a multiplier.
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 _PRODUCTS_AT_ONCE, _WIDEST_LOOKUP = 2_000_000, 48
+_BYTES_FOR_A_PRODUCT = 16
 
 
 def _row_products(left: Any, right: Any, same: bool) -> Entries:
@@ -22,7 +25,7 @@ def _row_products(left: Any, right: Any, same: bool) -> Entries:
     if same and (counts_left == 1).all():
         return left.indices, left.indices, np.arange(left.nnz, dtype=np.int32), left.data**2
     counts = counts_left.astype(np.int64) * counts_right
-    if counts.sum() > MAX_PLAN_ENTRIES / 2:
+    if counts.sum() > min(MAX_PLAN_ENTRIES / 2, memory() / _BYTES_FOR_A_PRODUCT):
         raise TooMuchFill
     if counts.sum() > 2 * _PRODUCTS_AT_ONCE and len(counts) > 1:
         half = len(counts) // 2
@@ -33,6 +36,7 @@ def _row_products(left: Any, right: Any, same: bool) -> Entries:
             strict=True,
         )
         return tuple(map(np.concatenate, parts))  # type: ignore[return-value]
+    spend(2 * counts.sum(), "the products of its effects")
     rows = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
     first, second = left.indptr[rows], right.indptr[rows]
     if counts.max(initial=0) > 1:
@@ -80,8 +84,8 @@ class Information:
             names = h.coordinates.names(effects)
             raise ValueError(
                 f"The effects {', '.join(names)} are so interlinked that their factor would pass "
-                f"the limit of {MAX_PLAN_ENTRIES:,} entries. Drop or coarsen the largest crossed "
-                "factor."
+                f"the limit of {MAX_PLAN_ENTRIES:,} entries, or the memory of this machine. Drop "
+                "or coarsen the largest crossed factor."
             ) from None
         self.assembly = [
             {key: self._scatter(term, key, e) for key, e in by_key.items()}

@@ -12,10 +12,23 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from hlik.errors import OverLimit
+
 # Once every node of a component touches this share of it, dense LAPACK is faster.
 _DENSE_SHARE = 0.1
 _DENSE_FROM = 9  # smaller components are cheaper as scalar pivots
 _SMALL_REST = (100, 2000)
+_WELL_LINKED = 32  # the degree from which a graph's reach foretells its dense remainder
+
+
+class TooMuchFill(OverLimit):
+    """The factor would not fit in memory."""
+
+    def __init__(self, *_: Any) -> None:
+        super().__init__(
+            "The effects are so interlinked that their factor would pass its limit, or the memory "
+            "of this machine."
+        )
 
 
 def _indicator(labels: np.ndarray) -> Any:
@@ -77,11 +90,35 @@ def _largest_factor(graph: Any, phase: np.ndarray) -> np.ndarray | None:
     return chosen if is_full and connected_components(graph)[0] == 1 else None
 
 
-def elimination_rounds(pattern: Any, phase: np.ndarray) -> Iterator[tuple[Any, Any]]:
+def _dense_remainder(graph: Any, sizes: np.ndarray) -> float:
+    """About how many coordinates will end in one dense block, once elimination has stalled.
+
+    Where three steps from a typical node reach many, no small set separates them, and nearly all
+    of them stay. A chain or a lattice reaches few. Hubs are set aside, since they reach any node
+    and cost only their own rows.
+    """
+    degrees = np.diff(graph.indptr)
+    is_plain = degrees <= 4 * np.median(degrees)
+    nodes, found = np.flatnonzero(is_plain), []
+    for start in nodes[np.linspace(0, len(nodes) - 1, 7).astype(int)]:
+        reached, counts = np.arange(len(sizes)) == start, []
+        for _ in range(3):
+            reached = (graph @ reached) & is_plain
+            counts.append(reached.sum())
+        # The share that stays, as measured on random crossed designs.
+        share = (1 - 1.5 / counts[0] ** 0.5) * (counts[0] >= _WELL_LINKED)
+        found.append(share * sizes[reached].sum())
+    return float(np.median(found))
+
+
+def elimination_rounds(
+    pattern: Any, phase: np.ndarray, widest: float = np.inf
+) -> Iterator[tuple[Any, Any]]:
     """For each round, two sparse matrices with a row per pivot: its coordinates and its border.
 
     The border is the later coordinates that the pivot touches, fill included. Each phase, from 0
-    to 2, is eliminated before the next.
+    to 2, is eliminated before the next. A graph that is heading for a dense block of more than
+    `widest` coordinates is refused before its fill is built.
     """
     n = pattern.shape[0]
     rng = np.random.default_rng(0)
@@ -104,6 +141,9 @@ def elimination_rounds(pattern: Any, phase: np.ndarray) -> Iterator[tuple[Any, A
         sizes = np.diff(members.indptr).astype(np.int64)
         chosen = _independent_set(graph, sizes, phase == phase.min(), rng)
         pivots, rest = np.flatnonzero(chosen), np.flatnonzero(~chosen)
+        is_stalled = 10 * len(pivots) < len(rest) and graph.nnz > _WELL_LINKED * len(sizes)
+        if is_stalled and sizes.sum() > widest and _dense_remainder(graph, sizes) > widest:
+            raise TooMuchFill
         links = graph[pivots][:, rest]
         yield members[pivots], links @ members[rest]
         graph = sparse.csr_array(graph[rest][:, rest] + links.T.tocsr() @ links)

@@ -10,14 +10,12 @@ from typing import Any
 import numpy as np
 
 from hlik.cores import cached_property
-from hlik.linalg.ordering import elimination_rounds
+from hlik.limits import memory, spend
+from hlik.linalg.ordering import TooMuchFill, elimination_rounds
 
 MAX_PLAN_ENTRIES = 400_000_000
+_BYTES_FOR_AN_ENTRY = 100  # of the factor, over a whole fit; about 140 were measured
 _AT_ONCE = 100_000
-
-
-class TooMuchFill(ValueError):
-    """The factor would not fit in memory."""
 
 
 @dataclass
@@ -82,7 +80,9 @@ class Plan:
         phase[self.pinned] = 2
         self.steps: list[Step] = []
         self.size = self._work = 0
-        for pivots, borders in elimination_rounds(pattern, phase) if n else ():
+        self._room = memory() / _BYTES_FOR_AN_ENTRY
+        widest = min(2 * MAX_PLAN_ENTRIES, self._room) ** 0.5
+        for pivots, borders in elimination_rounds(pattern, phase, widest) if n else ():
             self._add_round(pivots, borders)
         self.spare = self.size  # takes the updates of padded entries
         self.size += 1
@@ -95,9 +95,12 @@ class Plan:
         pivots.sort_indices()
         borders.sort_indices()
         sizes, widths = np.diff(pivots.indptr), np.diff(borders.indptr).astype(np.int64)
-        self._work += int(((sizes + widths) ** 2.0).sum() / 2)
-        if self._work > MAX_PLAN_ENTRIES:
+        self._work += (work := int(((sizes + widths) ** 2.0).sum() / 2))
+        stored = self.size + (sizes * (sizes + widths)).sum()
+        # Beside what is stored, each pair in a border keeps the place of its update.
+        if self._work > MAX_PLAN_ENTRIES or stored + self._work / 10 > self._room:
             raise TooMuchFill
+        spend(work + 3 * (stored - self.size), "the factor of its effects")
         shapes = sizes.astype(np.int64) * (2 * self.n + 1) + padded_width(widths)
         order = np.argsort(shapes, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(shapes[order])) + 1):

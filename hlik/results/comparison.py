@@ -9,35 +9,41 @@ from hlik.criteria.methods import for_likelihood
 from hlik.errors import NoMode
 from hlik.results.fitted import Fitted
 from hlik.results.nesting import Outline
+from hlik.results.pairing import Rows, are_alike, paired
 
 _ZERO = 1e-6  # a statistic below this is the point mass of a mixture
 
 
-def _rows(fitted: Fitted) -> list[np.ndarray]:
-    """Each response with its weights, in an order that does not depend on the table's."""
+def _responses(fitted: Fitted) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each with its weights."""
     if not fitted.model.description.responses:
-        y = fitted.model.terms[0].data.get("y", np.zeros(1))
-        return [np.array([fitted.model.nobs]), np.sort(y, axis=None)]
-    found = []
-    for each in fitted.model.responses("compare()"):
-        weights = np.ones(len(each.kept)) if each.term.weights is None else each.term.weights
-        values, codes = np.unique(
-            sum(each.columns) if each.is_timed else each.columns[0], return_inverse=True
+        y = np.ravel(fitted.model.terms[0].data.get("y", 0.0))
+        return [(y, np.full(len(y), fitted.model.nobs))]
+    return [
+        (
+            sum(each.columns) if each.is_timed else each.columns[0],
+            np.ones(len(each.kept)) if each.term.weights is None else each.term.weights,
         )
-        found.append(np.concatenate([values, np.bincount(codes, weights)]))
-    return found
+        for each in fitted.model.responses("compare()")
+    ]
+
+
+def _dropped_the_same(first: Fitted, other: Fitted) -> bool:
+    """Two fits of one table can lose different rows that have the same responses."""
+    pairs = zip(first.model.description.responses, other.model.description.responses, strict=False)
+    return all(
+        np.array_equal(a.kept, b.kept) or paired(Rows.of(first, a), Rows.of(other, b))[1]
+        for a, b in pairs
+        if a.index.equals(b.index)
+    )
 
 
 def require_same_rows(fits: list[Fitted]) -> None:
     first = fits[0]
     for k, other in enumerate(fits[1:], 2):
-        own, theirs = _rows(first), _rows(other)
-        is_same = len(own) == len(theirs) and all(map(np.array_equal, own, theirs))
-        tables = zip(
-            first.model.description.responses, other.model.description.responses, strict=False
-        )
-        is_same &= all(np.array_equal(a.kept, b.kept) for a, b in tables if a.index.equals(b.index))
-        if not is_same:
+        own, theirs = _responses(first), _responses(other)
+        is_same = len(own) == len(theirs) and all(map(are_alike, own, theirs))
+        if not (is_same and _dropped_the_same(first, other)):
             raise ValueError(
                 f"Fits 1 and {k} are on different rows or responses ({first.model.nobs:,} and "
                 f"{other.model.nobs:,} rows), so their likelihoods do not compare. Drop the rows "

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
+from hlik.labels import in_order
 from hlik.results.fitted import Fitted
+from hlik.results.pairing import Rows, paired
 from hlik.terms.term import EffectTerm
 from hlik.terms.unknown import Role, Unknown
 
@@ -37,11 +40,27 @@ class Span:
         return self.contains(other) and other.contains(self)
 
 
-class Outline:
-    """A fit's components, under keys that do not depend on how its random terms were grouped."""
+def _orders(like: Fitted, fitted: Fitted) -> dict[str | None, np.ndarray]:
+    """For each parameter of a response; under None, for a model of terms."""
+    if not (fitted.model.description.responses and like.model.description.responses):
+        sides = [np.ravel(each.model.terms[0].data.get("y", 0.0)) for each in (like, fitted)]
+        rows = [Rows(y[:, None], pd.DataFrame(), pd.RangeIndex(len(y))) for y in sides]
+        return {None: paired(*rows)[0]}
+    orders: dict[str | None, np.ndarray] = {}
+    for a, b in zip(*(e.model.responses("compare()") for e in (like, fitted)), strict=True):
+        orders |= dict.fromkeys(b.components, paired(Rows.of(like, a), Rows.of(fitted, b))[0])
+    return orders
 
-    def __init__(self, fitted: Fitted) -> None:
+
+class Outline:
+    """A fit's components, under keys that do not depend on how its random terms were grouped.
+
+    Their rows are put in the order that they have in the fit `like`.
+    """
+
+    def __init__(self, fitted: Fitted, like: Fitted) -> None:
         self.fitted, self._model = fitted, fitted.model
+        self._orders = _orders(like, fitted)
         self._lines = fitted.model.description.predictors
         self.unknowns = {self._key(u): u for u in fitted.model.with_role(Role.BETA, Role.TAU)}
         self.spans = {key: self._span(unknown) for key, unknown in self.unknowns.items()}
@@ -65,6 +84,11 @@ class Outline:
         matrix, free = expression.maps[unknown], np.isnan(held)
         matrix = matrix.toarray() if sparse.issparse(matrix) else matrix
         offset = expression.offset + matrix[:, ~free] @ held[~free]
+        order = self._orders.get(unknown.name, self._orders.get(None, ()))
+        if line is not None and line.effect is not None:
+            order = in_order(line.index) if line.columns.size else ()
+        if len(order) == len(matrix):
+            matrix, offset = matrix[order], offset[order]
         return Span(matrix[:, free], offset, line.link.name if line else None)
 
     def keys(self, role: Role) -> set[tuple[Any, ...]]:

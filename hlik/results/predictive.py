@@ -132,7 +132,8 @@ class Predictive:
         fitted, own, recipe = self._fitted, self._observed, self._fitted.model.recipe
         old = [np.column_stack(each.columns) for each in fitted.model.responses("predictive()")]
         name = list(recipe.responses)[self._t]
-        model = fitted.model.rebuilt(recipe.with_row(name, self._new.iloc[[row]], own.kept[0]))
+        new, learnt = self._new.iloc[[row]], fitted.model.description.learnt
+        model = fitted.model.rebuilt(recipe.with_row(name, new, own.kept[0], learnt))
         longer = model.responses("predictive()")
 
         def responses(value: float) -> dict[str, np.ndarray]:

@@ -158,7 +158,9 @@ def _packed(refitter: Refitter) -> bytes:
     """What a worker needs. cloudpickle carries the user's own densities."""
     model = copy.copy(refitter.h.model)
     recipe = model.description.recipe if model.description.is_structural else None
-    model.description = replace(model.description, predictors={}, curves={}, recipe=recipe)
+    model.description = replace(
+        model.description, predictors={}, curves={}, learnt={}, recipe=recipe
+    )
     return cloudpickle.dumps(replace(refitter, h=model))  # type: ignore[arg-type]
 
 

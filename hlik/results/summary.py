@@ -10,6 +10,7 @@ import pandas as pd
 from hlik.results.fitted import Fitted
 from hlik.results.intervals import normal_quantile
 from hlik.results.variances import Variances
+from hlik.terms.unknown import Role
 
 _WIDTH = 88
 
@@ -33,7 +34,8 @@ def _coefficient_table(rows: pd.DataFrame) -> pd.DataFrame:
         "z": ["" if np.isnan(each) else f"{each:.2f}" for each in rows["statistic"]],
         "p": [_p_value(each) for each in rows["p_value"]],
     }
-    return pd.DataFrame(columns, index=[str(term) for term in rows["term"]])
+    table = pd.DataFrame(columns, index=[str(term) for term in rows["term"]])
+    return table if rows["is_tested"].any() else table.drop(columns=["z", "p"])
 
 
 @dataclass(frozen=True, repr=False)
@@ -108,9 +110,31 @@ def _header(fitted: Fitted) -> list[str]:
     ]
 
 
+def _of_partial_correlations(fitted: Fitted) -> list[str]:
+    derived = fitted.model.description.derived
+    return list({each.component: None for each in derived if each.link.name == "atanh"})
+
+
+def _is_tested(fitted: Fitted) -> np.ndarray:
+    """The level of a dispersion has no null at 0 on its link scale: that is a variance of 1."""
+    tested, description = np.ones(len(fitted.coefficients.status), bool), fitted.model.description
+    for unknown in fitted.model.with_role(Role.TAU):
+        line, own = description.predictors.get(unknown.name), fitted.rows_of(unknown)
+        if line is not None:
+            tested[own] = ~line.levels
+        elif not description.equations:  # terms do not say what their dispersions mean
+            tested[own] = False
+    return tested
+
+
 def _notes(fitted: Fitted) -> list[str]:
     notes = [verdict(fitted), *fitted.model.description.notes, *fitted.method.notes]
     notes += [*fitted.solution.notes, *fitted.solution.cautions]
+    if partial := _of_partial_correlations(fitted):
+        notes.append(
+            f"The coefficients of {', '.join(partial)} are the atanh of partial correlations. The "
+            "table of effects gives the correlations themselves."
+        )
     if on_boundary := fitted.coefficients.named("boundary"):
         notes.append(f"On the boundary: {on_boundary}. The fit equals that of the limiting model.")
     if not fitted.solution.failure and (lost := fitted.coefficients.named("undetermined")):
@@ -128,6 +152,9 @@ def summary(fitted: Fitted) -> Summary:
     likelihoods = pd.DataFrame(
         {"-2 loglik": [-2 * fitted.loglik(k) for k in kinds], "AIC": map(fitted.aic, kinds)}, kinds
     )
-    tidy = table.tidy(normal_quantile(0.95)).assign(status=table.status.to_numpy())
+    tidy = table.tidy(normal_quantile(0.95))
+    tidy = tidy.assign(status=table.status.to_numpy(), is_tested=_is_tested(fitted))
+    tidy.loc[~tidy["is_tested"], ["statistic", "p_value"]] = np.nan
+    tidy = tidy[~tidy["component"].isin(_of_partial_correlations(fitted))]
     variances = Variances(fitted).wald(0.95)
     return Summary(_header(fitted), tidy, links, variances, likelihoods, _notes(fitted))

@@ -12,6 +12,7 @@ from hlik.results.prediction import Prediction
 from hlik.results.prior import Prior
 from hlik.terms.description import Observed, Values
 from hlik.terms.model import match_name
+from hlik.ties import snapped
 
 _MOST_ENTRIES = 50_000_000
 _CLOGLOG = as_link("cloglog")
@@ -108,7 +109,9 @@ class Survival:
                 f"{len(new):,} curves at {len(times):,} times pass the limit of {_MOST_ENTRIES:,} "
                 "values. Give fewer rows, or `times`."
             )
-        found = (self._by_period if self._is_grouped else self._in_time)(new, times, effects)
+        found = (self._by_period if self._is_grouped else self._in_time)(
+            new, snapped(times, self.event_times), effects
+        )
         return pd.DataFrame(found, pd.Index(times, name="time"), new.index)
 
     def _in_time(self, new: pd.DataFrame, times: np.ndarray, effects: str) -> np.ndarray:

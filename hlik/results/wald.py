@@ -1,6 +1,7 @@
 """Wald tests of linear hypotheses, with Satterthwaite's degrees of freedom where they apply."""
 
 import re
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -38,14 +39,15 @@ def _from_text(text: str, labels: list[str], terms: list[str]) -> Hypothesis:
     return np.atleast_2d(constraints.constraint_matrix), np.asarray(constraints.constraint_values)
 
 
-def _read(given: Any, labels: list[str], terms: list[str]) -> Hypothesis:
+def _read(given: Any, labels: list[str], terms: list[str], kept: int) -> Hypothesis:
+    """A matrix need have weights only for the first `kept` labels."""
     if isinstance(given, str):
         return _from_text(given, labels, terms)
     if isinstance(given, Mapping | pd.Series):
         weights = {match_name("term", label, labels): each for label, each in given.items()}
         given = [weights.get(label, 0.0) for label in labels]
     elif isinstance(given, list | tuple) and given and isinstance(given[0], str | Mapping):
-        matrices, targets = zip(*(_read(each, labels, terms) for each in given), strict=True)
+        matrices, targets = zip(*(_read(each, labels, terms, kept) for each in given), strict=True)
         return np.vstack(matrices), np.concatenate(targets)
     try:
         matrix = np.atleast_2d(np.asarray(given, dtype=float))
@@ -53,9 +55,15 @@ def _read(given: Any, labels: list[str], terms: list[str]) -> Hypothesis:
         raise TypeError(
             f"A hypothesis is text, a dict of weights or a matrix, not {given!r}."
         ) from None
-    if matrix.ndim != 2 or matrix.shape[1] != len(labels) or not np.isfinite(matrix).all():
-        raise ValueError(f"A contrast needs a finite weight for each of {', '.join(labels)}.")
-    return matrix, np.zeros(len(matrix))
+    if (
+        matrix.ndim != 2
+        or matrix.shape[1] not in (kept, len(labels))
+        or not np.isfinite(matrix).all()
+    ):
+        raise ValueError(
+            f"A contrast needs a finite weight for each of {', '.join(labels[:kept])}."
+        )
+    return np.pad(matrix, [(0, 0), (0, len(labels) - matrix.shape[1])]), np.zeros(len(matrix))
 
 
 class _Satterthwaite:
@@ -125,22 +133,56 @@ def _test(
     return [*shown, statistic, count, df, p]
 
 
+class _Columns:
+    """A component's coefficients, followed by the aliased columns that were dropped from it."""
+
+    def __init__(self, fitted: Fitted, unknown: Unknown) -> None:
+        self.kept = list(map(str, unknown.labels))
+        line = fitted.model.description.predictors.get(unknown.name)
+        aliases = line.aliases if line else pd.DataFrame()
+        self.labels = self.kept + [label for _, label in aliases.columns]
+        terms = [*(line.terms if line else self.kept), *(term for term, _ in aliases.columns)]
+        self.terms = ["Intercept" if term == "1" else term for term in terms]
+        self._weights = np.zeros((len(self.kept), aliases.shape[1]))
+        if aliases.size:  # a structure's own columns come last, and explain none
+            self._weights[: len(aliases)] = aliases.to_numpy()[: len(self.kept)]
+
+    def estimable(self, name: str, hypothesis: Hypothesis) -> Hypothesis | None:
+        """On the kept columns; None if the answer depends on which were dropped.
+
+        A dropped column that is tested by itself, as in a whole term, adds nothing to the test.
+        """
+        (matrix, target), count = hypothesis, len(self.kept)
+        is_idle = ~matrix[:, :count].any(axis=1) & (np.count_nonzero(matrix, axis=1) == 1)
+        is_idle &= target == 0
+        free = matrix[is_idle, count:].any(axis=0)
+        own, others = matrix[~is_idle, :count], matrix[~is_idle, count:]
+        excess = np.abs(own @ self._weights - others) > 1e-8 * (np.abs(own) @ np.abs(self._weights))
+        if (len(own) or not is_idle.any()) and not excess[:, ~free].any():
+            return own, target[~is_idle]
+        warnings.warn(
+            f"The test of {name!r} is NaN, since the data cannot estimate it: it depends on which "
+            f"aliased column was dropped ({', '.join(self.labels[count:][:5])}).",
+            stacklevel=5,
+        )
+        return None
+
+
 def wald_table(fitted: Fitted, errors: str, unknown: Unknown, hypothesis: Any) -> pd.DataFrame:
-    table, labels = fitted.with_errors(errors), list(map(str, unknown.labels))
-    line = fitted.model.description.predictors.get(unknown.name)
-    terms = ["Intercept" if term == "1" else term for term in line.terms] if line else labels
-    asked = dict.fromkeys(terms) if hypothesis is None else None
-    if asked is None:
-        name = hypothesis if isinstance(hypothesis, str) else "contrast"
-        hypotheses = {name: _read(hypothesis, labels, terms)}
+    table, columns = fitted.with_errors(errors), _Columns(fitted, unknown)
+    if hypothesis is None:
+        asked = {term: term for term in columns.terms[: len(columns.kept)]}
     else:
-        hypotheses = {term: _from_text(term, labels, terms) for term in asked}
+        asked = {hypothesis if isinstance(hypothesis, str) else "contrast": hypothesis}
     is_normal = errors != "sandwich" and _Satterthwaite.applies(fitted, unknown)
     degrees = _Satterthwaite(fitted, unknown).degrees if is_normal else lambda _: np.inf
-    own = fitted.rows_of(unknown)
+    own, rows = fitted.rows_of(unknown), []
     estimate = table.estimate.to_numpy()[own]
     covariance = table.covariance.to_numpy()[np.ix_(own, own)]
-    rows = [
-        _test(repr(name), each, estimate, covariance, degrees) for name, each in hypotheses.items()
-    ]
-    return pd.DataFrame(rows, pd.Index(list(hypotheses), name="hypothesis"), _COLUMNS)
+    for name, given in asked.items():
+        read = _read(given, columns.labels, columns.terms, len(own))
+        if (found := columns.estimable(name, read)) is None:
+            rows.append([np.nan] * len(_COLUMNS))
+        else:
+            rows.append(_test(repr(name), found, estimate, covariance, degrees))
+    return pd.DataFrame(rows, pd.Index(list(asked), name="hypothesis"), _COLUMNS)

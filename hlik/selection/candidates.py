@@ -9,12 +9,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from hlik.formula.build import from_readings
-from hlik.formula.design import design
+from hlik.formula.columns.design import design
+from hlik.formula.columns.frames import as_frame
+from hlik.formula.columns.table import column_of
 from hlik.formula.lines import letters
-from hlik.formula.new_rows import new_table
 from hlik.formula.reading import Reading, read
 from hlik.formula.recipe import Recipe
-from hlik.formula.table import as_frame, column_of
 from hlik.terms.model import Model
 
 
@@ -25,8 +25,8 @@ class Split:
     """
 
     def __init__(self, recipe: Recipe, missing: str, standardize: bool) -> None:
-        self._recipe, response = recipe, recipe.responses[""]
-        reading = self.reading = read("", response, recipe.effects, recipe.context, missing)
+        self._recipe = recipe
+        reading = self.reading = read("", recipe, missing)
         self._design = design(reading.equations[0].fixed, reading.table)
         self.weights = reading.weights.get("frequency_weights", np.ones(len(reading.table)))
         self.model = self.remaining()
@@ -67,7 +67,7 @@ class Split:
 
     def at(self, new: Any) -> np.ndarray:
         """The candidates in new rows; NaN where one is missing."""
-        table, index, kept = new_table(new, self._design.variables, self.reading.table)
+        table, index, kept = self.reading.table.new_rows(new, self._design.variables)
         matrix = np.full((len(index), len(self.labels)), np.nan)
         if len(kept):
             matrix[kept] = self._design.at(table)[:, self._own]

@@ -185,7 +185,8 @@ def _powers(label: str) -> Counter[str]:
         name = re.sub(r"(?<=[\w)`])\[.*\]$", "", factor)
         try:
             tree = ast.parse(
-                re.sub(r"`([^`]*)`", lambda m: re.sub(r"\W", "_", m[1]), name), mode="eval"
+                re.sub(r"`([^`]*)`", lambda m: re.sub(r"\W", "_", m[1]), name).replace("^", "**"),
+                mode="eval",
             )
             powers += _of_code(tree.body)
         except SyntaxError:

@@ -1,18 +1,24 @@
 """A fit's recipe and solution in a file. The user's own functions are saved by name alone."""
 
+import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import IO, Any
 
 from hlik.families.density import Family
 from hlik.formula.build import rebuild
-from hlik.formula.known_code import require_known_code
+from hlik.formula.columns.evaluator import Scope
 from hlik.formula.recipe import WEIGHTS, Recipe, Response
+from hlik.limits import OverAllowance, allowing
 from hlik.results.fitted import Fitted
 from hlik.storage import archive
 from hlik.storage.state import restored, state_of
 from hlik.terms.model import Model
+
+# What loading may build, in numbers.
+_FOR_ANY_FILE, _FOR_EACH_BYTE = 60e6, 20
 
 
 def _plain_response(response: Response) -> dict[str, Any]:
@@ -27,19 +33,31 @@ def _plain_response(response: Response) -> dict[str, Any]:
     }
 
 
-def save(fitted: Fitted, path: str | os.PathLike) -> None:
+def _content(fitted: Fitted) -> dict[str, Any]:
     content = state_of(fitted) | {"responses": None}
-    if (recipe := fitted.model.recipe) is not None:
-        require_known_code(recipe)
-        text = " ".join(fitted.model.description.equations)
-        content |= {
-            "responses": {name: _plain_response(each) for name, each in recipe.responses.items()},
-            "replaced": list(recipe.replaced),
-            "effects": [each.name for each in recipe.effects if each.name in text],
-            "functions": [name for name, each in recipe.context.items() if callable(each)],
-            "context": {name: each for name, each in recipe.context.items() if not callable(each)},
-        }
-    archive.write(path, content)
+    if (recipe := fitted.model.recipe) is None:
+        return content
+    text, context = " ".join(fitted.model.description.equations), recipe.scope.context
+    return content | {
+        "responses": {name: _plain_response(each) for name, each in recipe.responses.items()},
+        "replaced": list(recipe.replaced),
+        "effects": [each.name for each in recipe.effects if each.name in text],
+        "functions": [name for name, each in context.items() if callable(each)],
+        "context": {name: each for name, each in context.items() if not callable(each)},
+        "as_version_1": recipe.scope.as_version_1,
+    }
+
+
+def save(fitted: Fitted, path: str | os.PathLike) -> None:
+    """The file is loaded before it lands, and is made long enough for what that took."""
+    with archive.replacing(path) as file:
+        archive.write(file, _content(fitted))
+        with allowing(math.inf) as allowance:
+            try:
+                _opened(file, os.fspath(path), PassedBack.of(fitted.model))
+            except (ValueError, TypeError) as error:
+                raise ValueError(f"The fit is not saved, as it would not load. {error}") from None
+        archive.pad(file, (1.1 * allowance.spent - _FOR_ANY_FILE) / _FOR_EACH_BYTE)
 
 
 def _listed(given: Any) -> list[Any]:
@@ -53,6 +71,14 @@ class PassedBack:
     context: Mapping[str, Any]
     known_phi: Any
     model: Model | None
+
+    @classmethod
+    def of(cls, model: Model) -> "PassedBack":
+        if (recipe := model.recipe) is None:
+            return cls(None, (), {}, None, model)
+        families = [each.family for each in recipe.responses.values()]
+        known_phi = {name: each.known_phi for name, each in recipe.responses.items()}
+        return cls(families, recipe.effects, recipe.scope.context, known_phi, None)
 
     def response(self, name: str, saved: dict[str, Any]) -> Response:
         family = saved["family"]
@@ -80,7 +106,7 @@ class PassedBack:
             tuple(
                 _required(effects, n, "the effect", f"effects=[{n}]") for n in content["effects"]
             ),
-            content["context"] | functions,
+            Scope(content["context"] | functions, True, bool(content.get("as_version_1"))),
             tuple(content["replaced"]),
         )
 
@@ -94,16 +120,42 @@ def _required(given: Mapping[Any, Any], name: str, kind: str, argument: str) -> 
     return given[name]
 
 
-def load(path: str | os.PathLike, own: PassedBack) -> Fitted:
-    content = archive.read(path)
-    with archive.unless_damaged(path, LookupError, AttributeError):
+def _from_equations(content: dict[str, Any], recipe: Recipe) -> Fitted:
+    """A version 1 fit that is not reproduced may rest on the faults of the hlik that made it."""
+    try:
+        return restored(rebuild(recipe), content)
+    except ValueError as error:
+        if content["version"] > 1 or isinstance(error, OverAllowance):
+            raise
+        with suppress(ValueError):
+            scope = replace(recipe.scope, as_version_1=True)
+            return restored(rebuild(replace(recipe, scope=scope)), content)
+        raise
+
+
+def _opened(file: IO[bytes], name: str, own: PassedBack) -> Fitted:
+    content = archive.read(file, name)
+    with archive.unless_damaged(name, but_for=ValueError):
         if content["responses"] is not None and own.model is None:
-            recipe = own.recipe(content)
-            require_known_code(recipe)
-            return restored(rebuild(recipe), content)
+            return _from_equations(content, own.recipe(content))
         if not isinstance(own.model, Model):
             raise ValueError(
                 "The saved fit is of a model written as terms, which are your own code. Pass it "
                 "back: hlik.load(path, model=model)."
             )
         return restored(own.model, content)
+
+
+def load(path: str | os.PathLike, own: PassedBack, memory: float | None) -> Fitted:
+    name = os.fspath(path)
+    with open(path, "rb") as file:
+        limit = memory / 8 if memory else _FOR_ANY_FILE + _FOR_EACH_BYTE * archive.size(file)
+        try:
+            with allowing(limit):
+                return _opened(file, name, own)
+        except OverAllowance as purpose:
+            raise ValueError(
+                f"{name!r} would take more than the {8 * limit / 1e6:,.0f} MB that it is allowed, "
+                f"for {purpose!s:.200}. If you trust the file, allow more bytes with "
+                "hlik.load(path, memory=...)."
+            ) from None

@@ -7,10 +7,11 @@ from scipy import linalg
 
 from hlik.criteria.method import Method, Order
 from hlik.criteria.methods import METHODS
-from hlik.criteria.refinements.integral import GaussHermite, Integral, quadrature_rules
+from hlik.criteria.refinements.integral import GaussHermite, Integral, dimension, quadrature_rules
 from hlik.criteria.refinements.second_order import SecondOrder
 from hlik.derivatives.likelihood import HLikelihood
 from hlik.errors import NoMode
+from hlik.limits import spend
 from hlik.results.fitted import Fitted
 from hlik.solvers.curvature import Curvature
 from hlik.solvers.newton import Solution
@@ -75,6 +76,7 @@ def _refined(method: Method, x: np.ndarray, state: dict[str, Any]) -> Method:
     if method.order is Order.SECOND:
         return method.refined(SecondOrder(method.h.expand(x)))
     rule = min(quadrature_rules(method.h), key=lambda each: abs(each.size - state["nodes"]))
+    spend(method.h.n_rows * float(rule.size) ** dimension(method.h) / 20, "its quadrature")
     return method.refined(Integral(method.h, rule))
 
 

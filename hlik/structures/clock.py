@@ -6,34 +6,50 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hlik.labels import plain
+from hlik.limits import spend
+
 _FINEST_GRID = 24  # a step may be this fraction of the shortest gap
 _MAX_GRID = 20_000_000
 
 
-def _numbers(times: pd.Series, in_months: bool) -> np.ndarray:
-    """Dates become months, or days since 2000."""
-    if isinstance(times.dtype, pd.PeriodDtype):
-        return times.array.asi8.astype(float)
-    if times.dtype.kind == "M":
-        if in_months:
+@dataclass(frozen=True)
+class Axis:
+    """How a column becomes numbers: dates as months, or as days since 2000.
+
+    by_the_clock: whether readings are daily, and so keep their time when the clocks change.
+    """
+
+    is_time: bool
+    by_the_clock: bool
+    in_months: bool
+
+    @classmethod
+    def of(cls, times: pd.Series, in_months: bool = False) -> "Axis":
+        local = times.dt.tz_localize(None) if times.dtype.kind == "M" else None
+        is_daily = local is not None and bool((local == local.dt.normalize()).all())
+        return cls(_is_time(times), is_daily, in_months)
+
+    def numbers(self, times: pd.Series) -> np.ndarray:
+        if _is_time(times) != self.is_time or not (self.is_time or times.dtype.kind in "iuf"):
+            kind = "dates" if self.is_time else "numbers" if _is_time(times) else "numbers or dates"
+            raise ValueError(
+                f"Column {times.name!r} must hold {kind}, not {plain(times.iloc[0])!r}. Convert it "
+                "with pandas.to_numeric or pandas.to_datetime."
+            )
+        if isinstance(times.dtype, pd.PeriodDtype):
+            return times.array.asi8.astype(float)
+        if self.in_months:
             return (12 * times.dt.year + times.dt.month).to_numpy(dtype=float)
-        # Daily readings keep their wall-clock time when the clocks change.
-        local = times.dt.tz_localize(None)
-        if times.dt.tz is not None and not (local == local.dt.normalize()).all():
-            local = times.dt.tz_convert(None)
-        times = local - pd.Timestamp("2000")
-    if times.dtype.kind == "m":
-        return (times / pd.Timedelta(days=1)).to_numpy(dtype=float)
-    if times.dtype.kind not in "iuf":
-        raise ValueError(
-            f"Column {times.name!r} must hold numbers or dates, not {times.iloc[0]!r}. Convert it "
-            "with pandas.to_numeric or pandas.to_datetime."
-        )
-    return times.to_numpy(dtype=float)
+        if times.dtype.kind == "M":
+            is_local = self.by_the_clock or times.dt.tz is None
+            times = times.dt.tz_localize(None) if is_local else times.dt.tz_convert(None)
+            times = times - pd.Timestamp("2000")
+        return (times / pd.Timedelta(days=1) if self.is_time else times).to_numpy(dtype=float)
 
 
-def as_numbers(column: pd.Series) -> np.ndarray:
-    return _numbers(column, in_months=False)
+def _is_time(column: pd.Series) -> bool:
+    return column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype)
 
 
 def _is_whole(values: np.ndarray) -> bool:
@@ -47,7 +63,7 @@ class Clock:
     origin: float
     step: float
     is_regular: bool
-    in_months: bool
+    axis: Axis
     unit: str
 
     @classmethod
@@ -55,7 +71,7 @@ class Clock:
         is_date = times.dtype.kind == "M"
         in_months = is_date and step is None and times.dt.time.nunique() == 1
         in_months = in_months and bool(times.dt.day.nunique() == 1 or times.dt.is_month_end.all())
-        values = np.unique(_numbers(times, in_months))
+        values = np.unique((axis := Axis.of(times, in_months)).numbers(times))
         if len(values) < 2:
             raise ValueError(f"Column {times.name!r} has one value, and a series needs several.")
         if step is not None and not (isinstance(step, int | float) and step > 0):
@@ -66,11 +82,11 @@ class Clock:
             if _is_whole(gaps / each) and span / each < 1e12:
                 exact = step or span / np.round(gaps / each).sum()
                 if _is_whole((values - values[0]) / exact):
-                    return cls(values[0], exact, True, in_months, unit)
-        return cls(values[0], step or 1.0, False, in_months, unit)
+                    return cls(values[0], exact, True, axis, unit)
+        return cls(values[0], step or 1.0, False, axis, unit)
 
     def steps(self, times: pd.Series) -> np.ndarray:
-        steps = (_numbers(times, self.in_months) - self.origin) / self.step
+        steps = (self.axis.numbers(times) - self.origin) / self.step
         if not self.is_regular:
             return steps
         for row in np.flatnonzero(np.abs(steps - np.round(steps)) >= 1e-3)[:1]:
@@ -88,12 +104,13 @@ class Clock:
                 f"{name!r} needs times on a regular grid of at most {_MAX_GRID:,} steps, which "
                 f"those of {times.name!r} are not. Round them, or use ar1 or spline."
             )
+        spend(100 * steps.max(), f"the grid of {name!r}")
         return steps.astype(int)
 
     def labels(self, times: pd.Series, size: int) -> pd.Index:
         """The times of the first points of the grid."""
         seen = times.groupby(self.steps(times).astype(int)).first()
-        if len(seen) < size and self.in_months:
+        if len(seen) < size and self.axis.in_months:
             months = [pd.DateOffset(months=int(k * self.step)) for k in range(size)]
             seen = seen.reindex(range(size)).fillna(pd.Series([seen.iloc[0] + m for m in months]))
         return pd.Index(seen.reindex(range(size)).interpolate() if len(seen) < size else seen)

@@ -15,7 +15,8 @@ from scipy import linalg, spatial, special
 from hlik.device.algebra import inverse
 from hlik.errors import OverLimit
 from hlik.families.special import LOG_2PI
-from hlik.structures.clock import as_numbers
+from hlik.limits import spend
+from hlik.structures.clock import Axis
 from hlik.structures.site import Site, structure
 from hlik.terms.expression import Expression
 from hlik.terms.term import EffectTerm
@@ -55,6 +56,7 @@ def require_room(site: Site, size: int) -> None:
             f"{site.name!r} is dense, and has {size:,} effects where the limit is {MAX_DENSE:,}. "
             "Use fewer levels, or a sparse structure such as car."
         )
+    spend(30 * size**2, f"the effects {site.name!r}")
 
 
 def _matern(x: Array, nu: Array) -> Array:
@@ -92,8 +94,12 @@ def matern(
     """A field with range 1 / rho and smoothness nu, and a nugget that is a multiple of lam."""
     if not coordinates:
         raise ValueError(f"{site.name!r} needs the columns of its coordinates.")
-    points = np.column_stack([as_numbers(column) for column in coordinates])
-    sites, codes = np.unique(points, axis=0, return_inverse=True)
+    axes = [Axis.of(column) for column in coordinates]
+
+    def points(columns: tuple[pd.Series, ...]) -> np.ndarray:
+        return np.column_stack([e.numbers(own) for e, own in zip(axes, columns, strict=True)])
+
+    sites, codes = np.unique(points(coordinates), axis=0, return_inverse=True)
     require_room(site, len(sites))
     if len(sites) < 3:
         raise ValueError(f"{site.name!r} needs at least 3 distinct sites.")
@@ -121,7 +127,7 @@ def matern(
             logs = np.log(2 * special.kve(order, x)) - x + order * np.log(x / 2)
             return np.where(x == 0, total, np.minimum(np.exp(logs - special.gammaln(order)), 1))
 
-        cross = covariance(np.column_stack([as_numbers(column) for column in coordinates]))
+        cross = covariance(points(coordinates))
         weights = linalg.cho_solve(linalg.cho_factor(covariance(sites)), cross.T).T
         return weights @ v, parameters["var"] * np.maximum(total - (weights * cross).sum(axis=1), 0)
 

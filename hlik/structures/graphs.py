@@ -15,6 +15,7 @@ from scipy.sparse.linalg import eigsh
 
 from hlik.families.links import bounded
 from hlik.families.special import LOG_2PI, sigmoid
+from hlik.limits import spend
 from hlik.linalg.factor import NotPositiveDefinite
 from hlik.structures.matrices import read_graph
 from hlik.structures.normal import Pencil, sum_of_squares
@@ -36,6 +37,7 @@ def icar(site: Site, area: pd.Series, *, graph: Any, labels: Any = None) -> Expr
     part = connected_components(W, directed=False)[1]
     linked = np.flatnonzero(np.diff(W.indptr))
     _, pinned, own_part, sizes = np.unique(part[linked], True, True, True)
+    site._require_room(len(np.unique(part[codes])), len(codes))
     u = site.effects(areas.labels[linked])
     v = sparse.eye_array(len(part), format="csr")[:, linked] @ u
     if len(linked) < len(part):
@@ -128,6 +130,7 @@ def car(
     areas = read_graph(site, area, graph, labels)
     W, v = areas.matrix, site.effects(areas.labels)
     if v.size <= _SPECTRUM_UP_TO:
+        spend(3 * v.size**2, f"the effects {site.name!r}")
         spectrum = np.linalg.eigvalsh(W.toarray())
     else:
         start = np.random.default_rng(0).uniform(size=v.size)

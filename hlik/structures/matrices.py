@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from hlik.labels import plain, positions
 from hlik.structures.site import Site
 
 
@@ -18,10 +19,10 @@ class Labelled:
     source: str  # how messages name it
 
     def codes(self, column: pd.Series) -> np.ndarray:
-        codes = self.labels.get_indexer(np.asarray(column))
+        codes = positions(self.labels, column)
         for row in np.flatnonzero(codes < 0)[:1]:
             raise ValueError(
-                f"Column {column.name!r} holds {_plain(column.iloc[row])!r}, which is not in "
+                f"Column {column.name!r} holds {plain(column.iloc[row])!r}, which is not in "
                 f"{self.source}."
             )
         return codes
@@ -33,7 +34,7 @@ class Labelled:
         excess = sparse.coo_array(matrix - matrix.T)
         for k in np.flatnonzero(excess.data > 1e-9 * abs(matrix).max())[:1]:
             i, j = excess.row[k], excess.col[k]
-            a, b = _plain(self.labels[i]), _plain(self.labels[j])
+            a, b = plain(self.labels[i]), plain(self.labels[j])
             raise ValueError(
                 f"{sentence(self.source)} is not symmetric: it has {matrix[i, j]:g} from {a!r} "
                 f"to {b!r}, but {matrix[j, i]:g} back."
@@ -43,10 +44,6 @@ class Labelled:
 
 def sentence(start: str) -> str:
     return start[0].upper() + start[1:]
-
-
-def _plain(label: Any) -> Any:
-    return label.item() if isinstance(label, np.generic) else label
 
 
 def row_labels(site: Site, column: pd.Series, size: int, labels: Any, source: str) -> pd.Index:
@@ -88,10 +85,10 @@ def read_matrix(site: Site, column: pd.Series, given: Any, labels: Any, option: 
 def _from_edges(site: Site, column: pd.Series, edges: pd.DataFrame, labels: Any) -> Labelled:
     source = f"the `graph` of {site.name!r}"
     areas = (site.known_levels(column) if labels is None else pd.Index(labels)).rename(column.name)
-    ends = np.stack([areas.get_indexer(edges.iloc[:, side]) for side in (0, 1)])
+    ends = np.stack([positions(areas, edges.iloc[:, side]) for side in (0, 1)])
     for side, row in np.argwhere(ends < 0)[:1]:
         raise ValueError(
-            f"An edge of {source} names {_plain(edges.iloc[row, side])!r}, which is not a level of "
+            f"An edge of {source} names {plain(edges.iloc[row, side])!r}, which is not a level of "
             f"{column.name!r}. If it is an area without data, list all areas in `labels=`."
         )
     matrix = 1.0 * sparse.csr_array(
@@ -121,7 +118,7 @@ def read_graph(site: Site, column: pd.Series, graph: Any, labels: Any) -> Labell
     weights = sparse.csr_array(found.matrix)
     weights.eliminate_zeros()
     for own in np.flatnonzero(weights.diagonal())[:1]:
-        raise ValueError(f"In {found.source}, {_plain(found.labels[own])!r} is its own neighbour.")
+        raise ValueError(f"In {found.source}, {plain(found.labels[own])!r} is its own neighbour.")
     if not weights.nnz or weights.data.min() < 0:
         raise ValueError(f"{sentence(found.source)} needs edges, all with positive weights.")
     return Labelled(weights, found.labels, found.source)

@@ -9,6 +9,7 @@ from jax import Array
 from scipy import signal, sparse
 
 from hlik.families.special import LOG_2PI, expm1, log_cosh, softplus
+from hlik.labels import positions
 from hlik.structures.clock import Clock
 from hlik.structures.normal import sum_of_squares
 from hlik.structures.site import Site, structure
@@ -60,7 +61,7 @@ class _Times:
 
     def around(self, t: pd.Series, by: pd.Series | None) -> list[tuple[np.ndarray, np.ndarray]]:
         """The fitted times before and after each new one, and their distances; inf for none."""
-        series = 0 if by is None else pd.Index(self._names).get_indexer(by)
+        series = 0 if by is None else positions(pd.Index(np.asarray(self._names)), by)
         keys = series + 1j * self.clock.steps(t)
         after, sides = np.searchsorted(self._keys, keys, side="right"), []
         for place in (after - 1, after):
@@ -189,6 +190,7 @@ def seasonal(site: Site, t: pd.Series, *, period: int, step: Any = None) -> Expr
     if not isinstance(period, int) or period < 2:
         raise ValueError(f"The period of {site.name!r} must be 2 or more steps, not {period!r}.")
     clock = Clock.of(t, step)
+    site._require_room(period - 1, max(len(t), int(clock.grid(t, site.name).max())))
 
     def pattern(t: pd.Series) -> pd.DataFrame:
         season = clock.steps(t) % period

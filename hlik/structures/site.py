@@ -8,7 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
+from hlik.derivatives.coordinates import MAX_DENSE_ENTRIES
+from hlik.errors import OverLimit
 from hlik.families.links import Link, as_link
+from hlik.limits import spend
 from hlik.terms.expression import Expression
 from hlik.terms.term import Term
 from hlik.terms.unknown import Role, Unknown
@@ -59,9 +62,11 @@ class Site:
         role: Role,
         parameter: Callable[["Site", Request], Expression],
         known: Callable[[pd.Series], pd.Index],
+        most_fixed: int,
     ) -> None:
         self.name = name
         self._role, self._parameter, self._known = role, parameter, known
+        self._most_fixed = most_fixed
         self._unknown: Unknown | None = None
         self._terms: list[Term] = []
         self._notes: list[str] = []
@@ -72,6 +77,7 @@ class Site:
         """The effects, one for each label. Their stage is that of the equation."""
         if self._unknown is not None:
             raise ValueError(f"The structure of {self.name!r} asks for its effects twice.")
+        spend(30 * len(labels), f"the effects {self.name!r}")
         self._unknown = Unknown(self.name, len(labels), self._role, labels=pd.Index(labels))
         return self._unknown
 
@@ -135,6 +141,15 @@ class Site:
     def note(self, text: str) -> None:
         """Add a sentence to the summary."""
         self._notes.append(text)
+
+    def _require_room(self, fixed: int, rows: int) -> None:
+        """For this many fixed columns, and as many constraints on this many effects or rows."""
+        if fixed > self._most_fixed or fixed * rows > MAX_DENSE_ENTRIES / 4:
+            raise OverLimit(
+                f"{self.name!r} brings {fixed:,} fixed columns, too many for its {rows:,} rows or "
+                "effects."
+            )
+        spend(4 * fixed * (rows + fixed), f"the effects {self.name!r}")
 
     @property
     def _effects(self) -> Unknown:

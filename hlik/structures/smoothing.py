@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hlik.structures.clock import as_numbers
+from hlik.structures.clock import Axis
 from hlik.structures.normal import sum_of_squares
 from hlik.structures.site import Site, structure
 from hlik.terms.expression import Expression
@@ -92,6 +92,7 @@ def _levels(knots: np.ndarray) -> list[_Level]:
 @structure
 def spline(site: Site, x: pd.Series, *, knots: int | None = None) -> Expression:
     """A knot at every distinct value, or at this many quantiles of them."""
+    as_numbers = Axis.of(x).numbers
     numbers = as_numbers(x)
     low, width = numbers.min(), np.ptp(numbers)
 

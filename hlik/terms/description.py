@@ -55,6 +55,9 @@ class Predictor:
         of shifts: the average is then of that link's value, for each row of shifts.
     variance_of: the effects, and which of them, if this is their variance.
     terms: the term of the equation to which each coefficient belongs.
+    levels: marks the coefficients that give the level of a parameter whose 0 is no hypothesis.
+    aliases: each dropped column, by term and label, as a combination of those that were kept.
+    columns: the data in its rows.
     """
 
     expression: Expression
@@ -67,6 +70,9 @@ class Predictor:
     averaged: Callable[..., tuple[NewRows, np.ndarray]] | None = None
     variance_of: tuple[Unknown, slice] | None = None
     terms: tuple[str, ...] = ()
+    levels: Any = np.False_
+    aliases: pd.DataFrame = field(default_factory=pd.DataFrame)
+    columns: pd.DataFrame = field(default_factory=pd.DataFrame)
 
 
 @dataclass(frozen=True)
@@ -143,6 +149,7 @@ class Description:
     """responses: their terms come first in the model, in this order.
 
     recipe, rebuild: what the model was built from, and the function that builds from it.
+    learnt: by response, what its expressions have learnt from the data.
     is_structural: whether more than its terms' data depends on the responses.
     first_order_doubts: reasons not to trust a first-order fit of it.
     """
@@ -155,6 +162,7 @@ class Description:
     curves: dict[str, Curve] = field(default_factory=dict)
     recipe: Any = None
     rebuild: Any = None
+    learnt: dict[str, Any] = field(default_factory=dict)
     is_structural: bool = False
     n_missing: int = 0
     notes: tuple[str, ...] = ()

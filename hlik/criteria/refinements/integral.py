@@ -49,6 +49,12 @@ class GaussHermite:
             yield points[picks[part]][None, :, blocks.colour], log_weights[part]
 
 
+def dimension(h: HLikelihood) -> int:
+    """Of a cluster's integral, over both stages."""
+    at, labels = h.coordinates, Clusters.of(h).of_effect
+    return sum(int(np.bincount(labels[each]).max(initial=0)) for each in (at.v, at.b))
+
+
 def quadrature_rules(h: HLikelihood) -> list[GaussHermite]:
     """From coarse to fine."""
     at, labels = h.coordinates, Clusters.of(h).of_effect
@@ -60,8 +66,8 @@ def quadrature_rules(h: HLikelihood) -> list[GaussHermite]:
             f"{', '.join(names)} form one of {largest:,}. Use method='HL(2,2)', and "
             "check_approximation() to see how near it is."
         )
-    dimension = sum(int(np.bincount(labels[each]).max(initial=0)) for each in (at.v, at.b))
-    return [GaussHermite(size) for size in _NODES if size**dimension <= max(_MAX_NODES, 7**5)]
+    power = dimension(h)
+    return [GaussHermite(size) for size in _NODES if size**power <= max(_MAX_NODES, 7**5)]
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ from hlik.derivatives.likelihood import Expansion, RowScores, add_scores
 from hlik.derivatives.tracing import explained
 from hlik.derivatives.whole_term import WholeTerm
 from hlik.errors import OverLimit
+from hlik.limits import spend
 from hlik.linalg.factor import DenseFactor
 from hlik.linalg.information import Information
 from hlik.linalg.plan import padded_width
@@ -143,6 +144,7 @@ class TensorSum:
                 f"distinct rows, and the second-order term is limited to {MAX_LINKED_EFFECTS:,} "
                 f"effects and {MAX_LINKED_DIRECTIONS:,} rows in one set. Use method='HL(1,1)'."
             )
+        spend((sizes**2.0 + counts**2.0 / 20).sum(), "its second-order term")
 
     def at(self, expansion: Expansion) -> tuple[np.ndarray, np.ndarray]:
         """s, shared evenly among each set's effects, and its gradient with the effects held."""

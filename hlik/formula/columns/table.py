@@ -6,70 +6,30 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
 from hlik.errors import row_name, unknown_name
-
-
-def as_frame(data: Any) -> pd.DataFrame:
-    """A pandas frame that is only ever read."""
-    if isinstance(data, pd.DataFrame):
-        return data
-    if isinstance(data, Mapping):
-        try:
-            return pd.DataFrame(dict(data))
-        except ValueError as error:
-            shapes = ", ".join(f"{name!r} is {np.shape(each)}" for name, each in data.items())
-            raise ValueError(f"`data` must hold columns of one length, but {shapes}.") from error
-    if hasattr(data, "to_dict") and hasattr(data, "columns"):  # Polars, with or without Arrow
-        return pd.DataFrame({name: _from_polars(data[name]) for name in data.columns})
-    raise TypeError(
-        f"`data` must be a pandas or Polars frame or a dict of columns, not {type(data).__name__}."
-    )
-
-
-def _from_polars(column: Any) -> Any:
-    order = getattr(column.dtype, "categories", None)
-    if order is not None and hasattr(order, "to_list"):
-        return pd.Categorical(column.to_list(), order.to_list())
-    return column.to_numpy()
-
-
-def _plain(column: pd.Series) -> pd.Series:
-    """Without missing values, every column fits a NumPy type or a categorical."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.remove_unused_categories()
-    if column.dtype == object:
-        column = column.infer_objects()
-    if isinstance(column.dtype, pd.ArrowDtype) or hasattr(column.dtype, "numpy_dtype"):
-        column = pd.Series(column.to_numpy(), name=column.name)
-    if types.is_numeric_dtype(column) or column.dtype.kind in "mM":
-        return column.astype(
-            {"f": float, "i": np.int64, "u": np.int64}.get(column.dtype.kind, column.dtype)
-        )
-    kind = types.infer_dtype(column)
-    if kind == "decimal":
-        return column.astype(float)
-    if kind == "date":
-        return pd.to_datetime(column)
-    if kind.startswith("mixed"):
-        text = column[column.map(lambda value: isinstance(value, str))]
-        example = f", such as {text.iloc[0]!r}" if len(text) else ""
-        raise ValueError(
-            f"Column {column.name!r} mixes numbers with other values{example}. Convert it with "
-            "pandas.to_numeric, or with .astype(str) if it is a factor."
-        )
-    return column.astype(object)
+from hlik.formula.columns.arithmetic import is_number
+from hlik.formula.columns.evaluator import Scope, Variable
+from hlik.formula.columns.frames import as_frame, plain_column
+from hlik.labels import plain
 
 
 @dataclass(frozen=True)
 class Table:
-    """Complete rows of the columns that a model uses. `labels` names each row in messages."""
+    """Complete rows of the columns that a model uses. `labels` names each row in messages.
+
+    given: the columns before any row was left out.
+    memory: its expressions by their text, with what they have learnt, and the memories of the
+        tables that were made from it.
+    undetermined: in new rows, those whose prediction depends on each dropped column.
+    """
 
     columns: pd.DataFrame
     labels: pd.Index
-    context: Mapping[str, Any]
-    given: Mapping[str, pd.Series] = field(default_factory=dict)  # before any row was left out
+    scope: Scope
+    given: Mapping[str, pd.Series] = field(default_factory=dict)
+    memory: dict[Any, Any] = field(default_factory=dict)
+    undetermined: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -84,27 +44,59 @@ class Table:
                 "or set it to missing to drop the row."
             )
 
+    def variable(self, code: str, is_name: bool = False) -> Variable:
+        """A column or an expression, which learns from these rows."""
+        if code not in self.memory:
+            is_name = is_name or code in self.columns
+            self.memory[code] = Variable(code, self.scope, self.columns, is_name)
+        return self.memory[code]
+
+    def series(self, variable: Variable) -> pd.Series:
+        value = variable.at(self.columns)
+        if np.ndim(value) > 1 or np.size(value) not in (1, len(self)) or isinstance(value, Mapping):
+            raise ValueError(f"{variable.code!r} must have one value for each row.")
+        value = getattr(value, "__wrapped__", value)
+        if isinstance(value, pd.Series | pd.Categorical) and len(value) == len(self):
+            return pd.Series(value).reset_index(drop=True)
+        return pd.Series(np.broadcast_to(np.asarray(value), len(self)))
+
+    def numbers(self, variable: Variable) -> np.ndarray:
+        if not is_number(values := self.series(variable)):
+            raise ValueError(
+                f"{variable.code!r} must be numeric, but row {self.row(0)} holds "
+                f"{plain(values.iloc[0])!r}."
+            )
+        self.require_finite(variable.code, found := values.to_numpy(dtype=float))
+        return found
+
+    def with_rows(self, name: str, columns: pd.DataFrame, labels: pd.Index) -> "Table":
+        """A table of other rows, which has its own memory under this name."""
+        memory = self.memory.setdefault((name,), {})
+        return replace(self, columns=columns, labels=labels, memory=memory)
+
     def known_levels(self, column: pd.Series) -> pd.Index:
         column = self.given.get(str(column.name), column)
         if isinstance(column.dtype, pd.CategoricalDtype):
             return column.cat.categories
-        whole = _plain(column.dropna())
+        whole = plain_column(column.dropna())
         return pd.Index(np.asarray(pd.factorize(whole, sort=True)[1]))
 
     def groups(self, factors: tuple[str, ...]) -> tuple[np.ndarray, pd.Index]:
-        """Each row's level of the factors' interaction, and the sorted labels of those levels."""
-        codes, labels = pd.factorize(self.columns[factors[0]], sort=True)
-        levels = pd.Index(np.asarray(labels))
-        for factor in factors[1:]:
+        """Each row's level of the factors' interaction, and those levels in sorted order."""
+        codes, levels, places = np.zeros(len(self), dtype=int), [], list[np.ndarray]()
+        for factor in factors:
             inner, labels = pd.factorize(self.columns[factor], sort=True)
+            levels.append(pd.Index(np.asarray(labels), name=factor))
+            if len(factors) == 1:
+                return inner, levels[0]
             codes, pairs = pd.factorize(codes * len(labels) + inner, sort=True)
             outer, inner = np.divmod(pairs, len(labels))
-            levels = (
-                levels.astype(str)[outer] + ":" + pd.Index(np.asarray(labels)).astype(str)[inner]
-            )
-        return codes, levels.rename(":".join(factors))
+            places = [*(each[outer] for each in places), inner]
+        return codes, pd.MultiIndex(levels, places, names=factors, verify_integrity=False)
 
-    def by_level(self, codes: np.ndarray, levels: pd.Index, needed: Iterable[str]) -> "Table":
+    def by_level(
+        self, component: str, codes: np.ndarray, levels: pd.Index, needed: Iterable[str]
+    ) -> "Table":
         """One row for each level, of columns that must not vary within a level."""
         first = np.zeros(len(levels), dtype=int)
         first[codes[::-1]] = np.arange(len(codes))[::-1]
@@ -122,9 +114,33 @@ class Table:
                     f"value for each level, but it varies within level {levels[codes[position]]} "
                     f"(row {self.row(position)}). Use its mean or first value by level."
                 )
-        return replace(
-            self, columns=self.columns[names].iloc[first].reset_index(drop=True), labels=levels
-        )
+        columns = self.columns[names].iloc[first].reset_index(drop=True)
+        return self.with_rows(component, columns, levels)
+
+    def new_rows(self, data: Any, names: Iterable[str]) -> tuple["Table", pd.Index, np.ndarray]:
+        """The complete rows of these columns, the index of all rows, and the positions kept."""
+        frame, columns = as_frame(data), {}
+        for name in (each for each in dict.fromkeys(names) if each in self.columns):
+            # A vector from `context` belongs to the rows that it was given with.
+            is_own = name not in frame.columns and name in self.scope.context
+            if is_own and self._has_the_rows_of(frame):
+                columns[name] = self.given[name]
+            else:
+                columns[name] = column_of(frame, name)
+        gaps = [np.zeros(len(frame), dtype=bool), *(e.isna().to_numpy() for e in columns.values())]
+        kept = np.flatnonzero(~np.any(gaps, axis=0))
+        return select(columns, frame.index, kept, self.scope), frame.index, kept
+
+    def _has_the_rows_of(self, frame: pd.DataFrame) -> bool:
+        """A column may have been changed, but not put in another order."""
+        for name, own in self.given.items():
+            other = frame.get(name, own)
+            if len(own) != len(frame) or not own.index.equals(other.index):
+                return False
+            old, new = (pd.util.hash_pandas_object(e, index=False).to_numpy() for e in (own, other))
+            if (old != new).any() and (np.sort(old) == np.sort(new)).all():
+                return False
+        return True
 
 
 def column_of(frame: pd.DataFrame, name: str) -> pd.Series:
@@ -189,14 +205,16 @@ def missing_rows(columns: Mapping[str, Any], index: pd.Index, missing: str) -> n
 
 
 def select(
-    columns: Mapping[str, pd.Series], index: pd.Index, kept: np.ndarray, context: Mapping[str, Any]
+    columns: Mapping[str, pd.Series], index: pd.Index, kept: np.ndarray, scope: Scope
 ) -> Table:
     rows = slice(None) if len(kept) == len(index) else kept
-    plain = {name: _plain(c.iloc[rows].reset_index(drop=True)) for name, c in columns.items()}
-    table = Table(
-        pd.DataFrame(plain, pd.RangeIndex(len(kept)), copy=False), index[rows], context, columns
-    )
-    for name, column in plain.items():
+    own = {
+        name: plain_column(each.iloc[rows].reset_index(drop=True), not scope.as_version_1)
+        for name, each in columns.items()
+    }
+    frame = pd.DataFrame(own, pd.RangeIndex(len(kept)), copy=False)
+    table = Table(frame, index[rows], scope, columns)
+    for name, column in own.items():
         if column.dtype.kind == "f":
             table.require_finite(name, column.to_numpy())
     return table

@@ -1,0 +1,33 @@
+"""hlik's derivatives need float64, which some devices lack."""
+
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+
+_WITH, _WITHOUT = ("cpu", "gpu", "cuda", "rocm"), ("tpu", "metal", "mps")
+
+
+@cache
+def _keeps_every_digit(device: Any) -> bool:
+    numbers = np.array([1 + 2.0**-52, 1e300])
+    try:
+        with jax.enable_x64(True):
+            return np.array_equal(jax.device_put(numbers, device) * 2, numbers * 2)
+    except Exception:  # each plug-in has its own error
+        return False
+
+
+def require_double_precision() -> None:
+    """Of the device on which JAX would compute here. A TPU only emulates it, with fewer digits."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    device = jax.devices(chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+    platform = device.platform if chosen or device.platform != "cpu" else jax.default_backend()
+    if platform.lower() in _WITH:
+        return
+    if platform.lower() in _WITHOUT or not _keeps_every_digit(device):
+        raise ValueError(
+            f"hlik needs float64, which JAX's device {device.device_kind!r} on the platform "
+            f"{platform!r} lacks. Run on the CPU by setting JAX_PLATFORMS=cpu before Python starts."
+        )

@@ -1,0 +1,115 @@
+"""One variable of a design as columns of numbers: a factor by its contrasts."""
+
+from collections.abc import Mapping
+from itertools import compress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec
+from formulaic.materializers.types import FactorValues
+from formulaic.transforms import C
+from formulaic.utils.cast import as_columns
+
+from hlik.formula.columns.algebra import Symbol
+from hlik.formula.columns.arithmetic import is_number, kind_of, shape_of
+from hlik.formula.columns.code import explained
+from hlik.formula.columns.table import Table
+from hlik.labels import plain, positions
+from hlik.limits import spend
+
+_AS_ARRAYS = ModelSpec(formula=[], output="numpy")
+
+
+def _metadata(value: Any) -> Any:
+    return FactorValues(value).__formulaic_metadata__
+
+
+def _bare(value: Any) -> Any:
+    return value.__wrapped__ if isinstance(value, FactorValues) else value
+
+
+def _is_factor(value: Any, is_column: bool) -> bool:
+    if (kind := _metadata(value).kind.value) != "unknown":
+        return kind == "categorical"
+    if is_number(value):  # but whole numbers too long for any integer type are labels
+        return is_column and value.dtype == object
+    return len(shape_of(value)) == 1 and kind_of(value) in ("O", "S", "U")
+
+
+class Coding:
+    """It is learnt from the variable's value in the fit's rows.
+
+    width: its columns, or a factor's levels.
+    has_level: whether those columns span a constant.
+    """
+
+    def __init__(self, symbol: Symbol, table: Table, value: Any) -> None:
+        self.label, self.variable = symbol.label, table.variable(symbol.code, symbol.is_name)
+        self._levels: pd.Index | None = None
+        self._states: dict[bool, dict] = {True: {}, False: {}}
+        if _is_factor(value, symbol.label in table.columns):
+            with explained(self.label):
+                self._levels = pd.Series(_bare(value)).astype("category").cat.categories
+            value = value if _metadata(value).encoder else C(value)
+        self._metadata = _metadata(value)
+        self.has_level = bool(self._metadata.spans_intercept)
+        if self._levels is not None:
+            self.width = len(self._levels)
+        else:
+            self.width = len(value) if isinstance(value, Mapping) else (*shape_of(value), 1, 1)[1]
+
+    def _as_factor(self, value: Any, table: Table) -> pd.Series:
+        assert self._levels is not None
+        labels = pd.Series(_bare(value), name=self.label)
+        codes = positions(self._levels, labels)
+        for row in np.flatnonzero(codes < 0)[:1]:
+            listed = ", ".join(repr(plain(each)) for each in self._levels[:10])
+            raise ValueError(
+                f"{self.label} is {plain(labels.iloc[row])!r} in row {table.row(row)}, which is "
+                f"not among the levels of the fit: {listed}{', ...' * (self.width > 10)}."
+            )
+        spend(self.width * (self.width + len(codes)), f"the levels of {self.label}")
+        return pd.Series(pd.Categorical.from_codes(codes, self._levels))
+
+    def _require_numbers(self, part: Any, table: Table) -> np.ndarray:
+        part = np.asarray(_bare(part))
+        if part.dtype.kind in "mM" or isinstance(part.flat[0], pd.Timestamp):
+            raise ValueError(
+                f"Column {self.label!r} holds times. Convert it to a number, or use "
+                f"C({self.label})."
+            )
+        if not is_number(part):
+            raise ValueError(
+                f"{self.label!r} must be numeric, but row {table.row(0)} holds "
+                f"{plain(part.flat[0])!r}."
+            )
+        if part.ndim and len(part) != len(table):
+            raise ValueError(f"{self.label!r} has {len(part):,} values for {len(table):,} rows.")
+        return part if part.ndim else np.broadcast_to(part, len(table))
+
+    def columns(self, value: Any, table: Table, reduced: bool) -> tuple[list[str], np.ndarray]:
+        """Their names, and the rows by columns."""
+        if (encoder := self._metadata.encoder) is not None:
+            value = value if self._levels is None else self._as_factor(value, table)
+            with explained(self.label):
+                value = encoder(value, reduced, [], self._states[reduced], _AS_ARRAYS)
+        metadata, value = _metadata(value), _bare(value)
+        if isinstance(value, Mapping | pd.DataFrame):
+            parts = {k: e for k, e in as_columns(value).items() if not str(k).startswith("__")}
+            if reduced and metadata.spans_intercept:
+                del parts[metadata.drop_field]
+            fields = list(parts)
+            matrix = np.column_stack([self._require_numbers(e, table) for e in parts.values()])
+        elif 0 in shape_of(value):
+            fields, matrix = [], np.zeros((len(table), 0))
+        elif (matrix := self._require_numbers(value, table)).ndim == 1:
+            return [self.label], matrix[:, None]
+        else:
+            fields = metadata.column_names or range(matrix.shape[1])
+        if matrix.shape[1:] != (len(fields),):
+            raise ValueError(f"{self.label!r} must be a vector or a matrix.")
+        if table.scope.as_version_1:  # it lost the levels that look like private names
+            kept = [not str(each).startswith("__") for each in fields]
+            fields, matrix = list(compress(fields, kept)), matrix[:, kept]
+        return [metadata.get_format().format(name=self.label, field=e) for e in fields], matrix

@@ -1,0 +1,222 @@
+"""The matrix of some fixed terms, in the fit's rows and in new ones."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hlik.derivatives.coordinates import MAX_DENSE_ENTRIES
+from hlik.errors import OverLimit
+from hlik.formula.columns.algebra import Product, Symbol, terms_of
+from hlik.formula.columns.aliases import Dependence
+from hlik.formula.columns.coding import Coding
+from hlik.formula.columns.evaluator import names_in
+from hlik.formula.columns.table import Table
+from hlik.limits import memory, spend
+from hlik.terms.expression import zeros
+
+MAX_COLUMNS = 10_000
+_BYTES_FOR_AN_ENTRY = 24  # a fit holds at least three copies of its design
+
+
+def formula_names(text: str, columns: pd.Index) -> list[str]:
+    """The names that some fixed terms need from the data or the context."""
+    symbols = terms_of(text).symbols.values()
+    return [n for e in symbols for n in ([e.code] if e.is_name else names_in(e.code, columns))]
+
+
+class Offset:
+    def __init__(self, codes: tuple[str, ...], table: Table) -> None:
+        self._parts = [table.variable(code) for code in codes]
+        self.variables = [name for each in self._parts for name in each.names]
+        self.values = self.at(table)
+
+    def at(self, table: Table) -> np.ndarray:
+        return sum(map(table.numbers, self._parts), zeros(len(table)))
+
+
+@dataclass(frozen=True)
+class Design:
+    """at: the same columns for another table, of which it reads `variables`.
+
+    terms: that of each column.
+    aliases: each dropped column, by term and label, as a combination of those that were kept.
+    """
+
+    matrix: np.ndarray
+    labels: pd.Index
+    terms: tuple[str, ...]
+    variables: list[str]
+    at: Callable[[Table], np.ndarray]
+    aliases: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    @property
+    def is_constant(self) -> bool:
+        return list(self.labels) == ["Intercept"]
+
+    @property
+    def levels(self) -> np.ndarray:
+        """Marks the intercept, or the columns that add up to one, as in `0 + g`."""
+        parts = self.constant_coefficients(1.0)
+        is_constant = "Intercept" in self.labels or np.allclose(self.matrix @ parts, 1)
+        return (np.abs(parts) * np.abs(self.matrix).max(axis=0) > 1e-6) & is_constant
+
+    def _independent(self) -> "Design":
+        """Without each column that is a combination of earlier ones.
+
+        A new row in which it is another combination is marked in its table.
+        """
+        dependence, labels, whole_at = Dependence.of(self.matrix), self.labels, self.at
+        kept, terms = dependence.kept, np.array(self.terms, dtype=object)
+        if not len(dependence.dropped):
+            return self
+
+        def at(table: Table) -> np.ndarray:
+            broken = dependence.broken(whole := whole_at(table))
+            for j in np.flatnonzero(broken.any(axis=0)):
+                name = labels[dependence.dropped[j]]
+                table.undetermined[name] = table.undetermined.get(name, False) | broken[:, j]
+            return whole[:, kept]
+
+        aliases = dependence.table(labels, terms)
+        parts = self.matrix[:, kept], labels[kept], tuple(terms[kept])
+        return Design(*parts, self.variables, at, aliases)
+
+    def without_aliases(self, component: str, warn: Callable[[str], None]) -> "Design":
+        kept = self._independent()
+        if kept is not self:
+            warn(
+                f"Dropped from {component!r}, as zero or a combination of earlier columns: "
+                f"{', '.join(kept.aliases.columns.get_level_values(1))}."
+            )
+        return kept
+
+    def _beside(self, more: "Design") -> "Design":
+        first, second = self.at, more.at
+        return Design(
+            np.hstack([self.matrix, more.matrix]),
+            self.labels.append(more.labels),
+            self.terms + more.terms,
+            self.variables + more.variables,
+            lambda table: np.hstack([first(table), second(table)]),
+        )._independent()
+
+    def completed_by(self, more: "Design") -> "Design":
+        """With those of the other's columns that it does not span."""
+        if len(self.labels) + len(more.labels) > (limit := most_columns(len(self.matrix))):
+            raise too_wide(more.terms[-1], len(self.labels) + len(more.labels), limit)
+        return replace(self._beside(more), aliases=self.aliases)
+
+    def without_level(self) -> "Design":
+        """Without what a constant in another term would alias."""
+        whole = _constant(len(self.matrix))._beside(self)
+        aliases = pd.concat([self.aliases, whole.aliases.iloc[1:]], axis=1).fillna(0.0)
+        parts = whole.matrix[:, 1:], whole.labels[1:], whole.terms[1:]
+        return Design(*parts, self.variables, lambda table: whole.at(table)[:, 1:], aliases)
+
+    def constant_coefficients(self, level: float) -> np.ndarray:
+        """The coefficients whose predictor comes nearest to one level in every row."""
+        if "Intercept" in self.labels:
+            return np.where(self.labels == "Intercept", level, 0.0)
+        return level * np.linalg.lstsq(self.matrix, np.ones(len(self.matrix)))[0]
+
+
+def _ones(table: Table) -> np.ndarray:
+    return np.broadcast_to(1.0, (len(table), 1))
+
+
+def _constant(rows: int) -> Design:
+    matrix = np.broadcast_to(1.0, (rows, 1))
+    return Design(matrix, pd.Index(["Intercept"]), ("Intercept",), [], _ones)
+
+
+def most_columns(rows: int) -> int:
+    entries = min(MAX_DENSE_ENTRIES, memory() / _BYTES_FOR_AN_ENTRY)
+    return int(min(entries // rows, MAX_COLUMNS))
+
+
+def too_wide(term: str, columns: int, limit: float) -> OverLimit:
+    return OverLimit(
+        f"The term {term} brings its design to {columns:,} columns, where the limit for these "
+        f"rows and this machine is {limit:,.0f}. Make a large factor the group of a random effect."
+    )
+
+
+def _learn(
+    symbols: Iterable[Symbol], table: Table, limit: float
+) -> dict[Symbol, tuple[Coding, Any]]:
+    """Each variable is evaluated only while there is room for those before it."""
+    found, total = {}, 0
+    for symbol in symbols:
+        value = table.variable(symbol.code, symbol.is_name).at(table.columns, limit + 1)
+        found[symbol] = (coding := Coding(symbol, table, value)), value
+        # Variables that stand only in a product share its columns.
+        total += max(coding.width - coding.has_level - 1, 0)
+        if total > limit:
+            widest = max((each for each, _ in found.values()), key=lambda each: each.width)
+            raise too_wide(widest.label, total + 2, limit)
+    return found
+
+
+def _require_room(
+    products: tuple[Product, ...], codings: dict[Symbol, Coding], rows: int, limit: float
+) -> None:
+    widths: dict[str, int] = {}
+    for each in products:
+        width = math.prod(codings[symbol].width - reduced for symbol, reduced in each.variables)
+        widths[each.term] = widths.get(each.term, 0) + width
+    if (total := sum(widths.values())) > limit:
+        raise too_wide(max(widths, key=widths.__getitem__), total, limit)
+    spend(rows * total, "a design")
+
+
+def _columns(
+    products: tuple[Product, ...], values: dict[Symbol, tuple[Coding, Any]], table: Table
+) -> tuple[np.ndarray, list[str], list[str]]:
+    """The matrix, and each column's label and term. A product's first variable varies fastest."""
+    needed = dict.fromkeys(pair for each in products for pair in each.variables)
+    coded = {
+        (e, reduced): values[e][0].columns(values[e][1], table, reduced) for e, reduced in needed
+    }
+    parts = [[coded[pair] for pair in each.variables] for each in products]
+    sizes = [math.prod(len(names) for names, _ in own) for own in parts]
+    spend(len(table) * sum(sizes), "a design")
+    matrix, labels, terms = np.empty((len(table), sum(sizes))), list[str](), list[str]()
+    for each, own, size in zip(products, parts, sizes, strict=True):
+        block = np.full((1, 1), each.scale)
+        for _, columns in own:
+            block = (columns[:, :, None] * block[:, None]).reshape(len(table), -1)
+        matrix[:, len(labels) : len(labels) + size] = block
+        spend(size * sum(max(map(len, names), default=0) for names, _ in own), "its labels")
+        combinations = product(*(names for names, _ in reversed(own)))
+        labels += [":".join(reversed(names)) or "Intercept" for names in combinations]
+        terms += [each.term] * size
+    if not np.isfinite(matrix).all():
+        for label, column in zip(labels, matrix.T, strict=True):
+            table.require_finite(label, column)
+    return matrix, labels, terms
+
+
+def design(text: str, table: Table, widest: float = math.inf) -> Design:
+    if text in ("1", "1 + 1"):
+        return _constant(len(table))
+    terms, limit = terms_of(text), min(widest, most_columns(len(table)))
+    values = _learn(terms.symbols.values(), table, limit)
+    codings = {symbol: coding for symbol, (coding, _) in values.items()}
+    products = terms.products({symbol for symbol, each in codings.items() if each.has_level})
+    _require_room(products, codings, len(table), limit)
+    matrix, labels, names = _columns(products, values, table)
+
+    def at(new: Table) -> np.ndarray:
+        own = {symbol: (each, each.variable.at(new.columns)) for symbol, each in codings.items()}
+        found = _columns(products, own, new)[0]
+        if found.shape[1] != len(labels):
+            raise ValueError(f"{text.removeprefix('1 + ')!r} has other columns in the new rows.")
+        return found
+
+    variables = formula_names(text, table.columns.columns)
+    return Design(matrix, pd.Index(labels, dtype=str), tuple(names), variables, at)

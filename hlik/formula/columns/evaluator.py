@@ -1,0 +1,364 @@
+"""The one evaluator of the expressions in equations.
+
+It walks the syntax tree itself. Whatever an expression draws from the fit's rows as a whole, such
+as a mean or a spline's knots, is kept by node and used again in new rows. Only equations that were
+typed in a program reach Python's own evaluator, for the constructs that the walk lacks.
+"""
+
+import ast
+import builtins
+import operator
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from functools import partial, reduce
+from itertools import pairwise
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.layered_mapping import LayeredMapping
+
+from hlik.errors import OverLimit
+from hlik.formula.columns import functions
+from hlik.formula.columns.arithmetic import (
+    calculate,
+    charge,
+    in_numpy_range,
+    is_number,
+    shape_of,
+)
+from hlik.formula.columns.code import explained, parse
+from hlik.formula.columns.functions import Known
+from hlik.formula.columns.roles import in_role
+
+_ARITHMETIC: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+}
+_LOGIC: dict[type, Callable[..., Any]] = {
+    ast.BitAnd: operator.and_,
+    ast.BitOr: operator.or_,
+    ast.And: np.logical_and,
+    ast.Or: np.logical_or,
+    ast.Not: np.logical_not,
+    ast.Invert: operator.invert,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+_DISPLAYS: dict[type, Callable[..., Any]] = {ast.List: list, ast.Tuple: tuple, ast.Set: set}
+_OF_FILES = (
+    " A saved fit may use only arithmetic and known transforms. Compute anything else as a column,"
+    " or name a function of your own in `context`."
+)
+
+
+@dataclass(frozen=True)
+class Scope:
+    """context: what equations may name beside columns.
+
+    is_stored: whether they come from a file, and so may call only what is known or passed back.
+    as_version_1: whether to compute as the first format of saved fits did, faults included.
+    """
+
+    context: Mapping[str, Any]
+    is_stored: bool = False
+    as_version_1: bool = False
+
+
+def _quoted_name(node: ast.AST) -> str | None:
+    match node:
+        case ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
+            return name
+    return None
+
+
+def _value_names(tree: ast.expr) -> list[str]:
+    """Each use of a name, but for those that are called or bound within the expression."""
+    nodes = list(ast.walk(tree))
+    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+    used = [node for node in nodes if isinstance(node, ast.Name) and id(node) not in called]
+    bound = {node.id for node in used if isinstance(node.ctx, ast.Store)}
+    bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
+    return [e.id for e in used if e.id not in bound] + [*filter(None, map(_quoted_name, nodes))]
+
+
+def names_in(code: str, columns: Collection[Any]) -> list[str]:
+    """The names that an expression needs from the data or the context."""
+    if code in columns:
+        return [code]
+    return [
+        name
+        for name in _value_names(parse(code))
+        if name in columns or not (name in functions.NAMES or hasattr(builtins, name))
+    ]
+
+
+def labelled_column(tree: ast.expr) -> str | None:
+    """The column, if the expression is one alone or as a factor."""
+    match tree:
+        case ast.Name(name) | ast.Call(ast.Name("C"), [ast.Name(name), *_]):
+            return name
+    return _quoted_name(tree)
+
+
+def _spans(value: Any, rows: int) -> bool:
+    """Whether it has a part with an entry for each row."""
+    if isinstance(value, Mapping | list | tuple):
+        parts = value.values() if isinstance(value, Mapping) else value
+        is_vector = len(value) == rows and not isinstance(value, Mapping)
+        return is_vector or any(_spans(each, rows) for each in parts)
+    return rows in shape_of(value)
+
+
+def _is_data(value: Any) -> bool:
+    """Unlike a method or a grouping, which still holds the rows."""
+    is_array = isinstance(value, Mapping | list | tuple | set) or hasattr(value, "__array__")
+    return is_array or pd.api.types.is_scalar(value)
+
+
+def _are_numpy_numbers(values: list[Any]) -> bool:
+    are_plain = all(is_number(each) and in_numpy_range(each) is each for each in values)
+    return are_plain and any(map(shape_of, values))
+
+
+def _matrix(value: Any) -> np.ndarray:
+    parts = list(value.values()) if isinstance(value, Mapping) else [value]
+    return np.column_stack([np.asarray(each) for each in parts])
+
+
+def _agree(first: np.ndarray, second: np.ndarray) -> bool:
+    if first.shape != second.shape or not (is_number(first) and is_number(second)):
+        return np.array_equal(first, second)
+    first, second = first.astype(float), second.astype(float)
+    spread = np.ptp(np.nan_to_num(first), axis=0)
+    return bool(np.isclose(first, second, 1e-7, 1e-7 * spread, equal_nan=True).all())
+
+
+class Variable:
+    """An expression, with what it learns from the first rows that it is given."""
+
+    def __init__(self, code: str, scope: Scope, columns: pd.DataFrame, is_name: bool) -> None:
+        self.code, self.scope, self._columns = code, scope, columns
+        self.tree = ast.Name(code, ast.Load()) if is_name else parse(code, scope.as_version_1)
+        self.names = [e for e in dict.fromkeys(_value_names(self.tree)) if e in columns]
+        self.summaries: dict[ast.expr, Any] = {}
+        self.states: dict[ast.expr, dict] = {}
+        self._is_learnt = False
+        self._opaque_value: Any = None  # in the first rows, if it may depend on other rows
+
+    def at(self, columns: pd.DataFrame, widest: float = np.inf) -> Any:
+        """`widest` limits the columns that any function in it may make."""
+        with explained(self.code, _OF_FILES * (self.scope.is_stored and not self._is_learnt)):
+            given = {name: columns[name] for name in self.names}
+            if columns is not self._columns:
+                labels = labelled_column(self.tree)
+                given = {k: in_role(e, self._columns[k], k == labels) for k, e in given.items()}
+            if self._opaque_value is not None:
+                return self._if_by_row(given, len(columns))
+            walk = _Walk(self, given, len(columns), not self._is_learnt, widest)
+            value = walk.result()
+            if walk.is_opaque:
+                self._opaque_value = value
+            self._is_learnt = True
+            return value
+
+    def _if_by_row(self, given: dict[str, pd.Series], rows: int) -> Any:
+        """New rows must get the same values beside the first rows as alone, and change none."""
+        first, count = {name: self._columns[name] for name in given}, len(self._columns)
+        if rows == count and all(_agree(_matrix(first[k]), _matrix(e)) for k, e in given.items()):
+            return self._opaque_value
+        value = _Walk(self, given, rows).result()
+        both = {k: pd.concat([first[k], each], ignore_index=True) for k, each in given.items()}
+        beside = _matrix(_Walk(self, both, count + rows).result())
+        old, new = _matrix(self._opaque_value), _matrix(value)
+        if old.shape[1] != new.shape[1] or not _agree(np.vstack([old, new]), beside):
+            raise ValueError(
+                "its value in a row depends on the other rows, as a rank does, so it cannot be "
+                "carried to new ones. Compute it as a column"
+            )
+        return value
+
+
+class _Walk:
+    """One evaluation.
+
+    is_opaque: whether, in learning, something that is not known to go by row gave a value by row.
+    """
+
+    def __init__(
+        self,
+        variable: Variable,
+        columns: dict[str, pd.Series],
+        rows: int,
+        learns: bool = False,
+        widest: float = np.inf,
+    ) -> None:
+        self._variable, self._scope, self._rows = variable, variable.scope, rows
+        self._names: dict[str, Any] = dict(columns)
+        self._learns, self._widest = learns, widest
+        self.is_opaque = False
+
+    def result(self) -> Any:
+        value = self.value(tree := self._variable.tree)
+        are_labels = labelled_column(tree) or hasattr(value, "__formulaic_metadata__")
+        return value if are_labels else in_numpy_range(value)
+
+    def value(self, node: ast.expr) -> Any:
+        if node in self._variable.summaries:
+            return self._variable.summaries[node]
+        if (name := _quoted_name(node)) in self._names:
+            return self._names[name]
+        match node:
+            case ast.Constant(constant):
+                return constant
+            case ast.Name(name):
+                return self._names[name] if name in self._names else self._named(name)
+            case ast.List(parts) | ast.Tuple(parts) | ast.Set(parts):
+                return _DISPLAYS[type(node)](self._values(parts))
+            case ast.Dict(keys, values) if None not in keys:
+                return dict(zip(self._values(keys), self._values(values), strict=True))
+            case ast.BinOp(left, op, right) if type(op) in _ARITHMETIC:
+                return self._arithmetic(_ARITHMETIC[type(op)], self.value(left), self.value(right))
+            case ast.UnaryOp(ast.USub() | ast.UAdd() as op, operand):
+                value, is_negated = self.value(operand), isinstance(op, ast.USub)
+                if is_number(value) and not self._scope.as_version_1:
+                    return calculate(operator.mul, value, -1 if is_negated else 1)
+                return -value if is_negated else +value
+            case ast.UnaryOp(op, operand):
+                return self._logic(op, self.value(operand))
+            case ast.BinOp(left, op, right) if type(op) in _LOGIC:
+                return self._logic(op, self.value(left), self.value(right))
+            case ast.BoolOp(op, parts):
+                return reduce(partial(self._logic, op), self._values(parts))
+            case ast.Compare(left, ops, others) if all(type(op) in _LOGIC for op in ops):
+                pairs = zip(ops, pairwise(self._values([left, *others])), strict=True)
+                return reduce(operator.and_, (self._logic(op, *pair) for op, pair in pairs))
+            case ast.Call():
+                return self._call(node)
+            case ast.Attribute(owner, member):
+                return self._learnt(node, self._member(self.value(owner), member))
+            case ast.Subscript(owner, index) if not self._scope.is_stored:
+                return self._learnt(node, self.value(owner)[self.value(index)])
+        return self._learnt(node, self._by_python(node))
+
+    def _values(self, nodes: list[Any]) -> list[Any]:
+        found: list[Any] = []
+        for node in nodes:
+            is_spread = isinstance(node, ast.Starred) and not self._scope.is_stored
+            found += self.value(node.value) if is_spread else [self.value(node)]
+        return found
+
+    def _learnt(self, node: ast.expr, value: Any, is_by_row: bool = False) -> Any:
+        if self._learns and _spans(value, self._rows):
+            self.is_opaque |= not is_by_row
+        elif self._learns and _is_data(value):
+            self._variable.summaries[node] = value
+        return value
+
+    def _refuse(self, what: str) -> NoReturn:
+        raise ValueError(f"it uses {what}")
+
+    def _named(self, name: str) -> Any:
+        python = functions.BUILT_IN if self._scope.is_stored else vars(builtins)
+        if name in self._scope.context:
+            value = self._scope.context[name]
+            self.is_opaque |= self._learns and _spans(value, self._rows)
+            return value
+        if name not in functions.NAMES and name not in python:
+            raise NameError(f"name {name!r} is not defined")
+        return functions.NAMES.get(name, python.get(name))
+
+    def _member(self, owner: Any, name: str) -> Any:
+        if not self._scope.is_stored:
+            return getattr(owner, name)
+        is_library = owner is np or owner is TRANSFORMS["contr"]
+        member = vars(owner).get(name) if is_library else None
+        if not (functions.known(member) or (owner is np and name in functions.CONSTANTS)):
+            self._refuse(f"the attribute {name!r}")
+        return member
+
+    def _arithmetic(self, function: Callable[..., Any], left: Any, right: Any) -> Any:
+        if self._scope.as_version_1 and _are_numpy_numbers([left, right]):
+            charge([left, right])
+            return function(left, right)
+        return calculate(function, left, right)
+
+    def _logic(self, op: ast.AST, *values: Any) -> Any:
+        if isinstance(op, ast.And | ast.Or) and not any(map(np.ndim, values)):
+            return (values[0] and values[1]) if isinstance(op, ast.And) else values[0] or values[1]
+        charge(list(values))
+        return _LOGIC[type(op)](*values)
+
+    def _callee(self, node: ast.expr) -> tuple[Any, Known | None, list[Any]]:
+        """The function, what is known of it, and the column if it is a known method of one."""
+        if isinstance(node, ast.Name):  # a column named like a function does not hide it
+            function = self._named(node.id)
+            is_own = node.id in self._scope.context
+            if is_own and not callable(function):
+                function, is_own = functions.NAMES.get(node.id), False
+        elif isinstance(node, ast.Attribute):
+            owner, is_own = self.value(node.value), False
+            if isinstance(owner, pd.Series) and node.attr in functions.METHODS:
+                return None, functions.METHODS[node.attr], [owner]
+            function = self._member(owner, node.attr)
+        else:
+            function, is_own = self.value(node), False
+        known = functions.known(function)
+        if self._scope.is_stored and not (known or is_own):
+            self._refuse("a function that is not known")
+        return function, known, []
+
+    def _call(self, node: ast.Call) -> Any:
+        function, known, arguments = self._callee(node.func)
+        arguments += self._values(node.args)
+        named: dict[str, Any] = {}
+        for each in node.keywords:
+            if self._scope.is_stored and (each.arg or "_").startswith(("_", "out")):
+                self._refuse(f"the argument {each.arg or '**'}")
+            named |= {each.arg: self.value(each.value)} if each.arg else self.value(each.value)
+        if isinstance(function, np.ufunc) and len(arguments) > function.nin:
+            raise TypeError(f"{function.__name__} takes {function.nin} argument(s)")
+        if known is None:
+            arguments = list(map(in_numpy_range, arguments))
+            is_by_row = isinstance(function, np.ufunc) and function.signature is None
+        else:
+            self._require_room(known, arguments, named)
+            is_old = self._scope.as_version_1 and _are_numpy_numbers(arguments)
+            if not (function := is_old and functions.as_in_version_1(function, known)):
+                function = known.call
+                arguments[:1] = map(known.prepare, arguments[:1])
+            is_by_row = known.is_by_row
+        if getattr(function, "__is_stateful_transform__", False):
+            state = self._variable.states.setdefault(node, {})
+            data = LayeredMapping(LayeredMapping(self._names, name="data"), self._scope.context)
+            named |= {"_state": state, "_context": data}
+        return self._learnt(node, function(*arguments, **named), is_by_row)
+
+    def _require_room(self, known: Known, arguments: list[Any], named: dict[str, Any]) -> None:
+        if (width := known.columns(arguments, named)) > self._widest:
+            raise OverLimit(
+                f"The term {self._variable.code:.200} has {width:,} columns, where the limit here "
+                f"is {self._widest:,.0f}."
+            )
+        charge([*arguments, *named.values()])
+
+    def _by_python(self, node: ast.expr) -> Any:
+        if self._scope.is_stored:
+            self._refuse(f"Python's {type(getattr(node, 'op', node)).__name__}")
+        if isinstance(node, ast.NamedExpr):
+            self._names[node.target.id] = self.value(node.value)
+            return self._names[node.target.id]
+        if isinstance(node, ast.Slice):
+            return slice(*(e and self.value(e) for e in (node.lower, node.upper, node.step)))
+        names = {**functions.NAMES, **self._scope.context, **self._names}
+        return eval(compile(ast.Expression(node), "<equation>", "eval"), names)

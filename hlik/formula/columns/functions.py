@@ -1,0 +1,156 @@
+"""The functions that equations know. A saved fit may call these, and those passed back to it."""
+
+import inspect
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+
+from hlik.formula.columns.arithmetic import calculate, in_numpy_range, is_number, real
+from hlik.labels import plain, positions
+from hlik.limits import spend
+
+
+@dataclass(frozen=True)
+class Known:
+    """call: computes it.
+
+    prepare: converts its first argument, which is the data.
+    is_by_row: whether a row's value depends on that row alone, given what was learnt.
+    width: the columns that it would make, from its arguments by name.
+    """
+
+    call: Callable[..., Any]
+    prepare: Callable[[Any], Any] = in_numpy_range
+    is_by_row: bool = True
+    width: Callable[[dict[str, Any]], float] | None = None
+
+    def columns(self, arguments: list[Any], named: dict[str, Any]) -> float:
+        if self.width is None:
+            return 1
+        bound = inspect.signature(self.call).bind(*arguments, **named)
+        bound.apply_defaults()
+        return self.width(bound.arguments)
+
+
+def _unchanged(value: Any) -> Any:
+    return value
+
+
+def exp10(x: Any) -> Any:
+    return np.power(10.0, x)
+
+
+def _factor(data: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> Any:
+    if levels is not None:
+        data, levels = pd.Series(data), pd.Index(list(levels))
+        codes = positions(levels, data)
+        for row in np.flatnonzero(codes < 0)[:1]:
+            raise ValueError(f"{plain(data.iloc[row])!r} is not among its `levels`")
+        data = pd.Categorical.from_codes(codes, levels)
+    return TRANSFORMS["C"](data, contrasts, **options)
+
+
+def _hashed(
+    data: Any, levels: int, contrasts: Any = None, *, hash_func: Any = None, **options: Any
+) -> Any:
+    if hash_func is not None:
+        raise ValueError("it takes no `hash_func`")
+    codes, distinct = pd.factorize(pd.Series(data))
+    buckets = np.asarray(TRANSFORMS["hashed"](distinct, levels))[codes]
+    values = pd.Categorical.from_codes(buckets, range(levels))
+    return TRANSFORMS["C"](values, contrasts, **{"spans_intercept": False} | options)
+
+
+def _spline_width(given: dict[str, Any]) -> float:
+    degree = given.get("degree", 2)
+    count = max(given["df"] or 0, degree + (0 if given["knots"] is None else len(given["knots"])))
+    spend(count**2 + np.size(given["x"]) * (count + degree) * degree, "a spline")
+    return count
+
+
+def _polynomial_width(given: dict[str, Any]) -> float:
+    spend(np.size(given["x"]) * given["degree"] * 4, "a polynomial")
+    return given["degree"]
+
+
+def _of_numpy(names: str, **options: Any) -> dict[Any, Known]:
+    return {each: Known(each, **options) for each in (getattr(np, e) for e in names.split())}
+
+
+def _lent(names: str, **options: Any) -> dict[Any, Known]:
+    return {TRANSFORMS[name]: Known(TRANSFORMS[name], **options) for name in names.split()}
+
+
+def _operator(function: Callable[..., Any], original: Callable[..., Any]) -> Known:
+    def call(*sides: Any, **named: Any) -> Any:
+        sides = tuple(np.asarray(e) if isinstance(e, list | tuple) else e for e in sides)
+        if named and all(map(is_number, sides)):
+            return original(*map(real, sides), **named)
+        return calculate(function, *sides, **named)
+
+    return Known(call, _unchanged)
+
+
+_CONTRASTS = ["treatment", "SAS", "sum", "helmert", "diff", "poly", "custom"]
+_KNOWN: dict[Any, Known] = {
+    **_of_numpy(
+        "log log2 log10 log1p exp exp2 expm1 sqrt cbrt reciprocal sin cos tan arcsin arccos arctan "
+        "sinh cosh tanh arcsinh arccosh arctanh",
+        prepare=real,
+    ),
+    **_of_numpy("abs sign floor ceil round minimum maximum clip where"),
+    **_of_numpy("mean median std var sum quantile percentile", prepare=real, is_by_row=False),
+    **_of_numpy("min max", is_by_row=False),
+    **_lent("center scale standardize", prepare=real),
+    **_lent("bs cc cr", prepare=real, width=_spline_width),
+    **_lent("poly", prepare=real, width=_polynomial_width),
+    **_lent("lag", is_by_row=False),
+    **_lent("I Q Treatment", prepare=_unchanged),
+    **{each: Known(each) for each in map(vars(TRANSFORMS["contr"]).get, _CONTRASTS) if each},
+    **{each: Known(each, is_by_row=False) for each in (min, max, len)},
+    abs: Known(abs),
+    round: Known(np.round),
+    exp10: Known(exp10, real),
+    TRANSFORMS["C"]: Known(_factor, _unchanged),
+    TRANSFORMS["hashed"]: Known(_hashed, _unchanged, width=operator.itemgetter("levels")),
+    np.add: _operator(operator.add, np.add),
+    np.subtract: _operator(operator.sub, np.subtract),
+    np.multiply: _operator(operator.mul, np.multiply),
+    np.power: _operator(operator.pow, np.power),
+    pow: _operator(operator.pow, np.power),
+    np.square: Known(lambda x: calculate(operator.pow, x, 2), _unchanged),
+}
+_BY_IDENTITY = {id(function): known for function, known in _KNOWN.items()}
+
+NAMES: dict[str, Any] = {**TRANSFORMS, "exp10": exp10, "sqrt": np.sqrt}
+BUILT_IN: dict[str, Any] = {each.__name__: each for each in (abs, round, min, max, len, pow)}
+CONSTANTS = ("pi", "e")  # of NumPy
+# The methods of a column, as the functions that they stand for.
+METHODS: dict[str, Known] = {
+    **{
+        name: Known(getattr(pd.Series, name), real, is_by_row=False)
+        for name in ("mean", "median", "std", "var", "sum", "quantile")
+    },
+    **{name: Known(getattr(pd.Series, name), is_by_row=False) for name in ("min", "max")},
+    **{name: Known(getattr(pd.Series, name)) for name in ("abs", "clip", "round")},
+    **{
+        name: _operator(getattr(operator, name), getattr(pd.Series, name))
+        for name in ("add", "sub", "mul", "pow")
+    },
+}
+
+
+def known(function: Any) -> Known | None:
+    return _BY_IDENTITY.get(id(function))
+
+
+def as_in_version_1(function: Any, known: Known) -> Callable[..., Any] | None:
+    """What the first format of saved fits computed from numbers, where that may differ."""
+    if function is exp10:
+        return lambda x: np.power(x, 10)
+    return function if isinstance(function, np.ufunc) or known.prepare is real else None
