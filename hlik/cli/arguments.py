@@ -26,11 +26,16 @@ def _add_file_options(command: Any) -> None:
     add("--separator", type=_separator, help="a character, 'tab' or 'space'")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
     add("--sheet", help="a workbook's sheet")
+    add(
+        "--row-names",
+        action=argparse.BooleanOptionalAction,
+        help="whether the first cells are row names that have no heading",
+    )
 
 
 def _add_fit(command: Any) -> None:
     add = command.add_argument
-    add("data", help="a table: CSV or other delimited text, .xlsx or Parquet; - for standard input")
+    add("data", help="a table: delimited text, .xlsx or Parquet, or one compressed; - for stdin")
     add("equations", nargs="+", help='such as "y ~ x + (1 | g)" "phi ~ x"')
     add("--family", default="gaussian", help="default: gaussian")
     add("--link", action="append", default=[], help="the mean's link, or one such as phi=identity")

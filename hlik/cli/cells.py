@@ -2,13 +2,11 @@
 
 import codecs
 import csv
-import datetime
 import io
 import re
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 Rows = list[tuple[int, list[str]]]  # each with its line in the file
 Wanted = Callable[[str], bool]  # whether the model uses a column of this name
@@ -56,7 +54,7 @@ def _plain(cell: str) -> str:
     return cell.replace("\u00a0", " ").strip().strip("\u200b")
 
 
-def _filled(rows: Iterable[tuple[int, list[str]]]) -> Rows:
+def filled(rows: Iterable[tuple[int, list[str]]]) -> Rows:
     stripped = ((line, list(map(_plain, row))) for line, row in rows)
     return [(line, row) for line, row in stripped if any(row)]
 
@@ -65,7 +63,7 @@ def _split(text: str, separator: str, strict: bool) -> Rows:
     lines = io.StringIO(text, newline="")
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     try:
-        rows = _filled((reader.line_num, row) for row in reader)
+        rows = filled((reader.line_num, row) for row in reader)
     except csv.Error as error:
         raise ValueError(f"Cannot read line {reader.line_num}: {error}. Is a quote open?") from None
     for line, row in rows if strict and text.count('"') % 2 else ():
@@ -74,7 +72,7 @@ def _split(text: str, separator: str, strict: bool) -> Rows:
     return rows
 
 
-def _header_place(rows: Rows, wanted: Wanted) -> tuple[int, int]:
+def header_place(rows: Rows, wanted: Wanted) -> tuple[int, int]:
     """How many wanted names the header has, and its place: below any title."""
     first = [row for _, row in rows[:_HEADER_WITHIN]]
     scores = [(len(set(filter(wanted, row))), sum(map(bool, row))) for row in first]
@@ -84,19 +82,48 @@ def _header_place(rows: Rows, wanted: Wanted) -> tuple[int, int]:
     )
 
 
-def _with_header(rows: Rows, wanted: Wanted, separator: str = "") -> Cells:
-    place = _header_place(rows, wanted)[1]
+def _has_row_names(header: list[str], body: Rows, lines: list[str], separator: str) -> bool:
+    """R gives its row names no heading. A separator at the end of each row looks the same."""
+    names = [row[0] for _, row in body]
+    if any(len(row) != len(header) + 1 for _, row in body) or len(set(names)) < len(names):
+        return False
+    texts = [lines[line - 1].strip("\r\n") for line, row in body if "\n" not in "".join(row)]
+    are_quoted = bool(texts) and all(text.lstrip().startswith('"') for text in texts)
+    are_whole = all(re.fullmatch(r"\d+", name) for name in names)
+    if not are_quoted and all(re.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?", e) for e in names):
+        are_numbered = (
+            are_whole and max(map(len, names)) < 10 and max(map(int, names)) == len(names)
+        )
+        # A decimal comma too gives a whole number and one cell more.
+        if not are_whole or (separator == "," and not are_numbered and body[0][1][-1]):
+            return False
+    if any(row[-1] for _, row in body) or any(text.endswith('""') for text in texts):
+        return True
+    bare_number = re.compile(rf"{re.escape(separator)}-?\d")
+    if are_quoted and are_whole and any(map(bare_number.search, texts)):
+        return True
+    if not are_quoted and re.search(r"(?i:\bid|_id)$|I[Dd]$", header[0]):
+        return False
+    raise ValueError(
+        "Each row has one cell more than the header, and the last is empty. If the first cells are "
+        "row names, as R writes them, say --row-names; if not, say --no-row-names."
+    )
+
+
+def with_header(
+    rows: Rows, wanted: Wanted, has_names: Callable[[list[str], Rows], bool], separator: str = ""
+) -> Cells:
+    place = header_place(rows, wanted)[1]
     if len(rows) <= place + 1:
         raise ValueError("The file has no rows of data below a header.")
     header, body = rows[place][1], rows[place + 1 :]
-    is_numbered = all(len(row) == len(header) + 1 and row[-1] for _, row in body)
-    if is_numbered and [row[0] for _, row in body] == [str(k + 1) for k in range(len(body))]:
-        header = ["", *header]  # R leaves its row names without a heading
+    if header[0] and has_names(header, body):
+        header = ["", *header]
     width = max(k for k, name in enumerate(header) if name) + 1
     for line, row in body:
         if len(row) < width or any(row[len(header) :]):
             advice = (
-                "Is it a decimal comma? Quote"
+                "Is it a decimal comma, or do you need --row-names? Quote"
                 if separator == "," and len(row) > width
                 else "Correct"
             )
@@ -110,55 +137,31 @@ def _with_header(rows: Rows, wanted: Wanted, separator: str = "") -> Cells:
     return Cells(header[:width], body, separator)
 
 
-def from_text(content: bytes, wanted: Wanted, encoding: str | None, separator: str | None) -> Cells:
+def from_text(
+    content: bytes,
+    wanted: Wanted,
+    encoding: str | None,
+    separator: str | None,
+    row_names: bool | None,
+) -> Cells:
     text = _text(content, encoding)
+    if re.search(r'\\"[^"\s,;|]', text) and '\\""' not in re.sub(r'\\""(?=[\s,;|]|$)', "", text):
+        text = text.replace('\\"', '""')  # as R's write.table puts a quote within a cell
     if declared := re.match(r'"?sep=(.)"?[\r\n]', text):
         separator, text = separator or declared[1], text[declared.end() - 1 :]
     start = "".join(text[:200_000].splitlines(keepends=True)[:200])
 
     def evidence(candidate: str) -> tuple[int, bool, int]:
         rows = _split(start, candidate, strict=False)
-        found, place = _header_place(rows, wanted)
+        found, place = header_place(rows, wanted)
         widths = [len(row) for _, row in rows[place:]] or [0]
         return found, widths[0] > 1 and candidate != " ", widths.count(widths[0])
 
     separator = separator or max(_SEPARATORS, key=evidence)
-    return _with_header(_split(text, separator, strict=True), wanted, separator)
 
+    def has_names(header: list[str], body: Rows) -> bool:
+        if row_names is not None or len(body[0][1]) != len(header) + 1:
+            return bool(row_names)
+        return _has_row_names(header, body, list(io.StringIO(text, newline="")), separator)
 
-def _as_text(value: Any) -> str:
-    if isinstance(value, datetime.datetime):
-        return value.isoformat()
-    if isinstance(value, float):  # with an exponent, it cannot be taken for grouped thousands
-        return f"{value:.0f}" if value.is_integer() else f"{value:.17e}"
-    return "" if value is None else str(value)
-
-
-def from_workbook(content: bytes, wanted: Wanted, sheet: str | None) -> Cells:
-    import openpyxl
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of styles and extensions that it skips
-            book, typed = (
-                openpyxl.load_workbook(io.BytesIO(content), data_only=each)
-                for each in (True, False)
-            )
-    except Exception:
-        raise ValueError("The file is a zip archive, but no .xlsx workbook.") from None
-    sheets = {
-        each.title: _filled(enumerate(([*map(_as_text, row)] for row in each.values), 1))
-        for each in book.worksheets
-    }
-    found = {name: _header_place(rows, wanted)[0] for name, rows in sheets.items() if rows}
-    best = [name for name, count in found.items() if count == max(found.values())]
-    if sheet not in sheets and (sheet is not None or len(best) != 1):
-        raise ValueError(f"Choose one of the sheets {', '.join(map(repr, sheets))} with --sheet.")
-    name = sheet or best[0]
-    for cell in (cell for row in typed[name] for cell in row if cell.data_type == "f"):
-        if (stored := book[name][cell.coordinate]).value is None and stored.data_type == "n":
-            raise ValueError(
-                f"Cell {cell.coordinate} has a formula that was never computed. Open the workbook "
-                "in a spreadsheet, and save it."
-            )
-    return _with_header(sheets[name], wanted)
+    return with_header(_split(text, separator, strict=True), wanted, has_names, separator)

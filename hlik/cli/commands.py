@@ -6,7 +6,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -14,7 +14,9 @@ import pandas as pd
 from hlik.cli import output
 from hlik.cli.arguments import parser
 from hlik.cli.reading import Dialect, named_in, read_table
+from hlik.cli.roles import roles_in
 from hlik.datasets import dataset
+from hlik.formula.reading import parsed
 from hlik.interface.fit import Fit, load
 from hlik.interface.fitting import fit
 from hlik.storage.archive import is_saved_fit, replacing
@@ -34,7 +36,7 @@ def _demo(_: Namespace) -> int:
 
 
 def _dialect(options: Namespace) -> Dialect:
-    named = (options.encoding, options.separator, options.decimal, options.sheet)
+    named = (options.encoding, options.separator, options.decimal, options.sheet, options.row_names)
     return Dialect(*named, factors=options.factor)
 
 
@@ -63,8 +65,12 @@ def _edges(entry: str, options: Namespace) -> tuple[str, pd.DataFrame]:
     name, _, path = entry.partition("=")
     if not path:
         raise ValueError(f"--context takes NAME=FILE, not {entry!r}.")
+
+    def as_text(columns: list[str]) -> dict[str, str]:
+        return dict.fromkeys(columns, "text")
+
     with _naming(path):
-        return name, read_table(path, lambda _: True, Dialect(options.encoding))
+        return name, read_table(path, lambda _: True, Dialect(options.encoding), as_text)
 
 
 def _write(result: Fit, options: Namespace) -> None:
@@ -85,8 +91,11 @@ def _fit(options: Namespace) -> int:
     _require_free(options)
     weights = {key: getattr(options, key) for key in ("frequency_weights", "precision_weights")}
     wanted = named_in(" ".join([*options.equations, *filter(None, weights.values())]))
+    graphs = [each.partition("=")[0] for each in options.context]
+    parsed(options.equations, (), {})  # a fault in the equations is not the file's
     with _naming(options.data):
-        data = read_table(options.data, wanted, _dialect(options))
+        roles = partial(roles_in, options.equations, graphs)
+        data = read_table(options.data, wanted, _dialect(options), roles)
     links = {name: link for name, _, link in (each.rpartition("=") for each in options.link)}
     result = fit(
         options.equations,
@@ -110,9 +119,14 @@ def _predict(options: Namespace) -> int:
     model = result._fitted.model
     used = dict.fromkeys(name for each in model.responses("predict") for name in each.covariates)
     fitted_to = {k: e for each in model.recipe.responses.values() for k, e in each.data.items()}
-    labels = [name for name in used if pd.api.types.infer_dtype(fitted_to[name]) == "string"]
+
+    def roles(columns: list[str]) -> dict[str, str]:
+        known, graphs = [*columns, *fitted_to], model.recipe.scope.context
+        every = [roles_in(e.equations, graphs, known) for e in model.recipe.responses.values()]
+        return {name: role for each in every for name, role in each.items()}
+
     with _naming(options.data):
-        data = read_table(options.data, used.__contains__, replace(dialect, labels=labels))
+        data = read_table(options.data, used.__contains__, dialect, roles, fitted_to)
     keywords = {key: getattr(options, key) for key in ("scale", "effects", "se", "level")}
     found = result.predict(data, options.component, **keywords)
     found = found if options.se else found.to_frame("estimate")
@@ -126,9 +140,10 @@ def _tell(message: object) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):  # Windows would give a pipe or a file its code page
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
     options = parser().parse_args(arguments)
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")

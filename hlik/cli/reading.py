@@ -3,14 +3,17 @@
 import io
 import re
 import sys
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
 
 from hlik.cli import cells, columns
+from hlik.cli.formats import unpacked
+from hlik.cli.workbook import from_workbook
 from hlik.errors import unknown_name
+from hlik.labels import EXACT_IN_FLOATS
 
 
 @dataclass(frozen=True)
@@ -21,8 +24,8 @@ class Dialect:
     separator: str | None = None
     decimal: str | None = None
     sheet: str | None = None
+    row_names: bool | None = None
     factors: Collection[str] = ()
-    labels: Collection[str] = ()  # read as factors too, if the file has them
 
 
 def named_in(text: str) -> cells.Wanted:
@@ -36,10 +39,16 @@ def named_in(text: str) -> cells.Wanted:
 
 
 def _parquet(content: bytes) -> pd.DataFrame:
+    from pyarrow import parquet
+
     try:
-        frame = pd.read_parquet(io.BytesIO(content))
+        table = parquet.read_table(io.BytesIO(content))
+        frame = table.to_pandas()
     except Exception:
         raise ValueError("The file begins like Parquet, but is damaged.") from None
+    for name, column in list(frame.select_dtypes("float").items()):
+        if (column.abs() >= EXACT_IN_FLOATS).any():  # whole numbers with gaps, perhaps
+            frame[name] = table[name].to_pandas(integer_object_nulls=True).to_numpy()
     frame = frame.reset_index(drop=frame.index.names == [None])
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
 
@@ -48,32 +57,48 @@ def _is_text(column: pd.Series) -> bool:
     return pd.api.types.infer_dtype(column) == "string"
 
 
-def read_table(path: str, wanted: cells.Wanted, dialect: Dialect) -> pd.DataFrame:
-    """Indexed by line. Only the columns wanted are given a type, so no other can be at fault."""
-    content, separator = sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes(), ""
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("The file is an old .xls workbook. Save it as .xlsx or CSV.")
+def _frame(path: str, wanted: cells.Wanted, dialect: Dialect) -> tuple[pd.DataFrame, str]:
+    """And the separator of its cells."""
+    content = unpacked(sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes())
     if content.startswith(b"PAR1"):
-        frame = _parquet(content)
+        return _parquet(content), ""
+    if content.startswith(b"PK\3\4"):
+        found = from_workbook(content, wanted, dialect.sheet, bool(dialect.row_names))
     else:
-        if content.startswith(b"PK\3\4"):
-            found = cells.from_workbook(content, wanted, dialect.sheet)
-        else:
-            found = cells.from_text(content, wanted, dialect.encoding, dialect.separator)
-        lines, rows = zip(*found.rows, strict=True)
-        width, separator = len(found.header), found.separator
-        frame = pd.DataFrame([row[:width] for row in rows], list(lines), found.header, object)
+        options = dialect.encoding, dialect.separator, dialect.row_names
+        found = cells.from_text(content, wanted, *options)
+    lines, rows = zip(*found.rows, strict=True)
+    table = [row[: len(found.header)] for row in rows]
+    return pd.DataFrame(table, list(lines), found.header, object), found.separator
+
+
+def read_table(
+    path: str,
+    wanted: cells.Wanted,
+    dialect: Dialect,
+    roles: Callable[[list[str]], dict[str, str]],
+    like: Mapping[str, pd.Series] | None = None,
+) -> pd.DataFrame:
+    """Indexed by line. Only the columns wanted are given a type, so no other can be at fault.
+
+    roles: from the names of those columns, the roles of `columns.typed`.
+    like: the columns of a fit, as which to read them.
+    """
+    frame, separator = _frame(path, wanted, dialect)
     for name in set(dialect.factors) - set(frame.columns):
         raise unknown_name("column in --factor:", name, frame.columns)
     used = [name for name in frame.columns if wanted(str(name))]
     for name in (name for name in used if used.count(name) > 1):
         raise ValueError(f"The file has {used.count(name)} columns named {name!r}.")
+    like = like or {}
+    labels = [*dialect.factors, *(name for name, each in like.items() if _is_text(each))]
+    role = dict.fromkeys(used, "") | roles(used) | dict.fromkeys(labels, "text")
     texts = {n: frame[n].astype(object).fillna("") for n in used if _is_text(frame[n])}
-    factors = {*dialect.factors, *dialect.labels} & set(used)
-    numeric = (columns.present(each) for name, each in texts.items() if name not in factors)
+    numeric = (columns.present(e) for name, e in texts.items() if role[name] in ("", "coded"))
     decimal = dialect.decimal or columns.decimal_mark(numeric, separator)
-    for name in factors - texts.keys():
+    for name in set(dialect.factors) & set(used) - texts.keys():
         frame[name] = frame[name].astype("string")
     for name, column in texts.items():
-        frame[name] = columns.typed(name, column, decimal, name in factors)
+        in_zones = isinstance(like[name].dtype, pd.DatetimeTZDtype) if name in like else None
+        frame[name] = columns.typed(name, column, decimal, role[name], in_zones)
     return frame

@@ -6,6 +6,7 @@ residuals are in turn the responses, over the fitted values, of a gamma GLM for 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -30,28 +31,35 @@ from hlik.terms.term import Term
 from hlik.terms.unknown import Role, Unknown
 
 KINDS = ["deviance", "pearson", "studentized", "quantile", "response"]
+_FARTHEST = 7.0  # past this score float64 has no probability, and the deviance takes over
 _NO_FREEDOM = 1e-9  # a row with this little left of its leverage has no residual
+
+
+def _normal(probability: np.ndarray) -> np.ndarray:
+    return special.ndtri(np.clip(probability, 2.0**-53, 1 - 2.0**-53))
 
 
 @dataclass(frozen=True)
 class GlmRows:
     """Each part is computed on demand, since some need extras that a family may lack.
 
-    fitted: on the link scale.
+    fixed: the fixed part of the rows' predictor. Shrunken effects correlate with the residuals.
     dispersion: the variance of a deviance residual, were the leverage 0.
     probability: takes uniform numbers, with which to spread a discrete response.
+    law: the same, or a nearer one for a quasi-likelihood; None without a distribution function.
     """
 
     name: str
     index: pd.Index
     kept: np.ndarray
-    fitted: np.ndarray
+    fixed: Callable[[], np.ndarray]
     dispersion: Any
     leverage: Callable[[], np.ndarray]
     deviance: Callable[[], np.ndarray]
     pearson: Callable[[], np.ndarray]
     response: Callable[[], np.ndarray]
     probability: Callable[[np.ndarray], np.ndarray]
+    law: Callable[[Any], np.ndarray] | None
     is_effect: bool = False
 
     def studentized(self) -> np.ndarray:
@@ -63,8 +71,24 @@ class GlmRows:
     def residuals(self, kind: str, seed: int) -> np.ndarray:
         if kind != "quantile":
             return getattr(self, kind)()
-        uniform = np.random.default_rng(seed).uniform(size=len(self.kept))
-        return special.ndtri(np.clip(self.probability(uniform), 2.0**-53, 1 - 2.0**-53))
+        return _normal(self.probability(self._uniform(seed)))
+
+    def _uniform(self, seed: int) -> np.ndarray:
+        return np.random.default_rng(seed).uniform(size=len(self.kept))
+
+    def normal_scores(self) -> np.ndarray:
+        """Residuals that are near standard normal under the model, whatever the rows' law.
+
+        They are quantile residuals, over the spread that the fit leaves them. The part that comes
+        from spreading a discrete response has lost none of its own.
+        """
+        if self.law is None:
+            return self.studentized()
+        scores, high, low = (_normal(self.law(each)) for each in (self._uniform(0), 0.84, 0.16))
+        if (is_far := np.abs(scores) > _FARTHEST).any():
+            scores = np.where(is_far, self.deviance() / np.sqrt(self.dispersion), scores)
+        free = 1 - (leverage := self.leverage()) * (1 - ((high - low) / 2) ** 2)
+        return scores / np.sqrt(np.where(1 - leverage > _NO_FREEDOM, free, np.nan))
 
     def series(self, values: np.ndarray) -> pd.Series:
         return on_index(values, self.index, self.kept, self.name)
@@ -123,6 +147,29 @@ class _Response:
         below = self.family.columns(np.maximum(y - 1, 0), self.trials)
         lower = np.where(y > 0, cdf(*below, *self.parameters), 0.0)
         return lower + uniform * (upper - lower)
+
+    def _of_quasi_counts(self, uniform: Any) -> np.ndarray:
+        """The saddle point's, corrected for continuity and skewness."""
+        y, (mu, *rest) = self.observed.columns[0], self.parameters
+        variance, step = self.family.extras["variance"], 1e-6 * mu
+        slope = (variance(mu, *rest) - variance(mu - step, *rest)) / step / self.trials
+        shift = slope / np.sqrt(self._variance("")) / 6
+        most = self.trials if len(self.observed.columns) > 1 else np.inf
+
+        def below(t: np.ndarray) -> np.ndarray:
+            columns = self.family.columns(np.clip(t, 0, most), self.trials)
+            inside = special.ndtr(_normal(self.family.extras["cdf"](*columns, mu, *rest)) + shift)
+            return np.where(t < 0, 0.0, np.where(t > most, 1.0, inside))
+
+        return below(y - 0.5) * (1 - uniform) + below(y + 0.5) * uniform
+
+    def nearest_law(self) -> Callable[[Any], np.ndarray] | None:
+        extras = self.family.extras
+        if not (self.observed.is_timed or "cdf" in extras):
+            return None
+        is_quasi = {"saturated", "variance"} <= extras.keys() and not self.family.is_discrete
+        is_whole = is_quasi and not (self.observed.columns[0] % 1).any()
+        return self._of_quasi_counts if is_whole else self.probability
 
 
 class _Events(_Response):
@@ -213,17 +260,21 @@ class ComponentGlms:
             terms.append(own)
         return Hat.of_means(self._fitted, terms)
 
+    def _fixed(self, component: str) -> np.ndarray:
+        return Prediction(self._fitted, component, None, False).eta
+
     def _of_response(self, component: str) -> GlmRows:
         t = [component in each.observed.components for each in self._responses].index(True)
         own, observed = self._responses[t], self._responses[t].observed
-        eta = Prediction(self._fitted, observed.components[0], None, True).eta
+        fixed = partial(self._fixed, observed.components[0])
         return GlmRows(
-            *(component, observed.index, observed.kept, eta, own.dispersion),
+            *(component, observed.index, observed.kept, fixed, own.dispersion),
             leverage=lambda: self._means.of_rows(t),
             deviance=own.deviance,
             pearson=own.pearson,
             response=own.response,
             probability=own.probability,
+            law=own.nearest_law(),
         )
 
     def _of_effects(self, effects: Unknown) -> GlmRows:
@@ -244,12 +295,18 @@ class ComponentGlms:
             # Each term has one column of the effects, which lie side by side within a level.
             return np.column_stack([_of_law(term, fitted.values, kind) for term in terms]).ravel()
 
+        def probability(_: Any) -> np.ndarray:
+            return part("probability", special.ndtr(v / np.sqrt(prior)))
+
+        has_law = all("cdf" in term.law.density.extras for term in terms if term.law)
         return GlmRows(
-            *(effects.name, labels, np.arange(len(v)), v, part("dispersion", prior), leverage),
+            *(effects.name, labels, np.arange(len(v)), lambda: 0 * v),
+            *(part("dispersion", prior), leverage),
             lambda: part("deviance", v),
             lambda: part("pearson", v),
             lambda: part("response", v),
-            lambda _: part("probability", special.ndtr(v / np.sqrt(prior))),
+            probability,
+            probability if has_law else None,
             is_effect=True,
         )
 
@@ -281,11 +338,12 @@ class ComponentGlms:
         index, kept = source.index[own], np.arange(len(ratio))
         if self._predictors[component].variance_of is None:
             kept = source.kept
+        probability = cache(lambda: special.chdtr(1, source.normal_scores()[own] ** 2))
         return GlmRows(
-            *(component, index, kept, eta, 2.0),
+            *(component, index, kept, lambda: self._fixed(component) + np.zeros(len(ratio)), 2.0),
             lambda: self._dispersion_hat(component).of_rows(0),
             lambda: np.sign(ratio - 1) * np.sqrt(2 * free * (ratio - 1 - np.log(ratio))),
             lambda: np.sqrt(free) * (ratio - 1),
             lambda: self._predictors[component].link.from_eta(eta) * (ratio - 1),
-            lambda _: special.chdtr(1, ratio),
+            *[lambda _: probability()] * 2,
         )
