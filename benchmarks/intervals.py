@@ -14,7 +14,7 @@ from simulation import matched_pairs
 
 import hlik
 
-REPLICATES = 400
+REPLICATES = 1000
 
 
 def binary_pairs(rng):
@@ -23,9 +23,9 @@ def binary_pairs(rng):
 
 
 def correlated_effects(rng):
-    """200 groups of 20, effects in `mu` and `phi` with a correlation of 0.8"""
-    g, x = np.arange(4000) // 20, rng.normal(size=4000)
-    u = rng.multivariate_normal([0, 0], [[1, 0.8 * 0.5**0.5], [0.8 * 0.5**0.5, 0.5]], 200)[g]
+    """100 groups of 10, effects in `mu` and `phi` with a correlation of 0.8"""
+    g, x = np.arange(1000) // 10, rng.normal(size=1000)
+    u = rng.multivariate_normal([0, 0], [[1, 0.8 * 0.5**0.5], [0.8 * 0.5**0.5, 0.5]], 100)[g]
     data = {"y": rng.normal(x + u[:, 0], np.exp(u[:, 1] / 2)), "x": x, "g": g}
     model = "y ~ x + (1 |p| g); phi ~ (1 |p| g)"
     return {"model": model, "data": data}, {"Intercept": 0.0, "x": 1.0}
@@ -40,10 +40,10 @@ def mixture(u, lam, share, gap):
 
 
 def mixture_effects(rng):
-    """150 groups of 30, effects from a mixture of two normals"""
-    g, x = np.arange(4500) // 30, rng.normal(size=4500)
+    """150 groups of 10, effects from a mixture of two normals"""
+    g, x = np.arange(1500) // 10, rng.normal(size=1500)
     u = rng.normal(3 * ((rng.random(150) < 0.3) - 0.3), 0.6)
-    data = {"y": rng.normal(1 + x + u[g]), "x": x, "g": g}
+    data = {"y": rng.normal(1 + x + u[g], 0.4), "x": x, "g": g}
     model = {"model": "y ~ x + mixture(1 | g)", "effects": [mixture], "data": data}
     start = {"var(mu|g)": -1.0, "share(mu|g)": -0.5, "gap(mu|g)": 1.0}
     return model | {"start": start}, {"Intercept": 1.0, "x": 1.0}

@@ -1,7 +1,15 @@
 """The command line. Expected values: `hlik.fit` on the same table in memory."""
 
+import bz2
+import gzip
 import io
 import json
+import lzma
+import os
+import subprocess
+import sys
+import tracemalloc
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -19,7 +27,7 @@ MODEL = "y ~ x + c + (1 | g)"
 CLEAN = DATA.to_csv(index=False)
 
 
-def workbook(as_text=True):
+def workbook(as_text=True, bold=None):
     book, file = openpyxl.Workbook(), io.BytesIO()
     book.active.append(["Read me first"])
     sheet = book.create_sheet("data")
@@ -32,8 +40,25 @@ def workbook(as_text=True):
         sheet.append(row)
     for cell in sheet["D"] if as_text else ():
         cell.data_type = "s"
+    if bold:
+        sheet[bold].font = openpyxl.styles.Font(bold=True)
     book.save(file)
     return file.getvalue()
+
+
+def zipped(members):
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return file.getvalue()
+
+
+def as_r_writes(separator, note):
+    """As write.table does, with the row names of a subset in another order."""
+    cells = DATA.astype(object).fillna("NA").assign(c='"' + DATA["c"] + '"', note=note)
+    rows = [[f'"{200 - 2 * k}"', *map(str, row)] for k, row in enumerate(cells.to_numpy())]
+    header = [f'"{name}"' for name in cells]
+    return "".join(separator.join(row) + "\n" for row in [header, *rows]).encode()
 
 
 FILES = {
@@ -50,6 +75,18 @@ FILES = {
     "full stop": lambda: DATA.to_csv(index=False, na_rep=".").encode(),
     "xlsx": workbook,
     "Parquet": DATA.to_parquet,
+    "gzip": lambda: gzip.compress(CLEAN.encode()),
+    "bzip2": lambda: bz2.compress(CLEAN.encode()),
+    "xz": lambda: lzma.compress(DATA.to_parquet()),
+    "zip": lambda: zipped({"data/table.csv": CLEAN, "__MACOSX/._table.csv": ""}),
+    "R": lambda: as_r_writes(" ", "NA"),
+    "R, with an empty last column": lambda: as_r_writes("\t", ""),
+    "R, with commas": lambda: as_r_writes(",", '""'),
+    "R, with quotes in a cell": lambda: as_r_writes(" ", r'"a \"b c\" d"'),
+    "R, unquoted": lambda: as_r_writes("\t", "NA").replace(b'"', b""),
+    "a separator after each row": lambda: (
+        CLEAN.replace("\n", ",\n").replace(",\n", "\n", 1).encode()
+    ),
 }
 
 
@@ -144,3 +181,86 @@ def test_bad_input_is_brief_and_overwrites_nothing(content, arguments, message, 
     )
     assert status == 2 and not out and message in err and err.count("\n") == 1
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def written(write):
+    write(file := io.BytesIO())
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("content", "name"),
+    [
+        (written(lambda file: DATA[["y"]].to_stata(file, version=114)), "Stata"),
+        (gzip.compress(written(lambda file: DATA[["y"]].to_stata(file, version=118))), "Stata"),
+        (written(DATA.to_feather), "Feather"),
+        (b"$FL2@(#) SPSS DATA FILE" + bytes(200), "SPSS"),
+        (bytes(12) + b"\xc2\xea\x81\x60" + bytes(200), "SAS"),
+        (b"HEADER RECORD*******LIBRARY HEADER RECORD!!!!!!!", "SAS"),
+        (gzip.compress(b"X\n\0\0\0\3\0\4\4\1"), ".rds"),
+        (zipped({"mimetype": "application/vnd.oasis.opendocument.spreadsheet"}), ".ods"),
+        (zipped({"a.csv": CLEAN, "b.csv": CLEAN}), "holds 2 files"),
+        (gzip.compress(CLEAN.encode())[:-30], "gzip, but is damaged"),
+    ],
+    ids=lambda each: each if isinstance(each, str) else "",
+)
+def test_other_formats_are_refused_by_name(content, name, run, tmp_path):
+    (tmp_path / "file").write_bytes(content)
+    status, _, err = run("fit", "file", MODEL)
+    assert status == 2 and name in err
+
+
+def test_row_names_that_could_be_data_need_a_word(run, tmp_path):
+    (tmp_path / "file").write_bytes(as_r_writes("\t", "").replace(b'"', b""))
+    status, _, err = run("fit", "file", MODEL)
+    assert status == 2 and "--row-names" in err
+    assert run("fit", "file", MODEL, "--row-names")[1] == run("fit", "data.csv", MODEL)[1]
+
+
+@pytest.mark.parametrize("term", ["(1 | g)", "C(g)", "(1 | c:g)", "icar(g, graph=W)", "ar1(t | g)"])
+@pytest.mark.parametrize("spelt", ["{}.1{}", "{1}{0}"])
+def test_grouping_labels_are_text(term, spelt, run, tmp_path):
+    labels = [spelt.format(g // 2 + 1, "0" * (g % 2)) for g in range(12)]
+    data = DATA.assign(g=np.array(labels)[DATA["g"]], t=np.arange(72) % 6)
+    edges = pd.DataFrame({"from": labels[1:], "to": labels[:-1]})
+    for name, table in {"file": data, "edges": edges, "new": data[6:9]}.items():
+        table.to_csv(tmp_path / name, index=False)
+    assert not run("fit", "file", f"y ~ {term}", "--context", "W=edges", "--save", "fit")[0]
+    found = pd.read_csv(io.StringIO(run("predict", "fit", "new", "--format", "csv")[1]))
+    expected = hlik.fit(f"y ~ {term}", data, context={"W": edges}).fitted()[6:9]
+    np.testing.assert_allclose(found["estimate"], expected, rtol=1e-6)
+
+
+def test_a_word_among_the_numbers_of_groups_is_pointed_out(run, tmp_path):
+    DATA.assign(g=DATA["g"].astype(str).replace("3", "3a")).to_csv(tmp_path / "file")
+    status, out, err = run("fit", "file", MODEL)
+    assert not status and "mu|g 12" in out and "'3a' in line 20" in err
+
+
+@pytest.mark.parametrize("step", ["D", "12h"])
+@pytest.mark.parametrize("zone", ["UTC", "Asia/Kolkata", "Europe/Paris"])
+def test_a_time_with_a_zone_is_a_date(step, zone, run, tmp_path):
+    days = pd.date_range("2024-03-27", periods=12, freq=step, tz=zone)[DATA["g"]]
+    data = DATA.assign(day=[each.isoformat().replace("+00:00", "Z") for each in days])
+    data.to_csv(tmp_path / "file")
+    data[:2].to_csv(tmp_path / "new")
+    assert not run("fit", "file", "y ~ ar1(day)", "--save", "fit")[0]
+    found = pd.read_csv(io.StringIO(run("predict", "fit", "new", "--format", "csv")[1]))
+    expected = hlik.fit("y ~ ar1(g)", DATA).fitted()[:2]
+    np.testing.assert_allclose(found["estimate"], expected, rtol=1e-5)
+
+
+def test_a_formatted_cell_far_down_a_sheet_costs_nothing(run, tmp_path):
+    (tmp_path / "file").write_bytes(workbook(bold="XFD1000000"))
+    expected = run("fit", "data.csv", MODEL)
+    tracemalloc.start()
+    found, peak = run("fit", "file", MODEL), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert found == expected and peak < 30e6
+
+
+def test_output_is_utf_8_under_any_code_page():
+    command = [sys.executable, "-m", "hlik", "fit", "-", "y ~ c"]
+    text, environment = CLEAN.replace("hiver", "冬"), os.environ | {"PYTHONIOENCODING": "cp1252"}
+    run = subprocess.run(command, input=text.encode(), capture_output=True, env=environment)
+    assert "c[T.冬]" in run.stdout.decode() and "c[T.été]" in run.stdout.decode()

@@ -15,6 +15,7 @@ from simulated import simulate
 import hlik
 from hlik.criteria.methods import METHODS
 from hlik.derivatives.likelihood import HLikelihood
+from hlik.derivatives.precision import _keeps_every_digit
 from hlik.device import method as device
 from hlik.structures import graphs
 
@@ -103,3 +104,19 @@ def test_a_criterion_is_a_pure_function():
         assert values[1] < values[0] == pytest.approx(fit.loglik(), abs=1e-8)
         assert abs(slopes[0]).max() < 1e-6
     np.testing.assert_allclose(np.linalg.inv(-hessian), fit.cov_params(), rtol=1e-4, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("platform", "kind"), [("METAL", "Metal"), ("tpu", "TPU v4"), ("new", "N1")]
+)
+@pytest.mark.parametrize("backend", ["auto", "jax"])
+def test_a_device_without_float64_is_refused_by_name(platform, kind, backend, monkeypatch):
+    """No such device is at hand, so an object stands in for it."""
+    device = type("Device", (), {"platform": platform, "device_kind": kind})()
+    monkeypatch.setattr(jax, "devices", lambda *_: [device])
+    with pytest.raises(ValueError, match=f"needs float64.*{kind}.*JAX_PLATFORMS=cpu"):
+        hlik.fit("y ~ x", simulate("gaussian", 1), backend=backend)
+
+
+def test_the_probe_of_an_unknown_device_passes_on_a_cpu():
+    assert _keeps_every_digit(jax.devices("cpu")[0])

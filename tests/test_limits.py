@@ -3,6 +3,7 @@
 import gc
 import io
 import signal
+import subprocess
 import sys
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
@@ -10,10 +11,12 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 from simulated import simulate
 
 import hlik
 from hlik.derivatives.likelihood import HLikelihood
+from hlik.linalg.ordering import TooMuchFill, elimination_rounds
 
 
 def peak_of(work):
@@ -31,6 +34,16 @@ def peak_of(work):
         ("C(row)", r"C\(row\)"),
         ("C(g):C(h)", r"C\(g\):C\(h\)"),
         ("(0 + C(g) | c)", r"C\(g\) \| c"),
+        ("C(row // 2)", r"C\(row // 2\)"),
+        ("I(row.astype(str))", r"I\(row.astype"),
+        ("hashed(row, 20000)", "hashed"),
+        ("bs(x, df=20000)", "bs"),
+        ("C(g):poly(x, 20)", r"C\(g\):poly"),
+        ("(bs(x, df=30) | g)", r"bs\(x, df=30\) \| g"),
+        ("(poly(x, 5) * C(c) | g)", r"C\(c\) \| g"),
+        ("(bs(x, df=5000) || g)", r"df=5000\) \|\| g"),
+        ("seasonal(row, period=20000)", "seasonal"),
+        ("icar(row, graph=[(0, 1), (1, 2)])", "icar"),
     ],
 )
 def test_a_model_past_a_limit_is_refused_before_it_is_allocated(term, named):
@@ -43,6 +56,58 @@ def test_a_model_past_a_limit_is_refused_before_it_is_allocated(term, named):
             hlik.fit(f"y ~ {term}", data)
 
     assert peak_of(refused)[1] < 100e6
+
+
+UNDER_A_CAP = """
+import resource, sys
+import numpy as np
+import hlik
+
+hlik.fit("y ~ (1 | g)", {"y": [1, 2, 4, 3, 7, 9], "g": [0, 0, 1, 1, 2, 2]})
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + 2 * 10**9,) * 2)
+rng = np.random.default_rng(0)
+for rows, model in [
+    (150_000, "y ~ (1 | a) + (1 | b)"),
+    (600_000, "y ~ (1 | a) + (1 | b)"),
+    (100_000, "y ~ C(a // 20)"),
+]:
+    a, b = rng.integers(0, 60_000, (2, rows))
+    try:
+        hlik.fit(model, {"y": rng.normal(size=rows), "a": a, "b": b})
+    except ValueError as error:
+        print(error)
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap is Linux's")
+def test_what_a_capped_process_cannot_hold_is_refused_before_it_is_built():
+    run = subprocess.run([sys.executable, "-c", UNDER_A_CAP], capture_output=True, text=True)
+    *messages, kilobytes = run.stdout.splitlines()
+    assert not run.returncode and int(kilobytes) < 1.2e6, run.stderr
+    assert ["mu|a, mu|b" in each for each in messages] == [True, True, False]
+    assert "C(a // 20)" in messages[2]
+
+
+@pytest.mark.parametrize("name", ["lattice", "band", "schools", "random"])
+def test_only_a_graph_that_ends_dense_is_refused_early(name, rng):
+    """Expected: the widest pivot of the whole elimination."""
+    nodes = np.arange(4900)
+    ends = {
+        "lattice": [(nodes, nodes + 70 * i + j) for i in range(3) for j in range(-2, 3)],
+        "band": [(nodes, nodes + j) for j in range(40)],
+        "schools": [(nodes, nodes // 100 * 100 + rng.integers(0, 100, 4900)) for _ in range(20)]
+        + [(nodes, rng.integers(0, 40, 4900))],
+        "random": [(nodes, rng.integers(0, 4900, 4900)) for _ in range(5)],
+    }[name]
+    i, j = np.hstack(ends) % 4900
+    pattern, phase = sparse.csr_array((i >= 0, (i, j)), (4900, 4900)), 0 * nodes
+    widest = max(np.diff(each.indptr).max() for each, _ in elimination_rounds(pattern, phase))
+    list(elimination_rounds(pattern, phase, max(1.1 * widest, 1500)))
+    if name == "random":
+        with pytest.raises(TooMuchFill):
+            list(elimination_rounds(pattern, phase, 0.7 * widest))
 
 
 def test_results_cost_no_more_memory_than_the_fit():

@@ -145,7 +145,7 @@ def test_everything_after_a_joint_fit(family, tmp_path):
 def test_refusals(second, options, message):
     model = {"a": Response("y ~ (1 |p| g)"), "b": Response(second)}
     with pytest.raises(ValueError, match=message):
-        hlik.fit(model, DATA.assign(label=DATA["g"].astype(str)), **options)
+        hlik.fit(model, DATA.assign(label="no. " + DATA["g"].astype(str)), **options)
 
 
 def test_the_selection_model_removes_the_bias_of_complete_rows():

@@ -162,3 +162,27 @@ def test_unknown_names_get_the_nearest(data):
     ]:
         with pytest.raises(ValueError, match=f"Did you mean {nearest}"):
             call()
+
+
+def test_the_summary_tests_no_level_of_a_dispersion(data):
+    model = "y ~ x + (1 + x | g); phi ~ x; var(mu|g) ~ 0 + C(top < 3)"
+    fit = hlik.fit(model, data.assign(y=data["y"] + data["x"] * data["w"]))
+    with_a_test = {
+        (title.split()[0], term)
+        for title, table in fit.summary()._sections()
+        for term in (table.index[table["p"] != ""] if "p" in table else [])
+    }
+    assert with_a_test == {
+        ("mu", "Intercept"),
+        ("mu", "x"),
+        ("phi", "x"),
+        ("cor(mu|g)", "Intercept"),
+    }
+
+
+def test_the_summary_shows_correlations_and_not_partial_ones(data):
+    partial = {"cor(mu|g)": np.arctanh([0.5, 0.6, 0.2])}
+    hold = partial | {"var(mu|g)": -1, "var(mu|g, x)": -1, "var(mu|g, c)": -1}
+    text = repr(hlik.fit("y ~ (x + c | g)", data, hold=hold).summary())
+    assert f"{0.5 * 0.6 + 0.2 * (0.75 * 0.64) ** 0.5:.4f}" in text and "partial" in text
+    assert f"{np.arctanh(0.2):.4f}" not in text

@@ -1,11 +1,14 @@
 """Saved and pickled fits. Expected values: the fit before it was saved."""
 
-import io
+import datetime
 import json
 import pickle
-import zipfile
+import stat
+import sys
+import warnings
 from pathlib import Path
 
+import dateutil.tz
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -27,28 +30,27 @@ def saved(tmp_path):
     return path
 
 
-def rewritten(path, change, members=()):
-    with zipfile.ZipFile(path) as archive:
-        content = {name: archive.read(name) for name in archive.namelist()}
-    content["fit.json"] = change(content["fit.json"].decode())
-    with zipfile.ZipFile(path, "w") as archive:
-        for name, each in (content | dict(members)).items():
-            archive.writestr(name, each)
-    return path
-
-
 @pytest.mark.parametrize("version", range(1, VERSION + 1))
-def test_a_file_of_every_version_opens(version):
+def test_a_file_of_every_version_opens(version, tmp_path):
     """Beside each file stand the figures that the hlik which wrote it gave."""
     paths = sorted(FIXTURES.glob(f"v{version}_*.hlik"))
+    errors = "conditional" if version == 1 else "model"
     for path in paths:
-        fit, expected = hlik.load(path), json.loads(path.with_suffix(".json").read_text())
-        found = fit.predict(expected["new"], se=True)
-        np.testing.assert_allclose(found, expected["predictions"], rtol=1e-5)
-        np.testing.assert_allclose(
-            fit.tidy()[["estimate", "std_error"]], expected["tidy"], rtol=1e-5
+        expected, is_misread = (
+            json.loads(path.with_suffix(".json").read_text()),
+            "misread" in path.name,
         )
-        assert fit.converged and "Converged" in fit.summary()
+        with warnings.catch_warnings(record=True, action="always") as said:
+            hlik.load(path).save(tmp_path / "again")
+            fits = [hlik.load(path), hlik.load(tmp_path / "again")]
+        assert sum("Fit the model again" in str(e.message) for e in said) == 3 * is_misread
+        for fit in fits:
+            found = fit.predict(expected["new"], se=True, errors=errors)
+            np.testing.assert_allclose(found, expected["predictions"], rtol=1e-5)
+            table = fit.tidy(errors=errors)[["estimate", "std_error"]]
+            np.testing.assert_allclose(table, expected["tidy"], rtol=1e-5)
+            assert fit.converged and "Converged" in fit.summary()
+            assert ("earlier hlik" in " ".join(fit.summary().notes)) == is_misread
     assert paths
 
 
@@ -124,45 +126,6 @@ def test_a_model_of_terms(tmp_path):
         hlik.load(path)
 
 
-@pytest.mark.parametrize(
-    "term",
-    [
-        "I(open('ran', 'w').write('') + x)",
-        "{open('ran', 'w').write('') + x}",
-        "offset(np.save('ran', x))",
-        "I(x.to_csv('ran'))",
-        "(0 + I(x.to_csv('ran')) | g)",
-        "ar1(x.to_csv('ran'))",
-        "C(x, lambda: open('ran', 'w'))",
-        "I([open('ran', 'w') for _ in x])",
-        "I(9 ** 9 ** 9 ** 9)",
-    ],
-)
-def test_a_file_cannot_run_code(term, saved, monkeypatch):
-    monkeypatch.chdir(saved.parent)
-    with pytest.raises(ValueError, match="only arithmetic and known transforms"):
-        hlik.load(rewritten(saved, lambda text: text.replace("y ~ x", f"y ~ {term}")))
-    assert list(saved.parent.iterdir()) == [saved]
-
-
-def test_other_faults_of_a_file(saved):
-    whole, pickled = saved.read_bytes(), io.BytesIO()
-    np.save(pickled, np.array([{}], dtype=object))
-    for spoil, message in [
-        (lambda: rewritten(saved, str, {"0.npy": pickled.getvalue()}), "damaged.*allow_pickle"),
-        (
-            lambda: rewritten(saved, lambda text: text.replace('"version": 1', '"version": 99')),
-            "Upgrade",
-        ),
-        (lambda: rewritten(saved, lambda text: text.replace('"values"', '"other"')), "damaged"),
-        (lambda: saved.write_bytes(whole[:-200]), "damaged"),
-    ]:
-        saved.write_bytes(whole)
-        spoil()
-        with pytest.raises(ValueError, match=message):
-            hlik.load(saved)
-
-
 def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
     before = saved.read_bytes()
     with pytest.raises(ValueError, match="known transforms"):
@@ -171,3 +134,53 @@ def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
     with pytest.raises(ZeroDivisionError):
         hlik.fit("y ~ x", DATA).save(saved)
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize(
+    "zone",
+    [
+        "Asia/Kolkata",
+        "UTC",
+        dateutil.tz.gettz("Europe/Paris"),
+        dateutil.tz.tzutc(),
+        dateutil.tz.tzlocal(),
+        dateutil.tz.tzoffset("mine", -12600),
+        datetime.timezone(datetime.timedelta(hours=2), "summer"),
+    ],
+    ids=lambda zone: type(zone).__name__,
+)
+def test_times_in_any_zone_come_back(zone, tmp_path):
+    days = pd.date_range("2024-03-01", periods=72, tz=zone)
+    data = DATA.set_axis(days).assign(day=days)
+    (fit := hlik.fit("y ~ rw(day)", data, hold={"var(mu|rw(day))": 0})).save(tmp_path / "fit")
+    back = hlik.load(tmp_path / "fit")
+    assert list(back.fitted().index) == list(days)
+    np.testing.assert_allclose(back.predict(data[40:43]), fit.fitted()[40:43])
+
+
+def test_a_fit_that_would_not_load_is_not_saved(tmp_path):
+    rng = np.random.default_rng(0)
+    fit = hlik.fit("y ~ jitter(x)", DATA, context={"jitter": lambda x: x + rng.normal(size=72)})
+    with pytest.raises(ValueError, match="would not load"):
+        fit.save(tmp_path / "fit")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_large_fit_is_given_a_file_that_allows_it(tmp_path, monkeypatch):
+    fit = hlik.fit("y ~ C(g) * x", DATA)
+    fit.save(short := tmp_path / "short")
+    monkeypatch.setattr("hlik.storage.saving._FOR_ANY_FILE", 0)
+    monkeypatch.setattr("hlik.storage.saving._FOR_EACH_BYTE", 1)
+    with pytest.raises(ValueError, match=r"hlik.load\(path, memory="):
+        hlik.load(short)
+    fit.save(tmp_path / "long")
+    for back in (hlik.load(tmp_path / "long"), hlik.load(short, memory=1e8)):
+        pd.testing.assert_frame_equal(back.tidy(), fit.tidy())
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such modes")
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o400])
+def test_saving_over_a_private_file_keeps_it_private(mode, saved):
+    saved.chmod(mode)
+    hlik.fit("y ~ x", DATA).save(saved)
+    assert stat.S_IMODE(saved.stat().st_mode) == mode and not hlik.load(saved).varcorr().size

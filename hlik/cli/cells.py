@@ -102,7 +102,12 @@ def _has_row_names(header: list[str], body: Rows, lines: list[str], separator: s
     bare_number = re.compile(rf"{re.escape(separator)}-?\d")
     if are_quoted and are_whole and any(map(bare_number.search, texts)):
         return True
-    if not are_quoted and re.search(r"(?i:\bid|_id)$|I[Dd]$", header[0]):
+    if separator in ",;" and not are_quoted and re.search(r"(?i:\bid|_id)$|I[Dd]$", header[0]):
+        warnings.warn(
+            f"Each row ends with a separator that the header lacks. The first cells were read as "
+            f"{header[0]!r}; if they are row names, say --row-names.",
+            stacklevel=2,
+        )
         return False
     raise ValueError(
         "Each row has one cell more than the header, and the last is empty. If the first cells are "

@@ -27,7 +27,7 @@ from hlik.terms.unknown import Role, Unknown
 LOG = as_link("log")
 # Effects on a log-dispersion start with this variance: a factor of about 1.6 between groups.
 _FIRST_STAGE_2_VARIANCE = 0.25
-_COST_OF_A_LINE, _COST_OF_A_ROW = 50_000, 5  # against a saved file's allowance
+_COST_OF_A_LINE, _COST_OF_A_ROW = 100_000, 5  # against a saved file's allowance
 
 
 def letters(name: str) -> str:

@@ -65,12 +65,21 @@ def _names(keys: pd.Index, count: int) -> list[str]:
     return names if len(names) == count else [":".join(names)]
 
 
+def _respelt(known: pd.Index, labels: pd.Index) -> pd.Index:
+    places = positions(known, labels)
+    return pd.Index([known[k] if k >= 0 else e for k, e in zip(places, labels, strict=True)])
+
+
 def _with_those_of(union: pd.Index, keys: pd.Index) -> pd.Index:
     """Sorted by label, unless both have the same levels in the same order."""
     places = positions(union, keys)
     if np.array_equal(places, np.arange(len(union))):
         return union
-    union = union.append(keys[places < 0])
+    more = keys[places < 0]
+    if union.nlevels > 1:  # a new combination may be of known labels
+        parts = (more.get_level_values(j) for j in range(union.nlevels))
+        more = pd.MultiIndex.from_arrays(list(map(_respelt, union.levels, parts)))
+    union = union.append(more)
     try:
         return union[joined(union).argsort()]
     except TypeError:  # numbers beside text have no order

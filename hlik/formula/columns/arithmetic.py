@@ -12,6 +12,7 @@ import pandas as pd
 from hlik.limits import is_limited, spend
 
 _FITS = 2.0**62
+_FOR_AN_OBJECT = 50  # what one of Python's costs in time, in NumPy's numbers
 
 
 def kind_of(value: Any) -> str:
@@ -58,7 +59,8 @@ def _size(value: Any) -> float:
     if isinstance(value, str | bytes):
         return 1 + len(value) / 2
     if isinstance(value, Mapping | list | tuple | set):
-        return 1 + sum(map(_size, value.values() if isinstance(value, Mapping) else value))
+        parts = value.values() if isinstance(value, Mapping) else value
+        return 1 + _FOR_AN_OBJECT * len(value) + sum(map(_size, parts))
     return math.prod(shape_of(value))
 
 
@@ -102,7 +104,7 @@ def _of_whole_numbers(function: Callable[..., Any], left: Any, right: Any) -> An
 
     if fits(rough, *sides):
         return function(_whole(left, np.int64), _whole(right, np.int64))
-    spend(50 * np.size(rough), "an expression")
+    spend(_FOR_AN_OBJECT * np.size(rough), "an expression")
     exact = function(_whole(left, object), _whole(right, object))
     return _whole(exact, np.int64) if fits(rough) else exact
 
