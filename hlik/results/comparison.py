@@ -21,7 +21,7 @@ def _responses(fitted: Fitted) -> list[tuple[np.ndarray, np.ndarray]]:
         return [(y, np.full(len(y), fitted.model.nobs))]
     return [
         (
-            sum(each.columns) if each.is_timed else each.columns[0],
+            np.sum(each.columns, axis=0) if each.is_timed else each.columns[0],
             np.ones(len(each.kept)) if each.term.weights is None else each.term.weights,
         )
         for each in fitted.model.responses("compare()")

@@ -345,5 +345,6 @@ class ComponentGlms:
             lambda: np.sign(ratio - 1) * np.sqrt(2 * free * (ratio - 1 - np.log(ratio))),
             lambda: np.sqrt(free) * (ratio - 1),
             lambda: self._predictors[component].link.from_eta(eta) * (ratio - 1),
-            *[lambda _: probability()] * 2,
+            probability=lambda _: probability(),
+            law=lambda _: probability(),
         )

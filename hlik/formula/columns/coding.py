@@ -106,7 +106,7 @@ class Coding:
         elif (matrix := self._require_numbers(value, table)).ndim == 1:
             return [self.label], matrix[:, None]
         else:
-            fields = metadata.column_names or range(matrix.shape[1])
+            fields = list(metadata.column_names or range(matrix.shape[1]))
         if matrix.shape[1:] != (len(fields),):
             raise ValueError(f"{self.label!r} must be a vector or a matrix.")
         if table.scope.as_version_1:  # it lost the levels that look like private names
