@@ -86,7 +86,8 @@ def outcome(arguments, truth):
     fit = hlik.fit(**arguments)
     if not fit.converged:
         return None
-    table, found = fit.tidy().set_index(["component", "term"]), []
+    errors = "conditional" if fit.reml else "model"
+    table, found = fit.tidy(errors=errors).set_index(["component", "term"]), []
     for key, value in truth.items():
         row = table.loc[key, ["estimate", "conf_low", "conf_high"]].to_numpy(dtype=float)
         estimate, low, high = np.exp(row) if key[0].startswith("var") else row

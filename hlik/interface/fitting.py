@@ -56,7 +56,7 @@ def fit(
     method: the criteria to maximise; see the page on criteria.
     reml: whether the dispersions maximise the restricted likelihood.
     solver: `"newton"`, `"iwls"`, or `"auto"` for the faster. The exact score confirms each.
-    backend: `"numpy"`, `"jax"` for any JAX device, or `"auto"` for a GPU when the model is large.
+    backend: `"numpy"`, `"jax"` for any float64 device, or `"auto"` for a GPU on a large model.
     effects: functions decorated with `@hlik.effect` or `@hlik.structure` that the equations name.
     context: other objects and functions that the equations name.
     start, hold: `{component: {term: value}}` on the link scale, to begin from or to fix.

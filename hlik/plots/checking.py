@@ -21,6 +21,7 @@ def _trend(ax: Any, x: np.ndarray, y: np.ndarray) -> None:
 
 def panels(rows: GlmRows, given: Any) -> np.ndarray:
     residuals = rows.normal_scores()
+    name = "quantile residual" if rows.law else "studentized residual"
     usable = np.isfinite(residuals)
     if not usable.any():
         raise ValueError(f"Every row of {rows.name!r} has a leverage of 1, and so no residual.")
@@ -34,17 +35,17 @@ def panels(rows: GlmRows, given: Any) -> np.ndarray:
     for ax, y in [(level, residuals), (spread, np.abs(residuals))]:
         dots(ax, x, y)
         _trend(ax, x, y)
-    label(level, across, "quantile residual", f"Residuals of {rows.name}")
-    label(spread, across, "|quantile residual|", "Their sizes")
+    label(level, across, name, f"Residuals of {rows.name}")
+    label(spread, across, f"|{name}|", "Their sizes")
 
     quantiles = special.ndtri((np.arange(len(x)) + 0.5) / len(x))
     normal.axline((0, 0), slope=1, color=ACCENT, linewidth=1)
     dots(normal, quantiles, np.sort(residuals))
-    label(normal, "normal quantile", "quantile residual", "Normal plot")
+    label(normal, "normal quantile", name, "Normal plot")
 
     bins = int(np.clip(len(x) ** 0.5, 5, 60))
     histogram.hist(residuals, bins, density=True, color=INK, alpha=0.6)
     grid = np.linspace(-3.5, 3.5, 101)
     histogram.plot(grid, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi), color=ACCENT, linewidth=1)
-    label(histogram, "quantile residual", "density", "Histogram")
+    label(histogram, name, "density", "Histogram")
     return axes
