@@ -56,6 +56,10 @@ ARITHMETIC = {
     "I(k == 1 | b)": np.maximum(b, k == 1),
     "I((k > 1) & ~b)": (k > 1) * (1 - b),
     "I(k & 4 > 0)": k >= 4,
+    "I(k & 2**2 == 1 << 2)": k >= 4,
+    "I(0 < k & 4)": k >= 4,
+    "I(~(k % 2))": 1 - k % 2,
+    "I(b + b if True else 0)": 2 * b,
     "I(2 < k <= 5)": (k > 2) * (k <= 5),
     "I(f == 'u^v')": 0 * k,
     "I(`my x` - `my x2`^2)": x + 5 - DATA["w"].to_numpy() ** 2,
@@ -251,6 +255,7 @@ def test_a_profiled_outcome_learns_nothing_from_its_row():
     [
         "I(x.rank())",
         "offset(x.cumsum() / 9)",
+        "I((x - x.mean()).cumsum())",
         "I(x - x.groupby(g).transform('mean'))",
         "np.nan_to_num(lag(x))",
         "spline(np.argsort(np.argsort(x)), knots=4)",
@@ -275,18 +280,58 @@ def test_names_keep_their_source():
         fit.predict(DATA[::-1].reset_index(drop=True))
 
 
+def test_a_mask_from_the_context_is_no_condition():
+    np.testing.assert_array_equal(columns("I(k & mask > 0)", mask=4), k >= 4)
+    with pytest.raises(ValueError, match="Put each comparison in brackets"):
+        columns("I(k & g > 0)")
+
+
+def test_a_name_keeps_its_spelling():
+    np.testing.assert_array_equal(columns("I(2 * \u00b5)", DATA.assign(**{"\u00b5": k})), 2 * k)
+
+
+def test_an_own_function_sees_a_small_change_in_a_large_number():
+    data = DATA.assign(t=1.7e9 + 60 * x)
+    fit = hlik.fit("y ~ minutes(t)", data, context={"minutes": lambda t: (t - 1.7e9) / 60})
+    moved = fit.predict(data.assign(t=data["t"] + 60)) - fit.fitted()
+    np.testing.assert_allclose(moved, fit.coef().iloc[1])
+
+
+def test_a_lag_within_groups_carries_to_new_groups():
+    fit = hlik.fit("y ~ I(x.groupby(g).shift(1).fillna(0))", DATA)
+    np.testing.assert_allclose(fit.predict(DATA[6:18].assign(g=DATA["g"] + 99)), fit.fitted()[6:18])
+
+
+@pytest.mark.parametrize("term", ["M", "I(M[:, 0])", "offset(M @ [1, 0])"])
+def test_a_matrix_from_the_context_belongs_to_its_rows(term):
+    fit = hlik.fit(f"y ~ w + {term}", DATA, context={"M": np.c_[x, k]})
+    np.testing.assert_allclose(fit.predict(DATA), fit.fitted())
+    for new in (DATA[::-1], DATA[::-1].reset_index(drop=True), DATA[:5]):
+        with pytest.raises(ValueError, match="cannot be carried"):
+            fit.predict(new)
+    with pytest.raises(ValueError, match="in another order"):
+        hlik.fit("y ~ v", DATA, context={"v": DATA["x"][::-1]})
+
+
+def test_a_date_may_arrive_as_iso_text():
+    days = pd.date_range("2020-05-01", periods=72)
+    fit = hlik.fit("y ~ I(day > '2020-06-01')", DATA.assign(day=days))
+    np.testing.assert_allclose(fit.predict({"day": days.strftime("%Y-%m-%d")}), fit.fitted())
+
+
 def test_a_second_argument_is_never_an_output():
     with pytest.raises(ValueError, match="log takes 1 argument"):
         hlik.fit("y ~ log(k, x)", DATA)
 
 
 @pytest.mark.parametrize("family", ["cox", "bernoulli"])
-@pytest.mark.parametrize("unit", [1e-9, 1, 1e9 / 7])
-def test_times_that_differ_by_round_off_are_tied(family, unit, rng):
+@pytest.mark.parametrize(("unit", "dtype"), [(1e-9, float), (1, "float32"), (1e9 / 7, float)])
+def test_times_that_differ_by_round_off_are_tied(family, unit, dtype, rng):
     """Expected: the fit to the exact times, which are whole numbers."""
     data = event_times(1).assign(time=lambda d: np.ceil(2 * d["time"]))
     data["entry"] = np.round(rng.uniform(40, 70, 80), 1) * unit
     data["exit"] = data["entry"] + data["time"] / 10 * unit
+    data = data.astype({"entry": dtype, "exit": dtype})
     assert (data["exit"] - data["entry"]).nunique() > data["time"].nunique()
     fit, exact = (
         hlik.fit(f"Surv({time}, status) ~ x", data, family=family)

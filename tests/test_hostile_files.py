@@ -130,7 +130,7 @@ def test_a_file_cannot_run_code(term, load):
         "poly(x, 9000)",
         "bs(x, df=9000)",
         "bs(x, degree=5000)",
-        "cr(x, df=9000)",
+        "cr(x, df=2000)",
         "hashed(g, 10**9)",
         "hashed(g, 9000, Sum)",
         "C(x):C(p):C(w)",
@@ -191,6 +191,7 @@ def test_other_faults_of_a_file(load, members):
         ((None, {"0.npy": pickled.getvalue()}), "damaged.*allow_pickle"),
         ((lambda header: header | {"version": 99},), "Upgrade"),
         ((lambda header: header | {"values": 1},), "damaged"),
+        ((lambda header: header | {"notes": {"decimal": ["1e999999999"]}},), "out of range"),
         ((None, {"fit.json": members["fit.json"][:-20]}), "damaged"),
         ((None, (), zipfile.ZIP_BZIP2), "another method"),
     ]:

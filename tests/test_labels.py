@@ -58,6 +58,7 @@ RANDOM = [
 def rich_table():
     g, rows = DATA["g"], np.arange(72)
     return DATA.assign(
+        row=rows + 5,
         k=rows % 7 + 1,
         b=rows % 5 < 2,
         t=rows % 6 + 3,
@@ -111,15 +112,55 @@ def test_any_rows_of_the_data_predict_their_fitted_values(seed, tmp_path):
     # Held, so that no effect vanishes and hides its labels.
     hold = {name: 0.3 for name in model.unknowns if name.startswith(("var", "cor", "rho", "load"))}
     fit = hlik.fit(model, hold={name: e for name, e in hold.items() if "car(" not in name})
-    fit.save(tmp_path / "fit")
-    fits = [fit, hlik.load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit))]
+    require_fitted_values(fit, ["mu", "phi"], rng, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "components"),
+    [
+        (
+            "y ~ (1 | name); var(mu|name) ~ scale(w) + C(top // 3)",
+            {"hold": {"var(mu|name)": [-1, 0.3, 0.5]}},
+            ["mu"],
+        ),
+        (
+            "y ~ x; phi ~ 1 + garch(row - row.min())",
+            {"hold": {"arch(phi|garch(row - row.min()))": -1}},
+            ["phi"],
+        ),
+        (
+            "Surv(exp(y), k > 2) ~ o * scale(x) + strata(f, half) + (1 | top:long)",
+            {"family": "cox"},
+            ["hazard"],
+        ),
+        ("cbind(k, 7 - k) ~ C(c):I(x^2) + beta(1 | g)", {"family": "binomial"}, ["mu"]),
+        (
+            {
+                "a": hlik.Response("y ~ f + (1 |p| long)"),
+                "b": hlik.Response("w + x ~ center(k) + (1 |p| long)"),
+            },
+            {},
+            ["a.mu", "b.mu"],
+        ),
+    ],
+    ids=["variance", "garch", "cox", "binomial", "responses"],
+)
+@pytest.mark.filterwarnings("error:.*(new levels|get NaN)")
+def test_so_do_those_of_other_kinds_of_model(model, options, components, rng, tmp_path):
+    require_fitted_values(hlik.fit(model, rich_table(), **options), components, rng, tmp_path)
+
+
+def require_fitted_values(fit, components, rng, folder):
+    data = rich_table()
+    fit.save(folder / "fit")
+    fits = [fit, hlik.load(folder / "fit"), pickle.loads(pickle.dumps(fit))]
     cases = []
     for count in (1, 2, 9, 72):
         rows = rng.choice(72, count, replace=count < 72)
         new = data.iloc[rows].drop(columns="y")
         polar = pl.from_pandas(new.astype({"o": int}))
         for each in (new, retyped(new, rng), polar, new.to_dict("list")):
-            cases += [(fits[rng.integers(3)], each, rows, name) for name in ("mu", "phi")]
+            cases += [(fits[rng.integers(3)], each, rows, name) for name in components]
     with ThreadPoolExecutor(4) as threads:
         found = list(threads.map(lambda case: case[0].predict(case[1], case[3]), cases))
     for each, (*_, rows, name) in zip(found, cases, strict=True):
@@ -296,3 +337,11 @@ def test_a_column_shuffled_by_itself_is_another_model():
     other = DATA.assign(x=DATA["x"].to_numpy()[::-1])
     note = hlik.compare(hlik.fit("y ~ x", DATA), hlik.fit("y ~ x + w", other))["note"].iloc[1]
     assert "neither model is a special case" in note
+
+
+def test_fits_that_lose_different_rows_with_the_same_response_are_refused():
+    data = simulate("bernoulli", 1)
+    first, second = np.flatnonzero(data["y"])[:2]
+    data.loc[first, "x"] = data.loc[second, "w"] = np.nan
+    with pytest.raises(ValueError, match="different rows"):
+        hlik.compare(*(hlik.fit(model, data, family="bernoulli") for model in ("y ~ x", "y ~ w")))

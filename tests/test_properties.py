@@ -144,7 +144,7 @@ def test_any_text_gives_a_model_or_a_clear_error(rng):
 )
 def test_huge_equations_are_refused_without_being_expanded(right, monkeypatch):
     monkeypatch.setattr(
-        "hlik.formula.design._model_matrix", lambda *_: pytest.fail("It was evaluated.")
+        "hlik.formula.columns.design._columns", lambda *_: pytest.fail("It was evaluated.")
     )
     with pytest.raises(ValueError, match=r"longer than|deep|more than|Cannot evaluate"):
         hlik.build_model(f"y ~ {right}", simulate("gaussian", 1))

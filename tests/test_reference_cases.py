@@ -132,7 +132,8 @@ def figures(fit):
         **dict.fromkeys(["m2_pbv", "m2_pb"], -2 * fit.loglik("restricted")),
     }
     found["m2_sbv"] = found["m2_pbv"]
-    for component, term, estimate, error in fit.tidy().iloc[:, :4].itertuples(index=False):
+    published = fit.tidy(errors="conditional" if fit.reml else "model")
+    for component, term, estimate, error in published.iloc[:, :4].itertuples(index=False):
         if component == "mu":
             found |= {f"beta.{r_name(term)}": estimate, f"se.{r_name(term)}": error}
             continue

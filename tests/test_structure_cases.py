@@ -53,7 +53,8 @@ def test_case(name, reference):
     context = {"W": reference.table("lip_neighbours.csv")}
     fit = hlik.fit(equations, table, family=family, context=context, **options)
     found = dict(zip(NAMES[stem], fit.varcorr()["estimate"], strict=False))
-    for term, estimate, error in zip(fit.coef().index, fit.coef(), fit.se(), strict=True):
+    errors = fit.se(errors="conditional" if fit.reml else "model")
+    for term, estimate, error in zip(fit.coef().index, fit.coef(), errors, strict=True):
         term = term.replace("Intercept", "(Intercept)").translate(str.maketrans("", "", "[] "))
         found |= {f"beta.{term}": estimate, f"se.{term}": error}
     if family == "gaussian":

@@ -21,6 +21,14 @@ def is_timed(left: str) -> bool:
     return (as_call(left) or ("",))[0] == "Surv"
 
 
+def as_written(times: pd.Series) -> pd.Series:
+    """Times in float32 as the decimals that they stand for, whose differences then tie."""
+    if getattr(times.dtype, "numpy_dtype", times.dtype) != np.float32:
+        return times
+    digits = times.to_numpy(dtype=np.float32, na_value=np.nan).astype(str)
+    return pd.Series(digits.astype(float), times.index, name=times.name)
+
+
 def with_ties(columns: list[np.ndarray], scope: Scope) -> list[np.ndarray]:
     """The columns of Surv(), with times that differ by round-off made equal."""
     if scope.as_version_1 or len(columns) < 2:

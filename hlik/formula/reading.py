@@ -15,7 +15,7 @@ from hlik.formula.columns.frames import as_frame
 from hlik.formula.columns.functions import NAMES
 from hlik.formula.columns.table import Table
 from hlik.formula.densities import as_family, built_in_name, effects_by_name
-from hlik.formula.events import is_timed, person_periods
+from hlik.formula.events import as_written, is_timed, person_periods
 from hlik.formula.lines import letters, variables
 from hlik.formula.recipe import WEIGHTS, Recipe, Response
 from hlik.formula.response import is_binary, response_codes
@@ -127,6 +127,9 @@ def read(name: str, recipe: Recipe, missing: str) -> Reading:
     names = [each for code in codes for each in names_in(code, frame.columns)]
     names += [each for equation in equations for each in variables(equation, frame.columns)]
     columns = tables.used_columns(frame, names, context)
+    if is_timed(equations[0].left) and not recipe.scope.as_version_1:
+        times = {each for code in codes[:-1] for each in names_in(code, frame.columns)}
+        columns |= {name: as_written(columns[name]) for name in times & columns.keys()}
     weights: dict[str, Any] = {
         option: tables.weights_of(frame, each, option, option == "frequency_weights")
         for option in WEIGHTS

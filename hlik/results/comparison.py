@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from hlik.criteria.methods import for_likelihood
@@ -28,14 +29,31 @@ def _responses(fitted: Fitted) -> list[tuple[np.ndarray, np.ndarray]]:
     ]
 
 
+def _in_one_order(first: pd.DataFrame, other: pd.DataFrame) -> bool:
+    """Whether two tables agree row by row, wherever both have a value."""
+    if len(first) != len(other):
+        return False
+    names = first.columns.intersection(other.columns)
+    own, theirs = (each[names].reset_index(drop=True).astype(object) for each in (first, other))
+    is_complete = own.notna().all(axis=1) & theirs.notna().all(axis=1)
+    return own[is_complete].equals(theirs[is_complete])
+
+
 def _dropped_the_same(first: Fitted, other: Fitted) -> bool:
     """Two fits of one table can lose different rows that have the same responses."""
-    pairs = zip(first.model.description.responses, other.model.description.responses, strict=False)
-    return all(
-        np.array_equal(a.kept, b.kept) or paired(Rows.of(first, a), Rows.of(other, b))[1]
-        for a, b in pairs
-        if a.index.equals(b.index)
-    )
+    if first.model.recipe is None or other.model.recipe is None:
+        return True
+    sides = [
+        zip(each.model.description.responses, each.model.recipe.responses.values(), strict=True)
+        for each in (first, other)
+    ]
+    for (a, own), (b, theirs) in zip(*sides, strict=True):
+        if not a.index.equals(b.index) or np.array_equal(a.kept, b.kept):
+            continue
+        is_shuffled = not _in_one_order(own.data, theirs.data)
+        if not (is_shuffled and paired(Rows.of(first, a), Rows.of(other, b))[1]):
+            return False
+    return True
 
 
 def require_same_rows(fits: list[Fitted]) -> None:

@@ -66,7 +66,9 @@ class Split:
         return found
 
     def at(self, new: Any) -> np.ndarray:
-        """The candidates in new rows; NaN where one is missing."""
+        """The candidates in new rows, or in the fit's own; NaN where one is missing."""
+        if new is None:
+            return self._design.matrix[:, self._own]
         table, index, kept = self.reading.table.new_rows(new, self._design.variables)
         matrix = np.full((len(index), len(self.labels)), np.nan)
         if len(kept):

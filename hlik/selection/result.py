@@ -76,7 +76,7 @@ class Selection:
         assert line.at is not None
         with np.errstate(all="ignore"):
             rows = line.at(new, self._values, effects == "given")
-            candidates = split.at(reading.table.columns if new is None else new)[rows.kept]
+            candidates = split.at(new)[rows.kept]
             eta = rows.expression.evaluate(self._values) + candidates @ self._beta
             where = (reading.index, reading.kept) if new is None else (rows.index, rows.kept)
             return on_index(
@@ -87,5 +87,5 @@ class Selection:
         """The path of the coefficients, each times its column's spread, and any score beside it."""
         from hlik.plots import paths
 
-        spreads = self._split.at(self._split.reading.table.columns).std(axis=0)
+        spreads = self._split.at(None).std(axis=0)
         return paths.selection(self.path * spreads, self.scores, self.strength, self.selected, ax)

@@ -140,6 +140,14 @@ def _range(start: int, stop: int, step: int, name: Any) -> pd.RangeIndex:
     return pd.RangeIndex(start, stop, step, name=name)
 
 
+def _decimal(text: str) -> Decimal:
+    if (
+        abs((number := Decimal(text)).adjusted()) > 1000
+    ):  # as a whole number it has that many digits
+        raise ValueError("a decimal is out of range")
+    return number
+
+
 def _sparse(data: np.ndarray, i: np.ndarray, j: np.ndarray, shape: tuple[int, int]) -> Any:
     spend(10 * max(shape), "a sparse matrix")
     return sparse.coo_array((data, (i, j)), shape).tocsr()
@@ -170,7 +178,7 @@ _READERS: dict[str, Callable[..., Any]] = {
     "duration": pd.Timedelta,
     "period": lambda ordinal, unit: pd.Period(ordinal=ordinal, freq=unit),
     "interval": pd.Interval,
-    "decimal": Decimal,
+    "decimal": _decimal,
     "sparse": _sparse,
     "same": lambda value: value,
 }

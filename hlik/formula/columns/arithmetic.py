@@ -8,11 +8,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic.materializers.types import FactorValues
 
 from hlik.limits import is_limited, spend
 
 _FITS = 2.0**62
 _FOR_AN_OBJECT = 50  # what one of Python's costs in time, in NumPy's numbers
+
+
+def bare(value: Any) -> Any:
+    """Without formulaic's wrapper, through which NumPy misreads an array of text."""
+    return value.__wrapped__ if isinstance(value, FactorValues) else value
 
 
 def kind_of(value: Any) -> str:

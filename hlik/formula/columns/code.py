@@ -3,8 +3,10 @@
 import ast
 import keyword
 import re
-from collections.abc import Iterator
+import unicodedata
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -39,46 +41,57 @@ def _tree(text: str) -> ast.expr:
     stem = "_" * (1 + max(map(len, re.findall("_*", text))))
 
     def stand_in(found: re.Match[str]) -> str:
-        if found[0][0] != "`":
-            return found[0]
-        names[key := f"{stem}{len(names)}"] = found[0][1:-1]
+        word = found[0]  # Python would respell some, such as the sign for micro
+        if word[0] != "`" and (word[0] in "'\"" or unicodedata.is_normalized("NFKC", word)):
+            return word
+        names[key := f"{stem}{len(names)}"] = word.strip("`")
         return f" {key} "
 
-    tree = ast.parse(re.sub(_QUOTED, stand_in, text).strip(), mode="eval").body
+    tree = ast.parse(re.sub(rf"{_QUOTED}|\w+", stand_in, text).strip(), mode="eval").body
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             node.id = names.get(node.id, node.id)
     return tree
 
 
-def _compared(tree: ast.expr) -> list[list[ast.expr]]:
-    return [[e.left, *e.comparators] for e in ast.walk(tree) if isinstance(e, ast.Compare)]
+def _compared(tree: ast.expr) -> list[ast.expr]:
+    comparisons = (each for each in ast.walk(tree) if isinstance(each, ast.Compare))
+    return [side for each in comparisons for side in (each.left, *each.comparators)]
 
 
-def _joins_comparisons(python: ast.expr, logical: ast.expr) -> bool:
-    """Whether a bare & or | stands between conditions, unlike that of `flags & 4 > 0`."""
+def _joins_conditions(python: ast.expr, logical: ast.expr, columns: Collection[Any]) -> bool:
+    """Whether a bare & or | stands between conditions on columns, unlike `flags & 4 > 0`."""
     bitwise = ast.BitAnd | ast.BitOr
-    bound = sum(isinstance(getattr(e, "op", 0), bitwise) for own in _compared(python) for e in own)
-    sides = _compared(logical)
-    bracketed = sum(isinstance(each, ast.BoolOp) for own in sides for each in own)
-    is_empty = any(all(isinstance(each, ast.Constant) for each in own) for own in sides)
-    return bound > bracketed and not is_empty
+    bound = sum(isinstance(getattr(each, "op", 0), bitwise) for each in _compared(python))
+    bracketed = sum(isinstance(each, ast.BoolOp) for each in _compared(logical))
+    sides = [side for e in ast.walk(logical) if isinstance(e, ast.BoolOp) for side in e.values]
+    return bound > bracketed and all(
+        any(getattr(e, "id", quoted_name(e)) in columns for e in ast.walk(side)) for side in sides
+    )
 
 
-def parse(text: str, as_python: bool = False) -> ast.expr:
-    """Python's grammar, but for R's `^`, and for `x > 0 & z > 0` as R groups it."""
+def quoted_name(node: ast.AST) -> str | None:
+    match node:
+        case ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
+            return name
+    return None
+
+
+def parse(text: str, columns: Collection[Any] = ()) -> ast.expr:
+    """Python's grammar, but for R's `^`, and for `x > 0 & z > 0` of columns as R groups it."""
     with explained(text):
         tree = _tree(powers := _respelt(text, {"^": "**"}))
         words = _respelt(powers, {"&": " and ", "|": " or "})
-        if words == powers or as_python:
+        if words == powers or not len(columns):
             return tree
-        return logical if _joins_comparisons(tree, logical := _tree(words)) else tree
+        logical = _tree(words)
+        return logical if _joins_conditions(tree, logical, columns) else tree
 
 
 def label(text: str) -> str:
     """The expression in a standard spacing, which reads back as the same expression."""
     with explained(text):
-        tree = parse(text, as_python=True)
+        tree = parse(text)
         for node in (each for each in ast.walk(tree) if isinstance(each, ast.Name)):
             if not node.id.isidentifier() or keyword.iskeyword(node.id):
                 node.id = f"`{node.id}`"

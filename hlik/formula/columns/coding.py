@@ -12,7 +12,7 @@ from formulaic.transforms import C
 from formulaic.utils.cast import as_columns
 
 from hlik.formula.columns.algebra import Symbol
-from hlik.formula.columns.arithmetic import is_number, kind_of, shape_of
+from hlik.formula.columns.arithmetic import bare, is_number, kind_of, shape_of
 from hlik.formula.columns.code import explained
 from hlik.formula.columns.table import Table
 from hlik.labels import plain, positions
@@ -23,10 +23,6 @@ _AS_ARRAYS = ModelSpec(formula=[], output="numpy")
 
 def _metadata(value: Any) -> Any:
     return FactorValues(value).__formulaic_metadata__
-
-
-def _bare(value: Any) -> Any:
-    return value.__wrapped__ if isinstance(value, FactorValues) else value
 
 
 def _is_factor(value: Any, is_column: bool) -> bool:
@@ -50,7 +46,7 @@ class Coding:
         self._states: dict[bool, dict] = {True: {}, False: {}}
         if _is_factor(value, symbol.label in table.columns):
             with explained(self.label):
-                self._levels = pd.Series(_bare(value)).astype("category").cat.categories
+                self._levels = pd.Series(bare(value)).astype("category").cat.categories
             value = value if _metadata(value).encoder else C(value)
         self._metadata = _metadata(value)
         self.has_level = bool(self._metadata.spans_intercept)
@@ -61,7 +57,7 @@ class Coding:
 
     def _as_factor(self, value: Any, table: Table) -> pd.Series:
         assert self._levels is not None
-        labels = pd.Series(_bare(value), name=self.label)
+        labels = pd.Series(bare(value), name=self.label)
         codes = positions(self._levels, labels)
         for row in np.flatnonzero(codes < 0)[:1]:
             listed = ", ".join(repr(plain(each)) for each in self._levels[:10])
@@ -73,7 +69,7 @@ class Coding:
         return pd.Series(pd.Categorical.from_codes(codes, self._levels))
 
     def _require_numbers(self, part: Any, table: Table) -> np.ndarray:
-        part = np.asarray(_bare(part))
+        part = np.asarray(bare(part))
         if part.dtype.kind in "mM" or isinstance(part.flat[0], pd.Timestamp):
             raise ValueError(
                 f"Column {self.label!r} holds times. Convert it to a number, or use "
@@ -82,7 +78,7 @@ class Coding:
         if not is_number(part):
             raise ValueError(
                 f"{self.label!r} must be numeric, but row {table.row(0)} holds "
-                f"{plain(part.flat[0])!r}."
+                f"{plain(part.flat[0])!r:.100}."
             )
         if part.ndim and len(part) != len(table):
             raise ValueError(f"{self.label!r} has {len(part):,} values for {len(table):,} rows.")
@@ -94,7 +90,7 @@ class Coding:
             value = value if self._levels is None else self._as_factor(value, table)
             with explained(self.label):
                 value = encoder(value, reduced, [], self._states[reduced], _AS_ARRAYS)
-        metadata, value = _metadata(value), _bare(value)
+        metadata, value = _metadata(value), bare(value)
         if isinstance(value, Mapping | pd.DataFrame):
             parts = {k: e for k, e in as_columns(value).items() if not str(k).startswith("__")}
             if reduced and metadata.spans_intercept:

@@ -152,7 +152,7 @@ def _learn(
     """Each variable is evaluated only while there is room for those before it."""
     found, total = {}, 0
     for symbol in symbols:
-        value = table.variable(symbol.code, symbol.is_name).at(table.columns, limit + 1)
+        value = table.value(table.variable(symbol.code, symbol.is_name), limit + 1)
         found[symbol] = (coding := Coding(symbol, table, value)), value
         # Variables that stand only in a product share its columns.
         total += max(coding.width - coding.has_level - 1, 0)
@@ -212,7 +212,7 @@ def design(text: str, table: Table, widest: float = math.inf) -> Design:
     matrix, labels, names = _columns(products, values, table)
 
     def at(new: Table) -> np.ndarray:
-        own = {symbol: (each, each.variable.at(new.columns)) for symbol, each in codings.items()}
+        own = {symbol: (each, new.value(each.variable)) for symbol, each in codings.items()}
         found = _columns(products, own, new)[0]
         if found.shape[1] != len(labels):
             raise ValueError(f"{text.removeprefix('1 + ')!r} has other columns in the new rows.")

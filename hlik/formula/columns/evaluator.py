@@ -22,13 +22,14 @@ from formulaic.utils.layered_mapping import LayeredMapping
 from hlik.errors import OverLimit
 from hlik.formula.columns import functions
 from hlik.formula.columns.arithmetic import (
+    bare,
     calculate,
     charge,
     in_numpy_range,
     is_number,
     shape_of,
 )
-from hlik.formula.columns.code import explained, parse
+from hlik.formula.columns.code import explained, parse, quoted_name
 from hlik.formula.columns.functions import Known
 from hlik.formula.columns.roles import in_role
 
@@ -75,13 +76,6 @@ class Scope:
     as_version_1: bool = False
 
 
-def _quoted_name(node: ast.AST) -> str | None:
-    match node:
-        case ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
-            return name
-    return None
-
-
 def _value_names(tree: ast.expr) -> list[str]:
     """Each use of a name, but for those that are called or bound within the expression."""
     nodes = list(ast.walk(tree))
@@ -89,7 +83,7 @@ def _value_names(tree: ast.expr) -> list[str]:
     used = [node for node in nodes if isinstance(node, ast.Name) and id(node) not in called]
     bound = {node.id for node in used if isinstance(node.ctx, ast.Store)}
     bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
-    return [e.id for e in used if e.id not in bound] + [*filter(None, map(_quoted_name, nodes))]
+    return [e.id for e in used if e.id not in bound] + [*filter(None, map(quoted_name, nodes))]
 
 
 def names_in(code: str, columns: Collection[Any]) -> list[str]:
@@ -108,7 +102,7 @@ def labelled_column(tree: ast.expr) -> str | None:
     match tree:
         case ast.Name(name) | ast.Call(ast.Name("C"), [ast.Name(name), *_]):
             return name
-    return _quoted_name(tree)
+    return quoted_name(tree)
 
 
 def _spans(value: Any, rows: int) -> bool:
@@ -131,9 +125,13 @@ def _are_numpy_numbers(values: list[Any]) -> bool:
     return are_plain and any(map(shape_of, values))
 
 
+def _are_truths(value: Any) -> bool:
+    return is_number(value) and bool(np.all((value == 0) | (value == 1)))
+
+
 def _matrix(value: Any) -> np.ndarray:
     parts = list(value.values()) if isinstance(value, Mapping) else [value]
-    return np.column_stack([np.asarray(each) for each in parts])
+    return np.column_stack([np.asarray(bare(each)) for each in parts])
 
 
 def _agree(first: np.ndarray, second: np.ndarray) -> bool:
@@ -141,7 +139,7 @@ def _agree(first: np.ndarray, second: np.ndarray) -> bool:
         return np.array_equal(first, second)
     first, second = first.astype(float), second.astype(float)
     spread = np.ptp(np.nan_to_num(first), axis=0)
-    return bool(np.isclose(first, second, 1e-7, 1e-7 * spread, equal_nan=True).all())
+    return bool(np.isclose(first, second, 1e-12, 1e-6 * spread, equal_nan=True).all())
 
 
 class Variable:
@@ -149,43 +147,50 @@ class Variable:
 
     def __init__(self, code: str, scope: Scope, columns: pd.DataFrame, is_name: bool) -> None:
         self.code, self.scope, self._columns = code, scope, columns
-        self.tree = ast.Name(code, ast.Load()) if is_name else parse(code, scope.as_version_1)
+        regrouped = () if scope.as_version_1 else columns.columns
+        self.tree = ast.Name(code, ast.Load()) if is_name else parse(code, regrouped)
         self.names = [e for e in dict.fromkeys(_value_names(self.tree)) if e in columns]
         self.summaries: dict[ast.expr, Any] = {}
         self.states: dict[ast.expr, dict] = {}
         self._is_learnt = False
         self._opaque_value: Any = None  # in the first rows, if it may depend on other rows
 
-    def at(self, columns: pd.DataFrame, widest: float = np.inf) -> Any:
-        """`widest` limits the columns that any function in it may make."""
+    def at(self, columns: pd.DataFrame, widest: float = np.inf, are_others: bool = False) -> Any:
+        """widest: the most columns that any function in it may make.
+
+        are_others: whether these are not the rows that any array in the context belongs to.
+        """
         with explained(self.code, _OF_FILES * (self.scope.is_stored and not self._is_learnt)):
             given = {name: columns[name] for name in self.names}
             if columns is not self._columns:
                 labels = labelled_column(self.tree)
                 given = {k: in_role(e, self._columns[k], k == labels) for k, e in given.items()}
-            if self._opaque_value is not None:
-                return self._if_by_row(given, len(columns))
-            walk = _Walk(self, given, len(columns), not self._is_learnt, widest)
-            value = walk.result()
-            if walk.is_opaque:
-                self._opaque_value = value
-            self._is_learnt = True
-            return value
+            if self._opaque_value is None:
+                walk = _Walk(self, given, len(columns), not self._is_learnt, widest)
+                value, self._is_learnt = walk.result(), True
+                self._opaque_value = value if walk.is_opaque else None
+                return value
+            is_first = len(columns) == len(self._columns) and not (are_others and self._has_context)
+            if is_first and all(np.array_equal(self._columns[k], e) for k, e in given.items()):
+                return self._opaque_value
+            return self._if_by_row(given, len(columns))
+
+    @property
+    def _has_context(self) -> bool:
+        return any(e in self.scope.context and e not in self.names for e in _value_names(self.tree))
 
     def _if_by_row(self, given: dict[str, pd.Series], rows: int) -> Any:
-        """New rows must get the same values beside the first rows as alone, and change none."""
-        first, count = {name: self._columns[name] for name in given}, len(self._columns)
-        if rows == count and all(_agree(_matrix(first[k]), _matrix(e)) for k, e in given.items()):
-            return self._opaque_value
+        """No row's value may change when the new rows follow the first ones, or precede them."""
         value = _Walk(self, given, rows).result()
-        both = {k: pd.concat([first[k], each], ignore_index=True) for k, each in given.items()}
-        beside = _matrix(_Walk(self, both, count + rows).result())
-        old, new = _matrix(self._opaque_value), _matrix(value)
-        if old.shape[1] != new.shape[1] or not _agree(np.vstack([old, new]), beside):
-            raise ValueError(
-                "its value in a row depends on the other rows, as a rank does, so it cannot be "
-                "carried to new ones. Compute it as a column"
-            )
+        sides = [(self._columns, _matrix(self._opaque_value)), (given, _matrix(value))]
+        for (one, above), (other, below) in (sides, sides[::-1]):
+            both = {k: pd.concat([one[k], other[k]], ignore_index=True) for k in given}
+            beside = _matrix(_Walk(self, both, len(self._columns) + rows).result())
+            if above.shape[1] != below.shape[1] or not _agree(np.vstack([above, below]), beside):
+                raise ValueError(
+                    "its value in a row depends on the other rows or on their order, as a rank "
+                    "does, so it cannot be carried to new ones. Compute it as a column"
+                )
         return value
 
 
@@ -216,7 +221,7 @@ class _Walk:
     def value(self, node: ast.expr) -> Any:
         if node in self._variable.summaries:
             return self._variable.summaries[node]
-        if (name := _quoted_name(node)) in self._names:
+        if (name := quoted_name(node)) in self._names:
             return self._names[name]
         match node:
             case ast.Constant(constant):
@@ -235,7 +240,13 @@ class _Walk:
                     return calculate(operator.mul, value, -1 if is_negated else 1)
                 return -value if is_negated else +value
             case ast.UnaryOp(op, operand):
-                return self._logic(op, self.value(operand))
+                value, state = self.value(operand), self._variable.states.setdefault(node, {})
+                is_not = state.setdefault(
+                    "not", _are_truths(value) and not self._scope.as_version_1
+                )
+                return self._logic(ast.Not() if is_not else op, value)
+            case ast.IfExp(test, body, other) if not self._scope.is_stored:
+                return self.value(body if self.value(test) else other)
             case ast.BinOp(left, op, right) if type(op) in _LOGIC:
                 return self._logic(op, self.value(left), self.value(right))
             case ast.BoolOp(op, parts):
@@ -297,6 +308,8 @@ class _Walk:
         if isinstance(op, ast.And | ast.Or) and not any(map(np.ndim, values)):
             return (values[0] and values[1]) if isinstance(op, ast.And) else values[0] or values[1]
         charge(list(values))
+        if isinstance(op, ast.And | ast.Or) and not all(map(_are_truths, values)):
+            raise TypeError("a side of & or | is no condition. Put each comparison in brackets")
         return _LOGIC[type(op)](*values)
 
     def _callee(self, node: ast.expr) -> tuple[Any, Known | None, list[Any]]:

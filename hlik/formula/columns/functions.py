@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from hlik.formula.columns.arithmetic import calculate, in_numpy_range, is_number, real
+from hlik.formula.columns.arithmetic import bare, calculate, in_numpy_range, is_number, real
 from hlik.labels import plain, positions
 from hlik.limits import spend
 
@@ -46,8 +46,9 @@ def exp10(x: Any) -> Any:
 
 
 def _factor(data: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> Any:
+    data = pd.Series(bare(data))
     if levels is not None:
-        data, levels = pd.Series(data), pd.Index(list(levels))
+        levels = pd.Index(list(levels))
         codes = positions(levels, data)
         for row in np.flatnonzero(codes < 0)[:1]:
             raise ValueError(f"{plain(data.iloc[row])!r} is not among its `levels`")
@@ -60,7 +61,7 @@ def _hashed(
 ) -> Any:
     if hash_func is not None:
         raise ValueError("it takes no `hash_func`")
-    codes, distinct = pd.factorize(pd.Series(data))
+    codes, distinct = pd.factorize(pd.Series(bare(data)))
     buckets = np.asarray(TRANSFORMS["hashed"](distinct, levels))[codes]
     values = pd.Categorical.from_codes(buckets, range(levels))
     return TRANSFORMS["C"](values, contrasts, **{"spans_intercept": False} | options)
@@ -69,7 +70,8 @@ def _hashed(
 def _spline_width(given: dict[str, Any]) -> float:
     degree = given.get("degree", 2)
     count = max(given["df"] or 0, degree + (0 if given["knots"] is None else len(given["knots"])))
-    spend(count**2 + np.size(given["x"]) * (count + degree) * degree, "a spline")
+    passes = degree if "degree" in given else 2 + count / 100  # the others solve a dense system
+    spend((count + np.size(given["x"])) * (count + degree) * passes, "a spline")
     return count
 
 
@@ -139,8 +141,8 @@ METHODS: dict[str, Known] = {
     **{name: Known(getattr(pd.Series, name), is_by_row=False) for name in ("min", "max")},
     **{name: Known(getattr(pd.Series, name)) for name in ("abs", "clip", "round")},
     **{
-        name: _operator(getattr(operator, name), getattr(pd.Series, name))
-        for name in ("add", "sub", "mul", "pow")
+        name: _operator(getattr(operator, name[:3]), getattr(pd.Series, name))
+        for name in ("add", "sub", "subtract", "mul", "multiply", "pow")
     },
 }
 

@@ -1,5 +1,7 @@
 """A column of new rows, in the role that it had in the fit."""
 
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 
@@ -41,6 +43,9 @@ def in_role(new: pd.Series, like: pd.Series, may_be_labels: bool) -> pd.Series:
         return new if is_same else as_labels(new, like)
     if isinstance(new.dtype, pd.CategoricalDtype):
         new = new.astype(new.cat.categories.dtype)
+    if like.dtype.kind == "M" and isinstance(new.iloc[0], str):
+        with suppress(ValueError):
+            new = pd.to_datetime(new, format="ISO8601") if new.str.len().min() >= 10 else new
     if like.dtype.kind == new.dtype.kind == "M":
         return pd.Series(in_zone(pd.DatetimeIndex(new), like.dt.tz), name=like.name)
     if is_number(like) and is_number(new):

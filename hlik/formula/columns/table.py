@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hlik.errors import row_name, unknown_name
-from hlik.formula.columns.arithmetic import is_number
+from hlik.formula.columns.arithmetic import bare, is_number
 from hlik.formula.columns.evaluator import Scope, Variable
 from hlik.formula.columns.frames import as_frame, plain_column
 from hlik.labels import plain
@@ -22,6 +22,7 @@ class Table:
     memory: its expressions by their text, with what they have learnt, and the memories of the
         tables that were made from it.
     undetermined: in new rows, those whose prediction depends on each dropped column.
+    are_other_rows: whether they are not those that arrays in the context belong to.
     """
 
     columns: pd.DataFrame
@@ -30,6 +31,7 @@ class Table:
     given: Mapping[str, pd.Series] = field(default_factory=dict)
     memory: dict[Any, Any] = field(default_factory=dict)
     undetermined: dict[str, np.ndarray] = field(default_factory=dict)
+    are_other_rows: bool = False
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -51,11 +53,13 @@ class Table:
             self.memory[code] = Variable(code, self.scope, self.columns, is_name)
         return self.memory[code]
 
+    def value(self, variable: Variable, widest: float = np.inf) -> Any:
+        return variable.at(self.columns, widest, self.are_other_rows)
+
     def series(self, variable: Variable) -> pd.Series:
-        value = variable.at(self.columns)
+        value = bare(self.value(variable))
         if np.ndim(value) > 1 or np.size(value) not in (1, len(self)) or isinstance(value, Mapping):
             raise ValueError(f"{variable.code!r} must have one value for each row.")
-        value = getattr(value, "__wrapped__", value)
         if isinstance(value, pd.Series | pd.Categorical) and len(value) == len(self):
             return pd.Series(value).reset_index(drop=True)
         return pd.Series(np.broadcast_to(np.asarray(value), len(self)))
@@ -64,7 +68,7 @@ class Table:
         if not is_number(values := self.series(variable)):
             raise ValueError(
                 f"{variable.code!r} must be numeric, but row {self.row(0)} holds "
-                f"{plain(values.iloc[0])!r}."
+                f"{plain(values.iloc[0])!r:.100}."
             )
         self.require_finite(variable.code, found := values.to_numpy(dtype=float))
         return found
@@ -120,22 +124,22 @@ class Table:
     def new_rows(self, data: Any, names: Iterable[str]) -> tuple["Table", pd.Index, np.ndarray]:
         """The complete rows of these columns, the index of all rows, and the positions kept."""
         frame, columns = as_frame(data), {}
+        are_own = bool(self.scope.context) and self._has_the_rows_of(frame)
         for name in (each for each in dict.fromkeys(names) if each in self.columns):
-            # A vector from `context` belongs to the rows that it was given with.
-            is_own = name not in frame.columns and name in self.scope.context
-            if is_own and self._has_the_rows_of(frame):
+            if are_own and name not in frame.columns and name in self.scope.context:
                 columns[name] = self.given[name]
             else:
                 columns[name] = column_of(frame, name)
         gaps = [np.zeros(len(frame), dtype=bool), *(e.isna().to_numpy() for e in columns.values())]
         kept = np.flatnonzero(~np.any(gaps, axis=0))
-        return select(columns, frame.index, kept, self.scope), frame.index, kept
+        table = select(columns, frame.index, kept, self.scope)
+        return replace(table, are_other_rows=not are_own), frame.index, kept
 
     def _has_the_rows_of(self, frame: pd.DataFrame) -> bool:
         """A column may have been changed, but not put in another order."""
         for name, own in self.given.items():
             other = frame.get(name, own)
-            if len(own) != len(frame) or not own.index.equals(other.index):
+            if not own.index.equals(frame.index) or isinstance(other, pd.DataFrame):
                 return False
             old, new = (pd.util.hash_pandas_object(e, index=False).to_numpy() for e in (own, other))
             if (old != new).any() and (np.sort(old) == np.sort(new)).all():
@@ -181,7 +185,10 @@ def used_columns(
         if name in frame.columns or name not in context:
             columns[name] = column_of(frame, name)
         elif getattr(context[name], "shape", None) == (len(frame),):
-            columns[name] = pd.Series(context[name], name=name)
+            index = getattr(context[name], "index", frame.index)
+            if not index.equals(frame.index) and index.isin(frame.index).all():
+                raise ValueError(f"{name!r} is a Series in another order than `data`.")
+            columns[name] = pd.Series(context[name], name=name).set_axis(frame.index)
     return columns
 
 
