@@ -130,6 +130,7 @@ def test_aliased_columns_are_dropped_by_name(data):
         ("y ~ x:(1 | g)", {}, "stands alone in brackets"),
         ("y ~ x + (1 | g", {}, r"Missing '\)'"),
         ("y ~ x +", {}, "term is missing"),
+        ("y ~ x w", {}, "between `x` and `w`"),
         ("y x", {}, "needs one ~"),
         ("y ~ " + "(" * 500, {}, "nests brackets"),
     ],

@@ -45,6 +45,7 @@ RANDOM = [
     "ar1(t | {g})",
     "ar1(day)",
     "rw(t - t.min())",
+    "rw(day - day.min())",
     "rw(day, order=2)",
     "seasonal(day, period=3)",
     "matern(scale(w), k, nu=0.5)",
@@ -103,7 +104,7 @@ def retyped(data, rng):
     return data.astype({name: own[rng.integers(len(own))] for name, own in ways.items()})
 
 
-@pytest.mark.parametrize("seed", [further(k) if k % 4 else k for k in range(4 * len(RANDOM))])
+@pytest.mark.parametrize("seed", [k if k < len(RANDOM) else further(k) for k in range(80)])
 @pytest.mark.filterwarnings("ignore::hlik.ConvergenceWarning", "ignore:Dropped from")
 @pytest.mark.filterwarnings("error:.*(new levels|get NaN)")
 def test_any_rows_of_the_data_predict_their_fitted_values(seed, tmp_path):
@@ -129,7 +130,7 @@ def test_any_rows_of_the_data_predict_their_fitted_values(seed, tmp_path):
             ["phi"],
         ),
         (
-            "Surv(exp(y), k > 2) ~ o * scale(x) + strata(f, half) + (1 | top:long)",
+            "Surv(exp(y), k > 2) ~ C(c) * scale(x) + strata(f, half) + (1 | top:long)",
             {"family": "cox"},
             ["hazard"],
         ),
@@ -292,12 +293,14 @@ def test_a_row_that_breaks_an_alias_has_no_prediction(model, component):
     assert list(found.isna()) == [False, True]
 
 
-def test_contrasts_are_tested_only_where_they_can_be_estimated():
+@pytest.mark.parametrize(("left", "family"), [("y", "gaussian"), ("Surv(exp(y), c > 0)", "cox")])
+def test_contrasts_are_tested_only_where_they_can_be_estimated(left, family):
     data = DATA.assign(z=2 * DATA["x"])
-    fit, plain = dropping("y ~ x + w + z", data), hlik.fit("y ~ x + w", data)
+    fit = dropping(f"{left} ~ x + w + z", data, family=family)
+    plain = hlik.fit(f"{left} ~ x + w", data, family=family)
     for hypothesis, same in [("w", "w"), ("x + 2 * z = 1", "x = 1"), (["x", "z"], "x")]:
         np.testing.assert_allclose(fit.wald_test(hypothesis), plain.wald_test(same))
-    for hypothesis in ["x", "z", {"x": 1, "w": -1}, [0, 1, 0]]:
+    for hypothesis in ["x", "z", {"x": 1, "w": -1}, fit.coef().index == "x"]:
         with pytest.warns(UserWarning, match="depends on which aliased column"):
             assert fit.wald_test(hypothesis).isna().all(axis=None)
 

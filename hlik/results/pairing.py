@@ -69,6 +69,6 @@ def paired(first: Rows, second: Rows) -> tuple[np.ndarray, bool]:
     ]
     order = orders[1][np.argsort(orders[0])]
     is_exact = _are_close(first.response, second.response[order]) and agree(order)
-    return own if is_in_order and first.labels.equals(
-        second.labels
-    ) and not is_exact else order, is_exact
+    if is_in_order and not is_exact and first.labels.equals(second.labels):
+        return own, False  # one table, in which a column has been changed
+    return order, is_exact

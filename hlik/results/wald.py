@@ -144,8 +144,7 @@ class _Columns:
         terms = [*(line.terms if line else self.kept), *(term for term, _ in aliases.columns)]
         self.terms = ["Intercept" if term == "1" else term for term in terms]
         self._weights = np.zeros((len(self.kept), aliases.shape[1]))
-        if aliases.size:  # a structure's own columns come last, and explain none
-            self._weights[: len(aliases)] = aliases.to_numpy()[: len(self.kept)]
+        self._weights[: len(aliases)] = aliases.to_numpy()  # a structure's own columns come last
 
     def estimable(self, name: str, hypothesis: Hypothesis) -> Hypothesis | None:
         """On the kept columns; None if the answer depends on which were dropped.

@@ -5,12 +5,14 @@ variables, so it neither reads nor evaluates their text.
 """
 
 import math
+import re
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 import pandas as pd
 from formulaic import Formula
+from formulaic.errors import FormulaSyntaxError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import ASTNode, Token
@@ -75,8 +77,13 @@ class Terms:
             return stand_ins.setdefault(symbol.label, (f"v{len(stand_ins)}", symbol))[0]
 
         self._text, plain = text, " ".join(map(spelt, tokens))
+        labels = {f"`{key}`": f"`{symbol.label}`" for key, symbol in stand_ins.values()}
         with explained(text):
-            self.count = _term_count(DefaultFormulaParser().get_ast(plain))
+            try:
+                self.count = _term_count(DefaultFormulaParser().get_ast(plain))
+            except FormulaSyntaxError as error:
+                message = re.sub(r"`v\d+`", lambda e: labels.get(e[0], e[0]), str(error))
+                raise ValueError(message) from None
             if self.count > MAX_TERMS + 2:  # the intercept is counted twice
                 raise OverLimit(
                     f"{text.removeprefix('1 + ')[:60]!r} multiplies out to more than "

@@ -1,5 +1,6 @@
 """Arithmetic as a statistician means it: booleans count, and whole numbers never overflow."""
 
+import datetime
 import math
 import operator
 from collections.abc import Callable, Mapping
@@ -25,6 +26,8 @@ def kind_of(value: Any) -> str:
     """NumPy's letter, with "i" for whole numbers of any length and "" for what is no data."""
     if isinstance(value, bool | int | float):
         return "b" if isinstance(value, bool) else "i" if isinstance(value, int) else "f"
+    if isinstance(value, datetime.date | datetime.timedelta):
+        return "M" if isinstance(value, datetime.date) else "m"
     if not isinstance(getattr(getattr(value, "dtype", None), "kind", None), str):
         return ""
     is_long = value.dtype == object and pd.api.types.infer_dtype(value) == "integer"
@@ -91,9 +94,9 @@ def charge(values: list[Any], times: float = 1) -> None:
 
 
 def _whole(value: Any, dtype: Any) -> Any:
-    return (
-        value.astype(np.int64 if kind_of(value) == "b" else dtype) if np.ndim(value) else int(value)
-    )
+    if not np.ndim(value):
+        return int(value)
+    return value.astype(np.int64 if kind_of(value) == "b" else dtype)
 
 
 def _of_whole_numbers(function: Callable[..., Any], left: Any, right: Any) -> Any:
@@ -120,10 +123,12 @@ def _growth(function: Callable[..., Any], left: Any, right: Any) -> float:
     others = [each for each in (left, right) if kind_of(each) not in tuple("bifmM")]
     if not others or function is operator.add or not is_limited():
         return 1
-    if all(_is_listed(each) for each in others) and (shape_of(left) or shape_of(right)):
-        return 1 if all(np.asarray(each).dtype.kind in "bif" for each in others) else math.inf
     counts = [each for each in (left, right) if kind_of(each) == "i" and not shape_of(each)]
-    return abs(float(counts[0])) if function is operator.mul and counts else math.inf
+    if function is operator.mul and counts:
+        return abs(float(counts[0]))
+    if all(_is_listed(each) and np.asarray(each).dtype.kind in "bif" for each in others):
+        return 1
+    raise TypeError("it does arithmetic on what is no number")
 
 
 def calculate(function: Callable[..., Any], left: Any, right: Any) -> Any:

@@ -114,8 +114,9 @@ class Design:
     def without_level(self) -> "Design":
         """Without what a constant in another term would alias."""
         whole = _constant(len(self.matrix))._beside(self)
-        aliases = pd.concat([self.aliases, whole.aliases.iloc[1:]], axis=1).fillna(0.0)
         parts = whole.matrix[:, 1:], whole.labels[1:], whole.terms[1:]
+        tables = [each[~each.index.duplicated()] for each in (self.aliases, whole.aliases)]
+        aliases = pd.concat([each.reindex(parts[1], fill_value=0.0) for each in tables], axis=1)
         return Design(*parts, self.variables, lambda table: whole.at(table)[:, 1:], aliases)
 
     def constant_coefficients(self, level: float) -> np.ndarray:
