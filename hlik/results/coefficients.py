@@ -1,6 +1,5 @@
 """The estimates of beta and tau in the user's units, with their boundaries marked."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,10 +49,12 @@ class Coefficients:
 def coefficients(
     method: Method,
     solution: Solution,
-    rule: Callable[[Method, Solution], np.ndarray] = parameter_covariance,
+    of_parameters: np.ndarray | None = None,
     x: np.ndarray | None = None,
 ) -> Coefficients:
-    """With the covariance that `rule` gives, and at x if that is not the solution's."""
+    """With the method's own covariance unless one is given, and at x if not at the solution."""
+    if of_parameters is None:
+        of_parameters = parameter_covariance(method, solution)
     at = method.h.coordinates
     unknowns = [unknown for unknown in at.unknowns if not unknown.is_random]
     index = at.labels
@@ -63,7 +64,7 @@ def coefficients(
     free = np.concatenate([np.zeros(0, dtype=bool), *(at.free[unknown] for unknown in unknowns)])
     basis = linalg.block_diag(np.zeros((0, 0)), *(at.bases[unknown] for unknown in unknowns))
     covariance = np.zeros((len(keys), len(keys)))
-    covariance[np.ix_(free, free)] = basis @ rule(method, solution) @ basis.T
+    covariance[np.ix_(free, free)] = basis @ of_parameters @ basis.T
 
     status = np.where(free, "", "held").astype(object)
     outward = np.zeros(len(keys))

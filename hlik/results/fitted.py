@@ -71,7 +71,7 @@ class Fitted:
     def with_errors(self, errors: str) -> Coefficients:
         covariance = self.covariance(errors)
         if errors not in self._tables:
-            self._tables[errors] = coefficients(self.method, self.solution, lambda *_: covariance)
+            self._tables[errors] = coefficients(self.method, self.solution, covariance)
         return self._tables[errors]
 
     @property

@@ -141,9 +141,8 @@ def _range(start: int, stop: int, step: int, name: Any) -> pd.RangeIndex:
 
 
 def _decimal(text: str) -> Decimal:
-    if (
-        abs((number := Decimal(text)).adjusted()) > 1000
-    ):  # as a whole number it has that many digits
+    number = Decimal(text)
+    if abs(number.adjusted()) > 1000:  # as a whole number it has that many digits
         raise ValueError("a decimal is out of range")
     return number
 
