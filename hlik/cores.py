@@ -88,14 +88,14 @@ def without_blas_threads() -> Iterator[None]:
 
 
 @contextmanager
-def with_blas_threads() -> Iterator[None]:
+def with_blas_threads(wanted: bool = True) -> Iterator[None]:
     """For one large call of LAPACK, during a fit that otherwise goes without them."""
     with _lock:
-        if _limits:
+        if _limits and wanted:
             _limits[0].restore_original_limits()
     try:
         yield
     finally:
         with _lock:
-            if _limits:
+            if _limits and wanted:
                 _blas().limit(limits=1)

@@ -7,6 +7,7 @@ from jax.flatten_util import ravel_pytree
 from scipy import sparse
 
 import hlik
+from hlik.results.singular import reported_factors
 from hlik.terms.unknown import Role
 
 
@@ -87,12 +88,13 @@ def random_values(model, rng):
 def engine_point(method, values):
     """A method's criterion and its gradient by name, at the values of the searched parameters."""
     at = method.h.coordinates
-    x = at.initial()
-    for name, each in values.items():
-        at.place(x, method.h.model.unknowns[name], each)
+    x = at.point(values)
     with np.errstate(all="ignore"):
         evaluation = method.at(x[None])
     gradient = np.zeros(at.size)
     gradient[method.searched] = (evaluation.score + evaluation.drift)[0]
+    for each in reported_factors(evaluation.point.expansion):
+        own = each.factor.parameters
+        gradient[own] = np.linalg.solve(each.slopes.T, gradient[own])
     by_name = {u.name: root.T @ gradient[at.of_unknown[u]] for u, root in at.roots.items()}
     return evaluation.value[0], by_name, at.values(evaluation.x[0])

@@ -68,7 +68,7 @@ arguments = "y ~ B + (1 | patient)", hlik.dataset("epilepsy")
 host, there = (hlik.fit(*arguments, family="poisson", backend=b) for b in ("numpy", "jax"))
 assert "2 cpu device" in there.summary()
 assert (host.tidy().estimate - there.tidy().estimate).abs().max() < 1e-5
-h = PureLikelihood(host._fitted.h)
+h = PureLikelihood(host._fitted.h.centred)
 y = h.placed(h.arrays)[0]["data"][0]
 assert [part.data.shape for part in y.addressable_shards] == [(118,)] * 2
 """

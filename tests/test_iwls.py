@@ -6,6 +6,7 @@ from simulated import RESPONSES, WITH_PHI, left, simulate
 
 import hlik
 from hlik.criteria.laplace import LaplacePoint
+from hlik.linalg.traces import Slopes
 
 CONFIRMED = "The exact score confirms"
 
@@ -57,8 +58,8 @@ def test_verify_catches_a_wrong_leverage_in_hliks_own_iwls(monkeypatch):
 
     class Halved(LaplacePoint):
         @property
-        def leverages(self):
-            return [{key: q / 2 for key, q in own.items()} for own in self.factor.leverages()]
+        def slopes(self):
+            return Slopes([{k: q / 2 for k, q in own.items()} for own in super().slopes.leverages], [])
 
     monkeypatch.setattr("hlik.criteria.interlinked.LaplacePoint", Halved)
     table = fit.verify().set_index("component").loc["phi"]

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hlik.criteria.clusters import summing_matrix
-from hlik.derivatives.coordinates import apply
+from hlik.derivatives.inputs import apply
 
 
 class Blocks:

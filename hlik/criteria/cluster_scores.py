@@ -3,7 +3,6 @@
 import numpy as np
 
 from hlik.criteria.clusters import Clusters
-from hlik.criteria.extended import Extended
 from hlik.criteria.method import Evaluation, Method
 from hlik.derivatives.likelihood import add_scores
 
@@ -22,6 +21,13 @@ def _shares(method: Method, x: np.ndarray, refined: bool) -> np.ndarray:
     return shares
 
 
+def glm_scores(method: Method, x: np.ndarray) -> np.ndarray:
+    """Those of the interlinked GLMs, as parameters by clusters."""
+    sweep = method.interlinked.sweep(x)
+    trace = sweep.expansion.trace_gradient(sweep.variance_leverages)
+    return Clusters.of(method.h).pull(add_scores(sweep.point.row_gradient(), trace, -0.5), 1)[0]
+
+
 def cluster_scores(method: Method, at: Evaluation, steps: np.ndarray) -> np.ndarray:
     """Parameters by clusters. `steps` are small changes of each parameter.
 
@@ -29,10 +35,6 @@ def cluster_scores(method: Method, at: Evaluation, steps: np.ndarray) -> np.ndar
     Where beta maximises h, its scores are h's, and it follows in those of the others.
     """
     clusters, coordinates = Clusters.of(method.h), method.h.coordinates
-    if isinstance(method, Extended):
-        sweep = method.interlinked.sweep(at.x)
-        trace = sweep.expansion.trace_gradient(sweep.variance_leverages)
-        return clusters.pull(add_scores(sweep.point.row_gradient(), trace, -0.5), 1)[0]
     scores = clusters.pull(at.point.expansion.scores, 1)[0]
     for position in np.concatenate([method.searched, method.eliminated_gamma]):
         own = position - coordinates.n_random

@@ -7,8 +7,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from hlik.cores import cached_property
-from hlik.derivatives.coordinates import apply
-from hlik.derivatives.likelihood import HLikelihood, RowScores
+from hlik.derivatives.factors import Factor
+from hlik.derivatives.inputs import apply
+from hlik.derivatives.likelihood import Expansion, HLikelihood, RowScores
 from hlik.derivatives.row_term import RowTerm
 
 
@@ -27,13 +28,20 @@ def _incidence(term: Any, n_random: int) -> Any:
     return sum(parts, sparse.csr_array((term.n_rows, n_random)))
 
 
+def _levels(factor: Factor, n_random: int) -> Any:
+    effects = factor.effects
+    layout = (np.ones(effects.size), effects.ravel(), np.arange(0, effects.size + 1, factor.width))
+    return sparse.csr_array(layout, shape=(len(effects), n_random))
+
+
 class Clusters:
     """Labels for the effects and for each term's rows. A row without effects stands alone."""
 
     def __init__(self, h: HLikelihood) -> None:
         self._h = h
         n_random = h.coordinates.n_random
-        incidence = sparse.vstack([_incidence(term, n_random) for term in h.terms], format="csr")
+        parts = [_incidence(term, n_random) for term in h.terms]
+        incidence = sparse.vstack(parts + [_levels(e, n_random) for e in h.factors], format="csr")
         counts = np.diff(incidence.indptr)
         first = incidence.indices[incidence.indptr[:-1][counts > 0]]
         ends = (np.repeat(first, counts[counts > 0]), incidence.indices)
@@ -42,7 +50,7 @@ class Clusters:
         of_row = n_linked - 1 + np.cumsum(counts == 0)
         self.count = n_linked + int((counts == 0).sum())
         of_row[counts > 0] = self.of_effect[first]
-        self.of_rows = np.split(of_row, np.cumsum([term.n_rows for term in h.terms])[:-1])
+        self.of_rows = np.split(of_row, np.cumsum([term.n_rows for term in h.terms]))[:-1]
         self._effect_sum = summing_matrix(self.of_effect, self.count)
 
     def _sums(self, t: int, by_row: np.ndarray) -> np.ndarray:
@@ -74,9 +82,17 @@ class Clusters:
         total = np.zeros((batch, at.size - at.n_random, self.count))
         for t, (term, by_input) in enumerate(zip(self._h.terms, scores, strict=True)):
             for each, by_row in zip(term.inputs, by_input or [], strict=False):
+                each = each.densified()
                 parts = by_row[:, None] * each.design
                 parts = parts if isinstance(term, RowTerm) else parts.sum(axis=-1, keepdims=True)
                 total[:, each.columns - at.n_random] += self._sums(t, parts)
+        return total
+
+    def values(self, expansion: Expansion) -> np.ndarray:
+        """Each cluster's share of h."""
+        total = self.total([local.values for local in expansion.terms])
+        if expansion.h.factors:
+            total += apply(self._effect_sum, expansion.standard_densities)
         return total
 
     def total(self, by_row: list[np.ndarray]) -> np.ndarray:

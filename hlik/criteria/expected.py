@@ -88,7 +88,7 @@ class Expected:
     def working(self, point: LaplacePoint) -> Expansion:
         """The point with expected weights for its log-variances."""
         terms: list[Any] = list(point.expansion.terms)
-        leverages = point.factor.leverages()
+        leverages = point.leverages
         for t, xi in self.variance_input.items():
             free = terms[t].counts - terms[t].hat_values(leverages[t])
             terms[t] = replace(terms[t], information={(xi, xi): free / 2})
@@ -121,16 +121,15 @@ class ExpectedPoint(SecondStagePoint):
 
     @cached_property
     def value(self) -> np.ndarray:
-        factor = self._curvature.factor
-        log_determinant = factor.sparse.log_determinant + factor.schur_log_determinant
+        log_determinant = self._curvature.factor.log_determinant
         return self.inner.value + adjustment(log_determinant, len(self.profile.border.coordinates))
 
     @cached_property
     def gradient(self) -> np.ndarray:
         """The weights depend on x through q = leverage * W, and so through both of those."""
-        leverages = self._curvature.factor.leverages()
+        leverages = [dict(each) for each in self._curvature.leverages]
         per_q = {t: -leverages[t][xi, xi] / 2 for t, xi in self.profile.variance_input.items()}
-        inner = self.inner.factor.leverages()
+        inner = self.inner.leverages
         for t in per_q:
             leverages[t] = {pair: per_q[t] * each for pair, each in inner[t].items()}
         step = 1e-4 / max(np.abs(each).max() for each in per_q.values())
@@ -148,7 +147,7 @@ class ExpectedPoint(SecondStagePoint):
             scaled = {pair: each * multiplier for pair, each in terms[t].information.items()}
             terms[t] = replace(terms[t], information=scaled)
         changed = Expansion(self.expansion.h, self.expansion.x, terms)
-        return self.inner.border.factor(changed).leverages()
+        return LaplacePoint(self.inner.border, changed).leverages
 
     def follow_outer(self, partial: np.ndarray) -> np.ndarray:
         """The mode moves by the true curvature, which conjugate gradients invert."""

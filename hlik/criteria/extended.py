@@ -78,6 +78,8 @@ def _working_function(law: Law, pearson: bool) -> Callable[..., Array]:
 
 
 def _working_term(term: Term, pearson: bool) -> Term:
+    if term.shared and term.law is None:
+        return term
     if term.law is not None and term.law.density.variance_function is not None:
         glm_response(term.law, {name: np.ones(1) for name in term.law.density.variates})
         working = copy.copy(term)
@@ -133,7 +135,7 @@ class Extended(Method):
         if pearson not in source.stand_ins:
             model = copy.copy(source.model)
             model.terms = tuple(_working_term(term, pearson) for term in model.terms)
-            source.stand_ins[pearson] = HLikelihood(model)
+            source.stand_ins[pearson] = source.like(model)
         h = source.stand_ins[pearson]
         super().__init__(h, _Modes(self.glms(h, reml, h.coordinates.beta)), h.coordinates.tau)
         self.source, self._reml, self._pearson = source, reml, pearson
@@ -149,6 +151,10 @@ class Extended(Method):
     @cached_property
     def interlinked(self) -> Interlinked:
         return self.glms(self.h, self._reml)
+
+    @property
+    def approximates_h(self) -> bool:
+        return True
 
     @property
     def outruns_iwls(self) -> bool:
@@ -171,9 +177,8 @@ class Extended(Method):
     @staticmethod
     def _adjusted(sweep: Sweep) -> float:
         second = sweep.second_stage
-        log_determinant = second.factor.sparse.log_determinant + second.factor.schur_log_determinant
         size = len(second.border.coordinates)
-        return float((sweep.point.value + adjustment(log_determinant, size))[0])
+        return float((sweep.point.value + adjustment(second.factor.log_determinant, size))[0])
 
     def marginal(self, at: Evaluation) -> float:
         return self._adjusted(self.glms(self.h, False).sweep(at.x))

@@ -15,6 +15,7 @@ from hlik.errors import NoMode
 from hlik.families.special import LOG_2PI
 from hlik.linalg.bordered import Border
 from hlik.linalg.factor import NotPositiveDefinite
+from hlik.linalg.traces import SchurTrace, Slopes, SparseTrace, Trace, total_slopes, traces
 
 NONE = np.arange(0)
 
@@ -25,11 +26,23 @@ def adjustment(log_determinant: np.ndarray, dimension: int) -> np.ndarray:
 
 
 class Laplace:
-    """p_d(h), where d is some effects and some parameters."""
+    """p_d(h), where d is some effects and some parameters.
 
-    def __init__(self, h: HLikelihood, effects: np.ndarray, parameters: np.ndarray = NONE) -> None:
-        self.h = h
-        self.border = Border.of(h, effects, parameters)
+    maximised: further parameters, which join the mode and stay out of the determinant.
+    """
+
+    def __init__(
+        self, h: HLikelihood, effects: np.ndarray, parameters: Any = NONE, maximised: Any = NONE
+    ) -> None:
+        self.h, self.effects, self.parameters, self.maximised = h, effects, parameters, maximised
+
+    @cached_property
+    def border(self) -> Border:
+        return Border.joined(self.h, self.effects, np.union1d(self.parameters, self.maximised))
+
+    @cached_property
+    def determinant(self) -> Border:
+        return Border.joined(self.h, self.effects, self.parameters)
 
     @property
     def batch_limit(self) -> int:
@@ -37,77 +50,89 @@ class Laplace:
 
     def at(self, x: np.ndarray, near: Any = None) -> "LaplacePoint":
         mode = find_mode(self.border, self.h.expand(x))
-        return LaplacePoint(self.border, mode, keeps_leverages=not self.h.is_large)
+        return LaplacePoint(self.border, mode, self.determinant, not self.h.is_large)
 
 
 class LaplacePoint:
-    def __init__(self, border: Border, expansion: Expansion, keeps_leverages: bool = True) -> None:
-        self.border, self._keeps_leverages = border, keeps_leverages
-        self.expansion, self.x = expansion, expansion.x
+    """h at its mode over one border's coordinates, adjusted by the determinant of another's."""
+
+    def __init__(
+        self,
+        border: Border,
+        expansion: Expansion,
+        determinant: Border | None = None,
+        keeps_leverages: bool = True,
+    ) -> None:
+        self.border, self.determinant = border, determinant or border
+        self.expansion, self.x, self._keeps_leverages = expansion, expansion.x, keeps_leverages
         self.factor = border.factor(expansion)
 
     @cached_property
     def value(self) -> np.ndarray:
-        log_determinant = self.factor.sparse.log_determinant + self.factor.schur_log_determinant
-        value = self.expansion.value + adjustment(log_determinant, len(self.border.coordinates))
-        return (
-            value + self.expansion.measure - self.border.excess
-            if self.border.has_profiled
-            else value
-        )
+        border, expansion = self.determinant, self.expansion
+        log_determinant = border.factor(expansion).log_determinant
+        value = expansion.value + adjustment(log_determinant, len(border.coordinates))
+        return value + expansion.measure - border.excess if border.has_profiled else value
 
-    def _trace_scores(self) -> RowScores:
-        trace = self.expansion.trace_gradient(self.leverages)
-        return (
-            add_scores(trace, self.expansion.measure_scores, -2.0)
-            if self.border.has_profiled
-            else trace
-        )
+    def trace_scores(self, leverages: Leverages) -> RowScores:
+        """The slope of log det D in each row's inputs, less twice that of any measure."""
+        trace = self.expansion.trace_gradient(leverages)
+        if self.determinant.has_profiled:
+            return add_scores(trace, self.expansion.measure_scores, -2.0)
+        return trace
+
+    @cached_property
+    def traces(self) -> list[Trace]:
+        return traces(self.determinant, self.expansion)
+
+    @property
+    def slopes(self) -> Slopes:
+        return total_slopes([each.slopes for each in self.traces])
 
     @cached_property
     def leverages(self) -> Leverages:
-        return self.factor.leverages()
+        return self.slopes.leverages
 
     @cached_property
     def gradient(self) -> np.ndarray:
         """dh - trace(inv(D) dD) / 2, the trace from each row's leverage and third derivatives."""
-        trace = self.expansion.pull(self._trace_scores())
+        expansion, slopes = self.expansion, self.slopes
+        trace = expansion.pull(self.trace_scores(slopes.leverages))
+        expansion.h.factors.add_slopes(trace, slopes.by_factor)
         if not self._keeps_leverages:
-            vars(self).pop("leverages", None)
-        return self.follow(self.expansion.gradient - trace / 2)
+            del self.traces
+        return self.follow(expansion.gradient - trace / 2)
 
     def row_gradient(self) -> RowScores:
-        """The same before it is summed over rows."""
-        partial = add_scores(self.expansion.scores, self._trace_scores(), -0.5)
-        return add_scores(partial, self.mode_shift(self.expansion.pull(partial)), -1.0)
+        """The same before it is summed over rows, for effects on their own scale."""
+        expansion = self.expansion
+        partial = add_scores(expansion.scores, self.trace_scores(self.leverages), -0.5)
+        moves = expansion.h.push(self.adjoint(expansion.pull(partial)))
+        return add_scores(partial, expansion.row_information_times(moves), -1.0)
 
     @property
     def unadjusted_gradient(self) -> np.ndarray:
         return self.expansion.gradient
 
-    def _information_times(self, move: np.ndarray, only_modes: bool = False) -> np.ndarray:
-        active = self.expansion.h.active_inputs(np.flatnonzero(move.any(axis=0)))
-        if only_modes:
-            active = [own * bool(has) for own, has in zip(active, self.border.active, strict=True)]
-        return self.expansion.h.pull(self.expansion.information_times(move, active), len(move))
-
     def unadjusted_hessian_times(self, move: np.ndarray) -> np.ndarray:
-        return -self.follow(self._information_times(move))
+        return -self.follow(self.expansion.information_times(move))
+
+    def adjoint(self, partial: np.ndarray) -> np.ndarray:
+        """inv(D) times the part of a gradient that belongs to the mode."""
+        adjoint, own = np.zeros(partial.shape), self.border.coordinates
+        adjoint[:, own] = self.factor.solve(partial[:, own])
+        return adjoint
+
+    def followed(self, move: np.ndarray) -> np.ndarray:
+        """A move of the parameters, with that of the mode: -inv(D) I_dx dx."""
+        return move - self.adjoint(self.expansion.information_times(move))
 
     def predict(self, move: np.ndarray) -> np.ndarray:
-        x = self.expansion.x + move
-        pushed = self._information_times(move, only_modes=True)[:, self.border.coordinates]
-        x[:, self.border.coordinates] -= self.factor.solve(pushed)
-        return x
-
-    def mode_shift(self, partial: np.ndarray) -> RowScores:
-        """The mode moves by -inv(D) I_dx dx, so one solve accounts for every parameter."""
-        adjoint = np.zeros(partial.shape)
-        adjoint[:, self.border.coordinates] = self.factor.solve(partial[:, self.border.coordinates])
-        return self.expansion.information_times(adjoint, self.border.active)
+        return self.x + self.followed(move)
 
     def follow(self, partial: np.ndarray) -> np.ndarray:
-        return partial - self.expansion.pull(self.mode_shift(partial))
+        """By the transpose of that, so one solve accounts for every parameter."""
+        return partial - self.expansion.information_times(self.adjoint(partial))
 
     def spread(self, z: np.ndarray) -> np.ndarray:
         return self.factor.sparse.root_times(z)
@@ -116,12 +141,20 @@ class LaplacePoint:
         return clusters.of_effects(self.border.information.effects, self.factor.sparse.log_pivots())
 
     def by_cluster(self, clusters: Any) -> np.ndarray:
-        rows = clusters.total([local.values for local in self.expansion.terms])
+        rows = clusters.values(self.expansion)
         rows += clusters.total(self.expansion.measure_by_row) if self.border.has_profiled else 0
         return rows - self.log_pivots(clusters) / 2
 
     def covariance(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.factor.inverse_diagonal(), self.factor.dense.inverse
+        return variances_in(self.border, self.expansion), self.factor.dense.inverse
+
+
+def variances_in(border: Border, expansion: Expansion) -> np.ndarray:
+    """On the effects' own scale, and carrying the uncertainty in the border's parameters."""
+    information, factor = border.information, border.factor(expansion)
+    given = SparseTrace(information, expansion).natural[:, information.plan.diagonal]
+    moves = (factor.dense.inverse_lower @ factor.regression).swapaxes(0, 1)
+    return given + (information.factors.times(expansion.L, moves) ** 2).sum(axis=0)
 
 
 class Restriction:
@@ -129,12 +162,11 @@ class Restriction:
 
     def __init__(self, border: Border, expansion: Expansion) -> None:
         try:
-            self._factor = border.factor(expansion)
+            factor = border.factor(expansion)
         except NotPositiveDefinite:
             raise NoMode("the information for the mean is not positive definite") from None
-        self._expansion = expansion
-        self.value = adjustment(self._factor.schur_log_determinant, len(border.parameters))
+        self._border, self._expansion = border, expansion
+        self.value = adjustment(factor.schur_log_determinant, len(border.parameters))
 
     def partial_gradient(self) -> np.ndarray:
-        leverages = self._factor.schur_leverages()
-        return -self._expansion.pull(self._expansion.trace_gradient(leverages)) / 2
+        return -SchurTrace(self._border, self._expansion).slopes.gradient(self._expansion) / 2

@@ -1,7 +1,8 @@
 """A method: a system of score equations, and the likelihoods that go with it."""
 
 import copy
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any, Self
 
@@ -9,13 +10,15 @@ import numpy as np
 
 from hlik.cores import cached_property
 from hlik.criteria import stages
+from hlik.criteria.curvature import ProfileCurvature
 from hlik.criteria.expected import Expected
 from hlik.criteria.interlinked import Interlinked
-from hlik.criteria.laplace import NONE, Laplace, Restriction
+from hlik.criteria.laplace import NONE, Laplace, LaplacePoint, Restriction
 from hlik.criteria.mode import positive_factor
 from hlik.criteria.profile import Point, Profile
 from hlik.criteria.refinements.correction import Correction, Refinement
 from hlik.criteria.staged import Staged
+from hlik.derivatives.checks import has_fourth_derivatives
 from hlik.derivatives.likelihood import HLikelihood
 from hlik.errors import NoMode
 from hlik.linalg.bordered import Border
@@ -72,12 +75,61 @@ class Method:
         self.in_first = np.isin(self.searched, self.first)
         self.source = self.h  # the model's own h, where `h` stands in for it
         self.refinement: Refinement | None = None
-        # The Schur complement of this border is I_beta.
-        self.mean_border = Border.of(
-            self.h, np.arange(at.n_random) if self.joint else at.v, at.beta
-        )
+        self.build: Callable[[HLikelihood], Method] | None = None  # the same method, for another h
+        self._general: Method | None = None
         self.eliminated_beta = np.setdiff1d(at.beta, self.searched)
         self.eliminated_gamma = np.setdiff1d(at.tau, self.searched)
+
+    @cached_property
+    def mean_border(self) -> Border:
+        """The Schur complement of this border is I_beta."""
+        at = self.h.coordinates
+        return Border.of(self.h, np.arange(at.n_random) if self.joint else at.v, at.beta)
+
+    @property
+    def maximises_beta(self) -> bool:
+        """Whether beta joins the mode of the effects, and stays out of their determinant."""
+        return isinstance(self.profile, Laplace) and len(self.profile.maximised) > 0
+
+    @property
+    def integrates_beta(self) -> bool:
+        return len(self.eliminated_beta) > 0 and not self.maximises_beta
+
+    @property
+    def reduced(self) -> "Method":
+        """The same first-order estimates, at less cost where h is quadratic.
+
+        Sums of squares come from cross-products. Where all of h is quadratic in beta and v, the
+        criterion of beta has its maximum at their joint mode, so only tau is searched.
+        """
+        at, profile = self.h.coordinates, self.profile
+        if self.order is not Order.FIRST or not isinstance(profile, Laplace) or len(at.b):
+            return self
+        h = self.h.pooled
+        if self.is_linear and len(at.beta):
+            integrated = at.beta if self.restricts or self.integrates_beta else NONE
+            profile = Laplace(h, at.v, integrated, np.setdiff1d(at.beta, integrated))
+            method = Method(h, profile, at.tau, joint=self.joint)
+        elif h is not self.h:
+            method = replace(self, h=h, profile=Laplace(h, at.v, profile.parameters))
+        else:
+            return self
+        method.source, method._general = self.source, self
+        return method
+
+    @property
+    def general(self) -> "Method":
+        """The method that was reduced to this one. Their points are alike."""
+        return self._general or self
+
+    def centred(self, x: np.ndarray | None = None) -> "Method":
+        """The general method, with every effect on its own scale. A refinement needs a point."""
+        general = self.general
+        if not self.h.factors:
+            return general
+        assert general.build is not None
+        method = general.build(self.source.centred)
+        return method.refined(self.refinement.on(method.h, x)) if self.refinement else method
 
     def refined(self, refinement: Refinement) -> Self:
         method = copy.copy(self)
@@ -118,6 +170,36 @@ class Method:
             raise NoMode("the criterion or its gradient is not finite")
         return Evaluation(point, value, score, gradient - score, correction)
 
+    def predicted(self, at: Evaluation, move: np.ndarray) -> np.ndarray:
+        """x after a batch of moves of the parameters, to seek the modes from."""
+        is_short = len(move) == 1 and np.abs(move).max(initial=0) < 0.5
+        # A linear model's modes take one step from anywhere.
+        is_worth_it = len(self.h.coordinates.b) == 0 or self.h.n_rows > 5000
+        if is_short and is_worth_it and not self.is_linear:
+            return at.point.predict(move)
+        return at.x + move
+
+    @property
+    def determinant(self) -> Border:
+        """That of the last criterion of a one-stage method."""
+        assert isinstance(self.profile, Laplace)
+        return self.mean_border if self.restricts else self.profile.determinant
+
+    @cached_property
+    def has_curvature(self) -> bool:
+        """Whether the first-order criteria are one adjusted profile, with its exact curvature."""
+        return isinstance(self.profile, Laplace) and has_fourth_derivatives(
+            self.h, self.determinant.active
+        )
+
+    def curvature(self, at: Evaluation, of_first: bool, probes: int) -> ProfileCurvature:
+        """That of the first-order criterion of either block of parameters."""
+        point = at.point
+        assert isinstance(point, LaplacePoint)
+        if self.restricts and not of_first:
+            point = LaplacePoint(point.border, point.expansion, self.mean_border)
+        return ProfileCurvature(point, probes)
+
     def equations(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """x with the effects at their modes, and every parameter's score, eliminated or not."""
         at, score = self.at(x), np.zeros(x.shape)
@@ -136,15 +218,19 @@ class Method:
     @cached_property
     def is_linear(self) -> bool:
         """Whether h is quadratic in beta and v, with no b, so that I_beta is the curvature."""
-        pairs = zip(self.h.terms, self.mean_border.active, strict=True)
-        return not len(self.h.coordinates.b) and all(
-            t.traced.is_quadratic(a) for t, a in pairs if a
-        )
+        at = self.h.coordinates
+        pairs = zip(self.h.terms, self.h.active_inputs(np.append(at.v, at.beta)), strict=True)
+        return not len(at.b) and all(t.traced.is_quadratic(a) for t, a in pairs if a)
 
     @cached_property
     def interlinked(self) -> Interlinked:
         inner = Border.of(self.h, self.mean_border.information.effects, self.eliminated_beta)
         return Interlinked(self.h, inner, self.restricts, self.eliminated_gamma)
+
+    @property
+    def approximates_h(self) -> bool:
+        """Whether its equations are those of working terms, in place of the model's own."""
+        return False
 
     @property
     def outruns_iwls(self) -> bool:
@@ -154,7 +240,7 @@ class Method:
     @cached_property
     def marginal_profile(self) -> Profile:
         """The method's first-order approximation to the marginal likelihood."""
-        if not len(self.eliminated_beta) + len(self.eliminated_gamma):
+        if not (self.integrates_beta or len(self.eliminated_gamma)):
             return self.profile
         if self.joint:
             return Laplace(self.h, self.mean_border.information.effects)
@@ -168,7 +254,7 @@ class Method:
         return float((point.value + (correction.value if correction else 0))[0])
 
     def restricted(self, at: Evaluation) -> float:
-        if self.restricts or len(self.eliminated_beta):
+        if self.restricts or self.integrates_beta:
             return float(at.value[0])
         return float((at.value + Restriction(self.mean_border, at.point.expansion).value)[0])
 

@@ -54,7 +54,13 @@ def _laplace(h: HLikelihood, reml: bool) -> Method:
     return Method(h, profile, at.tau if reml else np.concatenate([at.beta, at.tau]), joint=True)
 
 
-METHODS: dict[str, Callable[[HLikelihood, bool], Method]] = {
+def _built(builder: Callable[..., Method], h: HLikelihood, reml: bool) -> Method:
+    method = builder(h, reml)
+    method.build = partial(_built, builder, reml=reml)
+    return method
+
+
+_BUILDERS: dict[str, Callable[..., Method]] = {
     "HL(1,1)": partial(_marginal, order=Order.FIRST),
     "HL(1,2)": partial(_marginal, order=Order.SECOND, refines_beta=False),
     "HL(2,2)": partial(_marginal, order=Order.SECOND),
@@ -65,6 +71,7 @@ METHODS: dict[str, Callable[[HLikelihood, bool], Method]] = {
     "EQL": partial(Extended, pearson=False),
     "EQL(pearson)": partial(Extended, pearson=True),
 }
+METHODS = {name: partial(_built, builder) for name, builder in _BUILDERS.items()}
 
 
 def for_likelihood(name: str, reml: bool) -> str:

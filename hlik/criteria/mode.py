@@ -56,10 +56,11 @@ def newton_steps(
         if not np.isfinite(size):
             raise NoMode("the gradient of h is not finite")
         yield expansion, concave, step, size
-        h, x, value, move = expansion.h, expansion.x, expansion.value, np.zeros(expansion.x.shape)
+        move = np.zeros(expansion.x.shape)
         move[:, border.coordinates] = step
-        del expansion, factor  # a large model has room for few at once
-        expansion = _advance(h, x, value, move, size)  # noqa: F841
+        ahead = _advance(expansion.h, expansion.x, expansion.value, move, size)
+        border.carry(expansion, ahead)
+        expansion = ahead
     raise NoMode(f"it was not reached in {_MAX_STEPS} steps")
 
 

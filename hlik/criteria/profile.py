@@ -12,8 +12,7 @@ _ROWS_PER_PASS = 65_536
 
 def batch_limit(h: HLikelihood) -> int:
     """How many points to evaluate at once."""
-    load = max([h.n_rows, *(information.plan.size // 4 for information in h.plans.values())])
-    return max(1, _ROWS_PER_PASS // load)
+    return max(1, _ROWS_PER_PASS // h.load)
 
 
 class Point(Protocol):

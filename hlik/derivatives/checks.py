@@ -6,8 +6,10 @@ import numpy as np
 
 from hlik.derivatives.chunks import Rows
 from hlik.derivatives.likelihood import Expansion, HLikelihood
+from hlik.derivatives.quadratic_term import QuadraticTerm
 from hlik.derivatives.row_term import RowExpansion, RowTerm
 from hlik.derivatives.tracing import explained
+from hlik.derivatives.whole_term import WholeTerm
 from hlik.errors import row_name
 
 
@@ -23,23 +25,38 @@ def compile_kernels(h: HLikelihood, differentiated: np.ndarray) -> None:
                 _ = active and term.kernels.contract(active)
 
 
+def has_fourth_derivatives(h: HLikelihood, active: list[list[int]]) -> bool:
+    """Whether JAX can form them. A derivative rule of the user's own may end at the third."""
+    try:
+        for term, own in zip(h.terms, active, strict=True):
+            if own and isinstance(term, RowTerm):
+                term.kernels.curvature(tuple(own))
+            elif own and isinstance(term, WholeTerm) and not term.source.covariance:
+                term.traced.require_order(4)
+    except (NotImplementedError, TypeError, ValueError):
+        return False
+    return True
+
+
 def check_start(h: HLikelihood, x: np.ndarray, differentiated: np.ndarray) -> Expansion:
     """h expanded at x, once every derivative that the search needs is finite there."""
-    expansions = []
+    expansions, natural = [], h.factors.times(h.factors.matrices(x[None]), x[None])
     for term, active in zip(h.terms, h.active_inputs(differentiated), strict=True):
         with explained(term.source.name, "differentiated twice"):
-            local = term.expand(x[None])
+            local = term.expand(natural)
+        expansions.append(local)
+        if isinstance(term, QuadraticTerm):  # its rows have been read, and found sound
+            continue
         _require_finite(local, "is", [local.values])
         _require_finite(local, "has a derivative that is", local.scores)
         if isinstance(local, RowExpansion):
             _require_finite(local, "has a second derivative that is", local.information.values())
-            if local.term.traced.uses_abs:
+            if "abs" in local.term.traced.primitives:
                 _refuse_kinks(local)
         if active:
             with explained(term.source.name, "differentiated three times"):
                 third = local.trace_gradient(_any_leverages(local, active, differentiated))
             _require_finite(local, "has a third derivative that is", third)
-        expansions.append(local)
     return Expansion(h, x[None], expansions)
 
 

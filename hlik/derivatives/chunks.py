@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -20,7 +21,11 @@ class Kernel:
     """From varying columns and data columns to outputs. It may still be compiling."""
 
     program: Future
-    n_outputs: int
+
+    @cached_property
+    def n_outputs(self) -> int:
+        outputs = self.program.result().out_info
+        return len(outputs) if isinstance(outputs, tuple | list) else outputs.shape[0]
 
     def __call__(self, varying: np.ndarray, data: np.ndarray) -> Any:
         return self.program.result()(varying, data)
@@ -75,10 +80,26 @@ class Rows:
             count = min(self.chunk_size, data.shape[1] - start)
             yield _fill(_aligned(len(data), self.chunk_size), list(data), start, count)
 
+    def _once(self, kernel: Kernel, columns: Sequence[np.ndarray], shape: Any) -> np.ndarray:
+        """For points that fit one chunk."""
+        total, varying = shape[0] * shape[1], _aligned(len(columns), self.chunk_size)
+        for line, column in zip(varying, columns, strict=True):
+            line[:total].reshape(shape)[:] = column
+        varying[:, total:] = varying[:, :1]
+        data = self._chunks[0]
+        if shape[0] > 1:
+            data = data.copy()
+            data[:, :total] = np.tile(data[:, : self.n_rows], shape[0])
+        with jax.enable_x64(True):
+            outputs = np.asarray(kernel(varying, data))
+        return outputs[:, :total].copy().reshape(len(outputs), *shape)
+
     def map(self, kernel: Kernel, columns: Sequence[np.ndarray]) -> np.ndarray:
         """The kernel's outputs by batch member and row, from inputs that broadcast to that."""
         shape = (max((len(column) for column in columns), default=1), self.n_rows)
         total, size = shape[0] * shape[1], self.chunk_size
+        if total <= size and self.members == 1:
+            return self._once(kernel, columns, shape)
         flat = [
             c.reshape(-1) if c.size in (1, total) else np.broadcast_to(c, shape).reshape(-1)
             for c in columns

@@ -1,159 +1,34 @@
 """The engine's coordinates, and the terms' inputs as linear maps of them.
 
-One vector x holds every free unknown in the order v, b, beta, tau. Effects keep their scale.
-Each block of parameters is rotated so that its design has orthonormal columns, which makes the
-search blind to the units and origins of covariates.
+One vector x holds every free unknown in the order v, b, beta, tau. Each block of parameters is
+rotated so that its design has orthonormal columns, which makes the search blind to the units and
+origins of covariates. Effects keep their scale, unless they belong to one of the `factors`.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+import copy
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, sparse
+from scipy import sparse
+from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
-from hlik import cores
 from hlik.cores import cached_property
+from hlik.derivatives import designs
+from hlik.derivatives.designs import triangular_factor
+from hlik.derivatives.factors import Factor, Factors
+from hlik.derivatives.inputs import Input, by_output, dense
 from hlik.terms.expression import Expression
 from hlik.terms.model import Model
+from hlik.terms.term import Term
 from hlik.terms.unknown import Role, Unknown
-
-# A column whose part outside the span of earlier ones is this small is a combination of them.
-ALIAS_TOLERANCE = 1e-11
-MAX_DENSE_ENTRIES = 500_000_000
-_SHARED_FROM = 1_500_000  # entries of a design
-
-
-def apply(matrix: Any, vectors: np.ndarray) -> np.ndarray:
-    """A sparse matrix times each vector along the last axis."""
-    shape = (*vectors.shape[:-1], matrix.shape[0])
-    flat = vectors.reshape(int(np.prod(shape[:-1])), vectors.shape[-1])
-    if len(flat) == 1:
-        return (matrix @ flat[0]).reshape(shape)
-    if flat.size and max(matrix.shape) > 20_000:  # cheaper than two transposes
-        return np.stack([matrix @ vector for vector in flat]).reshape(shape)
-    return np.ascontiguousarray((matrix @ flat.T).T).reshape(shape)
-
-
-def by_output(matrix: Any) -> Any:
-    """A matrix that sums many inputs into each output does so faster if it is stored by rows."""
-    return matrix.tocsr() if matrix.shape[1] > 4 * matrix.shape[0] else matrix
-
-
-@dataclass(frozen=True)
-class Input:
-    """One input of a term: effects @ x[:n_random] + x[columns] @ design + offset.
-
-    A part with a single row stands for the same value in every row.
-    """
-
-    effects: Any  # sparse, rows by random coordinates; None without effects
-    effects_transposed: Any
-    columns: np.ndarray
-    design: np.ndarray  # columns by rows
-    offset: np.ndarray
-
-    def push(self, x: np.ndarray) -> np.ndarray:
-        """The linear part applied to x."""
-        parameters = x[:, self.columns]
-        if self.effects is None:
-            return parameters @ self.design
-        through_effects = partial(apply, self.effects, x[:, : self.effects.shape[1]])
-        if not parameters.any():
-            return through_effects()
-        moved, more = self._both(through_effects, lambda: parameters @ self.design)
-        moved += more
-        return moved
-
-    def _both(self, *products: Callable[[], Any]) -> list[Any]:
-        return cores.each(lambda product: product(), products, self.design.size > _SHARED_FROM)
-
-    def at(self, x: np.ndarray) -> np.ndarray:
-        return self.push(x) + self.offset if self.offset.any() else self.push(x)
-
-    def pull(self, by_row: np.ndarray, total: np.ndarray) -> None:
-        """Add the transpose of the linear part, applied to `by_row`, to `total`."""
-
-        def to_effects() -> None:
-            if self.effects is not None:
-                total[:, : self.effects.shape[1]] += apply(self.effects_transposed, by_row)
-
-        def to_parameters() -> None:
-            if len(self.columns):
-                rows = by_row.sum(axis=-1, keepdims=True) if self.design.shape[1] == 1 else by_row
-                total[:, self.columns] += rows @ self.design.T
-
-        self._both(to_effects, to_parameters)
-
-    def pull_squared(self, by_row: np.ndarray, total: np.ndarray) -> None:
-        """The same with every entry of the map squared."""
-        if self.effects is not None:
-            matrix = self.effects_transposed
-            squares = matrix if (matrix.data == 1).all() else matrix.power(2)
-            total[:, : self.effects.shape[1]] += apply(squares, by_row)
-        if self.design.shape[1] == 1:
-            by_row = by_row.sum(axis=-1, keepdims=True)
-        total[:, self.columns] += np.einsum("bn,pn,pn->bp", by_row, self.design, self.design)
-
-    def effects_on(self, coordinates: np.ndarray) -> Any:
-        """The sparse map from these random coordinates, or None if it is zero."""
-        if self.effects is None or not len(coordinates):
-            return None
-        whole = len(coordinates) == self.effects.shape[1]
-        part = self.effects if whole else self._columns(coordinates)
-        return part if part.nnz else None
-
-    def _columns(self, coordinates: np.ndarray) -> Any:
-        """The first effects, when they are the only ones here, need no copy."""
-        matrix, count = self.effects, len(coordinates)
-        if coordinates[-1] == count - 1 and matrix.indices.max(initial=0) < count:
-            layout = (matrix.data, matrix.indices, matrix.indptr)
-            return sparse.csr_array(layout, shape=(matrix.shape[0], count))
-        return matrix[:, coordinates]
-
-    def design_on(self, coordinates: np.ndarray) -> np.ndarray | None:
-        """The dense map from these parameters, or None if it is zero."""
-        if np.array_equal(coordinates, self.columns):
-            return self.design if len(coordinates) else None
-        shared, wanted, held = np.intersect1d(coordinates, self.columns, return_indices=True)
-        if not len(shared):
-            return None
-        design = np.zeros((len(coordinates), self.design.shape[1]))
-        design[wanted] = self.design[held]
-        return design
-
-
-def _dense(unknown: Unknown, matrix: Any) -> np.ndarray:
-    if matrix.shape[0] * matrix.shape[1] > MAX_DENSE_ENTRIES:
-        raise ValueError(
-            f"The design of {unknown.name!r} has {matrix.shape[0]:,} rows and "
-            f"{matrix.shape[1]:,} columns, past the limit of {MAX_DENSE_ENTRIES:,} entries for "
-            "fixed effects. Make its largest factor a random effect."
-        )
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 def _collapsed(rows: np.ndarray) -> np.ndarray:
     """One row, if all are the same."""
     alike = len(rows) > 1 and (rows[0] == rows[-1]).all() and (rows == rows[0]).all()
     return rows[:1].copy() if alike else rows
-
-
-def triangular_factor(matrix: np.ndarray) -> np.ndarray:
-    """The square R of a QR decomposition, taken in slices that fit the cache."""
-    width = matrix.shape[1]
-    if len(matrix) > 10_000 and width:  # far cheaper, and accurate unless columns nearly coincide
-        gram = matrix.T @ matrix
-        norms = np.sqrt(np.diag(gram))
-        is_finite = ((norms > 1e-100) & (norms < 1e100)).all()
-        if is_finite and np.linalg.eigvalsh(gram / np.outer(norms, norms))[0] > 1e-5:
-            return np.linalg.cholesky(gram).T
-    step = max(4096, 8 * width)
-    parts = [np.linalg.qr(matrix[i : i + step], mode="r") for i in range(0, len(matrix), step)]
-    return np.asarray(np.linalg.qr(np.vstack([*parts, np.zeros((width, width))]), mode="r"))
 
 
 class Coordinates:
@@ -177,15 +52,42 @@ class Coordinates:
         if len(self.pinned):
             self._gram = splu(sparse.csc_array(self.constraints @ self.constraints.T))
 
+        self.factors = Factors(self._factor(term) for term in model.terms if self._is_factor(term))
+        plain = {u for term in model.terms if term.shared for u in term.shared.parameters}
+        self.wide: dict[Unknown, np.ndarray] = {}  # which of its free columns stay sparse
         # x = root @ (free values) for each block of parameters.
-        self.roots = {u: self._root(u) for u in self.unknowns if not u.is_random}
-        self.bases = {
-            unknown: linalg.solve_triangular(root, np.eye(len(root))) if len(root) else root
-            for unknown, root in self.roots.items()
+        self.roots = {
+            u: np.eye(self.free[u].sum()) if u in plain else self._root(u)
+            for u in self.unknowns
+            if not u.is_random
         }
+        self.bases = {unknown: self._basis(unknown) for unknown in self.roots}
+        self.sparse = np.concatenate(
+            [self.v[:0], *(self.of_unknown[u][own] for u, own in self.wide.items())]
+        )
         self.log_scale = np.zeros(self.size)
         for unknown, root in self.roots.items():
             self.log_scale[self.of_unknown[unknown]] = np.log(np.diag(root))
+
+    def _is_factor(self, term: Term) -> bool:
+        return bool(
+            term.shared
+            and not len(self.b)
+            and all(self.free[unknown].all() for unknown in term.shared.parameters)
+        )
+
+    def _factor(self, term: Term) -> Factor:
+        assert term.shared is not None
+        effects = [self.of_unknown[unknown][own] for unknown, own in term.shared.effects]
+        parameters = np.concatenate([self.of_unknown[each] for each in term.shared.parameters])
+        return Factor(term, np.column_stack(effects), parameters, np.array(term.shared.sizes))
+
+    @cached_property
+    def centred(self) -> "Coordinates":
+        """The same positions, with every effect on its own scale."""
+        other = copy.copy(self)
+        other.factors = Factors()
+        return other
 
     def of(self, unknowns: list[Unknown]) -> np.ndarray:
         """The positions in x of these unknowns, in increasing order."""
@@ -212,17 +114,41 @@ class Coordinates:
         """Of the unknowns that have a part in these positions."""
         return [u.name for u, own in self.of_unknown.items() if np.isin(own, positions).any()]
 
+    def _basis(self, unknown: Unknown) -> np.ndarray:
+        root = self.roots[unknown]
+        basis, own = np.diag(1 / np.diag(root)), np.flatnonzero(np.count_nonzero(root, axis=0) > 1)
+        if len(own):
+            own = np.flatnonzero(~self.wide.get(unknown, np.zeros(len(root), dtype=bool)))
+            basis[own[:, None], own] = lapack.dtrtri(root[own[:, None], own])[0]
+        return basis
+
+    def _sparse_root(self, unknown: Unknown, matrices: list[Any]) -> np.ndarray | None:
+        """Sparse columns are only scaled. None unless the columns are clearly independent."""
+        parts = [each[:, self.free[unknown]] / np.sqrt(each.shape[0]) for each in matrices]
+        matrix = sparse.vstack(parts, format="csc")
+        is_sparse = np.diff(matrix.indptr) < designs.SPARSE_SHARE * matrix.shape[0]
+        if is_sparse.sum() < designs.SPARSE_FROM or not designs.is_clearly_independent(matrix):
+            return None
+        root, own = np.diag(np.sqrt((matrix**2).sum(axis=0))), np.flatnonzero(~is_sparse)
+        upper = triangular_factor(dense(matrix[:, own], repr(unknown.name)))
+        root[own[:, None], own] = upper * np.sign(np.diag(upper))[:, None]
+        self.wide[unknown] = is_sparse
+        return root
+
     def _root(self, unknown: Unknown) -> np.ndarray:
         free = self.free[unknown]
-        designs = [
-            _collapsed(_dense(unknown, expression.maps[unknown]))
-            for term in self.model.terms
-            for expression in term.expressions.values()
-            if unknown in expression.maps
-        ]
-        stacked = np.vstack([triangular_factor(d)[:, free] / np.sqrt(len(d)) for d in designs])
+        expressions = [e for term in self.model.terms for e in term.expressions.values()]
+        matrices = [each.maps[unknown] for each in expressions if unknown in each.maps]
+        if all(each is unknown.maps[unknown] for each in matrices):
+            return np.eye(free.sum()) * np.sqrt(len(matrices) / max(1, unknown.size))
+        is_wide = unknown.role is Role.BETA and free.sum() >= designs.SPARSE_FROM
+        if is_wide and all(map(sparse.issparse, matrices)):
+            if (found := self._sparse_root(unknown, matrices)) is not None:
+                return found
+        rows = [_collapsed(dense(matrix, repr(unknown.name))) for matrix in matrices]
+        stacked = np.vstack([triangular_factor(d)[:, free] / np.sqrt(len(d)) for d in rows])
         root = triangular_factor(stacked)
-        aliased = np.abs(np.diag(root)) <= ALIAS_TOLERANCE * np.linalg.norm(root, axis=0)
+        aliased = np.abs(np.diag(root)) <= designs.ALIAS_TOLERANCE * np.linalg.norm(root, axis=0)
         if aliased.any():
             raise ValueError(
                 f"Element {unknown.labels[free][aliased][0]} of {unknown.name!r} cannot be "
@@ -232,7 +158,7 @@ class Coordinates:
         return root * np.sign(np.diag(root))[:, None]
 
     def place(self, x: np.ndarray, unknown: Unknown, values: np.ndarray) -> None:
-        """Write an unknown's values into x."""
+        """Write an unknown's values into a centred x."""
         free = values[self.free[unknown]]
         x[..., self.of_unknown[unknown]] = free if unknown.is_random else self.roots[unknown] @ free
 
@@ -242,10 +168,10 @@ class Coordinates:
         for unknown in self.unknowns:
             if len(values.get(unknown.name, ())) == unknown.size > 0:
                 self.place(x, unknown, values[unknown.name])
-        return x
+        return self.factors.standardised(x)
 
     def initial(self) -> np.ndarray:
-        """x at the user's starting values, and at each unknown's guess where there are none."""
+        """The centred x at the user's starting values, and elsewhere at each unknown's guess."""
         x = np.zeros(self.size)
         for unknown in self.unknowns:
             self.start_at(x, unknown, unknown.guess)
@@ -267,7 +193,7 @@ class Coordinates:
 
     def values(self, x: np.ndarray) -> dict[str, np.ndarray]:
         """Every unknown's values at one point, held ones included."""
-        values = {}
+        values, x = {}, self.factors.reported(x)
         for unknown in self.model.unknowns.values():
             part = x[self.of_unknown[unknown]]
             values[unknown.name] = self.model.hold[unknown.name].copy()
@@ -277,7 +203,7 @@ class Coordinates:
         return values
 
     def involved(self, move: np.ndarray) -> list[tuple[Unknown, Any, float]]:
-        """The coefficients that take a real part in a move of x, and how far each one goes."""
+        """The coefficients that take a real part in a centred move, and how far each goes."""
         found = []
         for unknown, root in self.roots.items():
             changes = self.bases[unknown] @ move[self.of_unknown[unknown]]
@@ -288,10 +214,10 @@ class Coordinates:
 
     def input(self, expression: Expression, n_rows: int) -> Input:
         """The expression as a map of x, for a term that needs `n_rows` rows of it."""
-        if any(unknown.is_random for unknown in expression.maps):
+        if any(unknown.is_random or unknown in self.wide for unknown in expression.maps):
             expression = expression.broadcast(n_rows)
         offset, effects = expression.offset, None
-        columns, designs = [np.arange(0)], [np.zeros((0, expression.size))]
+        columns, parts, wide = [np.arange(0)], [np.zeros((0, expression.size))], None
         for unknown in sorted(expression.maps, key=self.unknowns.index):
             matrix, positions = expression.maps[unknown], self.of_unknown[unknown]
             if unknown.is_random:
@@ -301,19 +227,25 @@ class Coordinates:
                 part = part if part.has_canonical_format and part.data.all() else part.copy()
                 effects = part if effects is None else effects + part
                 continue
-            matrix, free = _dense(unknown, matrix), self.free[unknown]
+            free, basis = self.free[unknown], self.bases[unknown]
             if not free.all():
                 offset = offset + matrix[:, ~free] @ self.model.hold[unknown.name][~free]
                 matrix = matrix[:, free]
-            design = self.bases[unknown].T @ matrix.T
+            if unknown in self.wide:
+                matrix, own = sparse.csr_array(matrix), self.wide[unknown]
+                layout = (np.diag(basis)[own], (np.flatnonzero(own), positions[own]))
+                part = matrix @ sparse.csr_array(layout, shape=(len(own), self.size))
+                wide = part if wide is None else wide + part
+                matrix, positions, basis = matrix[:, ~own], positions[~own], basis[~own][:, ~own]
+            design = basis.T @ dense(matrix, repr(unknown.name)).T
             used = np.array([line[0] != 0 or line.any() for line in design], dtype=bool)
             columns.append(positions[used])
-            designs.append(design if used.all() else design[used])
+            parts.append(design if used.all() else design[used])
         if effects is not None:
             effects.sum_duplicates()
             if not effects.data.all():
                 effects.eliminate_zeros()
-        stacked = designs[-1] if len(designs) < 3 else np.vstack(designs)
+        stacked = parts[-1] if len(parts) < 3 else np.vstack(parts)
         design = np.ascontiguousarray(_collapsed(stacked.T).T)
         transposed = None if effects is None else by_output(effects.T)
-        return Input(effects, transposed, np.concatenate(columns), design, _collapsed(offset))
+        return Input(effects, transposed, np.concatenate(columns), design, _collapsed(offset), wide)

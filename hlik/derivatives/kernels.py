@@ -3,8 +3,7 @@
 Data are arguments and chunks have fixed sizes, so a new formula or data set compiles nothing.
 """
 
-from collections.abc import Callable, Collection
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property, lru_cache
 from itertools import combinations_with_replacement
 from threading import Lock
@@ -16,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from hlik.derivatives.chunks import Kernel, Rows
+from hlik.derivatives.compiling import compiled
 from hlik.derivatives.hoisting import hoist
 from hlik.derivatives.tracing import Traced
 
@@ -25,7 +25,6 @@ _LARGE_FROM, _HUGE_FROM = 8192, 500_000  # rows
 _WIDE_FROM, _WIDE_CHUNK = 6, 128
 
 _MAKING = Lock()
-_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}  # cores take whole chunks
 
 Scalars = tuple[Array, ...]
 RowFunction = Callable[[Scalars, Scalars], Any]  # of what varies, and of the data
@@ -41,53 +40,45 @@ def _along(function: Callable[[Scalars], Any], z: Scalars, a: int) -> tuple[Any,
     return jax.jvp(lambda t: function((*z[:a], t, *z[a + 1 :])), (z[a],), (jnp.ones_like(z[a]),))
 
 
-def _compile(lowered: Any) -> Any:
-    try:
-        return lowered.compile(_ONE_THREAD)
-    except (jax.errors.JaxRuntimeError, ValueError):  # another XLA may lack this option
-        return lowered.compile()
-
-
 def _compiled(
-    row_function: Any, n_varying: int, n_data: int, chunk_size: int, stacked: bool
+    row_function: Any, n_varying: int, n_data: int, chunk_size: int, stacked: bool, key: Any
 ) -> Kernel:
-    """Traces now, and compiles on another thread while the caller prepares what comes next."""
-
     def kernel(varying: Array, data: Array) -> Any:
         if stacked:
             return jax.vmap(row_function, (1, 0), 1)(varying, tuple(data))
         # Stacked outputs would be fused into one loop that recomputes what they share.
-        return jax.vmap(row_function, axis_size=chunk_size)(tuple(varying), tuple(data))
+        outputs = jax.vmap(row_function, axis_size=chunk_size)(tuple(varying), tuple(data))
+        is_small = chunk_size == _SMALL_CHUNK  # and then fetching each output costs more
+        return jnp.stack(jax.lax.optimization_barrier(outputs)) if is_small else outputs
 
-    shapes = (jax.ShapeDtypeStruct((n, chunk_size), np.float64) for n in (n_varying, n_data))
-    with jax.enable_x64(True):
-        lowered = jax.jit(kernel).lower(*shapes)
-    worker = ThreadPoolExecutor(1)
-    program = worker.submit(_compile, lowered)
-    worker.shutdown(wait=False)
-    return Kernel(program, lowered.out_info.shape[0] if stacked else len(lowered.out_info))
+    shapes = [jax.ShapeDtypeStruct((n, chunk_size), np.float64) for n in (n_varying, n_data)]
+    return Kernel(compiled(kernel, shapes, key))
 
 
 class RowKernels:
     """The derivatives of one function of k inputs, at one chunk size."""
 
-    def __init__(self, function: RowFunction, k: int, n_data: int, chunk_size: int) -> None:
-        self._k, self._n_data, self._chunk_size = k, n_data, chunk_size
+    def __init__(
+        self, function: RowFunction, k: int, n_data: int, chunk_size: int, digest: str | None
+    ) -> None:
+        self._k, self._n_data, self._chunk_size, self._digest = k, n_data, chunk_size, digest
         self._log_density, self._prologue = function, None
         if chunk_size >= _LARGE_CHUNK:  # in a small model, one more compilation would cost more
             with jax.enable_x64(True):
                 parts = hoist(function, k, n_data)
             if parts.n_outputs:
                 self._log_density = parts.remainder
-                self._prologue = self._compiled(lambda _, data: parts.prologue(data), 0)
+                self._prologue = self._compiled("prologue", lambda _, d: parts.prologue(d), 0)
                 self._n_data += parts.n_outputs
         self._first_order = jax.jit(jax.value_and_grad(self._log_density))  # traced once for all
         self._contractions: dict[tuple[int, ...], tuple[list[tuple[int, int]], Kernel]] = {}
         self._higher: dict[tuple[int, ...], tuple[Kernel, Kernel]] = {}
+        self._curvatures: dict[tuple[int, ...], Kernel] = {}
 
-    def _compiled(self, row_function: Any, n_varying: int, stacked: bool = False) -> Kernel:
+    def _compiled(self, name: Any, function: Any, n_varying: int, stacked: bool = False) -> Kernel:
         """A `stacked` function takes and gives one vector, in place of scalars."""
-        return _compiled(row_function, n_varying, self._n_data, self._chunk_size, stacked)
+        key = self._digest and (self._digest, name)
+        return _compiled(function, n_varying, self._n_data, self._chunk_size, stacked, key)
 
     def rows(self, data: np.ndarray, members: int = 1) -> Rows:
         """Data, columns by rows, as these kernels read it."""
@@ -115,8 +106,8 @@ class RowKernels:
     def expand(self) -> Kernel:
         """From z: the value, the gradient and the information (by `input_pairs`)."""
         if self._k >= _WIDE_FROM:
-            return self._compiled(self._expand_vector, self._k, stacked=True)
-        return self._compiled(self._expand_row, self._k)
+            return self._compiled("expand", self._expand_vector, self._k, stacked=True)
+        return self._compiled("expand", self._expand_row, self._k)
 
     def contract(self, active: Collection[int]) -> tuple[list[tuple[int, int]], Kernel]:
         """From z and the leverages of some pairs: the gradient of sum(leverages * information).
@@ -133,26 +124,66 @@ class RowKernels:
 
         def row(varying: Scalars, data: Scalars) -> Scalars:
             def trace(z: Scalars) -> Array:
-                rows = {a: self._information_row(z, data, a) for a in inputs}
-                parts = (each * rows[a][b] for each, (a, b) in zip(varying[k:], pairs, strict=True))
-                return sum(parts, jnp.zeros(()))
+                return self._trace(z, data, inputs, varying[k:])
 
             return jax.grad(trace)(varying[:k]) if k > 1 else _along(trace, varying[:1], 0)[1:]
 
         def vector(varying: Array, data: Scalars) -> Array:
-            def trace(z: Array) -> Array:
-                def of_active(moving: Array) -> Array:
-                    moved = dict(zip(inputs, jnp.unstack(moving), strict=True))
-                    every = (moved.get(a, each) for a, each in enumerate(jnp.unstack(z)))
-                    return self._log_density(tuple(every), data)
+            return jax.grad(self._trace_of_vector)(varying[:k], data, inputs, varying[k:])
 
-                hessian = jax.hessian(of_active)(z[np.array(inputs)])
-                return -hessian[np.triu_indices(len(inputs))] @ varying[k:]
-
-            return jax.grad(trace)(varying[:k])
-
-        kernel = self._compiled(vector if k >= _WIDE_FROM else row, k + len(pairs), k >= _WIDE_FROM)
+        is_wide = k >= _WIDE_FROM
+        function = vector if is_wide else row
+        kernel = self._compiled(("contract", inputs), function, k + len(pairs), is_wide)
         return self._contractions.setdefault(inputs, (pairs, kernel))
+
+    def _trace(self, z: Scalars, data: Scalars, active: Sequence[int], leverages: Any) -> Array:
+        rows = [self._information_row(z, data, a) for a in active]
+        pairs = zip(leverages, input_pairs(len(active)), strict=True)
+        return sum((each * rows[i][active[j]] for each, (i, j) in pairs), jnp.zeros(()))
+
+    def _of_active(self, z: Array, data: Scalars, active: Sequence[int]) -> Callable[..., Array]:
+        def function(moving: Array) -> Array:
+            moved = dict(zip(active, jnp.unstack(moving), strict=True))
+            every = (moved.get(a, each) for a, each in enumerate(jnp.unstack(z)))
+            return self._log_density(tuple(every), data)
+
+        return function
+
+    def _trace_of_vector(
+        self, z: Array, data: Scalars, active: Sequence[int], leverages: Array
+    ) -> Array:
+        hessian = jax.hessian(self._of_active(z, data, active))(z[np.array(active)])
+        return -hessian[np.triu_indices(len(active))] @ leverages
+
+    def curvature(self, active: tuple[int, ...]) -> Kernel:
+        """From z, the leverages of the `active` inputs' pairs and their adjoint moves: K / 2, the
+        Hessian (by `input_pairs`) of sum(leverages * information) / 2 - adjoint' gradient."""
+        if active in self._curvatures:
+            return self._curvatures[active]
+        k = self._k
+        end = k + len(input_pairs(len(active)))
+
+        def row(varying: Scalars, data: Scalars) -> Scalars:
+            def function(z: Scalars) -> Array:
+                gradient = self._first_order(z, data)[1]
+                along = sum(e * gradient[a] for a, e in zip(active, varying[end:], strict=True))
+                return self._trace(z, data, active, varying[k:end]) / 2 - along
+
+            slopes = jax.jit(jax.grad(function) if k > 1 else lambda z: _along(function, z, 0)[1:])
+            return tuple(each for a in range(k) for each in _along(slopes, varying[:k], a)[1][a:])
+
+        def vector(varying: Array, data: Scalars) -> Array:
+            def function(z: Array) -> Array:
+                own = self._of_active(z, data, active)
+                along = jax.jvp(own, (z[np.array(active)],), (varying[end:],))[1]
+                return self._trace_of_vector(z, data, active, varying[k:end]) / 2 - along
+
+            return jax.hessian(function)(varying[:k])[np.triu_indices(k)]
+
+        is_wide = k >= _WIDE_FROM
+        function = vector if is_wide else row
+        kernel = self._compiled(("curvature", active), function, end + len(active), is_wide)
+        return self._curvatures.setdefault(active, kernel)
 
     def higher(self, active: tuple[int, ...]) -> tuple[Kernel, Kernel]:
         """From z and a direction in the `active` inputs: the third and fourth derivatives along
@@ -178,15 +209,15 @@ class RowKernels:
             return pull(varying[n_varying:])[0]
 
         self._higher[active] = (
-            self._compiled(lambda varying, data: along(varying[:k], varying[k:], data), n_varying),
-            self._compiled(gradient, n_varying + 2),
+            self._compiled(("higher", active), lambda z, d: along(z[:k], z[k:], d), n_varying),
+            self._compiled(("higher gradient", active), gradient, n_varying + 2),
         )
         return self._higher[active]
 
 
 @lru_cache(maxsize=64)
 def _elementwise(function: Callable[..., Array], n_columns: int) -> Kernel:
-    return _compiled(lambda z, _: (1.0 * function(*z),), n_columns, 0, _SMALL_CHUNK, False)
+    return _compiled(lambda z, _: (1.0 * function(*z),), n_columns, 0, _SMALL_CHUNK, False, None)
 
 
 def map_rows(function: Callable[..., Array], *columns: Any) -> np.ndarray:
@@ -201,13 +232,12 @@ def _of_columns(traced: Traced) -> RowFunction:
     """The user's function, with its data rebuilt from columns of floats."""
 
     def log_density(z: Scalars, columns: Scalars) -> Array:
-        arguments, used = dict(zip(traced.types, z, strict=False)), 0
-        for name, kind in list(traced.types.items())[len(z) :]:
+        arguments, used = list(z), 0
+        for kind in list(traced.types.values())[len(z) :]:
             part = columns[used : used + kind.size]
-            value = jnp.stack(part).reshape(kind.shape) if kind.shape else part[0]
-            arguments[name] = value.astype(kind.dtype)
+            arguments.append(jnp.stack(part).reshape(kind.shape) if kind.shape else part[0])
             used += kind.size
-        return jnp.asarray(traced.function(**arguments), dtype=float)
+        return traced.function(*arguments)
 
     return log_density
 
@@ -233,5 +263,5 @@ def _made(traced: Traced, made: dict[int, RowKernels], model_rows: int) -> RowKe
         size = _WIDE_CHUNK
     if size not in made:
         n_data = sum(kind.size for kind in list(traced.types.values())[traced.n_inputs :])
-        made[size] = RowKernels(_of_columns(traced), traced.n_inputs, n_data, size)
+        made[size] = RowKernels(_of_columns(traced), traced.n_inputs, n_data, size, traced.digest)
     return made[size]

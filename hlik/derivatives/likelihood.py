@@ -7,14 +7,17 @@ import numpy as np
 
 from hlik.cores import cached_property
 from hlik.derivatives.coordinates import Coordinates
+from hlik.derivatives.factors import Matrices, transposed
 from hlik.derivatives.precision import require_double_precision
-from hlik.derivatives.row_term import ByInput, RowExpansion, RowTerm, prepare_kernels
+from hlik.derivatives.quadratic_term import QuadraticTerm
+from hlik.derivatives.row_term import ByInput, Moves, RowTerm, prepare_kernels
 from hlik.derivatives.tracing import Traced
-from hlik.derivatives.whole_term import WholeExpansion, WholeTerm
+from hlik.derivatives.whole_term import WholeTerm
+from hlik.families.special import LOG_2PI
 from hlik.progress import tick
 from hlik.terms.description import ResponseData
 from hlik.terms.model import Model
-from hlik.terms.term import EffectTerm
+from hlik.terms.term import EffectTerm, Term
 
 LARGE_FROM = 20_000  # rows; below it, a pass costs little more than its overhead
 _ONE_POINT_FROM = 1_500_000  # rows; past it, a point on each core takes too much memory
@@ -37,7 +40,19 @@ def add_scores(first: RowScores, second: RowScores, times: float = 1.0) -> RowSc
     ]
 
 
+def add_leverages(first: Leverages, second: Leverages) -> Leverages:
+    return [
+        own | {key: own[key] + each if key in own else each for key, each in more.items()}
+        for own, more in zip(first, second, strict=True)
+    ]
+
+
 class HLikelihood:
+    """Terms see the effects on their own scale, and the vectors that they see are called natural.
+
+    The density of a factor's effects is no term here, since it is that of standard normals.
+    """
+
     def __init__(self, model: Model) -> None:
         require_double_precision()
         self.model = model
@@ -47,53 +62,109 @@ class HLikelihood:
             term.is_whole for term in model.terms
         )
         self.shares_points = self.shares_cores and self.n_rows <= _ONE_POINT_FROM
-        traced = {term: Traced(term) for term in model.terms if not term.is_whole}
+        traced = {term: Traced(term) for term in model.terms if not (term.is_whole or term.shared)}
         self.preparation = prepare_kernels(traced, self.n_rows)
         self.coordinates = Coordinates(model)
-        self.terms = [
-            WholeTerm(term, self.coordinates)
-            if term.is_whole
-            else RowTerm(term, traced[term], self.coordinates, self.n_rows)
-            for term in model.terms
-        ]
+        self.factors = self.coordinates.factors
+        factored = {factor.term for factor in self.factors}
+        self.terms = [self._bound(e, traced.get(e)) for e in model.terms if e not in factored]
         dense = [len(term.effects) ** 2 for term in self.terms if isinstance(term, WholeTerm)]
         self.is_large = self.n_rows + sum(dense) / 10 > LARGE_FROM
         self.plans: dict[bytes, Any] = {}  # sparsity analyses, shared by the criteria
         self.borders: dict[Any, Any] = {}
         self.clusters: Any = None
         self.stand_ins: dict[Any, HLikelihood] = {}  # working versions of the same model
+        self._pooled: HLikelihood | None = None
+
+    @property
+    def load(self) -> int:
+        """About how many numbers one point's pass goes through."""
+        plans = (information.plan.size // 4 for information in self.plans.values())
+        return max([self.coordinates.size, *(term.n_rows for term in self.terms), *plans])
+
+    def like(self, model: Model) -> "HLikelihood":
+        """That of a model with the same unknowns, in the same coordinates."""
+        other = HLikelihood(model)
+        return other if self.factors else other.centred
+
+    def _bound(self, term: Term, traced: Traced | None = None) -> Any:
+        if term.is_whole:
+            return WholeTerm(term, self.coordinates)
+        return RowTerm(term, traced or Traced(term), self.coordinates, self.n_rows)
+
+    def part(self, terms: list[Any], is_centred: bool = False) -> "HLikelihood":
+        """The sum of only these terms, and of the standard densities unless it is centred."""
+        part = copy.copy(self)
+        part.terms, part.plans, part.borders, part.clusters = terms, {}, {}, None
+        part.stand_ins, part._pooled = {}, None
+        for name in ("conditional", "centred"):
+            vars(part).pop(name, None)
+        if is_centred:
+            part.coordinates = self.coordinates.centred
+            part.factors = part.coordinates.factors
+        return part
 
     @cached_property
     def conditional(self) -> "HLikelihood":
-        """log f(y | v, b): the same function without the effect terms."""
-        return self.part([term for term in self.terms if not isinstance(term.source, EffectTerm)])
+        """log f(y | v, b), in centred coordinates."""
+        return self.part([e for e in self.terms if not isinstance(e.source, EffectTerm)], True)
 
-    def part(self, terms: list[Any]) -> "HLikelihood":
-        """The sum of only these of its terms."""
-        part = copy.copy(self)
-        part.terms, part.plans, part.borders, part.clusters = terms, {}, {}, None
-        return part
+    @cached_property
+    def centred(self) -> "HLikelihood":
+        """With every effect on its own scale, and every term of the model."""
+        if not self.factors:
+            return self
+        known = {term.source: term for term in self.terms}
+        return self.part([known.get(e) or self._bound(e) for e in self.model.terms], True)
+
+    @property
+    def pooled(self) -> "HLikelihood":
+        """The same function, from cross-products wherever they can take the place of rows."""
+        if self._pooled is None:
+            terms = [QuadraticTerm.of(term, self.coordinates) or term for term in self.terms]
+            self._pooled = self if terms == self.terms else self.part(terms)
+        return self._pooled
 
     def with_data(self, members: list[ResponseData]) -> "HLikelihood":
         """With the responses replaced, and every analysis kept."""
-        other, models = copy.copy(self), [self.model.with_response(data) for data in members]
-        other.model, other.terms = models[0], list(self.terms)
+        models = [self.model.with_response(data) for data in members]
+        terms = list(self.terms)
         for t in range(len(members[0])):
-            other.terms[t] = self.terms[t].with_sources([model.terms[t] for model in models])
+            terms[t] = self.terms[t].with_sources([model.terms[t] for model in models])
+        other = self._analysed_alike(models[0], terms)
         other.stand_ins = {key: each.with_data(members) for key, each in self.stand_ins.items()}
-        vars(other).pop("conditional", None)
+        if len(members) > 1 or self._pooled is self:
+            other._pooled = other
+        elif self._pooled is not None:
+            pooled = [
+                old.with_rows(new) if isinstance(old, QuadraticTerm) else new
+                for old, new in zip(self._pooled.terms, terms, strict=True)
+            ]
+            other._pooled = self._pooled._analysed_alike(models[0], pooled) if all(pooled) else None
+        return other
+
+    def _analysed_alike(self, model: Model, terms: list[Any]) -> "HLikelihood":
+        other = self.part(terms)
+        other.model, other.clusters = model, self.clusters
+        other.plans, other.borders = self.plans, self.borders
         return other
 
     def expand(self, x: np.ndarray) -> "Expansion":
         tick()
-        return Expansion(self, x, [term.expand(x) for term in self.terms])
+        natural = self.factors.times(L := self.factors.matrices(x), x)
+        expansion = Expansion(self, x, [term.expand(natural) for term in self.terms])
+        vars(expansion)["L"] = L
+        return expansion
+
+    def push(self, natural: np.ndarray) -> list[Moves]:
+        return [term.push(natural) for term in self.terms]
 
     def pull(self, scores: RowScores, batch: int) -> np.ndarray:
-        """Sum row scores into a gradient in x, along any constraints."""
+        """Sum row scores into a natural gradient, along any constraints."""
         total = np.zeros((batch, self.coordinates.size))
         for term, by_input in zip(self.terms, scores, strict=True):
-            for each, by_row in zip(term.inputs, by_input or [], strict=False):
-                each.pull(by_row, total)
+            if by_input is not None:
+                term.pull(by_input, total)
         return self.coordinates.project(total)
 
     def active_inputs(self, coordinates: np.ndarray) -> list[list[int]]:
@@ -105,7 +176,7 @@ class HLikelihood:
             [
                 a
                 for a, each in enumerate(term.inputs)
-                if moving[each.columns].any()
+                if moving[each.parameters].any()
                 or (any_effect and each.effects is not None and moving[each.effects.indices].any())
             ]
             for term in self.terms
@@ -115,25 +186,56 @@ class HLikelihood:
 class Expansion:
     """h to second order at a batch of points."""
 
-    def __init__(
-        self, h: HLikelihood, x: np.ndarray, terms: list[RowExpansion | WholeExpansion]
-    ) -> None:
+    def __init__(self, h: HLikelihood, x: np.ndarray, terms: list[Any]) -> None:
         self.h = h
         self.x = x
         self.terms = terms
-        self.factors: dict[Any, Any] = {}  # factorisations of the information at this point
+        self.factored: dict[Any, Any] = {}  # factorisations of the information at this point
+
+    @cached_property
+    def L(self) -> Matrices:
+        return self.h.factors.matrices(self.x)
+
+    @property
+    def standard_densities(self) -> np.ndarray:
+        """Each effect's log-density if it is a standard one, and otherwise 0."""
+        effects = self.x[:, : self.h.coordinates.n_random]
+        return self.h.factors.add_effects(np.zeros(effects.shape), (effects**2 + LOG_2PI) / -2)
 
     @cached_property
     def value(self) -> np.ndarray:
-        return sum((term.values.sum(axis=-1) for term in self.terms), np.zeros(len(self.x)))
+        total = self.standard_densities.sum(axis=-1) if self.h.factors else np.zeros(len(self.x))
+        return sum((term.values.sum(axis=-1) for term in self.terms), total)
 
     @property
     def scores(self) -> RowScores:
         return [term.scores for term in self.terms]
 
     @cached_property
+    def natural_gradient(self) -> np.ndarray:
+        """That of the terms."""
+        return self.h.pull(self.scores, len(self.x))
+
+    @cached_property
     def gradient(self) -> np.ndarray:
-        return self.pull(self.scores)
+        return self.h.factors.add_effects(self.from_natural(self.natural_gradient), self.x, -1.0)
+
+    def to_natural(self, move: np.ndarray) -> np.ndarray:
+        """dv = L du + dL u."""
+        factors = self.h.factors
+        return factors.add_times(factors.times(self.L, move), factors.matrices(move), self.x)
+
+    def from_natural(self, gradient: np.ndarray) -> np.ndarray:
+        """The transpose of that."""
+        factors = self.h.factors
+        moved = factors.times(transposed(self.L), gradient)
+        return factors.add_slopes(moved, factors.outer(gradient, self.x))
+
+    def add_turn(self, total: np.ndarray, gradient: np.ndarray, move: np.ndarray) -> np.ndarray:
+        """In place, add the change along a move of `from_natural` of a fixed gradient."""
+        factors = self.h.factors
+        factors.add_times(total, transposed(factors.matrices(move)), gradient)
+        return factors.add_slopes(total, factors.outer(gradient, move))
 
     def _in_measure(self, local: Any, by_row: np.ndarray) -> np.ndarray:
         return by_row * (local.term.source.measure / local.term.source.weights)
@@ -150,30 +252,40 @@ class Expansion:
     def measure(self) -> np.ndarray:
         return sum((each.sum(axis=-1) for each in self.measure_by_row), np.zeros(len(self.x)))
 
+    def in_measure(self, scores: RowScores) -> RowScores:
+        """The measure's part of a derivative of the terms."""
+        return [
+            [self._in_measure(local, each) for each in own]
+            if own and local.term.source.measure
+            else None
+            for local, own in zip(self.terms, scores, strict=True)
+        ]
+
     @property
     def measure_scores(self) -> RowScores:
-        return [
-            [self._in_measure(local, each) for each in local.scores]
-            if local.term.source.measure
-            else None
-            for local in self.terms
-        ]
+        return self.in_measure(self.scores)
 
     def conditional(self) -> "Expansion":
-        h = self.h.conditional
-        return Expansion(h, self.x, [local for local in self.terms if local.term in h.terms])
+        h, x = self.h.conditional, np.stack([self.h.factors.reported(each) for each in self.x])
+        return Expansion(h, x, [local for local in self.terms if local.term in h.terms])
 
     def pull(self, scores: RowScores) -> np.ndarray:
-        return self.h.pull(scores, len(self.x))
+        return self.from_natural(self.h.pull(scores, len(self.x)))
 
-    def information_times(self, move: np.ndarray, active: list[list[int]]) -> RowScores:
-        """Minus the Hessian times a move of x that reaches only the `active` inputs."""
-        return [
-            local.information_times({a: local.term.inputs[a].push(move) for a in inputs})
-            if inputs
-            else None
-            for local, inputs in zip(self.terms, active, strict=True)
-        ]
+    def row_information_times(self, moves: list[Moves]) -> RowScores:
+        pairs = zip(self.terms, moves, strict=True)
+        return [local.information_times(own) if own else None for local, own in pairs]
+
+    def natural_information_times(self, natural: np.ndarray) -> np.ndarray:
+        return self.h.pull(self.row_information_times(self.h.push(natural)), len(natural))
+
+    def information_times(self, move: np.ndarray, falls: np.ndarray | None = None) -> np.ndarray:
+        """Minus the Hessian times a move of x. `falls` is the terms' part, if it is known."""
+        falls = self.natural_information_times(self.to_natural(move)) if falls is None else falls
+        if not self.h.factors:
+            return falls
+        total = self.add_turn(self.from_natural(falls), self.natural_gradient, -move)
+        return self.h.factors.add_effects(total, move)
 
     def trace_gradient(self, leverages: Leverages) -> RowScores:
         """The gradient of sum(leverages * information), with the leverages held fixed."""
@@ -183,12 +295,18 @@ class Expansion:
         ]
 
     @cached_property
-    def curvature_scale(self) -> np.ndarray:
-        """A positive stand-in for the diagonal of the information."""
+    def natural_scale(self) -> np.ndarray:
+        """A positive stand-in for the diagonal of the terms' information."""
         total = np.zeros(self.x.shape)
         for local in self.terms:
             local.add_curvature_scale(total)
         return total
+
+    @cached_property
+    def curvature_scale(self) -> np.ndarray:
+        """The same for h, and 0 for the parameters of its factors."""
+        total = self.h.factors.times([each.mT**2 for each in self.L], self.natural_scale)
+        return self.h.factors.add_effects(total, np.ones(self.x.shape[1]))
 
     def convexified(self, active: list[list[int]], share: float) -> "Expansion":
         """The same point with an information that is positive semi-definite at share >= 1/2."""

@@ -1,8 +1,9 @@
 """A term that splits into rows, bound to the engine's coordinates."""
 
 import copy
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from threading import Thread
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from hlik.cores import cached_property
 from hlik.derivatives.chunks import Rows, as_columns
 from hlik.derivatives.coordinates import Coordinates
+from hlik.derivatives.inputs import Input
 from hlik.derivatives.kernels import RowKernels, input_pairs, row_kernels
 from hlik.derivatives.tracing import Traced
 from hlik.terms.term import Term
@@ -18,6 +20,7 @@ _OVERLAP_FROM = 50_000  # rows
 
 Pair = tuple[int, int]
 ByInput = list[np.ndarray]  # one array of (batch, rows) for each input of a term
+Moves = dict[int, np.ndarray]  # the same, for the inputs that move
 
 
 def prepare_kernels(terms: dict[Term, Traced], model_rows: int) -> Thread | None:
@@ -39,6 +42,20 @@ def prepare_kernels(terms: dict[Term, Traced], model_rows: int) -> Thread | None
     return thread
 
 
+def push(inputs: list[Input], moves: np.ndarray) -> Moves:
+    return {a: each.push(moves) for a, each in enumerate(inputs) if each.is_moved_by(moves)}
+
+
+def pull(inputs: list[Input], scores: ByInput, total: np.ndarray) -> None:
+    for each, by_row in zip(inputs, scores, strict=True):
+        each.pull(by_row, total)
+
+
+def _symmetric_times(matrix: dict[Pair, np.ndarray], moves: Moves, size: int) -> ByInput:
+    parts = [[matrix[min(a, b), max(a, b)] * e for b, e in moves.items()] for a in range(size)]
+    return [sum(each[1:], each[0]) for each in parts]
+
+
 class RowTerm:
     def __init__(
         self, term: Term, traced: Traced, coordinates: Coordinates, model_rows: int
@@ -55,7 +72,17 @@ class RowTerm:
 
     @cached_property
     def rows(self) -> Rows:
-        return self.kernels.rows(as_columns(list(self.source.data.values()), self.n_rows))
+        return self.kernels.rows(self.columns)
+
+    @property
+    def columns(self) -> np.ndarray:
+        return as_columns(list(self.source.data.values()), self.n_rows)
+
+    def push(self, moves: np.ndarray) -> Moves:
+        return push(self.inputs, moves)
+
+    def pull(self, scores: ByInput, total: np.ndarray) -> None:
+        pull(self.inputs, scores, total)
 
     def with_sources(self, sources: list[Term]) -> "RowTerm":
         """The same term with other data: for all points, or for each member of a batch."""
@@ -86,6 +113,10 @@ class RowExpansion:
     values: np.ndarray
     scores: ByInput
     information: dict[Pair, np.ndarray]  # minus the second derivatives, for a <= b
+    _slopes: dict[Pair, ByInput] = field(default_factory=dict, init=False)
+
+    def weights(self, key: Pair) -> np.ndarray:
+        return self.information[key]
 
     def weight(self, a: int, b: int) -> np.ndarray:
         return self.information[min(a, b), max(a, b)]
@@ -100,20 +131,46 @@ class RowExpansion:
         parts = (each * self.information[pair] for pair, each in leverages.items())
         return sum(parts, np.zeros(self.values.shape))
 
-    def information_times(self, moves: dict[int, np.ndarray]) -> ByInput:
+    def information_times(self, moves: Moves) -> ByInput:
         """The information times a move of some of the inputs."""
-        (first, move), *others = moves.items()
-        return [
-            sum((self.weight(a, b) * other for b, other in others), self.weight(a, first) * move)
-            for a in range(len(self.z))
-        ]
+        return _symmetric_times(self.information, moves, len(self.z))
 
     def trace_gradient(self, leverages: dict[Pair, np.ndarray]) -> ByInput:
         """The gradient in z of sum(leverages * information)."""
+        if leverages.keys() <= self._slopes.keys():
+            parts = [[e * each for e in self._slopes[pair]] for pair, each in leverages.items()]
+            return [sum(each[1:], each[0]) for each in zip(*parts, strict=True)]
         pairs, kernel = self.term.kernels.contract({a for pair in leverages for a in pair})
         columns = [leverages.get(pair, np.zeros((1, 1))) for pair in pairs]
         output = self.term.rows.map(kernel, [*self.z, *columns])
         return list(self.term.weighted(output))
+
+    def slopes(self, active: list[int]) -> dict[Pair, ByInput]:
+        """The third derivatives: the gradient of the information of each pair of these inputs."""
+        pairs = [(active[i], active[j]) for i, j in input_pairs(len(active))]
+        for pair in pairs:
+            if pair not in self._slopes:
+                self._slopes[pair] = self.trace_gradient({pair: np.ones((1, 1))})
+        return {pair: self._slopes[pair] for pair in pairs}
+
+    def tangent(self, moves: Moves, active: list[int]) -> "RowExpansion":
+        """With the change of the `active` inputs' information along the moves in its place."""
+        changes = {}
+        for pair, slopes in self.slopes(active).items():
+            parts = [slopes[c] * each for c, each in moves.items()] or [0 * self.values]
+            changes[pair] = sum(parts[1:], parts[0])
+        return RowExpansion(self.term, self.z, self.values, self.scores, changes)
+
+    def curvature(
+        self, leverages: dict[Pair, np.ndarray], adjoint: Moves, active: list[int]
+    ) -> Callable[[Moves], ByInput]:
+        """The product with K / 2: the slope of trace_gradient / 2 + information_times(adjoint)."""
+        zero = np.zeros((1, 1))
+        columns = [leverages.get(pair, zero) for pair in self.slopes(active)]
+        columns += [adjoint.get(a, zero) for a in active]
+        output = self.term.rows.map(self.term.kernels.curvature(tuple(active)), self.z + columns)
+        matrix = dict(zip(self.term.pairs, self.term.weighted(output), strict=True))
+        return lambda moves: _symmetric_times(matrix, moves, len(self.z))
 
     def add_curvature_scale(self, total: np.ndarray) -> None:
         """Add a positive stand-in for the diagonal of the information."""

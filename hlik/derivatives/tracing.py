@@ -1,16 +1,24 @@
 """Tracing a user's function, and saying plainly why it cannot be used."""
 
 import hashlib
+import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxpr_as_fun
 
+from hlik import families
+from hlik.derivatives import cache
 from hlik.terms.term import Term
+
+# The versions in a key of the disk's cache vouch for derivative rules from these folders alone.
+_VERSIONED = tuple(str(Path(str(each.__file__)).parent) + os.sep for each in (jax, families))
 
 
 @contextmanager
@@ -52,27 +60,68 @@ def argument_types(term: Term) -> dict[str, jax.ShapeDtypeStruct]:
     return types
 
 
-class Traced:
-    """A term's function, checked. Two are equal when they can share compiled kernels.
+def _spell(item: Any, words: list[Any]) -> bool:
+    """Add all that a jaxpr computes to `words`, and say whether no code outside it has a say."""
+    if hasattr(item, "consts") and hasattr(item, "jaxpr") and item.jaxpr is not item:
+        words += [np.asarray(each).tobytes() for each in item.consts]
+        item = item.jaxpr
+    if isinstance(item, tuple | list):
+        words.append(len(item))
+        return all([_spell(each, words) for each in item])  # noqa: C419
+    if hasattr(item, "debug_info") and not hasattr(item, "eqns"):  # a rule for a derivative
+        words.append(source := str(item.debug_info.func_src_info))
+        return source.partition(" at ")[2].startswith(_VERSIONED)
+    if not hasattr(item, "eqns"):
+        is_code = callable(item) or " at 0x" in (text := repr(item))
+        words.append("" if is_code else item.tobytes() if isinstance(item, np.ndarray) else text)
+        return not is_code
+    numbers: dict[Any, int] = {}
 
-    The comparison includes what the function computes, not only which function it is, so that
-    changing a global that it reads never brings back a stale kernel.
+    def name(each: Any) -> Any:
+        if isinstance(each, Literal):
+            return np.asarray(each.val).tobytes(), str(each.aval)
+        return numbers.setdefault(each, len(numbers))
+
+    words += [(name(each), str(each.aval)) for each in (*item.constvars, *item.invars)]
+    is_whole = True
+    for equation in item.eqns:
+        words += [equation.primitive.name, *map(name, (*equation.invars, *equation.outvars))]
+        is_whole &= _spell(sorted(equation.params.items()), words)
+    words += map(name, item.outvars)
+    return is_whole
+
+
+class Traced:
+    """A term's function as it was when traced, checked. Equal ones share compiled kernels.
+
+    They compare by what they compute, so a changed global never meets a stale kernel.
+
+    digest: that computation's name in any process; None if the user's own derivative rules or
+        callbacks take part in it.
     """
 
     def __init__(self, term: Term) -> None:
-        self.function: Callable[..., Any] = term.function
         self.types = argument_types(term)
         self.n_inputs = len(term.expressions)
+        names = list(self.types)
         with jax.enable_x64(True), explained(term.name, "evaluated"):
-            closed, result = jax.make_jaxpr(
-                lambda arguments: self.function(**arguments), return_shape=True
-            )(self.types)
-        self._check(term, closed.jaxpr, result)
-        self.uses_abs = any(e.primitive.name == "abs" for e in _equations(closed.jaxpr))
-        digest = hashlib.sha256(str(closed.jaxpr).encode())
-        for constant in closed.consts:
-            digest.update(np.asarray(constant).tobytes())
-        self._key = (id(self.function), tuple(self.types), self.n_inputs, digest.digest())
+            self._closed, result = jax.make_jaxpr(
+                lambda *values: term.function(**dict(zip(names, values, strict=True))),
+                return_shape=True,
+            )(*self.types.values())
+        self._check(term, self._closed.jaxpr, result)
+        self.primitives = {each.primitive.name for each in _equations(self._closed.jaxpr)}
+        words: list[Any] = [self.n_inputs]
+        is_whole = _spell(self._closed, words)
+        digest = hashlib.sha256(repr(words).encode()).hexdigest()
+        self.digest = digest if is_whole else None
+        self._key, self._source = (digest, 0 if is_whole else id(term.function)), term.function
+
+    def function(self, *arguments: Any) -> Any:
+        """Of the expressions and then the data, in the order of `types`."""
+        pairs = zip(arguments, self.types.values(), strict=True)
+        value = jaxpr_as_fun(self._closed)(*(jnp.asarray(e, kind.dtype) for e, kind in pairs))[0]
+        return jnp.asarray(value, dtype=float).reshape(())
 
     @staticmethod
     def _check(term: Term, jaxpr: Any, result: Any) -> None:
@@ -96,6 +145,19 @@ class Traced:
         """Whether every third derivative in these inputs is zero by the function's very form."""
         return _is_quadratic(self, tuple(active))
 
+    def require_order(self, order: int) -> None:
+        """Raise whatever JAX does, if rules of the user's own give no derivative of this order."""
+
+        def derivative(function: Callable[..., Any]) -> Callable[..., Any]:
+            return lambda z, data: jax.jvp(lambda z: function(z, data), (z,), (z,))[1]
+
+        if self.digest is None:
+            function, types = lambda z, data: self.function(*z, *data), list(self.types.values())
+            for _ in range(order):
+                function = derivative(function)
+            with jax.enable_x64(True):
+                jax.eval_shape(function, types[: self.n_inputs], types[self.n_inputs :])
+
     def __hash__(self) -> int:
         return hash(self._key)
 
@@ -105,23 +167,35 @@ class Traced:
 
 @lru_cache(maxsize=256)
 def _is_quadratic(traced: Traced, active: tuple[int, ...]) -> bool:
-    """JAX keeps zero derivatives symbolic, so a zero one does not depend on its tangent."""
-    moving = [list(traced.types)[a] for a in active]
+    key = "is quadratic", traced.digest, active
+    if (found := cache.read(key) if traced.digest else None) is None:
+        found = _has_no_third_derivative(traced, active)
+        if traced.digest:
+            cache.write(key, lambda: found)
+    return found
 
-    def derivative(function: Callable[..., Any], move: dict[str, Any]) -> Callable[..., Any]:
+
+def _has_no_third_derivative(traced: Traced, active: tuple[int, ...]) -> bool:
+    """JAX keeps zero derivatives symbolic, so a zero one does not depend on its tangent."""
+
+    def derivative(function: Callable[..., Any], move: dict[int, Any]) -> Callable[..., Any]:
         return lambda z: jax.jvp(function, (z,), (move,))[1]
 
-    def third(last: dict[str, Any], move: dict[str, Any], arguments: dict[str, Any]) -> Any:
-        second = derivative(derivative(lambda z: traced.function(**arguments | z), move), move)
-        return derivative(second, last)({key: arguments[key] for key in moving})
+    def third(last: dict[int, Any], move: dict[int, Any], arguments: list[Any]) -> Any:
+        def function(z: dict[int, Any]) -> Any:
+            return traced.function(*(z.get(a, each) for a, each in enumerate(arguments)))
 
-    types = {key: traced.types[key] for key in moving}
+        second = derivative(derivative(function, move), move)
+        return derivative(second, last)({a: arguments[a] for a in active})
+
+    every = list(traced.types.values())
+    types = {a: every[a] for a in active}
     try:
         with jax.enable_x64(True):
-            jaxpr = jax.make_jaxpr(third)(types, types, traced.types).jaxpr
+            jaxpr = jax.make_jaxpr(third)(types, types, every).jaxpr
     except (NotImplementedError, TypeError, ValueError):  # it has no third derivative
         return False
-    reached = set(jaxpr.invars[: len(moving)])
+    reached = set(jaxpr.invars[: len(active)])
     for equation in jaxpr.eqns:
         if any(not isinstance(each, Literal) and each in reached for each in equation.invars):
             reached.update(equation.outvars)

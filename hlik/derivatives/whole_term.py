@@ -15,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hlik.derivatives.compiling import jit
 from hlik.derivatives.coordinates import Coordinates
 from hlik.derivatives.covariance_term import CovarianceKernels
-from hlik.derivatives.row_term import ByInput, absolute_matrix
+from hlik.derivatives.row_term import ByInput, Moves, absolute_matrix, pull, push
 from hlik.derivatives.tracing import Traced
 from hlik.terms.term import Term
 
@@ -29,8 +30,7 @@ Maps = dict[int, Any]  # for the inputs that move, the dense map from some coord
 class WholeKernels:
     def __init__(self, traced: Traced) -> None:
         def log_density(z: list[Array], data: list[Array]) -> Array:
-            value = traced.function(**dict(zip(traced.types, [*z, *data], strict=True)))
-            return jnp.asarray(value, dtype=float).reshape(())
+            return traced.function(*z, *data)
 
         def information(z: list[Array], data: list[Array], maps: Maps) -> Array:
             def moved(step: Array) -> Array:
@@ -39,21 +39,37 @@ class WholeKernels:
 
             return -jax.hessian(moved)(jnp.zeros(next(iter(maps.values())).shape[1]))
 
-        def information_times(z: list[Array], data: list[Array], moves: Maps) -> Any:
-            def gradient(moving: Maps) -> Any:
-                inputs = [moving.get(a, each) for a, each in enumerate(z)]
-                return jax.grad(lambda z: -log_density(z, data))(inputs)
+        def along(function: Callable[[Any], Any], z: list[Array], moves: Maps) -> Any:
+            def moved(moving: Maps) -> Any:
+                return function([moving.get(a, each) for a, each in enumerate(z)])
 
-            return jax.jvp(gradient, ({a: z[a] for a in moves},), (moves,))[1]
+            return jax.jvp(moved, ({a: z[a] for a in moves},), (moves,))[1]
+
+        def information_times(z: list[Array], data: list[Array], moves: Maps) -> Any:
+            return along(jax.grad(lambda z: -log_density(z, data)), z, moves)
 
         def trace(z: list[Array], data: list[Array], maps: Maps, leverage: Array) -> Array:
             return jnp.sum(leverage * information(z, data, maps))
 
-        self.log_density = log_density
-        self.expand = jax.jit(jax.value_and_grad(log_density))
-        self.information = jax.jit(information)
-        self.information_times = jax.jit(information_times)
-        self.trace_gradient = jax.jit(jax.grad(trace))
+        def tangent(z: list[Array], data: list[Array], maps: Maps, moves: Maps) -> Array:
+            return along(lambda z: information(z, data, maps), z, moves)
+
+        def curvature(z: list[Array], data: list[Array], fixed: Any, moves: Maps) -> Any:
+            def function(z: list[Array]) -> Array:
+                total = sum(trace(z, data, *each) for each in fixed[0]) / 2
+                return total - along(lambda z: log_density(z, data), z, fixed[1])
+
+            return along(jax.grad(function), z, moves)
+
+        def kept(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+            return jit(function, traced.digest and (traced.digest, name))
+
+        self.log_density, self.pure_information = log_density, information
+        self.expand = kept("expand whole", jax.value_and_grad(log_density))
+        self.information = kept("information", information)
+        self.information_times = kept("information times", information_times)
+        self.trace_gradient = kept("trace gradient", jax.grad(trace))
+        self.tangent, self.curvature = kept("tangent", tangent), kept("curvature", curvature)
 
 
 _whole_kernels = lru_cache(maxsize=32)(WholeKernels)
@@ -72,7 +88,7 @@ class WholeTerm:
 
     def __init__(self, term: Term, coordinates: Coordinates) -> None:
         self.source = term
-        self.inputs = [coordinates.input(e, e.size) for e in term.expressions.values()]
+        self.inputs = [coordinates.input(e, e.size).densified() for e in term.expressions.values()]
         self.sizes = [expression.size for expression in term.expressions.values()]
         self.traced = Traced(term)
         self.kernels = _whole_kernels(self.traced)
@@ -114,19 +130,27 @@ class WholeTerm:
         [term.source], term._last = sources, {}
         return term
 
+    def push(self, moves: np.ndarray) -> Moves:
+        return {
+            a: np.broadcast_to(each, (len(each), self.sizes[a]))
+            for a, each in push(self.inputs, moves).items()
+        }
+
+    def pull(self, scores: ByInput, total: np.ndarray) -> None:
+        pull(self.inputs, scores, total)
+
     def full_length(self, by_input: ByInput) -> ByInput:
         return [np.broadcast_to(z, (len(z), n)) for z, n in zip(by_input, self.sizes, strict=True)]
 
     def each_member(
         self, kernel: Callable[..., Any], z: ByInput, *shared: Any, own: Any = ()
     ) -> Any:
-        """A kernel's outputs for each member of the batch, stacked."""
-        data = list(self.source.data.values())
+        """A kernel's outputs for each member of the batch, stacked. One member may serve all."""
+        data, outputs = list(self.source.data.values()), []
         with jax.enable_x64(True):
-            outputs = [
-                kernel([v[i] for v in z], data, *shared, *jax.tree.map(lambda v, i=i: v[i], own))
-                for i in range(len(z[0]) if z else 1)
-            ]
+            for i in range(max(map(len, jax.tree.leaves((z, own))), default=1)):
+                point, more = jax.tree.map(lambda v, i=i: v[i % len(v)], (z, own))
+                outputs.append(kernel(point, data, *shared, *more))
             return jax.tree.map(lambda *parts: np.stack(parts), *outputs)
 
     def information(self, z: ByInput, block: Block) -> np.ndarray:
@@ -148,24 +172,50 @@ class WholeTerm:
 
 @dataclass(frozen=True)
 class WholeExpansion:
-    """A whole term to first order in its inputs z, with its information on demand."""
+    """A whole term to first order in its inputs z, with its information on demand.
+
+    along: moves of the inputs. If given, the information's change along them stands in for it.
+    """
 
     term: WholeTerm
     z: ByInput
     values: np.ndarray
     scores: ByInput
     convex_share: float = 0.0
+    along: Moves | None = None
     _exact: dict[Block, np.ndarray] = field(default_factory=dict)
 
     def information(self, block: Block) -> np.ndarray:
         if block not in self._exact:
-            self._exact[block] = self.term.information(self.z, block)
+            self._exact[block] = (
+                self.term.information(self.z, block)
+                if self.along is None
+                else self._change(block, self.along)
+            )
         exact, share = self._exact[block], self.convex_share
         return (1 - share) * exact + share * absolute_matrix(exact) if share else exact
 
-    def information_times(self, moves: dict[int, np.ndarray]) -> ByInput:
-        full = {a: np.broadcast_to(move, self.z[a].shape) for a, move in moves.items()}
-        return self.term.each_member(self.term.on_host.information_times, self.z, own=(full,))
+    def _change(self, block: Block, moves: Moves) -> np.ndarray:
+        if not moves:
+            return np.zeros((1, len(block.positions), len(block.positions)))
+        return self.term.each_member(self.term.on_host.tangent, self.z, block.maps, own=(moves,))
+
+    def weights(self, key: Block) -> np.ndarray:
+        return (information := self.information(key)).reshape(len(information), -1)
+
+    def information_times(self, moves: Moves) -> ByInput:
+        return self.term.each_member(self.term.on_host.information_times, self.z, own=(moves,))
+
+    def tangent(self, moves: Moves, active: list[int]) -> "WholeExpansion":
+        return replace(self, along=moves, _exact={})
+
+    def curvature(
+        self, leverages: dict[Block, np.ndarray], adjoint: Moves, active: list[int]
+    ) -> Callable[[Moves], ByInput]:
+        traces = [(block.maps, each[0]) for block, each in leverages.items()]
+        fixed = traces, {a: adjoint.get(a, 0 * self.z[a])[0] for a in active}
+        kernel = self.term.on_host.curvature
+        return lambda moves: self.term.each_member(kernel, self.z, fixed, own=(moves,))
 
     def trace_gradient(self, leverages: dict[Block, np.ndarray]) -> ByInput:
         kernel = self.term.on_host.trace_gradient

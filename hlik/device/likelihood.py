@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from hlik.derivatives.coordinates import Input
+from hlik.derivatives.inputs import Input
 from hlik.derivatives.likelihood import HLikelihood
 from hlik.derivatives.row_term import RowTerm
 from hlik.linalg.information import Information
 
 
 def _input_arrays(mapped: Input) -> dict[str, Any]:
+    mapped = mapped.densified()
     arrays: dict[str, Any] = {
         "columns": mapped.columns,
         "design": mapped.design.T,
@@ -103,7 +104,7 @@ class PureLikelihood:
                 hessian = jax.vmap(jax.hessian(self._function(term)))(z, data)
                 pieces = [-own["weights"] * hessian[a][b] for a, b in keys]
             else:
-                pieces = [term.kernels.information(z, data, key.maps).ravel() for key in keys]
+                pieces = [term.kernels.pure_information(z, data, e.maps).ravel() for e in keys]
             for piece, (positions, rows, products) in zip(pieces, scatters, strict=True):
                 values = values.at[positions].add(products * piece[rows])
         return values

@@ -20,13 +20,14 @@ from hlik.device.likelihood import PureLikelihood
 from hlik.device.profiles import PureLaplace, PureStaged
 from hlik.errors import NoMode
 from hlik.families.special import LOG_2PI
+from hlik.linalg.bordered import Border
 
 _GPU_FROM = 100_000  # rows
 
 
 def obstacle(method: Method) -> str | None:
     """Why this method has no pure form, if it has none."""
-    if method.order is not Order.FIRST or method.source is not method.h:
+    if method.order is not Order.FIRST or method.approximates_h:
         return "covers HL(1,1), HL(0,1) and laplace only"
     if not isinstance(method.profile, Laplace | Staged):
         return "needs the exact curvature in the dispersion effects, and too many are linked"
@@ -46,7 +47,9 @@ class PureCriteria:
             self._profile: Any = PureStaged(self.h, profile, self.arrays)
         else:
             assert isinstance(profile, Laplace)
-            self._profile = PureLaplace(self.h, profile.border, self.arrays)
+            self._profile = PureLaplace(
+                self.h, Border.of(method.h, profile.effects, profile.parameters), self.arrays
+            )
         self._mean = PureLaplace(self.h, method.mean_border, self.arrays)
         self._restricts, self._log_scale = restricts, method.mean_border.log_scale
 
@@ -107,4 +110,5 @@ def on_device(method: Method) -> Method:
         raise ValueError(f"backend='jax' {reason}. Use backend='numpy'.")
     moved = copy.copy(method)
     moved.profile = _DeviceProfile(method)
+    vars(moved).pop("has_curvature", None)
     return moved

@@ -88,6 +88,12 @@ class Block:
             variance += sum(2 * rho * scaled[i] * scaled[j] for (i, j), rho in within.items())
         return Spread(variance)
 
+    def elements(self, j: int) -> slice:
+        return slice(j, None, len(self.columns.labels))
+
+    def mean_square(self, j: int) -> float:
+        return 1.0 if self.columns.is_constant else float(np.mean(self.columns.matrix[:, j] ** 2))
+
     def column(self, j: int) -> Expression:
         width = len(self.columns.labels)
         return self.effects if width == 1 else self.effects[j::width]

@@ -23,7 +23,7 @@ from hlik.limits import OverAllowance, spend
 from hlik.structures.correlated import correlated_term, correlation_entry
 from hlik.terms.description import Derived
 from hlik.terms.expression import Expression
-from hlik.terms.term import EffectTerm
+from hlik.terms.term import EffectTerm, SharedCovariance
 from hlik.terms.unknown import Role, Unknown
 
 _ATANH = as_link("atanh")
@@ -83,7 +83,9 @@ class Groups:
                 (block.column(j), codes, distribution.link)
             )
             if not is_joint:
+                is_plain = distribution is normal and own[0].link is LOG
                 density = density_term(EffectTerm, distribution, [block.column(j)], own)
+                density.shared = _shared([(block, j)], own) if is_plain else None
                 lines.terms.insert(
                     place, density.described(f"{distribution.name} for {name!r}", levels)
                 )
@@ -110,8 +112,7 @@ class Groups:
             built.append(lines.line(component, table, link, Role.TAU, [guess], effects.name, shown))
             built[-1].coefficients.describes_b = effects.role is Role.B
         if built:
-            size = float(np.mean(block.columns.matrix[:, j] ** 2))
-            elements = slice(j, None, len(block.columns.labels))
+            elements, size = block.elements(j), block.mean_square(j)
             lines.start_as_variance(built[0], owner, effects, elements, 1.0, size)
         return built
 
@@ -129,6 +130,19 @@ class Groups:
                     f"on {', '.join(block.term.text for block in blocks)}."
                 )
             _correlate(lines, tag, blocks, names)
+
+
+def _shared(
+    columns: list[tuple[Block, int]], lines: list[Line], *partials: Unknown
+) -> SharedCovariance | None:
+    """None if any line of the covariance is more than a constant."""
+    if not all(line.is_constant for line in lines):
+        return None
+    return SharedCovariance(
+        tuple((block.effects, block.elements(j)) for block, j in columns),
+        (*(line.coefficients for line in lines), *partials),
+        tuple(block.mean_square(j) ** 0.5 for block, j in columns),
+    )
 
 
 def _correlate(lines: Lines, name: str, blocks: list[Block], labels: list[str]) -> None:
@@ -157,4 +171,7 @@ def _correlate(lines: Lines, name: str, blocks: list[Block], labels: list[str]) 
         block.joint = Joint(blocks, unknown, line if k == 2 else None)
     variances = [require_link(e, LOG, "correlated effects") for b in blocks for e in b.variances]
     term = correlated_term(effects, variances, partials)
+    columns = [(block, j) for block in blocks for j in range(len(block.variances))]
+    own = [each for block in blocks for each in block.variances]
+    term.shared = _shared(columns, [*own, line]) if k == 2 else _shared(columns, own, unknown)
     lines.terms.append(term.described(f"normal for {name!r}", first.levels))

@@ -59,6 +59,10 @@ class Line:
     recursion: Recursion | None = None
     products: Products = ()
 
+    @property
+    def is_constant(self) -> bool:
+        return self.expression is self.coefficients and not (self.products or self.recursion)
+
 
 @dataclass(frozen=True)
 class Placed:
@@ -132,7 +136,8 @@ class Lines:
         equation = self.equations.get(letters(component), Equation(component, component))
         self.predictors[component] = Predictor(Expression.constant(0), LOG, table.labels)  # a place
         spend(_COST_OF_A_LINE + _COST_OF_A_ROW * len(table), f"the line for {component!r}")
-        fixed = design(equation.fixed, table).without_aliases(component, self.warn)
+        fixed = design(equation.fixed, table, may_be_sparse=role is Role.BETA)
+        fixed = fixed.without_aliases(component, self.warn)
         placed = self._place(
             self, equation, component, table, Role.V if role is Role.BETA else Role.B
         )
@@ -234,8 +239,8 @@ class Lines:
 
 def _curve(placed: Placed, fixed: Design, coefficients: Unknown, offset: Offset) -> Expression:
     own = fixed.labels.isin([] if placed.fixed is None else placed.fixed.labels)
-    matrix = np.where(own, fixed.matrix, fixed.matrix.mean(axis=0))
-    return matrix @ coefficients + offset.values.mean() + placed.value
+    level = np.where(own, 0, fixed.matrix.mean(axis=0))[None] @ coefficients
+    return (fixed.matrix * own) @ coefficients + level + offset.values.mean() + placed.value
 
 
 def require_link(line: Line, link: Link, owner: str) -> Expression:

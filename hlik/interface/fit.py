@@ -42,7 +42,9 @@ class Fit(Inference, ByRow):
     @quietly
     def refit(self, response: Any) -> "Fit":
         """The same model fitted to a new response, without analysing or compiling it again."""
-        found = Refitter.of(self._fitted).fit(response_data(self._fitted.model, response))
+        found = Refitter.of(self._fitted, many=False).fit(
+            response_data(self._fitted.model, response)
+        )
         return announced(Fitted(self.method, self.reml, *found))
 
     @quietly

@@ -145,7 +145,7 @@ class Inference(Estimates):
         method, solution = self._fitted.method, self._fitted.solution
         if score is not None or estimates is not None:
             return Verifier(method, solution).of_user(score, estimates)
-        if method.source is not method.h:
+        if method.approximates_h:
             exact = METHODS["HL(0,1)" if self.reml else "HL(1,1)"](method.source, self.reml)
             return Verifier(*estimate(exact)).of_iwls(method)
         return Verifier(method, solution).of_iwls(method)

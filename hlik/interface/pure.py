@@ -57,7 +57,7 @@ def criterion(model: Model, kind: str = "marginal", *, method: str = "HL(1,1)") 
         raise TypeError(f"`model` must be a Model, as from hlik.build_model, not {model!r}.")
     if kind not in ("marginal", "restricted"):
         raise unknown_name("kind of criterion", kind, ["marginal", "restricted"])
-    equations = METHODS[method_name(method)](HLikelihood(model), True)
+    equations = METHODS[method_name(method)](HLikelihood(model).centred, True)
     if reason := obstacle(equations):
         raise ValueError(f"A pure criterion {reason}.")
     return Criterion(equations, kind == "restricted")

@@ -1,6 +1,6 @@
 """Block LDL' factorisation on a plan: solves, the determinant and the selected inverse."""
 
-from contextlib import nullcontext
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from hlik import cores
 from hlik.cores import cached_property
 from hlik.families.special import LOG_2PI
-from hlik.linalg.plan import Plan
+from hlik.linalg.plan import Plan, Step
 
 _THREADS_FROM = 400
 _LAPACK_FROM = 24  # smaller blocks are cheaper as one NumPy stack
@@ -20,7 +20,7 @@ class NotPositiveDefinite(ArithmeticError):
 
 
 def _cubic(routine: Any, matrix: np.ndarray) -> Any:
-    with cores.with_blas_threads() if len(matrix) > _THREADS_FROM else nullcontext():
+    with cores.with_blas_threads(len(matrix) > _THREADS_FROM):
         return routine(matrix)
 
 
@@ -102,6 +102,15 @@ class DenseFactor:
             np.fill_diagonal(inverse[each], np.diagonal(upper))
         return inverse
 
+    def root_times(self, right: np.ndarray) -> np.ndarray:
+        """inv(lower)' @ right."""
+        if self.size < _LAPACK_FROM:
+            return _times(self.inverse_lower.mT, right)
+        solution = np.empty(right.shape)
+        for each in np.ndindex(self.lower.shape[:-2]):
+            solution[each] = lapack.dtrtrs(self.lower[each].T, right[each])[0]
+        return solution
+
     def solve(self, right: np.ndarray) -> np.ndarray:
         """inv(matrix) @ right, for stacks of (size, columns)."""
         if self.size == 1:
@@ -112,6 +121,40 @@ class DenseFactor:
         for each in np.ndindex(self.lower.shape[:-2]):
             solution[each] = lapack.dpotrs(self.lower[each].T, right[each])[0]
         return solution
+
+
+def _side_by_side(blocks: np.ndarray) -> np.ndarray:
+    """From (batch, m, r, s) to (batch, r, m * s)."""
+    return blocks.swapaxes(1, 2).reshape(len(blocks), blocks.shape[2], -1)
+
+
+def _symmetric(lower: np.ndarray) -> np.ndarray:
+    return lower if lower.shape[-1] == 1 else np.tril(lower) + np.tril(lower, -1).mT
+
+
+def _subtract_product(step: Step, values: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+    """Take each pivot's left @ right', which is symmetric, from the entries among its border."""
+    if step.is_shared:
+        wide = _side_by_side(left)
+        update = wide @ (wide if right is left else _side_by_side(right)).mT
+        step.plan.steps[-1].blocks(values)[0][:, 0] -= update
+        return
+    rows, columns = step.lower
+    if left.shape[-1] == 1:
+        update = left[..., 0].take(rows, -1) * right[..., 0].take(columns, -1)
+    else:
+        update = (left @ right.mT)[..., rows, columns]
+    _subtract_at(values, step.targets, update)
+
+
+def _among_border(step: Step, values: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The symmetric entries among each pivot's border, times its `right`."""
+    m, r, s = right.shape[1:]
+    if step.is_shared:
+        product = step.plan.steps[-1].blocks(values)[0][:, 0] @ _side_by_side(right)
+        return product.reshape(-1, r, m, s).swapaxes(1, 2)
+    known = values.take(step.targets, -1).reshape(len(values), m, -1)
+    return _times(known.take(step.square, -1), right)
 
 
 class SparseFactor:
@@ -128,17 +171,15 @@ class SparseFactor:
             multiplier = border
             if border.size:
                 half = _times(border, pivot.inverse_lower.mT)
-                multiplier = _times(half, pivot.inverse_lower)
-                rows, columns = step.lower
-                if pivot.size == 1:
-                    update = half[..., 0].take(rows, -1) * half[..., 0].take(columns, -1)
-                else:
-                    update = (half @ half.mT)[..., rows, columns]
-                if step.sign < 0:
-                    multiplier, update = -multiplier, -update
-                _subtract_at(values, step.targets, update)
+                signed = half if step.sign > 0 else -half
+                multiplier = _times(signed, pivot.inverse_lower)
+                _subtract_product(step, values, half, signed)
             self._pivots.append(pivot)
             self._multipliers.append(multiplier)
+
+    @property
+    def _parts(self) -> list[tuple[Step, DenseFactor, np.ndarray]]:
+        return list(zip(self.plan.steps, self._pivots, self._multipliers, strict=True))
 
     @cached_property
     def log_determinant(self) -> np.ndarray:
@@ -160,40 +201,65 @@ class SparseFactor:
             return right * self._pivots[0].inverse[:, None, :, 0, 0] if self._pivots else right
         x = np.zeros((*right.shape[:2], self.plan.n + 1))
         x[..., : self.plan.n_effects] = right
-        parts = list(zip(self.plan.steps, self._pivots, self._multipliers, strict=True))
-        for step, _, multiplier in parts:
-            if multiplier.size:
+        for step, _, multiplier in self._parts:
+            if step.is_shared:
+                own = x[..., step.pivots.ravel()]
+                x[..., step.border[0]] -= own @ _side_by_side(multiplier).mT
+            elif multiplier.size:
                 update = _times(multiplier, _gather(x, step.pivots))
                 _subtract_at(x, step.border.ravel(), update.transpose(0, 3, 1, 2))
-        for step, pivot, multiplier in reversed(parts):
-            solved = step.sign * pivot.solve(_gather(x, step.pivots))
-            if multiplier.size:
-                solved -= _times(multiplier.mT, _gather(x, step.border))
-            x[..., step.pivots] = solved.transpose(0, 3, 1, 2)
+        return self._backward(x, lambda step, pivot, own: step.sign * pivot.solve(own))
+
+    def _backward(self, x: np.ndarray, within: Callable[..., np.ndarray]) -> np.ndarray:
+        for step, pivot, multiplier in reversed(self._parts):
+            own = within(step, pivot, _gather(x, step.pivots)).transpose(0, 3, 1, 2)
+            if step.is_shared:
+                own -= (x[..., step.border[0]] @ _side_by_side(multiplier)).reshape(own.shape)
+            elif multiplier.size:
+                own -= _times(multiplier.mT, _gather(x, step.border)).transpose(0, 3, 1, 2)
+            x[..., step.pivots] = own
         return x[..., : self.plan.n_effects]
 
     def root_times(self, z: np.ndarray) -> np.ndarray:
         """R z with R R' the inverse, for (batch, columns, n) vectors, without constraints."""
         x = np.zeros((self.batch, z.shape[1], self.plan.n + 1))
         x[..., :-1] = z
-        parts = zip(self.plan.steps, self._pivots, self._multipliers, strict=True)
-        for step, pivot, multiplier in reversed(list(parts)):
-            own = _times(pivot.inverse_lower.mT, _gather(x, step.pivots))
-            if multiplier.size:
-                own -= _times(multiplier.mT, _gather(x, step.border))
-            x[..., step.pivots] = own.transpose(0, 3, 1, 2)
-        return x[..., :-1]
+        return self._backward(x, lambda _, pivot, own: pivot.root_times(own))
 
     @cached_property
     def selected_inverse(self) -> np.ndarray:
         """The inverse on the factor's pattern, stored as the values were, after Takahashi."""
         values = np.zeros((self.batch, self.plan.size))
-        parts = zip(self.plan.steps, self._pivots, self._multipliers, strict=True)
-        for step, pivot, multiplier in reversed(list(parts)):
+        for step, pivot, multiplier in reversed(self._parts):
             block, border = step.blocks(values)
             block[...] = step.sign * pivot.inverse
             if multiplier.size:
-                known = values.take(step.targets, -1).reshape(self.batch, len(step.pivots), -1)
-                border[...] = -_times(known.take(step.square, -1), multiplier)
+                border[...] = -_among_border(step, values, multiplier)
                 block -= _times(multiplier.mT, border)
+        return values
+
+    def inverse_change(self, values: np.ndarray) -> np.ndarray:
+        """-S dD S on the pattern, for a batch of changes dD of one matrix, which it consumes.
+
+        It is the tangent of the elimination, and then of Takahashi's recursion.
+        """
+        S, changes = self.selected_inverse, []
+        for step, pivot, M in self._parts:
+            block, border = step.blocks(values)
+            block[...] = _symmetric(block)
+            if M.size:
+                left = border - _times(M, block)
+                wide = np.broadcast_to(M, left.shape)
+                pair = np.concatenate([left, wide], -1), np.concatenate([wide, border], -1)
+                _subtract_product(step, values, *pair)
+                changes.append(_times(left, step.sign * pivot.inverse))
+        values[:, self.plan.spare] = 0
+        for step, pivot, M in reversed(self._parts):
+            block, border = step.blocks(values)
+            with cores.with_blas_threads(pivot.size > _THREADS_FROM):
+                block[...] = -_times(_times(pivot.inverse, block), pivot.inverse)
+            if M.size:
+                dM = changes.pop()
+                border[...] = -_among_border(step, values, M) - _among_border(step, S, dM)
+                block -= _times(dM.mT, step.blocks(S)[1]) + _times(M.mT, border)
         return values

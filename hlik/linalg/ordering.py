@@ -17,6 +17,7 @@ from hlik.errors import OverLimit
 # Once every node of a component touches this share of it, dense LAPACK is faster.
 _DENSE_SHARE = 0.1
 _DENSE_FROM = 9  # smaller components are cheaper as scalar pivots
+_FEW, _FEW_OPERATIONS = 5000, 300_000  # then an order costs more than it saves
 _SMALL_REST = (100, 2000)
 _WELL_LINKED = 32  # the degree from which a graph's reach foretells its dense remainder
 
@@ -42,8 +43,14 @@ def _neighbour_minimum(graph: Any, values: np.ndarray) -> np.ndarray:
     return np.minimum.reduceat(values[graph.indices], graph.indptr[:-1])
 
 
-def _merge_labels(graph: Any, sizes: np.ndarray, phase: np.ndarray, rng: Any) -> np.ndarray:
-    """Label alike the nodes that should become one. Any merge is valid; a poor one costs fill."""
+def _merge_labels(
+    graph: Any, sizes: np.ndarray, phase: np.ndarray, rng: Any, is_first: bool
+) -> np.ndarray:
+    """Label alike the nodes that should become one. Any merge is valid; a poor one costs fill.
+
+    However dense a crossed design is, the levels of one factor are unlinked. So a large component
+    does not merge before the first round.
+    """
     reach = graph @ sizes
     signature = graph @ rng.integers(1, 2**38, len(sizes))
     n_components, component = connected_components(graph, connection="strong")
@@ -51,6 +58,7 @@ def _merge_labels(graph: Any, sizes: np.ndarray, phase: np.ndarray, rng: Any) ->
     least = np.full(n_components, reach.max())
     np.minimum.at(least, component, reach)
     dense = (least - 1 > _DENSE_SHARE * total) & (total >= _DENSE_FROM)
+    dense &= (total < _SMALL_REST[0]) | (not is_first)
     signature = (
         np.where(dense[component] | (phase.min() > 0), -1 - component, signature) * 4 + phase
     )
@@ -127,13 +135,20 @@ def elimination_rounds(
     if graph.nnz == n:
         yield members, sparse.csr_array((n, n), dtype=bool)
         return
+    if n <= _FEW and not phase.any():
+        labels = connected_components(graph, connection="strong")[1]
+        if (np.bincount(labels) ** 3).sum() <= _FEW_OPERATIONS:
+            yield _indicator(labels), sparse.csr_array((labels.max() + 1, n), dtype=bool)
+            return
     if (chosen := _largest_factor(graph, phase)) is not None:
         pivots, rest = np.flatnonzero(chosen), np.flatnonzero(~chosen)
         yield members[pivots], graph[pivots][:, rest] @ members[rest]
         yield sparse.csr_array(~chosen[None]), sparse.csr_array((1, n), dtype=bool)
         return
+    is_first = True
     while graph.shape[0]:
-        labels = _merge_labels(graph, np.diff(members.indptr).astype(np.int64), phase, rng)
+        sizes = np.diff(members.indptr).astype(np.int64)
+        labels, is_first = _merge_labels(graph, sizes, phase, rng, is_first), False
         if labels.max() + 1 < len(labels):
             merge = _indicator(labels)
             graph, members = sparse.csr_array(merge @ graph @ merge.T), merge @ members

@@ -4,6 +4,7 @@ Pivots of one round with the same size and similar borders form a step, which is
 stacks of dense blocks in one flat vector. Short borders are padded with a spare coordinate.
 """
 
+import weakref
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,7 @@ from hlik.linalg.ordering import TooMuchFill, elimination_rounds
 MAX_PLAN_ENTRIES = 400_000_000
 _BYTES_FOR_AN_ENTRY = 100  # of the factor, over a whole fit; about 140 were measured
 _AT_ONCE = 100_000
+_SHARED_FROM = 0.25  # of the last pivot
 
 
 @dataclass
@@ -24,7 +26,8 @@ class Step:
     border: np.ndarray  # (m, r) coordinates
     start: int
     sign: int  # of the pivots
-    targets: np.ndarray  # where the lower triangle of each border-by-border block lives
+    plan: Any
+    is_shared: bool = False  # whether every border is the whole of the plan's last pivot
 
     def blocks(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Views of the (batch, m, s, s) pivot blocks and (batch, m, r, s) border blocks."""
@@ -34,6 +37,12 @@ class Step:
             values[:, self.start : middle].reshape(len(values), m, s, s),
             values[:, middle : middle + m * r * s].reshape(len(values), m, r, s),
         )
+
+    @cached_property
+    def targets(self) -> np.ndarray:
+        """Where the lower triangle of each border-by-border block lives."""
+        rows, columns = self.lower
+        return self.plan.position(self.border[:, rows], self.border[:, columns]).ravel()
 
     @cached_property
     def lower(self) -> tuple[np.ndarray, np.ndarray]:
@@ -82,31 +91,44 @@ class Plan:
         self.size = self._work = 0
         self._room = memory() / _BYTES_FOR_AN_ENTRY
         widest = min(2 * MAX_PLAN_ENTRIES, self._room) ** 0.5
-        for pivots, borders in elimination_rounds(pattern, phase, widest) if n else ():
-            self._add_round(pivots, borders)
+        self._stored = self.operations = 0
+        rounds = (
+            [self._checked(*e) for e in elimination_rounds(pattern, phase, widest)] if n else []
+        )
+        last = rounds[-1][0].indices if n and rounds[-1][0].shape[0] == 1 else np.arange(0)
+        for pivots, borders in rounds:
+            self._add_round(pivots, borders, last)
         self.spare = self.size  # takes the updates of padded entries
         self.size += 1
         self._index_columns()
-        for step in self.steps:
-            rows, columns = step.lower
-            step.targets = self.position(step.border[:, rows], step.border[:, columns]).ravel()
 
-    def _add_round(self, pivots: Any, borders: Any) -> None:
+    def _checked(self, pivots: Any, borders: Any) -> tuple[Any, Any]:
         pivots.sort_indices()
         borders.sort_indices()
         sizes, widths = np.diff(pivots.indptr), np.diff(borders.indptr).astype(np.int64)
         self._work += (work := int(((sizes + widths) ** 2.0).sum() / 2))
-        stored = self.size + (sizes * (sizes + widths)).sum()
+        self.operations += (sizes * (sizes + widths) ** 2.0).sum()
+        self._stored += (stored := (sizes * (sizes + widths)).sum())
         # Beside what is stored, each pair in a border keeps the place of its update.
-        if self._work > MAX_PLAN_ENTRIES or stored + self._work / 10 > self._room:
+        if self._work > MAX_PLAN_ENTRIES or self._stored + self._work / 10 > self._room:
             raise TooMuchFill
-        spend(work + 3 * (stored - self.size), "the factor of its effects")
-        shapes = sizes.astype(np.int64) * (2 * self.n + 1) + padded_width(widths)
+        spend(work + 3 * stored, "the factor of its effects")
+        return pivots, borders
+
+    def _add_round(self, pivots: Any, borders: Any, last: np.ndarray) -> None:
+        """A border that fills much of the last pivot takes all of it, for one dense product."""
+        sizes, widths = np.diff(pivots.indptr), np.diff(borders.indptr).astype(np.int64)
+        is_shared = (widths > _SHARED_FROM * len(last)) & (len(last) > 0)
+        if is_shared.any():
+            is_shared &= borders @ np.isin(np.arange(self.n), last).astype(int) == widths
+        shapes = sizes.astype(np.int64) * (2 * self.n + 2)
+        shapes += np.where(is_shared, 2 * self.n + 1, padded_width(widths))
         order = np.argsort(shapes, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(shapes[order])) + 1):
-            own, border = _padded_rows(pivots, rows, self.n), _padded_rows(borders, rows, self.n)
+            own, shared = _padded_rows(pivots, rows, self.n), bool(is_shared[rows[0]])
+            border = np.tile(last, (len(own), 1)) if shared else _padded_rows(borders, rows, self.n)
             sign = -1 if own[0, 0] >= self.n_effects else 1
-            self.steps.append(Step(own, border, self.size, sign, np.arange(0)))
+            self.steps.append(Step(own, border, self.size, sign, weakref.proxy(self), shared))
             self.size += own.size * (own.shape[1] + border.shape[1])
 
     def _index_columns(self) -> None:

@@ -15,8 +15,8 @@ from hlik.derivatives.likelihood import HLikelihood
 from hlik.errors import NoMode, OverLimit
 from hlik.results.coefficients import Coefficients, coefficients
 from hlik.solvers import refine
-from hlik.solvers.estimate import estimate
-from hlik.solvers.newton import Solution
+from hlik.solvers.estimate import estimate, generalised
+from hlik.solvers.verdict import Solution
 
 NEGLIGIBLE = 0.2  # standard errors; a bias of this size takes half a point from 95% coverage
 SAMPLING = "importance sampling"
@@ -53,7 +53,7 @@ def _sampled(method: Method, base: Solution, seed: int) -> tuple[np.ndarray, np.
     for rng in np.random.default_rng(seed).spawn(_RUNS):
         at = method.refined(Integral(method.h, Draws(count, rng))).at(base.at.x, near=base.at)
         assert at.correction is not None
-        step = base.curvature.step(at)[0] * ~base.curvature.flat(base.at)
+        step = base.curvature.step(at) * ~base.curvature.flat(base.at)
         points.append(at.x.copy())
         points[-1][0, method.searched] += base.curvature.in_parameters(step)
         effective.append(1 / at.correction.strain)
@@ -68,7 +68,7 @@ class _Ladder:
         self.remarks: list[str] = []
         self.sampling_error: pd.Series | None = None
         self._method = METHODS["HL(2,2)"](h, reml)
-        first = first or estimate(METHODS["HL(1,1)"](h, reml))[1]
+        first = first or generalised(*estimate(METHODS["HL(1,1)"](h, reml)))[1]
         self._keep("HL(1,1)", first)
         best = first
         try:
@@ -126,7 +126,8 @@ def check_approximation(
     table = pd.DataFrame({"estimate": own.estimate, "std_error": own.std_error})
     if method.order is Order.QUADRATURE and not solution.failure:
         return ApproximationCheck(table.reset_index(), True, "The fit is already by quadrature.")
-    ladder = _Ladder(method.source, reml, solution if name == "HL(1,1)" else None, seed)
+    first = generalised(method, solution)[1] if name == "HL(1,1)" else None
+    ladder = _Ladder(method.source, reml, first, seed)
     skipped = {"HL(1,1)", name} if name in ("HL(1,1)", "HL(1,2)", "HL(2,2)") else set()
     better = {key: each for key, each in ladder.found.items() if key not in skipped}
     table = table.assign(**{key: _moves(own, each) for key, each in better.items()})

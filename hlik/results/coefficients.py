@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, special
+from scipy import linalg, sparse, special
 
 from hlik.criteria.method import Method
 from hlik.results.covariance import parameter_covariance
-from hlik.solvers.newton import Solution
+from hlik.results.singular import centred_slopes, reported_factors
+from hlik.solvers.verdict import Solution
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Coefficients:
     status: "", "held", "boundary" or "undetermined".
     engine_covariance: before a lone constant is shown through its link.
     outward: the direction in which the estimates run to their boundary.
+    ranks: for each factor, its name, its number of effects and the rank of their covariance.
     """
 
     estimate: pd.Series
@@ -25,6 +27,7 @@ class Coefficients:
     status: pd.Series
     engine_covariance: np.ndarray
     outward: np.ndarray
+    ranks: list[tuple[str, int, int]]
 
     @property
     def std_error(self) -> pd.Series:
@@ -63,8 +66,12 @@ def coefficients(
     estimate = np.concatenate([np.zeros(0), *(values[unknown.name] for unknown in unknowns)])
     free = np.concatenate([np.zeros(0, dtype=bool), *(at.free[unknown] for unknown in unknowns)])
     basis = linalg.block_diag(np.zeros((0, 0)), *(at.bases[unknown] for unknown in unknowns))
+    factors = reported_factors(solution.at.point.expansion)
+    for _ in range(2):
+        of_parameters = centred_slopes(factors, of_parameters, at.n_random).T
     covariance = np.zeros((len(keys), len(keys)))
-    covariance[np.ix_(free, free)] = basis @ of_parameters @ basis.T
+    basis = sparse.csr_array(basis) if len(at.sparse) else basis
+    covariance[np.ix_(free, free)] = basis @ (basis @ of_parameters).T
 
     status = np.where(free, "", "held").astype(object)
     outward = np.zeros(len(keys))
@@ -72,11 +79,18 @@ def coefficients(
     for direction in [*solution.undetermined, *solution.outward, combined]:
         move = np.zeros(at.size)
         move[method.searched] = direction
-        for unknown, label, rate in at.involved(move):
+        for unknown, label, rate in at.involved(centred_slopes(factors, move, 0)):
             place = keys.index((unknown.name, label))
             status[place], covariance[place], covariance[:, place] = "undetermined", np.nan, np.nan
             if direction is combined:
                 status[place], outward[place], estimate[place] = "boundary", rate, rate * np.inf
+    for each in factors:
+        own = np.flatnonzero(free)[each.factor.parameters - at.n_random]
+        edge, lost = own[each.outward != 0], own[each.is_undetermined]
+        status[edge], status[lost] = "boundary", "undetermined"
+        outward[edge] = each.outward[each.outward != 0]
+        estimate[edge] = outward[edge] * np.inf
+        covariance[[*edge, *lost]] = covariance[:, [*edge, *lost]] = np.nan
 
     parts = np.split(estimate, np.cumsum([unknown.size for unknown in unknowns]))
     shown = np.concatenate(
@@ -91,4 +105,8 @@ def coefficients(
         pd.Series(status, index, dtype=object),
         covariance,
         outward,
+        [
+            (each.factor.term.name.partition(" for ")[2], each.factor.width, each.rank)
+            for each in factors
+        ],
     )

@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from hlik.criteria.laplace import LaplacePoint, variances_in
 from hlik.criteria.method import Method
 from hlik.criteria.stages import variances_of_b
 from hlik.derivatives.likelihood import Expansion
-from hlik.derivatives.row_term import RowExpansion
 from hlik.linalg.bordered import Border
 from hlik.linalg.factor import NotPositiveDefinite
-from hlik.solvers.curvature import Curvature
-from hlik.solvers.newton import Solution
+from hlik.solvers.step import Curvature
+from hlik.solvers.verdict import Solution
 from hlik.terms.term import EffectTerm
 from hlik.terms.unknown import Role, Unknown
 
@@ -74,7 +74,7 @@ def parameter_covariance(
     at, curvature = method.h.coordinates, solution.curvature
     beta, tau, searched = (each - at.n_random for each in (at.beta, at.tau, method.searched))
     covariance = np.zeros((len(beta) + len(tau),) * 2)
-    if solution.failure or curvature is None or curvature.response is None:
+    if not solution.is_maximum or curvature is None or curvature.response is None:
         return covariance + np.nan
     if not curvature.is_mean.any():  # beta is eliminated with the effects
         from_h = True
@@ -105,6 +105,11 @@ def parameter_covariance(
     if from_h:
         factor = method.mean_border.factor(solution.at.point.expansion)
         covariance[np.ix_(beta, beta)] = factor.dense.inverse[0]
+    if method.maximises_beta and not conditional:  # the full information, by its Schur complement
+        T = curvature.response[beta]
+        covariance[np.ix_(beta, beta)] += T @ scaled @ T.T
+        covariance[np.ix_(beta, searched)] = T @ scaled @ curvature.scale.T
+        covariance[np.ix_(searched, beta)] = covariance[np.ix_(beta, searched)].T
     return covariance
 
 
@@ -115,8 +120,8 @@ def effect_variances(method: Method, solution: Solution) -> np.ndarray:
     if not method.joint and len(method.h.coordinates.b):
         variances[method.h.coordinates.b] = point.covariance()[0][0]
     try:
-        factor = method.mean_border.factor(point.expansion)
-        variances[method.mean_border.information.effects] = factor.inverse_diagonal()[0]
+        border = method.mean_border
+        variances[border.information.effects] = variances_in(border, point.expansion)[0]
     except NotPositiveDefinite:
         pass  # only where the search failed, which the fit reports
     return variances
@@ -126,17 +131,14 @@ def effective_parameters(expansion: Expansion) -> float:
     """trace(inv(H) H0), the sum of the data's leverages in the fit of (beta, v)."""
     h, total = expansion.h, -1.0 * len(expansion.h.coordinates.profiled)
     try:
-        leverages = Border.of(h, h.coordinates.v, h.coordinates.beta).factor(expansion).leverages()
+        leverages = LaplacePoint(
+            Border.of(h, h.coordinates.v, h.coordinates.beta), expansion
+        ).leverages
     except NotPositiveDefinite:
         return np.nan
     for local, by_key in zip(expansion.terms, leverages, strict=True):
         if isinstance(local.term.source, EffectTerm):
             continue
         for key, leverage in by_key.items():
-            weight = (
-                local.information[key]
-                if isinstance(local, RowExpansion)
-                else local.information(key)
-            )
-            total += float((leverage * weight).sum())
+            total += float(leverage.ravel() @ local.weights(key).ravel())
     return total

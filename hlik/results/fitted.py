@@ -15,12 +15,13 @@ from hlik.results.coefficients import Coefficients, coefficients
 from hlik.results.covariance import effective_parameters, parameter_covariance
 from hlik.results.sandwich import sandwich_covariance
 from hlik.solvers.estimate import estimate
-from hlik.solvers.newton import Solution
+from hlik.solvers.verdict import Solution
 from hlik.terms.description import Predictor, Values
 from hlik.terms.model import Model, match_name
 from hlik.terms.term import EffectTerm
 from hlik.terms.unknown import Unknown
 
+_UNUSUAL = ["boundary", "undetermined"]
 _ERRORS: dict[str, Callable[[Method, Solution], np.ndarray]] = {
     "model": parameter_covariance,
     "conditional": partial(parameter_covariance, conditional=True),
@@ -55,7 +56,7 @@ class Fitted:
 
     @property
     def is_interior(self) -> bool:
-        return not (self.solution.failure or self.solution.outward or self.solution.undetermined)
+        return not (self.solution.failure or self.coefficients.status.isin(_UNUSUAL).any())
 
     @cached_property
     def values(self) -> Values:
@@ -110,7 +111,12 @@ class Fitted:
             return self.method.marginal(at) if kind == "marginal" else self.method.restricted(at)
         terms = at.point.expansion.terms
         counted = [t for t in terms if kind == "h" or not isinstance(t.term.source, EffectTerm)]
-        return float(sum(term.values.sum() for term in counted))
+        total = float(sum(term.values.sum() for term in counted))
+        if kind == "h":  # on the scale of v, whose density has the Jacobian of its factor
+            total += float(at.point.expansion.standard_densities.sum())
+            for factor in self.h.factors:
+                total -= len(factor.effects) * factor.log_determinant(factor.matrix(self.x))
+        return total
 
     def aic(self, kind: str) -> float:
         at = self.h.coordinates

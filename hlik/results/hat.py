@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from hlik.criteria.laplace import NONE
+from hlik.criteria.laplace import NONE, LaplacePoint
 from hlik.criteria.mode import positive_factor
-from hlik.derivatives.coordinates import apply
-from hlik.derivatives.likelihood import Expansion, HLikelihood
+from hlik.derivatives.inputs import apply
+from hlik.derivatives.likelihood import Expansion
 from hlik.derivatives.row_term import RowExpansion
 from hlik.linalg.bordered import Border, BorderedFactor
-from hlik.linalg.information import row_variances
+from hlik.linalg.information import row_variances, standard_rows
 from hlik.results.fitted import Fitted
 from hlik.results.prior import variates
 from hlik.terms.expression import Expression
@@ -38,7 +38,7 @@ class Hat:
 
     @classmethod
     def _of(cls, fitted: Fitted, terms: list[Term], unknowns: list[Unknown]) -> "Hat":
-        h = HLikelihood(Model(*terms).holding_as(fitted.model))
+        h = fitted.h.like(Model(*terms).holding_as(fitted.model))
         at, present = h.coordinates, [u for u in unknowns if u in h.coordinates.of_unknown]
         own = at.of(present) if present else NONE
         border = Border.of(h, own[own < at.n_random], own[own >= at.n_random])
@@ -74,12 +74,19 @@ class Hat:
         """Of one copy of each row of a term."""
         local = self.expansion.terms[t]
         assert isinstance(local, RowExpansion)
-        return np.clip(local.hat_values(self.factor.leverages()[t]) / local.counts, 0, 1)[0]
+        return np.clip(
+            local.hat_values(LaplacePoint(self.factor.border, self.expansion).leverages[t])
+            / local.counts,
+            0,
+            1,
+        )[0]
 
     def variance(self, effects: Expression) -> np.ndarray:
         """That of the error in predicted effects, with the coefficients following."""
         mapped = self.expansion.h.coordinates.input(effects, effects.size)
-        rows = mapped.effects_on(self.factor.border.information.effects)
+        rows = standard_rows(
+            self.expansion, mapped.effects_on(self.factor.border.information.effects)
+        )
         through_coefficients = apply(
             rows, (self.factor.dense.inverse_lower @ self.factor.regression)[0]
         )

@@ -10,13 +10,14 @@ import pandas as pd
 from hlik.criteria.interlinked import gamma_weights
 from hlik.criteria.laplace import LaplacePoint
 from hlik.criteria.mode import positive_factor
-from hlik.derivatives.coordinates import apply
+from hlik.derivatives.inputs import apply
 from hlik.errors import NoMode
 from hlik.linalg.bordered import Border
 from hlik.linalg.factor import NotPositiveDefinite
-from hlik.linalg.information import row_variances
+from hlik.linalg.information import row_variances, standard_rows
 from hlik.results.fitted import Fitted
 from hlik.results.prior import Prior
+from hlik.results.singular import reported_factors
 from hlik.terms.description import NewRows, Values, on_index
 from hlik.terms.expression import Expression
 
@@ -31,16 +32,22 @@ def prediction_variance(
     """
     method = fitted.method
     h, expansion = method.h, fitted.solution.at.point.expansion
-    at, mapped = h.coordinates, h.coordinates.input(expression, expression.size)
+    at, mapped = h.coordinates, h.coordinates.input(expression, expression.size).densified()
     slopes = np.zeros((at.size - at.n_random, expression.size))
     slopes[mapped.columns - at.n_random] = mapped.design
+    for each in reported_factors(expansion):
+        own = each.factor.parameters - at.n_random
+        slopes[own] = each.slopes.T @ slopes[own]
     variance, mean = np.zeros(expression.size), method.mean_border
     later = np.setdiff1d(at.b, mean.information.effects)
+    second = (
+        [Border.of(h, later, np.setdiff1d(at.tau, method.interlinked.alpha))] if len(later) else []
+    )
     try:
-        for border in (mean, Border.of(h, later, np.setdiff1d(at.tau, method.interlinked.alpha))):
+        for border in (mean, *second):
             if (rows := mapped.effects_on(border.information.effects)) is None:
                 continue
-            weighted = expansion
+            weighted, rows = expansion, standard_rows(expansion, rows)
             if border is not mean and len(at.v):
                 weighted = gamma_weights(expansion, border, LaplacePoint(mean, expansion).leverages)
             if method.joint and np.isin(rows.indices, at.b).any():

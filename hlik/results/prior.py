@@ -1,11 +1,14 @@
 """The distribution of the effects before the data: draws from it, and its variances."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from graphlib import TopologicalSorter
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from hlik.derivatives.factors import Factor
 from hlik.derivatives.likelihood import Expansion, HLikelihood
 from hlik.derivatives.row_term import RowExpansion
 from hlik.families.density import Effect
@@ -102,7 +105,8 @@ def _sample(effect: Effect, rng: np.random.Generator, given: list[Any], size: in
 
 class Prior:
     def __init__(self, h: HLikelihood) -> None:
-        self._h = h
+        self._h, self._factors = h.part(h.terms, is_centred=True), h.factors
+        h = self._h
         sets: list[set[Unknown]] = []
         for own in filter(None, (variates(term.source) for term in h.terms)):
             sets = [*(e for e in sets if not e & own), own.union(*(e for e in sets if e & own))]
@@ -116,8 +120,18 @@ class Prior:
         before = {g: [e for e in groups if g.parents & set(e.unknowns)] for g in groups}
         self._groups = list(TopologicalSorter(before).static_order())
 
+    def _matrices(self, values: Values) -> Iterator[tuple[Factor, np.ndarray]]:
+        x = self._factors.standardised(self._h.coordinates.point(values))
+        return zip(self._factors, self._factors.matrices(x), strict=True)
+
     def draw(self, values: Values, rng: np.random.Generator) -> Values:
         """The values with new effects, those in a variance first."""
+        for factor, L in self._matrices(values):
+            assert factor.term.shared is not None
+            drawn = rng.standard_normal(factor.effects.shape) @ L.T
+            for (unknown, own), column in zip(factor.term.shared.effects, drawn.T, strict=True):
+                values = values | {unknown.name: values[unknown.name].copy()}
+                values[unknown.name][own] = column
         for group in self._groups:
             values = values | group.draw(values, rng)
         return values
@@ -128,6 +142,9 @@ class Prior:
     def variance(self, values: Values, expression: Expression) -> np.ndarray:
         """By the curvature of the effects' density at these values, if that is not normal."""
         mapped, total = self._h.coordinates.input(expression, expression.size), 0.0
+        for factor, L in self._matrices(values) if mapped.effects is not None else ():
+            levels = sparse.kron(sparse.eye_array(len(factor.effects)), L)
+            total = total + ((mapped.effects[:, factor.effects.ravel()] @ levels) ** 2).sum(axis=1)
         for group in self._of(expression):
             if (rows := mapped.effects_on(group.effects)) is not None:
                 total = total + row_variances(group.factor(values)[1], rows)

@@ -23,9 +23,9 @@ from hlik.progress import progress_bar
 from hlik.results.coefficients import coefficients
 from hlik.results.fitted import Fitted
 from hlik.solvers import batched
-from hlik.solvers.curvature import Curvature
-from hlik.solvers.estimate import estimate
-from hlik.solvers.newton import Solution
+from hlik.solvers.estimate import estimate, generalised
+from hlik.solvers.step import Curvature
+from hlik.solvers.verdict import Solution
 from hlik.terms.description import ResponseData
 from hlik.terms.model import Model, match_name
 
@@ -80,16 +80,17 @@ class Refitter:
     """x, curvature: those of the first fit, if it is a sound place to start from."""
 
     h: HLikelihood
+    has_factors: bool
     name: str
     reml: bool
     x: np.ndarray | None
     curvature: Curvature | None
 
     @classmethod
-    def of(cls, fitted: Fitted) -> "Refitter":
-        solution = fitted.solution
+    def of(cls, fitted: Fitted, many: bool = True) -> "Refitter":
+        solution = generalised(fitted.method, fitted.solution)[1] if many else fitted.solution
         start = (solution.at.x[0], solution.curvature) if fitted.is_interior else (None, None)
-        return cls(fitted.h, fitted.name, fitted.reml, *start)
+        return cls(fitted.h, bool(fitted.h.factors), fitted.name, fitted.reml, *start)
 
     def method(self, h: HLikelihood) -> Method:
         return METHODS[self.name](h, self.reml)
@@ -167,7 +168,8 @@ def _packed(refitter: Refitter) -> bytes:
 @lru_cache(maxsize=2)
 def _unpacked(packed: bytes) -> Refitter:
     refitter = cloudpickle.loads(packed)
-    return replace(refitter, h=HLikelihood(refitter.h))
+    h = HLikelihood(refitter.h)
+    return replace(refitter, h=h if refitter.has_factors else h.centred)
 
 
 def _on_worker(packed: bytes, responses: bytes) -> list[Outcome]:

@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from hlik.criteria.cluster_scores import cluster_scores
+from hlik.criteria.cluster_scores import cluster_scores, glm_scores
 from hlik.criteria.clusters import Clusters
 from hlik.criteria.method import Method
 from hlik.results.covariance import parameter_covariance
-from hlik.solvers.newton import Solution
+from hlik.results.singular import reported_factors
+from hlik.solvers.estimate import generalised
+from hlik.solvers.verdict import Solution
 
 
 def _multiplicities(method: Method, clusters: Clusters) -> np.ndarray:
@@ -29,8 +31,21 @@ def _falls(method: Method, x: np.ndarray, parameters: np.ndarray, steps: np.ndar
     return np.stack(columns, axis=1)
 
 
+def _scores(method: Method, solution: Solution, steps: np.ndarray) -> np.ndarray:
+    """Parameters by clusters. EQL's are those of its GLMs, whose effects keep their scale."""
+    if not method.approximates_h:
+        return cluster_scores(method, solution.at, steps)
+    x = method.h.factors.reported(solution.at.x[0], is_moderate=True)[None]
+    scores = glm_scores(method.centred(), x)
+    for each in reported_factors(solution.at.point.expansion):
+        own = each.factor.parameters - method.h.coordinates.n_random
+        scores[own] = each.slopes.T @ scores[own]
+    return scores
+
+
 def sandwich_covariance(method: Method, solution: Solution) -> np.ndarray:
     """Of beta and tau, in the engine's coordinates, with no small-sample factor."""
+    method, solution = generalised(method, solution)
     at, curvature, clusters = method.h.coordinates, solution.curvature, Clusters.of(method.h)
     counts, model_based = _multiplicities(method, clusters), parameter_covariance(method, solution)
     if counts.sum() <= len(model_based):
@@ -41,7 +56,7 @@ def sandwich_covariance(method: Method, solution: Solution) -> np.ndarray:
     if solution.failure or curvature is None or curvature.response is None:
         return model_based
     steps = 1e-3 * np.sqrt(np.where(np.diag(model_based) > 1e-20, np.diag(model_based), 1.0))
-    scores = cluster_scores(method, solution.at, steps)
+    scores = _scores(method, solution, steps)
     scores -= scores.sum(axis=1, keepdims=True) * counts / counts.sum()
 
     live = curvature.eigen[1][:, ~curvature.flat(solution.at)]
@@ -52,7 +67,7 @@ def sandwich_covariance(method: Method, solution: Solution) -> np.ndarray:
         falls = _falls(method, solution.at.x, eliminated, steps)
         bread[np.ix_(eliminated, eliminated)] = inverse = np.linalg.inv(falls[eliminated])
         adjoint[eliminated] = 0
-        if method.source is not method.h:  # EQL's scores are taken with beta held
+        if method.approximates_h:  # EQL's scores are taken with beta held
             adjoint[eliminated] = -(falls @ inverse).T @ adjoint
     bread += along @ np.linalg.solve(live.T @ curvature.matrix @ live, adjoint.T)
     pulls = bread @ scores

@@ -135,6 +135,9 @@ def _notes(fitted: Fitted) -> list[str]:
             f"The coefficients of {', '.join(partial)} are the atanh of partial correlations. The "
             "table of effects gives the correlations themselves."
         )
+    for name, width, rank in fitted.coefficients.ranks:
+        if rank < width > 1:
+            notes.append(f"The covariance of the {width} effects {name} has rank {rank}.")
     if on_boundary := fitted.coefficients.named("boundary"):
         notes.append(f"On the boundary: {on_boundary}. The fit equals that of the limiting model.")
     if not fitted.solution.failure and (lost := fitted.coefficients.named("undetermined")):

@@ -11,8 +11,8 @@ from hlik.criteria.method import Method
 from hlik.errors import NoMode
 from hlik.results.coefficients import Coefficients, coefficients
 from hlik.solvers.iwls import fixed_point
-from hlik.solvers.newton import Solution
 from hlik.solvers.start import checked_start
+from hlik.solvers.verdict import Solution
 from hlik.terms.model import match_name
 
 AGREEMENT = 0.01  # standard errors
@@ -24,9 +24,10 @@ class Verifier:
     """Works in the coefficients as the user sees them, in the order of `tidy`."""
 
     def __init__(self, method: Method, solution: Solution) -> None:
-        self._method, self._x = method, solution.at.x
+        self._x = method.h.factors.reported(solution.at.x[0], is_moderate=True)[None]
+        self._method = method.centred(self._x)
         self._table: Coefficients = coefficients(method, solution)
-        self._at = method.h.coordinates
+        self._at = self._method.h.coordinates
         self._unknowns = {u.name: u for u in self._at.unknowns if not u.is_random}
         self._component = self._table.estimate.index.get_level_values("component")
         self._free = (self._table.status == "").to_numpy()
@@ -102,6 +103,7 @@ class Verifier:
 
     def of_iwls(self, method: Method) -> pd.DataFrame:
         """`method`'s GLMs, run from scratch with no step of Newton's."""
+        method = method.centred(self._x)
         try:
             reached = fixed_point(method, checked_start(method)[1][None])
         except NoMode as reason:

@@ -92,7 +92,7 @@ def _mean_input(h: HLikelihood) -> int:
 
 class Problem:
     def __init__(self, model: Model, design: np.ndarray) -> None:
-        self.h, self._design = HLikelihood(model), design
+        self.h, self._design = HLikelihood(model).centred, design
         method = METHODS["laplace"](self.h, False)
         self._inner, self._origin = method.interlinked.inner, checked_start(method)[1][None]
 

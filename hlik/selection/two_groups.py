@@ -15,8 +15,9 @@ from scipy import special
 from hlik.criteria.methods import METHODS
 from hlik.derivatives.likelihood import HLikelihood
 from hlik.families.special import LOG_2PI, softplus
-from hlik.solvers.newton import Search, Solution
+from hlik.solvers.newton import Search
 from hlik.solvers.root import find_root
+from hlik.solvers.verdict import Solution
 from hlik.terms.model import Model
 from hlik.terms.term import Term
 from hlik.terms.unknown import dispersion

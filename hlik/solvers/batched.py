@@ -4,7 +4,7 @@ import numpy as np
 
 from hlik.criteria.method import Method
 from hlik.errors import NoMode
-from hlik.solvers.curvature import Curvature
+from hlik.solvers.step import Curvature
 
 _MAX_STEPS, _CONVERGED = 10, 1e-12
 _CLEARLY_CURVED = 0.05  # anything flatter may be on its way to a boundary

@@ -1,7 +1,7 @@
 """What a flat direction at the end of a search means.
 
-A variance of 0, a correlation of 1 and infinite degrees of freedom all lie at infinity on their
-link scale, where the criterion levels off. So does a search that has overshot a real maximum,
+Outside the factors, a variance of 0, a correlation of 1 and infinite degrees of freedom all lie at
+infinity on their link scale, where the criterion levels off. So does a search that has overshot a real maximum,
 and a parameter that the data say nothing about. Walking along the direction tells them apart,
 with no knowledge of what the parameter is.
 """
@@ -13,18 +13,14 @@ from scipy import linalg
 
 from hlik.criteria.method import Evaluation, Method
 from hlik.errors import NoMode
-from hlik.solvers.curvature import FLAT, Curvature, dispersion_units, moved
+from hlik.solvers.information import dispersion_units, moved
+from hlik.solvers.line_search import gain
+from hlik.solvers.step import FLAT, Curvature
 
 _STRIDE, _MAX_STRIDES = 2.0, 25
 _CLEAR_FALL = 1000  # times the level of flatness
 _DIP = 1.0  # in log-likelihood: a higher peak is sought beyond a fall this shallow
 _NOISE = 3e-5  # a correlation near 1 costs half the digits
-
-
-def gain(method: Method, before: Evaluation, after: Evaluation) -> float:
-    """The integral of the score along a step: the rise of the objective, if there is just one."""
-    step = (after.x - before.x)[0, method.searched]
-    return float((after.value - before.value)[0] - (before.drift + after.drift)[0] @ step / 2)
 
 
 @dataclass(frozen=True)
@@ -76,16 +72,19 @@ def _separated(method: Method, directions: np.ndarray) -> np.ndarray:
     moves = np.zeros((len(directions), method.h.coordinates.size))
     moves[:, method.searched] = directions / dispersion_units(method)
     inputs = [each for term in method.h.terms for each in term.inputs]
-    by_row = np.hstack([moves[:, each.columns] @ each.design for each in inputs])
+    of_factors = [moves[:, each.parameters] for each in method.h.factors]
+    by_row = np.hstack([moves[:, each.columns] @ each.design for each in inputs] + of_factors)
     pivots = linalg.qr(by_row, mode="r", pivoting=True)[1][: len(directions)]
     return np.linalg.solve(by_row[:, pivots], directions)
 
 
 def survey(method: Method, at: Evaluation, curvature: Curvature, start: np.ndarray) -> Survey:
+    if not curvature.flat(at).any():
+        return Survey(None, [], [])
     flat, level = (curvature.scale @ curvature.eigen[1][:, curvature.flat(at)]).T, curvature.level
     outward: list[np.ndarray] = []
     undetermined = []
-    directions = _separated(method, flat) if len(flat) else flat
+    directions = _separated(method, flat)
     for direction in directions[np.argsort(-np.abs(directions @ at.score[0]))]:
         scaled = np.linalg.solve(curvature.scale, direction)
         # On an exponential tail Newton's step points outward. Past that, go by where we began.

@@ -1,8 +1,9 @@
 """The whole search for one model and method."""
 
-from collections.abc import Iterator
-from contextlib import nullcontext, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
+from itertools import chain
 
 import jax
 import numpy as np
@@ -11,10 +12,12 @@ from hlik import cores
 from hlik.criteria.method import Method, Order
 from hlik.criteria.refinements.integral import quadrature_rules
 from hlik.criteria.refinements.second_order import SecondOrder
+from hlik.derivatives.likelihood import HLikelihood
 from hlik.device.method import on_device, prefers_device
 from hlik.errors import NoMode
 from hlik.solvers import refine
-from hlik.solvers.newton import Search, Solution
+from hlik.solvers.information import measure
+from hlik.solvers.newton import Search
 from hlik.solvers.root import find_root
 from hlik.solvers.start import (
     checked_start,
@@ -22,42 +25,21 @@ from hlik.solvers.start import (
     within_groups,
     without_dispersion_effects,
 )
-
-# In standard errors, and in a log-dispersion: so near that Newton need measure only once.
-_NEAR, _NEAR_CHANGE = 6e-3, 4e-5
+from hlik.solvers.verdict import Solution
 
 
-def _begins_with_iwls(method: Method, solver: str) -> bool:
-    """IWLS is measured to be faster in one stage, and in a large model only with GLM weights."""
-    is_one_stage = solver == "auto" and not method.outruns_iwls
-    return is_one_stage and (method.interlinked.has_glms or not method.h.is_large)
+def _starts(h: HLikelihood, improved: np.ndarray, plain: np.ndarray) -> Iterator[np.ndarray]:
+    """Likeliest first."""
+    yield without_dispersion_effects(h, within_groups(h, improved))
+    yield from (improved, plain, with_small_variances(h, improved))
 
 
-def _starts(
-    method: Method, improved: np.ndarray, plain: np.ndarray, solver: str
-) -> Iterator[tuple[np.ndarray, bool]]:
-    """Likeliest first, each with whether it is about at the root."""
-    h = method.h
-    if _begins_with_iwls(method, solver):
-        with suppress(NoMode):
-            tolerance, change = (_NEAR, _NEAR_CHANGE) if h.is_large else (0.03, np.inf)
-            sweep = method.interlinked.solve(improved[None], tolerance, 30, change=change)[0]
-            reached = sweep.x[0], sweep.size < _NEAR
-            del sweep
-            yield reached
-    if solver != "iwls":
-        yield without_dispersion_effects(h, within_groups(h, improved)), False
-    yield from [(improved, False), (plain, False), (with_small_variances(h, improved), False)]
-
-
-def _search(
-    method: Method, starts: Iterator[tuple[np.ndarray, bool]], origin: np.ndarray
-) -> Search:
+def _search(method: Method, starts: Iterable[np.ndarray], origin: np.ndarray) -> Search:
     """From the first start at which the effects have a mode."""
     reason = ""
-    for x, is_near in starts:
+    for x in starts:
         try:
-            return Search(method, method.at(x[None]), origin, is_near=is_near)
+            return Search(method, method.at(x[None]), origin)
         except NoMode as failure:
             reason = reason or str(failure)
     raise ValueError(
@@ -71,7 +53,7 @@ def _on_device(method: Method, solver: str) -> Solution:
     if solver == "iwls":
         raise ValueError("backend='jax' runs Newton's method. Use backend='numpy' for IWLS.")
     moved, (checked, improved) = on_device(method), checked_start(method)
-    starts = _starts(method, improved, checked.x[0], "newton")
+    starts = _starts(method.h, improved, checked.x[0])
     solution = find_root(_search(moved, starts, improved), "newton")
     note = f"The search ran on {jax.local_device_count()} {jax.default_backend()} device(s)."
     at = method.at(solution.at.x)
@@ -82,7 +64,7 @@ def estimate(
     method: Method, solver: str = "auto", backend: str = "numpy", near: np.ndarray | None = None
 ) -> tuple[Method, Solution]:
     """The solution, and the method as it was refined to reach it. `near` is a start to try."""
-    with cores.without_blas_threads() if method.h.shares_cores else nullcontext():
+    with cores.without_blas_threads():
         return _estimate(method, solver, backend, near)
 
 
@@ -90,15 +72,17 @@ def _estimate(
     method: Method, solver: str, backend: str, near: np.ndarray | None
 ) -> tuple[Method, Solution]:
     if backend == "jax" or (backend == "auto" and solver != "iwls" and prefers_device(method)):
+        method = method.centred()
         return method, _on_device(method, solver)
+    method = method.reduced
     if method.order is Order.QUADRATURE:
         quadrature_rules(method.h)  # any refusal comes before the work
     checked, improved = checked_start(method)
     term = SecondOrder(checked) if method.order is Order.SECOND else None
     plain = checked.x[0]
     del checked
-    first = improved if near is None else near
-    search = _search(method, _starts(method, first, plain, solver), improved)
+    given = [each for each in (near, improved if solver == "iwls" else None) if each is not None]
+    search = _search(method, chain(given, _starts(method.h, improved, plain)), improved)
     if method.order is Order.QUADRATURE:
         starts = [search.at, search.approach(tolerance=1e-2)][::-1]
         for x in (plain, improved):
@@ -106,11 +90,23 @@ def _estimate(
                 starts.append(method.at(x[None]))
         return refine.quadrature(method, starts, solver)
     solution = find_root(search, solver)
-    if not solution.is_maximum and _begins_with_iwls(method, solver):
-        # IWLS may have run into round-off on its way to a boundary.
-        search = _search(method, _starts(method, first, plain, "newton"), improved)
-        again = find_root(search, "newton")
-        solution = solution if again.failure else again
     if term is not None:
         return refine.second_order(method, term, solution, solver)
     return method, replace(solution, cautions=tuple(method.cautions(solution.at)))
+
+
+def generalised(method: Method, solution: Solution) -> tuple[Method, Solution]:
+    """The same solution in the parameters and rows of the general method, if it was reduced."""
+    if (general := method.general) is method:
+        return method, solution
+    at, curvature = general.at(solution.at.x), solution.curvature
+    if curvature is not None:
+        curvature = replace(measure(general, at, None, curvature.is_exact), level=curvature.level)
+    widened = 1.0 * (general.searched[:, None] == method.searched)
+    return general, replace(
+        solution,
+        at=at,
+        curvature=curvature,
+        outward=[widened @ each for each in solution.outward],
+        undetermined=[widened @ each for each in solution.undetermined],
+    )

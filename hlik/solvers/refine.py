@@ -10,9 +10,11 @@ from hlik.criteria.method import Evaluation, Method
 from hlik.criteria.refinements.integral import Integral, quadrature_rules
 from hlik.criteria.refinements.second_order import DOUBTFUL, SecondOrder
 from hlik.errors import NoMode
-from hlik.solvers.curvature import Curvature, measure
-from hlik.solvers.newton import Search, Solution
+from hlik.solvers.information import measure
+from hlik.solvers.newton import Search
 from hlik.solvers.root import find_root
+from hlik.solvers.step import Curvature
+from hlik.solvers.verdict import Solution
 
 _TO_QUADRATURE = "Use method='quadrature', or check_approximation() on a first-order fit."
 _SETTLED = 1e-4  # the move that more nodes cause, in standard errors and in the log-likelihood

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from hlik.errors import NoMode
-from hlik.solvers.curvature import ROUGHLY_FLAT
 from hlik.solvers.iwls import fixed_point
-from hlik.solvers.newton import CONVERGED, Search, Solution
+from hlik.solvers.newton import LARGE, Search
+from hlik.solvers.step import ROUGHLY_FLAT
+from hlik.solvers.verdict import Solution
 
 
 def _newton(search: Search) -> Solution:
@@ -17,7 +18,7 @@ def _newton(search: Search) -> Solution:
         return solution
     if np.abs(solution.curvature.eigen[0]).min(initial=1) > 100 * ROUGHLY_FLAT:
         return solution
-    rough = search.again(start, ROUGHLY_FLAT).solve()
+    rough = Search(search.method, search.method.at(start), search.origin, ROUGHLY_FLAT).solve()
     return solution if rough.failure or not rough.outward else rough
 
 
@@ -27,18 +28,19 @@ def find_root(search: Search, solver: str) -> Solution:
         return _newton(search)
     method = search.method
     try:
-        reached = fixed_point(method, search.at.x)
-        at = method.at(reached.x)
+        x = method.h.factors.reported(search.at.x[0], is_moderate=True)[None]
+        reached = fixed_point(method.centred(x), x)
+        at = method.at(method.h.factors.standardised(reached.x[0])[None])
     except NoMode as reason:
         note = f"IWLS broke down ({reason}), so Newton's method made the fit."
         return replace(_newton(search), notes=(note,))
-    solution = _newton(Search(method, at, search.origin, is_near=True))
+    solution = _newton(Search(method, at, search.origin))
     if solution.failure:  # IWLS may have run into round-off on its way to a boundary
         again = _newton(search)
         solution = solution if again.failure else again
     note = "The exact score confirms the fixed point of IWLS."
     curvature = solution.curvature
-    if solution.failure or curvature is None or curvature.step(at)[1] >= CONVERGED:
+    if solution.failure or curvature is None or curvature.decrement(at) >= LARGE.decrement:
         note = (
             f"IWLS stopped short of a root. Newton's method took {solution.iterations} steps more."
         )

@@ -64,7 +64,7 @@ def _to_fit(at: Expansion, coordinates: np.ndarray) -> np.ndarray:
 
 
 def best_guess(h: HLikelihood) -> np.ndarray:
-    """x at the starting values, with each unknown in turn at the best of its guesses."""
+    """The centred x at the starting values, with each unknown in turn at the best of its guesses."""
     x = h.coordinates.initial()
     choosing = [unknown for unknown in h.coordinates.unknowns if unknown.other_guesses]
     for unknown in choosing * 2:
@@ -83,12 +83,14 @@ def _ascend(
     start: Expansion, coordinates: np.ndarray, tolerance: float
 ) -> tuple[Expansion, np.ndarray | None]:
     """As near to the maximum as Newton gets, and if it got there, a step of one standard error."""
-    reached = start
+    reached, border = start, Border.joined(start.h, NONE, coordinates)
     try:
-        for reached, _, step, size in newton_steps(Border(start.h, NONE, coordinates), start):
+        for reached, _, step, size in newton_steps(border, start):
             if size < tolerance:
-                decrement = (reached.gradient[:, coordinates] * step).sum()
-                return reached, step[0] / np.sqrt(decrement) if decrement > 0 else None
+                move = np.zeros(start.x.shape[1])
+                move[border.coordinates] = step[0]
+                decrement = reached.gradient[0] @ move
+                return reached, move / np.sqrt(decrement) if decrement > 0 else None
     except NoMode:
         pass  # it is only a start
     return (reached if np.isfinite(reached.gradient).all() else start), None
@@ -99,14 +101,13 @@ def _listed(at: Expansion, move: np.ndarray) -> str:
     return ", ".join(f"{label!r} in {unknown.name!r}" for unknown, label, _ in runaway)
 
 
-def _refuse_separation(at: Expansion, coordinates: np.ndarray, direction: np.ndarray) -> None:
+def _refuse_separation(at: Expansion, direction: np.ndarray) -> None:
     """At a true maximum, ten standard errors along the last step cost about 50.
 
     They may also lead to another maximum, but only through a dip.
     """
     for length in (10, 1):
-        x = at.x.copy()
-        x[0, coordinates] += length * direction
+        x = at.x + length * direction
         if not at.h.expand(x).value[0] > at.value[0] - 1e-3:
             return
     listed = _listed(at, (x - at.x)[0])
@@ -152,8 +153,8 @@ def _with_baselines(at: Expansion, beta: np.ndarray) -> tuple[Expansion, np.ndar
 
 def without_effects(checked: Expansion) -> np.ndarray:
     """Fit the data terms with the effects left at their start, then guess the variances."""
-    coordinates = checked.h.coordinates
     at = checked.conditional()
+    coordinates = at.h.coordinates
     beta, tau = _to_fit(at, coordinates.beta), _to_fit(at, coordinates.tau)
     if len(coordinates.profiled):
         at, beta = _with_baselines(at, beta)
@@ -162,7 +163,7 @@ def without_effects(checked: Expansion) -> np.ndarray:
     if len(beta):
         at, direction = _ascend(at, beta, 1e-5)
         if direction is not None:
-            _refuse_separation(at, beta, direction)
+            _refuse_separation(at, direction)
     x = at.x[0].copy()
     for unknown in coordinates.unknowns:
         if unknown.suggest is not None:
@@ -181,7 +182,9 @@ def within_groups(h: HLikelihood, x: np.ndarray) -> np.ndarray:
         point = profile.at(x[None])
         for _ in range(10):
             x, given = point.expansion.x[0], point.expansion.conditional()
-            refitted = profile.at(_ascend(given, _to_fit(given, at.tau), 0.3)[0].x)
+            own, ahead = _to_fit(given, at.tau), point.x.copy()
+            ahead[:, own] = _ascend(given, own, 0.3)[0].x[:, own]
+            refitted = profile.at(ahead)
             rise = (refitted.value - point.value)[0]
             if rise < h.n_rows / 20:
                 return refitted.expansion.x[0] if rise > 0 else x
@@ -216,8 +219,9 @@ def checked_start(method: Method) -> tuple[Expansion, np.ndarray]:
     """h at the plain guesses, once its derivatives are sound there, and the fit without effects."""
     h = method.h
     differentiated = np.arange(h.coordinates.n_random)
-    if method.restricts or len(method.eliminated_beta) + len(method.eliminated_gamma):
+    if method.restricts or method.integrates_beta or len(method.eliminated_gamma):
         differentiated = np.concatenate([differentiated, h.coordinates.beta])
     compile_kernels(h, differentiated)
-    checked = check_start(h, best_guess(h), differentiated)
-    return checked, without_effects(checked)
+    _ = method.has_curvature
+    checked = check_start(h, h.factors.standardised(best_guess(h)), differentiated)
+    return checked, h.factors.standardised(without_effects(checked))

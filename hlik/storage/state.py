@@ -13,8 +13,8 @@ from hlik.derivatives.likelihood import HLikelihood
 from hlik.errors import NoMode
 from hlik.limits import spend
 from hlik.results.fitted import Fitted
-from hlik.solvers.curvature import Curvature
-from hlik.solvers.newton import Solution
+from hlik.solvers.step import Curvature
+from hlik.solvers.verdict import Solution
 from hlik.terms.model import Model
 
 _AS_THEY_ARE = ("iterations", "failure", "advice", "notes", "cautions")
@@ -39,6 +39,8 @@ def state_of(fitted: Fitted) -> dict[str, Any]:
         "values": fitted.values,
         "held": {u.name: np.flatnonzero(~at.free[u]) for u in at.roots},
         "origin": {u.name: origin[u.name] for u in at.roots},
+        "factors": [each.matrix(fitted.x) for each in at.factors],
+        "is_reduced": method.general is not method,
         "is_refined": method.refinement is not None,
         "nodes": rule.size if isinstance(rule, GaussHermite) else None,
         "loglik": fitted.loglik("marginal"),
@@ -70,6 +72,17 @@ def _holding(model: Model, state: dict[str, Any]) -> Model:
     return model
 
 
+def _point(h: HLikelihood, state: dict[str, Any]) -> np.ndarray:
+    """The factors are read whole, since the reported scale stops short of a boundary."""
+    x = h.coordinates.centred.point(state["values"])
+    for factor, L in zip(h.factors, state.get("factors", ()), strict=True):
+        x[factor.parameters] = (np.reshape(L, (factor.width,) * 2) * factor.sizes[:, None])[
+            factor.entries
+        ]
+        h.factors.place(x, factor, factor.of(x))
+    return x
+
+
 def _refined(method: Method, x: np.ndarray, state: dict[str, Any]) -> Method:
     if not state["is_refined"]:
         return method
@@ -97,8 +110,10 @@ def _curvature(method: Method, saved: dict[str, Any] | None) -> Curvature | None
 def restored(model: Model, state: dict[str, Any]) -> Fitted:
     """Nothing is searched for again. The likelihood shows whether the model is the same."""
     h = HLikelihood(_holding(model, state))
-    x, reml = h.coordinates.point(state["values"])[None], bool(state["reml"])
+    h = h if state.get("factors") else h.centred
+    x, reml = _point(h, state)[None], bool(state["reml"])
     method = _refined(METHODS[state["method"]](h, reml), x, state)
+    method = method.reduced if state.get("is_reduced") else method
     searched, loglik = _bases(method)[1], np.nan
     try:
         solution = Solution(

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import eigsh
 from hlik.families.links import bounded
 from hlik.families.special import LOG_2PI, sigmoid
 from hlik.limits import spend
-from hlik.linalg.factor import NotPositiveDefinite
+from hlik.linalg.factor import NotPositiveDefinite, SparseFactor
 from hlik.structures.matrices import read_graph
 from hlik.structures.normal import Pencil, sum_of_squares
 from hlik.structures.site import Site, structure
@@ -83,21 +83,24 @@ def _by_factoring(W: Any, low: float, high: float) -> Callable[[Array], Array]:
     """The same from a sparse factor, with its slope from the selected inverse."""
     pencil = Pencil(sparse.eye_array(W.shape[0]), -W)
 
-    @lru_cache(maxsize=8)
-    def value_and_slope(z: float) -> tuple[float, float]:
-        try:
-            factor = pencil.factor(low + (high - low) * special.expit(z))
-        except NotPositiveDefinite:
-            return np.nan, np.nan
+    @lru_cache(maxsize=2)
+    def factored(z: float) -> SparseFactor:
+        return pencil.factor(low + (high - low) * special.expit(z))
+
+    @lru_cache(maxsize=16)
+    def at(order: int, z: float) -> float:
         rate = (high - low) * special.expit(z) * special.expit(-z)
-        return factor.log_determinant[0] / 2, pencil.slope(factor) * rate / 2
+        try:
+            if order == 0:
+                return factored(z).log_determinant[0] / 2
+            if order == 1:
+                return pencil.slope(factored(z)) * rate / 2
+            return pencil.curvature(factored(z)) * rate**2 / 2 - at(1, z) * np.tanh(z / 2)
+        except NotPositiveDefinite:
+            return np.nan
 
     def on_host(order: int, bits: Any) -> np.ndarray:
-        z = np.asarray(bits).view(np.float64).item()
-        found = value_and_slope(z)[min(order, 1)]
-        if order == 2:  # only a scale for steps
-            found = (value_and_slope(z + 1e-5)[1] - found) / 1e-5
-        return np.array([found]).view(np.uint32)
+        return np.array([at(order, np.asarray(bits).view(np.float64).item())]).view(np.uint32)
 
     def derivative(order: int) -> Callable[[Array], Array]:
         # A callback may run on a thread that is in float32, so the numbers travel as bits.

@@ -42,7 +42,7 @@ def quadratic_form(
 
 
 class Pencil:
-    """log det(A + t B) and its slope, for sparse symmetric matrices."""
+    """log det(A + t B) and its first two derivatives, for sparse symmetric matrices."""
 
     def __init__(self, first: Any, second: Any = None) -> None:
         parts = [
@@ -63,5 +63,11 @@ class Pencil:
         return algebra.factor(self._plan, algebra.plan_arrays(self._plan), values)[1]
 
     def slope(self, factor: SparseFactor) -> float:
-        products = factor.selected_inverse[0] * self._values[1]
+        return self._trace(factor.selected_inverse)
+
+    def curvature(self, factor: SparseFactor) -> float:
+        return self._trace(factor.inverse_change(self._values[1:].copy()))
+
+    def _trace(self, symmetric: np.ndarray) -> float:
+        products = symmetric[0] * self._values[1]
         return float(2 * products.sum() - products[self._plan.diagonal].sum())

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
-from hlik.derivatives.coordinates import MAX_DENSE_ENTRIES
+from hlik.derivatives.inputs import MAX_DENSE_ENTRIES
 from hlik.errors import OverLimit
 from hlik.families.links import Link, as_link
 from hlik.limits import spend

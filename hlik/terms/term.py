@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +11,20 @@ import pandas as pd
 from hlik.terms.expression import Expression
 from hlik.terms.law import Law
 from hlik.terms.unknown import Unknown
+
+
+@dataclass(frozen=True)
+class SharedCovariance:
+    """Says that a term is the normal density of k effects, with one covariance for all levels.
+
+    effects: each one's unknown, and its elements in that.
+    parameters: the k log-variances, and then the atanh of the partial correlations.
+    sizes: the root mean square of each one's column in the data.
+    """
+
+    effects: tuple[tuple[Unknown, slice], ...]
+    parameters: tuple[Unknown, ...]
+    sizes: tuple[float, ...]
 
 
 class Term:
@@ -42,6 +57,7 @@ class Term:
         self.weights: np.ndarray | None = None
         self.n_observations: int | None = None  # of a whole term, if its data do not say
         self.covariance: Callable[..., Any] | None = None  # of a whole term that is a normal law
+        self.shared: SharedCovariance | None = None
         self.measure = 0.0  # this times the function is the log of the measure of its unknowns
         self.law: Law | None = None  # if equations built it
 

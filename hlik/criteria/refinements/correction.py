@@ -1,11 +1,12 @@
 """What every refinement of the first-order criteria offers."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from hlik.criteria.profile import Point
+from hlik.derivatives.likelihood import HLikelihood
 
 
 @dataclass(frozen=True)
@@ -28,3 +29,6 @@ class Correction:
 
 class Refinement(Protocol):
     def at(self, point: Point) -> Correction: ...
+
+    def on(self, h: HLikelihood, x: Any) -> "Refinement":
+        """The same for another form of h, near its point x."""

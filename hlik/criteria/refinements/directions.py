@@ -54,8 +54,8 @@ class Directions:
     def __init__(self, expansion: Expansion, information: Information) -> None:
         self._parts: list[_Part] = []
         blocks = [sparse.csr_array((0, len(information.effects)))]
-        for t, (local, maps) in enumerate(zip(expansion.terms, information.maps, strict=True)):
-            active = tuple(a for a, each in enumerate(maps) if each is not None)
+        for t, (local, view) in enumerate(zip(expansion.terms, information.views, strict=True)):
+            active = tuple(view.active)
             if not (active and isinstance(local, RowExpansion)):
                 continue
             with explained(local.term.source.name, "differentiated five times"):
@@ -67,7 +67,7 @@ class Directions:
             points, scale = _lattice(len(active))[0], np.sqrt(np.where(sizes > 0, sizes, 1))
             self._parts.append(_Part(t, active, points / scale))
             for direction in points * scale:
-                pieces = [size * maps[a] for size, a in zip(direction, active, strict=True)]
+                pieces = [size * view.maps[a] for size, a in zip(direction, active, strict=True)]
                 blocks.append(sum(pieces[1:], pieces[0]))
         self.matrix, *self._merges = _merged(sparse.vstack(blocks, format="csr"))
 

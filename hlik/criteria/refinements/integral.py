@@ -88,10 +88,11 @@ class _WeightedMean:
     """Each cluster's sum of weights, and its rows' scores averaged by them."""
 
     def __init__(self, clusters: Clusters, centre: Expansion) -> None:
-        self._clusters = clusters
+        self._clusters, self._h = clusters, centre.h
         self._shift = np.full(clusters.count, -700.0)
         self._total, self._squares = np.zeros((2, clusters.count))
         self._scores = [[np.zeros(each.shape) for each in local.scores] for local in centre.terms]
+        self._by_level = [np.zeros((*e.effects.shape, e.width)) for e in centre.h.factors]
 
     def add(self, log_weights: np.ndarray, expansion: Expansion) -> None:
         log_weights = np.where(np.isnan(log_weights), -np.inf, log_weights)  # off the support
@@ -107,6 +108,12 @@ class _WeightedMean:
             for total, scores in zip(sums, local.scores, strict=True):
                 total *= kept[rows]
                 total += np.where(by_row > 0, by_row * scores, 0).sum(axis=0)
+        for total, factor in zip(self._by_level, self._h.factors, strict=True):
+            levels = self._clusters.of_effect[factor.effects[:, :1]]
+            own = weights[:, levels]
+            slopes = np.where(own > 0, own * factor.of(expansion.natural_gradient), 0)
+            total *= kept[levels, None]
+            total += np.einsum("nli,nlj->lij", slopes, factor.of(expansion.x))
 
     @property
     def log_total(self) -> np.ndarray:
@@ -118,9 +125,13 @@ class _WeightedMean:
         return float((self._squares / self._total**2).max())
 
     @property
-    def scores(self) -> RowScores:
-        parts = zip(self._scores, self._clusters.of_rows, strict=True)
-        return [[each / self._total[rows] for each in sums] for sums, rows in parts]
+    def gradient(self) -> np.ndarray:
+        """In the parameters."""
+        parts, factors = zip(self._scores, self._clusters.of_rows, strict=True), self._h.factors
+        scores: RowScores = [[each / self._total[rows] for each in sums] for sums, rows in parts]
+        totals = [self._total[self._clusters.of_effect[e.effects[:, :1]], None] for e in factors]
+        slopes = [(a / b).sum(axis=0)[None] for a, b in zip(self._by_level, totals, strict=True)]
+        return factors.add_slopes(self._h.pull(scores, 1), slopes)
 
 
 class Integral:
@@ -130,6 +141,9 @@ class Integral:
         self.rule = rule
         self._h = h
         self._clusters = Clusters.of(h)
+
+    def on(self, h: HLikelihood, x: Any) -> "Integral":
+        return Integral(h, self.rule)
 
     def at(self, point: Point) -> Correction:
         if not self._h.coordinates.n_random:
@@ -145,7 +159,7 @@ class Integral:
         else:
             assert isinstance(point, LaplacePoint)
             self._add_first_stage(mean, point, np.zeros((1, 1)), outer=None)
-        gradient = point.expansion.pull(mean.scores) - point.gradient
+        gradient = mean.gradient - point.gradient
         return Correction(mean.log_total[None], gradient, mean.largest_share)
 
     def _moved(self, point: Point, effects: np.ndarray, outer: int | None) -> Nodes:
@@ -162,8 +176,8 @@ class Integral:
     def _add_first_stage(
         self, mean: _WeightedMean, point: LaplacePoint, above: np.ndarray, outer: int | None
     ) -> None:
-        above = above - self._clusters.total([local.values for local in point.expansion.terms])
+        above = above - self._clusters.values(point.expansion)
         for x, log_weights in self._moved(point, point.border.information.effects, outer):
             expansion = self._h.expand(x)
-            log_weights += self._clusters.total([local.values for local in expansion.terms])
+            log_weights += self._clusters.values(expansion)
             mean.add(log_weights + np.repeat(above, len(x) // len(above), axis=0), expansion)

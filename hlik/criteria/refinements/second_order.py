@@ -1,5 +1,7 @@
 """S2 = s_v(h) + s_b(p_v(h))."""
 
+from typing import Any
+
 import numpy as np
 
 from hlik.criteria.clusters import Clusters
@@ -10,7 +12,7 @@ from hlik.criteria.refinements.lines import MAX_LINKED_IN_STAGE_2, second_stage_
 from hlik.criteria.refinements.measure import measure_term
 from hlik.criteria.refinements.tensors import TensorSum
 from hlik.criteria.staged import Staged, StagedPoint
-from hlik.derivatives.likelihood import Expansion
+from hlik.derivatives.likelihood import Expansion, HLikelihood
 from hlik.errors import NoMode, OverLimit
 from hlik.linalg.factor import NotPositiveDefinite
 from hlik.linalg.information import Information
@@ -36,6 +38,9 @@ class SecondOrder:
                     f"second-order term is limited to {MAX_LINKED_IN_STAGE_2}. Use "
                     "method='HL(1,1)'."
                 )
+
+    def on(self, h: HLikelihood, x: Any) -> "SecondOrder":
+        return SecondOrder(h.expand(x))
 
     @staticmethod
     def _without(profiled: np.ndarray, by_effect: np.ndarray, value: float) -> np.ndarray:

@@ -19,6 +19,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from hlik.criteria.refinements.directions import Directions
+from hlik.derivatives.factors import Matrices
 from hlik.derivatives.likelihood import Expansion, RowScores, add_scores
 from hlik.derivatives.tracing import explained
 from hlik.derivatives.whole_term import WholeTerm
@@ -27,6 +28,7 @@ from hlik.limits import spend
 from hlik.linalg.factor import DenseFactor
 from hlik.linalg.information import Information
 from hlik.linalg.plan import padded_width
+from hlik.linalg.traces import SparseTrace
 
 MAX_LINKED_EFFECTS, MAX_LINKED_DIRECTIONS, MAX_WITH_WHOLE_TERM = 6000, 20_000, 64
 _ENTRIES_AT_ONCE = 250_000
@@ -41,6 +43,14 @@ class _Stack:
     matrix: Any  # those directions by those effects
     places: tuple[np.ndarray, ...]  # of the stored entries in a (sets, k, k) array
     positions: np.ndarray  # and in the plan
+    levels: list[tuple[np.ndarray, ...]]  # for each factor, the places of its levels' blocks
+
+    def times(self, L: Matrices, matrices: np.ndarray) -> np.ndarray:
+        """Each set's matrix, multiplied on the left by the factors."""
+        product = matrices.copy() if L else matrices
+        for own, (sets, rows, _) in zip(L, self.levels, strict=True):
+            product[sets[..., 0], rows[..., 0]] = own @ matrices[sets[..., 0], rows[..., 0]]
+        return product
 
     def sums(self, S: np.ndarray, w3: np.ndarray, w4: np.ndarray) -> tuple[np.ndarray, ...]:
         """Each set's s, and its derivatives in S, w3 and w4."""
@@ -120,7 +130,9 @@ class TensorSum:
             own = rank[i] >= 0
             places = (rank[i[own]] // k, rank[i[own]] % k, rank[j[own]] % k)
             matrix = A[directions.ravel()][:, effects.ravel()]
-            self._stacks.append(_Stack(effects, directions, matrix, places, positions[own]))
+            ranks = [rank[e.effects][rank[e.effects[:, 0]] >= 0] for e in information.factors]
+            levels = [(e[..., None] // k, e[..., None] % k, e[:, None] % k) for e in ranks]
+            self._stacks.append(_Stack(effects, directions, matrix, places, positions[own], levels))
 
     def _is_curved(self, term: Any) -> bool:
         if not isinstance(term, WholeTerm) or not (
@@ -156,26 +168,29 @@ class TensorSum:
         weights = np.pad(self._directions.weights(expansion), ((0, 0), (0, 1)))
         by_weight, by_information = np.zeros(weights.shape), np.zeros(len(stored))
         scores: RowScores = [None] * len(expansion.terms)
+        L, by_factor = expansion.L, [0 * each for each in expansion.L]
         for stack in self._stacks:
             sets, rows, columns = stack.places
             D = np.zeros((*stack.effects.shape, stack.effects.shape[1]))
             D[sets, rows, columns] = D[sets, columns, rows] = stored[stack.positions]
-            arguments = (
-                np.linalg.inv(D) if len(plan.pinned) else DenseFactor(D).inverse,
-                *weights[:, stack.directions],
-            )
+            S = np.linalg.inv(D) if len(plan.pinned) else DenseFactor(D).inverse
+            LS = stack.times(L, S)
+            arguments = (stack.times(L, LS.mT), *weights[:, stack.directions])
             if self._whole:
                 values, by_S, *slopes = self._with_whole_terms(expansion, stack, arguments, scores)
             else:
                 values, by_S, *slopes = stack.sums(*arguments)
             by_effect[stack.effects] = values[:, None] / stack.effects.shape[1]
             by_weight[:, stack.directions] = slopes
-            by_information[stack.positions] = -(arguments[0] @ by_S @ arguments[0])[stack.places]
+            by_L = by_S @ LS
+            by_information[stack.positions] = -(LS.mT @ by_L)[stack.places]
+            for total, places in zip(by_factor, stack.levels, strict=True):
+                total += 2 * by_L[places].sum(axis=0)
         scores = add_scores(scores, self._directions.pull(expansion, by_weight[:, :-1]))
-        leverages = self.information.leverages(by_information[None])
+        through_D = SparseTrace(self.information, expansion, by_information[None]).slopes
         by_effect[plan.pinned] += by_effect[plan.n_effects :]
-        scores = add_scores(scores, expansion.trace_gradient(leverages))
-        return by_effect[: plan.n_effects], expansion.pull(scores)
+        gradient = expansion.pull(scores) + through_D.gradient(expansion)
+        return by_effect[: plan.n_effects], expansion.h.factors.add_slopes(gradient, by_factor)
 
     def _with_whole_terms(
         self, expansion: Expansion, stack: _Stack, arguments: Any, scores: RowScores

@@ -1,12 +1,16 @@
 """Columns that are combinations of earlier ones, and what can be estimated without them."""
 
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
+from scipy import linalg, sparse
 
-from hlik.derivatives.coordinates import ALIAS_TOLERANCE, triangular_factor
+from hlik.derivatives import designs
+from hlik.derivatives.designs import ALIAS_TOLERANCE, triangular_factor
+from hlik.derivatives.inputs import dense
 from hlik.limits import spend
 
 
@@ -25,6 +29,29 @@ def _eliminate(root: np.ndarray) -> list[int]:
     return kept
 
 
+def _from_cross_products(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """A sparse design's kept and dropped columns, and the weights; None if its rows deny them."""
+    gram, lengths = designs.unit_cross_products(matrix)
+    gram = gram.toarray()
+    lower, failed = linalg.lapack.dpotrf(gram + 1e-12 * np.eye(len(gram)), lower=True)
+    if failed:
+        return None
+    is_kept = np.diag(lower) ** 2 > designs.CLEAR_PIVOT
+    kept, dropped = np.flatnonzero(is_kept), np.flatnonzero(~is_kept)
+    spend(matrix.shape[0] * len(dropped), "its aliased columns")
+    factor, own = linalg.cho_factor(gram[np.ix_(kept, kept)]), matrix[:, kept] / lengths[kept]
+    columns, weights = (
+        dense(matrix[:, dropped], "the aliased columns"),
+        np.zeros((len(kept), len(dropped))),
+    )
+    for _ in range(3):  # each pass mends the round-off of the last
+        weights += linalg.cho_solve(factor, own.T @ (columns - own @ weights))
+    if (np.linalg.norm(columns - own @ weights, axis=0) > ALIAS_TOLERANCE * lengths[dropped]).any():
+        return None
+    is_real = np.abs(weights) > ALIAS_TOLERANCE * lengths[dropped]
+    return kept, dropped, weights * is_real / lengths[kept, None]
+
+
 @dataclass(frozen=True)
 class Dependence:
     """matrix[:, dropped] = matrix[:, kept] @ weights, to within `slack` in any row."""
@@ -35,8 +62,15 @@ class Dependence:
     slack: np.ndarray
 
     @classmethod
-    def of(cls, matrix: np.ndarray) -> "Dependence":
+    def of(cls, matrix: Any) -> "Dependence":
         every = np.arange(matrix.shape[1])
+        if sparse.issparse(matrix):
+            if designs.is_clearly_independent(matrix):
+                return cls(every, every[:0], np.zeros((len(every), 0)), np.zeros(0))
+            if found := _from_cross_products(matrix):
+                return cls._with_slack(matrix, *found)
+            spend(math.prod(matrix.shape), "a design")
+            matrix = dense(matrix, "the mean")
         live = every if matrix[0].all() else np.flatnonzero(matrix.any(axis=0))
         spend(4 * len(live) ** 2, "its columns")
         root = triangular_factor(matrix if len(live) == len(every) else matrix[:, live])
@@ -48,16 +82,22 @@ class Dependence:
             norms = np.linalg.norm(root, axis=0)
             is_real = np.abs(solved) * norms[own, None] > ALIAS_TOLERANCE * np.delete(norms, own)
             weights[:, np.isin(dropped, live)] = solved * is_real
-        columns = matrix[:, dropped]
+        return cls._with_slack(matrix, live[own], dropped, weights)
+
+    @classmethod
+    def _with_slack(
+        cls, matrix: Any, kept: np.ndarray, dropped: np.ndarray, weights: np.ndarray
+    ) -> "Dependence":
+        columns = dense(matrix[:, dropped], "the aliased columns")
         # The first part forgives a new row that has passed through float32 or been typed in.
         slack = 1e-6 * columns.std(axis=0)
-        slack += ALIAS_TOLERANCE * (1 + len(own)) * np.linalg.norm(columns, axis=0)
-        return cls(live[own], dropped, weights, slack)
+        slack += ALIAS_TOLERANCE * (1 + len(kept)) * np.linalg.norm(columns, axis=0)
+        return cls(kept, dropped, weights, slack)
 
-    def broken(self, matrix: np.ndarray) -> np.ndarray:
+    def broken(self, matrix: Any) -> np.ndarray:
         """Rows by dropped columns: where the row is outside the span of the fit's rows."""
-        kept, dropped = matrix[:, self.kept], matrix[:, self.dropped]
-        round_off = 1e-10 * (np.abs(kept) @ np.abs(self.weights))
+        kept, dropped = matrix[:, self.kept], dense(matrix[:, self.dropped], "the aliased columns")
+        round_off = 1e-10 * (abs(kept) @ np.abs(self.weights))
         return np.abs(dropped - kept @ self.weights) > self.slack + round_off
 
     def table(self, labels: pd.Index, terms: np.ndarray) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """One variable of a design as columns of numbers: a factor by its contrasts."""
 
+import re
 from collections.abc import Mapping
 from itertools import compress
 from typing import Any
@@ -10,6 +11,7 @@ from formulaic import ModelSpec
 from formulaic.materializers.types import FactorValues
 from formulaic.transforms import C
 from formulaic.utils.cast import as_columns
+from scipy import sparse
 
 from hlik.formula.columns.algebra import Symbol
 from hlik.formula.columns.arithmetic import bare, is_number, kind_of, shape_of
@@ -19,6 +21,9 @@ from hlik.labels import plain, positions
 from hlik.limits import spend
 
 _AS_ARRAYS = ModelSpec(formula=[], output="numpy")
+_AS_SPARSE = ModelSpec(formula=[], output="sparse")
+
+_OTHER_CONTRASTS = re.compile(r"poly|helmert|diff|custom|[\[{]", re.IGNORECASE)  # with few zeros
 
 
 def _metadata(value: Any) -> Any:
@@ -43,6 +48,7 @@ class Coding:
     def __init__(self, symbol: Symbol, table: Table, value: Any) -> None:
         self.label, self.variable = symbol.label, table.variable(symbol.code, symbol.is_name)
         self._levels: pd.Index | None = None
+        self._is_treatment = symbol.is_name or not _OTHER_CONTRASTS.search(symbol.code)
         self._states: dict[bool, dict] = {True: {}, False: {}}
         if _is_factor(value, symbol.label in table.columns):
             with explained(self.label):
@@ -55,7 +61,7 @@ class Coding:
         else:
             self.width = len(value) if isinstance(value, Mapping) else (*shape_of(value), 1, 1)[1]
 
-    def _as_factor(self, value: Any, table: Table) -> pd.Series:
+    def _as_factor(self, value: Any, table: Table, is_sparse: bool = False) -> pd.Series:
         assert self._levels is not None
         labels = pd.Series(bare(value), name=self.label)
         codes = positions(self._levels, labels)
@@ -65,7 +71,10 @@ class Coding:
                 f"{self.label} is {plain(labels.iloc[row])!r} in row {table.row(row)}, which is "
                 f"not among the levels of the fit: {listed}{', ...' * (self.width > 10)}."
             )
-        spend(self.width * (self.width + len(codes)), f"the levels of {self.label}")
+        spend(
+            self.width**2 + (1 if is_sparse else self.width) * len(codes),
+            f"the levels of {self.label}",
+        )
         return pd.Series(pd.Categorical.from_codes(codes, self._levels))
 
     def _require_numbers(self, part: Any, table: Table) -> np.ndarray:
@@ -83,6 +92,25 @@ class Coding:
         if part.ndim and len(part) != len(table):
             raise ValueError(f"{self.label!r} has {len(part):,} values for {len(table):,} rows.")
         return part if part.ndim else np.broadcast_to(part, len(table))
+
+    @property
+    def entries(self) -> int:
+        """About how many of its columns are not zero in a row."""
+        is_plain = self._levels is not None and self._is_treatment
+        return 1 if is_plain else self.width
+
+    def sparse_columns(self, value: Any, table: Table, reduced: bool) -> tuple[list[str], Any]:
+        if self.entries == self.width or table.scope.as_version_1:
+            names, matrix = self.columns(value, table, reduced)
+            return names, sparse.csr_array(matrix, dtype=float)
+        value = self._as_factor(value, table, is_sparse=True)
+        with explained(self.label):
+            value = self._metadata.encoder(value, reduced, [], self._states[reduced], _AS_SPARSE)
+        metadata = _metadata(value)
+        names = [
+            metadata.get_format().format(name=self.label, field=e) for e in metadata.column_names
+        ]
+        return names, sparse.csr_array(bare(value), dtype=float)
 
     def columns(self, value: Any, table: Table, reduced: bool) -> tuple[list[str], np.ndarray]:
         """Their names, and the rows by columns."""

@@ -3,13 +3,17 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse.linalg import lsqr
 
-from hlik.derivatives.coordinates import MAX_DENSE_ENTRIES
+from hlik.derivatives.designs import SPARSE_FROM, SPARSE_SHARE
+from hlik.derivatives.inputs import MAX_DENSE_ENTRIES
 from hlik.errors import OverLimit
 from hlik.formula.columns.algebra import Product, Symbol, terms_of
 from hlik.formula.columns.aliases import Dependence
@@ -21,6 +25,8 @@ from hlik.terms.expression import zeros
 
 MAX_COLUMNS = 10_000
 _BYTES_FOR_AN_ENTRY = 24  # a fit holds at least three copies of its design
+
+Values = dict[Symbol, tuple[Coding, Any]]
 
 
 def formula_names(text: str, columns: pd.Index) -> list[str]:
@@ -43,15 +49,16 @@ class Offset:
 class Design:
     """at: the same columns for another table, of which it reads `variables`.
 
+    matrix: sparse, if it was allowed to be and has many columns with few entries.
     terms: that of each column.
     aliases: each dropped column, by term and label, as a combination of those that were kept.
     """
 
-    matrix: np.ndarray
+    matrix: Any
     labels: pd.Index
     terms: tuple[str, ...]
     variables: list[str]
-    at: Callable[[Table], np.ndarray]
+    at: Callable[[Table], Any]
     aliases: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
@@ -61,9 +68,15 @@ class Design:
     @property
     def levels(self) -> np.ndarray:
         """Marks the intercept, or the columns that add up to one, as in `0 + g`."""
+        if "Intercept" in self.labels:
+            return np.asarray(self.labels == "Intercept")
         parts = self.constant_coefficients(1.0)
-        is_constant = "Intercept" in self.labels or np.allclose(self.matrix @ parts, 1)
-        return (np.abs(parts) * np.abs(self.matrix).max(axis=0) > 1e-6) & is_constant
+        sizes = np.sqrt((self.matrix**2).sum(axis=0) / self.matrix.shape[0])
+        return (np.abs(parts) * sizes > 1e-6) & np.allclose(self.matrix @ parts, 1)
+
+    @property
+    def _load(self) -> int:
+        return 1 if sparse.issparse(self.matrix) else len(self.matrix)
 
     def _independent(self) -> "Design":
         """Without each column that is a combination of earlier ones.
@@ -98,22 +111,22 @@ class Design:
     def _beside(self, more: "Design") -> "Design":
         first, second = self.at, more.at
         return Design(
-            np.hstack([self.matrix, more.matrix]),
+            _side_by_side(self.matrix, more.matrix),
             self.labels.append(more.labels),
             self.terms + more.terms,
             self.variables + more.variables,
-            lambda table: np.hstack([first(table), second(table)]),
+            lambda table: _side_by_side(first(table), second(table)),
         )._independent()
 
     def completed_by(self, more: "Design") -> "Design":
         """With those of the other's columns that it does not span."""
-        if len(self.labels) + len(more.labels) > (limit := most_columns(len(self.matrix))):
+        if len(self.labels) + len(more.labels) > (limit := most_columns(self._load)):
             raise too_wide(more.terms[-1], len(self.labels) + len(more.labels), limit)
         return replace(self._beside(more), aliases=self.aliases)
 
     def without_level(self) -> "Design":
         """Without what a constant in another term would alias."""
-        whole = _constant(len(self.matrix))._beside(self)
+        whole = _constant(self.matrix.shape[0])._beside(self)
         parts = whole.matrix[:, 1:], whole.labels[1:], whole.terms[1:]
         tables = [each[~each.index.duplicated()] for each in (self.aliases, whole.aliases)]
         aliases = pd.concat([each.reindex(parts[1], fill_value=0.0) for each in tables], axis=1)
@@ -123,7 +136,17 @@ class Design:
         """The coefficients whose predictor comes nearest to one level in every row."""
         if "Intercept" in self.labels:
             return np.where(self.labels == "Intercept", level, 0.0)
-        return level * np.linalg.lstsq(self.matrix, np.ones(len(self.matrix)))[0]
+        ones = np.ones(self.matrix.shape[0])
+        if not sparse.issparse(self.matrix):
+            return level * np.linalg.lstsq(self.matrix, ones)[0]
+        scale = (self.matrix**2).sum(axis=0) ** -0.5
+        return level * scale * lsqr(self.matrix * scale, ones, atol=1e-12, btol=1e-12)[0]
+
+
+def _side_by_side(first: Any, second: Any) -> Any:
+    if sparse.issparse(first) or sparse.issparse(second):
+        return sparse.hstack([sparse.csr_array(first), sparse.csr_array(second)], format="csr")
+    return np.hstack([first, second])
 
 
 def _ones(table: Table) -> np.ndarray:
@@ -147,74 +170,125 @@ def too_wide(term: str, columns: int, limit: float) -> OverLimit:
     )
 
 
-def _learn(
-    symbols: Iterable[Symbol], table: Table, limit: float
-) -> dict[Symbol, tuple[Coding, Any]]:
-    """Each variable is evaluated only while there is room for those before it."""
-    found, total = {}, 0
+def _learn(symbols: Iterable[Symbol], table: Table, limit: float, levels: float) -> Values:
+    """Each variable is evaluated only while there is room for those before it.
+
+    limit, levels: the most columns of numbers, and the most in all.
+    """
+    found, total, numbers = {}, 0, 0
     for symbol in symbols:
         value = table.value(table.variable(symbol.code, symbol.is_name), limit + 1)
         found[symbol] = (coding := Coding(symbol, table, value)), value
         # Variables that stand only in a product share its columns.
         total += max(coding.width - coding.has_level - 1, 0)
-        if total > limit:
+        numbers += max(coding.entries - coding.has_level - 1, 0)
+        if total > levels or numbers > limit:
             widest = max((each for each, _ in found.values()), key=lambda each: each.width)
-            raise too_wide(widest.label, total + 2, limit)
+            raise too_wide(widest.label, total + 2, limit if numbers > limit else levels)
     return found
 
 
+def _width(each: Product, codings: dict[Symbol, Coding]) -> int:
+    return math.prod(codings[symbol].width - reduced for symbol, reduced in each.variables)
+
+
 def _require_room(
-    products: tuple[Product, ...], codings: dict[Symbol, Coding], rows: int, limit: float
+    products: tuple[Product, ...], codings: dict[Symbol, Coding], limit: float
 ) -> None:
     widths: dict[str, int] = {}
     for each in products:
-        width = math.prod(codings[symbol].width - reduced for symbol, reduced in each.variables)
-        widths[each.term] = widths.get(each.term, 0) + width
+        widths[each.term] = widths.get(each.term, 0) + _width(each, codings)
     if (total := sum(widths.values())) > limit:
         raise too_wide(max(widths, key=widths.__getitem__), total, limit)
-    spend(rows * total, "a design")
 
 
-def _columns(
-    products: tuple[Product, ...], values: dict[Symbol, tuple[Coding, Any]], table: Table
-) -> tuple[np.ndarray, list[str], list[str]]:
-    """The matrix, and each column's label and term. A product's first variable varies fastest."""
-    needed = dict.fromkeys(pair for each in products for pair in each.variables)
-    coded = {
-        (e, reduced): values[e][0].columns(values[e][1], table, reduced) for e, reduced in needed
-    }
-    parts = [[coded[pair] for pair in each.variables] for each in products]
-    sizes = [math.prod(len(names) for names, _ in own) for own in parts]
-    spend(len(table) * sum(sizes), "a design")
-    matrix, labels, terms = np.empty((len(table), sum(sizes))), list[str](), list[str]()
-    for each, own, size in zip(products, parts, sizes, strict=True):
-        block = np.full((1, 1), each.scale)
-        for _, columns in own:
-            block = (columns[:, :, None] * block[:, None]).reshape(len(table), -1)
-        matrix[:, len(labels) : len(labels) + size] = block
+def _labels(
+    products: tuple[Product, ...], parts: list[list[tuple[list[str], Any]]]
+) -> tuple[list[str], list[str]]:
+    """Each column's label and term. A product's first variable varies fastest."""
+    labels, terms = list[str](), list[str]()
+    for each, own in zip(products, parts, strict=True):
+        size = math.prod(len(names) for names, _ in own)
         spend(size * sum(max(map(len, names), default=0) for names, _ in own), "its labels")
         combinations = product(*(names for names, _ in reversed(own)))
         labels += [":".join(reversed(names)) or "Intercept" for names in combinations]
         terms += [each.term] * size
+    return labels, terms
+
+
+def _coded(
+    products: tuple[Product, ...], values: Values, table: Table, code: Callable[..., Any]
+) -> list[list[tuple[list[str], Any]]]:
+    needed = dict.fromkeys(pair for each in products for pair in each.variables)
+    coded = {(e, reduced): code(*values[e], table, reduced) for e, reduced in needed}
+    return [[coded[pair] for pair in each.variables] for each in products]
+
+
+def _by_row_product(first: Any, second: Any) -> Any:
+    """Of each column of one sparse matrix with each of another."""
+    spend(np.diff(first.indptr).astype(float) @ np.diff(second.indptr), "a design")
+    entries = second.tocoo()
+    part = first[entries.row].tocoo()
+    columns = entries.col[part.row].astype(np.int64) * first.shape[1] + part.col
+    layout = (part.data * entries.data[part.row], (entries.row[part.row], columns))
+    return sparse.csr_array(layout, shape=(first.shape[0], first.shape[1] * second.shape[1]))
+
+
+def _sparse_columns(
+    products: tuple[Product, ...], values: Values, table: Table
+) -> tuple[Any, list[str], list[str]]:
+    parts, blocks = _coded(products, values, table, Coding.sparse_columns), []
+    for each, own in zip(products, parts, strict=True):
+        columns = [matrix for _, matrix in own] or [sparse.csr_array(np.ones((len(table), 1)))]
+        blocks.append(reduce(_by_row_product, columns) * each.scale)
+    matrix, (labels, terms) = sparse.hstack(blocks, format="csr"), _labels(products, parts)
+    for j in np.unique(matrix.indices[~np.isfinite(matrix.data)]):
+        table.require_finite(labels[j], matrix[:, [j]].toarray().ravel())
+    return matrix, labels, terms
+
+
+def _columns(
+    products: tuple[Product, ...], values: Values, table: Table
+) -> tuple[np.ndarray, list[str], list[str]]:
+    """The matrix, and each column's label and term."""
+    parts = _coded(products, values, table, Coding.columns)
+    sizes = [math.prod(len(names) for names, _ in own) for own in parts]
+    spend(len(table) * sum(sizes), "a design")
+    matrix, start = np.empty((len(table), sum(sizes))), 0
+    for each, own, size in zip(products, parts, sizes, strict=True):
+        block = np.full((1, 1), each.scale)
+        for _, columns in own:
+            block = (columns[:, :, None] * block[:, None]).reshape(len(table), -1)
+        matrix[:, start : (start := start + size)] = block
+    labels, terms = _labels(products, parts)
     if not np.isfinite(matrix).all():
         for label, column in zip(labels, matrix.T, strict=True):
             table.require_finite(label, column)
     return matrix, labels, terms
 
 
-def design(text: str, table: Table, widest: float = math.inf) -> Design:
+def design(
+    text: str, table: Table, widest: float = math.inf, may_be_sparse: bool = False
+) -> Design:
     if text in ("1", "1 + 1"):
         return _constant(len(table))
     terms, limit = terms_of(text), min(widest, most_columns(len(table)))
-    values = _learn(terms.symbols.values(), table, limit)
+    values = _learn(terms.symbols.values(), table, limit, MAX_COLUMNS if may_be_sparse else limit)
     codings = {symbol: coding for symbol, (coding, _) in values.items()}
     products = terms.products({symbol for symbol, each in codings.items() if each.has_level})
-    _require_room(products, codings, len(table), limit)
-    matrix, labels, names = _columns(products, values, table)
+    width = sum(_width(each, codings) for each in products)
+    entries = sum(math.prod(codings[e].entries for e, _ in each.variables) for each in products)
+    is_sparse = (
+        may_be_sparse and width >= SPARSE_FROM and entries < min(SPARSE_SHARE * width, limit)
+    )
+    _require_room(products, codings, MAX_COLUMNS if is_sparse else limit)
+    spend(len(table) * (entries if is_sparse else width) + 10 * is_sparse * width**2, "a design")
+    build = _sparse_columns if is_sparse else _columns
+    matrix, labels, names = build(products, values, table)
 
     def at(new: Table) -> np.ndarray:
         own = {symbol: (each, new.value(each.variable)) for symbol, each in codings.items()}
-        found = _columns(products, own, new)[0]
+        found = build(products, own, new)[0]
         if found.shape[1] != len(labels):
             raise ValueError(f"{text.removeprefix('1 + ')!r} has other columns in the new rows.")
         return found

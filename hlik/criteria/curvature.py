@@ -1,0 +1,61 @@
+"""The curvature of an adjusted profile, exactly.
+
+Let J_i be the move of every row's inputs when coordinate i moves and the mode follows, and D_i the
+change of D along it. With S = inv(D),
+
+    -d2 p(h) / dx_i dx_j = J_i' (W + K / 2) J_j - G_ij / 2,      G_ij = trace(S D_i S D_j).
+
+K is the second derivative of W contracted with the leverages, plus its first derivative along the
+adjoint solve. G is the change of the leverages along J_i, contracted as the gradient contracts the
+leverages themselves. Where v = L u, the product rule adds the terms in dL.
+"""
+
+import numpy as np
+
+from hlik.criteria.laplace import LaplacePoint
+from hlik.derivatives.likelihood import Expansion, add_scores
+from hlik.linalg.traces import total_slopes, traces
+
+
+class ProfileCurvature:
+    """At a single point. With `probes`, that many random vectors stand in for the sparse S."""
+
+    def __init__(self, point: LaplacePoint, probes: int = 0) -> None:
+        self._point, expansion = point, point.expansion
+        h, active = expansion.h, point.determinant.active
+        self._traces = traces(point.determinant, expansion, probes) if probes else point.traces
+        leverages = total_slopes([each.slopes for each in self._traces]).leverages
+        trace = h.pull(point.trace_scores(leverages), 1) / 2
+        self._adjoint = -point.adjoint(expansion.from_natural(trace))
+        moves = h.push(expansion.to_natural(self._adjoint))
+        # The natural slope of log det D / 2, with the mode following.
+        self._slope = trace + h.pull(expansion.row_information_times(moves), 1)
+        parts = zip(expansion.terms, leverages, moves, active, strict=True)
+        self._K = [local.curvature(*own) if own[-1] else None for local, *own in parts]
+
+    def times(self, J: np.ndarray) -> np.ndarray:
+        """The information times a batch of moves in which the mode has followed."""
+        point, expansion = self._point, self._point.expansion
+        h, active = expansion.h, point.determinant.active
+        moves, dL = h.push(expansion.to_natural(J)), h.factors.matrices(J)
+        W = expansion.row_information_times(moves)
+        falls = h.pull(W, len(J))
+
+        parts = zip(expansion.terms, moves, active, strict=True)
+        D_i = [local.tangent(own, inputs) if inputs else local for local, own, inputs in parts]
+        G = total_slopes([each.change(Expansion(h, J, D_i), dL) for each in self._traces])
+        K = [
+            times(own) if times and own else None for times, own in zip(self._K, moves, strict=True)
+        ]
+        scores = add_scores(K, expansion.trace_gradient(G.leverages), 0.5)
+        if point.determinant.has_profiled:
+            scores = add_scores(scores, expansion.in_measure(W))
+        natural = h.pull(scores, len(J))
+
+        if h.factors and self._adjoint.any():
+            turned = h.factors.add_times(np.zeros(J.shape), dL, self._adjoint)
+            natural += expansion.natural_information_times(turned)
+        total = expansion.information_times(J, falls) + expansion.from_natural(natural)
+        expansion.add_turn(total, self._slope, J)
+        h.factors.add_slopes(total, h.factors.outer(falls, self._adjoint))
+        return point.follow(h.factors.add_slopes(total, G.by_factor, 0.5))

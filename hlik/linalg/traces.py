@@ -1,0 +1,170 @@
+"""The slopes of log det D, as those of trace(S D) with the inverse S held fixed, and their changes.
+
+S is a sum of parts: the selected inverse of the sparse block, and B' B for the Schur complement.
+For a step, a few random vectors may stand in for the first.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from hlik.cores import cached_property
+from hlik.derivatives.factors import Matrices, transposed
+from hlik.derivatives.likelihood import Expansion, Leverages, add_leverages
+from hlik.linalg.bordered import Border
+from hlik.linalg.information import Information
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """Those of a trace in each piece of the terms' information, and in each factor."""
+
+    leverages: Leverages
+    by_factor: Matrices
+
+    def __add__(self, other: "Slopes") -> "Slopes":
+        by_factor = [a + b for a, b in zip(self.by_factor, other.by_factor, strict=True)]
+        return Slopes(add_leverages(self.leverages, other.leverages), by_factor)
+
+    def gradient(self, expansion: Expansion) -> np.ndarray:
+        total = expansion.pull(expansion.trace_gradient(self.leverages))
+        return expansion.h.factors.add_slopes(total, self.by_factor)
+
+
+class Trace(Protocol):
+    @property
+    def slopes(self) -> Slopes: ...
+
+    def change(self, moved: Expansion, dL: Matrices) -> Slopes:
+        """That of the slopes as S follows, when the terms' information changes by that of `moved`
+        and the factors by dL. The point is a single one, and the changes are a batch."""
+
+
+class SparseTrace:
+    """For a symmetric matrix on the plan's pattern, by default the selected inverse."""
+
+    def __init__(
+        self, information: Information, expansion: Expansion, S: np.ndarray | None = None
+    ) -> None:
+        self._information, self._expansion = information, expansion
+        self._S = information.factor(expansion).selected_inverse if S is None else S
+        self._blocks = information.congruence.take(self._S)
+        self._H = information.natural_blocks(expansion)
+        self._L = expansion.L if information.factors else []
+
+    @property
+    def natural(self) -> np.ndarray:
+        """L S L'."""
+        blocks = self._information.congruence.between(self._blocks, transposed(self._L))
+        return self._information.congruence.put(self._S.copy(), blocks) if blocks else self._S
+
+    @cached_property
+    def slopes(self) -> Slopes:
+        by_factor = self._information.congruence.slopes(self._H, self._blocks, self._L)
+        return Slopes(self._information.leverages(self.natural), by_factor)
+
+    def change(self, moved: Expansion, dL: Matrices) -> Slopes:
+        information, H, S, L = self._information, self._H, self._blocks, self._L
+        congruence, values = information.congruence, information.natural(moved)
+        dH = congruence.take(values)
+        congruence.put(values, congruence.change(H, dH, L, dL))
+        values = information.factor(self._expansion).inverse_change(values)
+        dS = congruence.take(values)
+        congruence.put(values, congruence.change(S, dS, transposed(L), transposed(dL)))
+        parts = [congruence.slopes(*e) for e in ((dH, S, L), (H, dS, L), (H, S, dL, True))]
+        return Slopes(information.leverages(values), list(map(sum, zip(*parts, strict=True))))
+
+
+class _RootTrace:
+    """For S = B' B, with B as (vectors, batch, the border's coordinates)."""
+
+    def __init__(self, border: Border, expansion: Expansion, B: np.ndarray) -> None:
+        self._border, self._expansion, self._B = border, expansion, B
+        self._factors = border.information.factors
+        self._natural = self._factors.times(expansion.L, B)
+
+    @cached_property
+    def _pushed(self) -> np.ndarray:
+        """H L B, which only the factors need."""
+        return self._border.times(self._expansion, self._natural) if self._factors else self._B
+
+    def _by_factor(self, left: np.ndarray, right: np.ndarray) -> Matrices:
+        return [2 * each.sum(axis=0) for each in self._factors.outer(left, right)]
+
+    @cached_property
+    def slopes(self) -> Slopes:
+        leverages = self._border.leverages(self._natural, self._natural)
+        return Slopes(leverages, self._by_factor(self._pushed, self._B))
+
+    def _response(self, pulls: np.ndarray) -> np.ndarray:
+        """dB, from the change of D times B."""
+        raise NotImplementedError
+
+    def change(self, moved: Expansion, dL: Matrices) -> Slopes:
+        border, factors, L, B = self._border, self._factors, self._expansion.L, self._B
+        pushed = border.times(moved, self._natural)
+        turned = factors.add_times(np.zeros(pushed.shape), dL, B)
+        pushed += border.times(self._expansion, turned) if factors else 0
+        pulls = factors.add_times(
+            factors.times(transposed(L), pushed), transposed(dL), self._pushed
+        )
+        dB = self._response(pulls)
+        natural = factors.times(L, dB)
+        pushed += border.times(self._expansion, natural) if factors else 0
+        pairs = zip(self._by_factor(pushed, B), self._by_factor(self._pushed, dB), strict=True)
+        leverages = border.leverages(self._natural, 2 * (natural + turned))
+        return Slopes(leverages, [a + b for a, b in pairs])
+
+    def _sparse_solve(self, vectors: np.ndarray) -> np.ndarray:
+        q, solved = len(self._border.information.effects), np.zeros(vectors.shape)
+        factor = self._border.information.factor(self._expansion)
+        own = vectors[..., :q]
+        solved[..., :q] = (
+            factor.solve(own.reshape(1, own[..., 0].size, q)).reshape(own.shape) if q else 0
+        )
+        return solved
+
+
+class SchurTrace(_RootTrace):
+    """B holds the parameters' moves of one standard error, with the effects following."""
+
+    def __init__(self, border: Border, expansion: Expansion) -> None:
+        factor = border.factor(expansion)
+        root = factor.dense.inverse_lower
+        B = np.concatenate([-root @ factor.regression, root], axis=-1)
+        super().__init__(border, expansion, B.swapaxes(0, 1))
+
+    def _response(self, pulls: np.ndarray) -> np.ndarray:
+        B = self._B[:, 0]
+        return -self._sparse_solve(pulls) - pulls @ B.T @ B / 2
+
+
+class ProbeTrace(_RootTrace):
+    """B is the factor's root times random signs. Each effect has a sign in one vector alone, so
+    the diagonal is exact, and so is the block of a level that has no more effects than vectors."""
+
+    def __init__(self, border: Border, expansion: Expansion, count: int) -> None:
+        q = len(border.information.effects)
+        z = np.zeros((1, count, q))
+        z[0, np.arange(q) % count, np.arange(q)] = np.random.default_rng(0).choice([-1.0, 1.0], q)
+        B = np.zeros((count, 1, len(border.coordinates)))
+        B[:, 0, :q] = border.information.factor(expansion).root_times(z)[0]
+        super().__init__(border, expansion, B)
+
+    def _response(self, pulls: np.ndarray) -> np.ndarray:
+        return -self._sparse_solve(pulls) / 2
+
+
+def traces(border: Border, expansion: Expansion, probes: int = 0) -> list[Trace]:
+    """Those of the border's whole determinant; with `probes`, only approximately."""
+    first = (
+        ProbeTrace(border, expansion, probes)
+        if probes
+        else SparseTrace(border.information, expansion)
+    )
+    return [first, SchurTrace(border, expansion)] if len(border.parameters) else [first]
+
+
+def total_slopes(parts: list[Slopes]) -> Slopes:
+    return sum(parts[1:], parts[0])

@@ -1,0 +1,175 @@
+"""The information of a method's equations at a point, in the scale that judges a step."""
+
+import numpy as np
+from scipy import linalg
+
+from hlik import cores
+from hlik.criteria.method import Evaluation, Method
+from hlik.derivatives.row_term import absolute_matrix
+from hlik.errors import NoMode
+from hlik.linalg.factor import DenseFactor
+from hlik.solvers.step import UNINFORMED, Curvature, own_information
+
+_CHEAP = 300_000  # entries that all the tangents pass through; below it, steps use the exact ones
+_ENTRIES_AT_ONCE = 1_000_000
+_FILLED = 30  # operations for each entry of a factor, from which probes are cheaper than tangents
+_FEWEST_PROBES = 4
+_MANY = 60  # parameters, from which differences are one-sided
+_FACTOR_UNIT = 1 / 3  # of a standard deviation, which is about 1 in a log-variance
+
+
+def moved(method: Method, at: Evaluation, steps: np.ndarray) -> Evaluation:
+    """The equations after each of a batch of steps in the searched parameters."""
+    move = np.zeros((len(steps), at.x.shape[1]))
+    move[:, method.searched] = steps
+    return method.at(method.predicted(at, move), near=at)
+
+
+def dispersion_units(method: Method) -> np.ndarray:
+    coordinates = method.h.coordinates
+    units = np.ones(coordinates.size)
+    for unknown in coordinates.roots:
+        units[coordinates.of_unknown[unknown]] = coordinates.unit(unknown)
+    return units[method.searched]
+
+
+def _scale(method: Method, at: Evaluation, is_mean: np.ndarray) -> np.ndarray:
+    """A factor moves in units of the spread of a level's own estimate, inv(H) + L L'."""
+    scale = np.diag(dispersion_units(method))
+    if is_mean.any():
+        own = np.isin(method.h.coordinates.beta, method.searched)
+        root = DenseFactor(method.mean_information(at)[np.ix_(own, own)]).inverse_lower
+        scale[np.ix_(is_mean, is_mean)] = root.T
+    if not method.h.factors:
+        return scale
+    expansion = at.point.expansion
+    levels = method.mean_border.information.natural_blocks(expansion)
+    for factor, blocks, L in zip(method.h.factors, levels, expansion.L, strict=False):
+        H, k = absolute_matrix(blocks[0].mean(axis=1)), factor.width
+        H += np.diag(1e-10 * np.diag(H) + 1e-100)
+        precision = np.linalg.solve(np.eye(k) + H @ L[0] @ L[0].T, H)
+        gram = factor.basis @ (precision @ factor.basis.reshape(-1, k, k)).reshape(-1, k * k).T
+        own = np.searchsorted(method.searched, factor.parameters)
+        scale[own[:, None], own] = _inverse_root(gram) * _FACTOR_UNIT
+    return scale
+
+
+def _inverse_root(matrix: np.ndarray) -> np.ndarray:
+    sizes = np.abs(np.diag(matrix)) ** -0.5
+    if len(matrix) == 1:
+        return sizes[None]
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2 * sizes * sizes[:, None])
+    return sizes[:, None] * (vectors / np.sqrt(np.maximum(values, 1e-14)) @ vectors.T)
+
+
+def is_cheap(method: Method) -> bool:
+    """Whether the exact information costs no more than a few evaluations."""
+    if method.has_curvature and not method.refinement:
+        return method.h.load * len(method.searched) < _CHEAP
+    return not method.has_curvature and method.batch_limit >= 2 * len(method.searched)
+
+
+def measure(method: Method, at: Evaluation, previous: Curvature | None, exact: bool) -> Curvature:
+    """J. Unless `exact`, I_beta stands in for beta's block, and a refinement is left out."""
+    is_mean = np.isin(method.searched, method.h.coordinates.beta)
+    scale = _scale(method, at, is_mean)
+    is_known = not is_mean.any() or (method.batch_limit < len(scale) and method.is_linear)
+    measured = np.ones(len(scale), dtype=bool) if exact and not is_known else ~is_mean
+    matrix, found = np.eye(len(scale)), None
+    if method.has_curvature and not (exact and method.refinement):
+        probes = 0 if exact else _probes(method)
+        found = _from_tangents(method, at, scale[:, measured], probes)
+    if found is not None:
+        exact = not (probes or method.refinement) and (exact or is_known)
+        matrix[measured] = found[0] @ scale
+        matrix[np.ix_(~measured, measured)] = matrix[np.ix_(measured, ~measured)].T
+    else:
+        exact, found = (
+            exact or is_known,
+            _by_differences(method, at, scale, measured, previous, exact or is_known),
+        )
+        matrix[:, measured] = scale.T @ found[0]
+        matrix[np.ix_(measured, ~measured)] = matrix[np.ix_(~measured, measured)].T
+    response = np.zeros((len(found[1]), len(scale)))
+    response[method.searched - method.h.coordinates.n_random] = scale
+    response[:, measured] = found[1]
+    return Curvature(scale, matrix, is_mean, exact, response if exact else None)
+
+
+def _probes(method: Method) -> int:
+    plan = method.determinant.information.plan
+    if len(plan.pinned) or plan.operations < _FILLED * plan.size:
+        return 0
+    return max([_FEWEST_PROBES, *(factor.width for factor in method.h.factors)])
+
+
+def _from_tangents(
+    method: Method, at: Evaluation, directions: np.ndarray, probes: int
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The first-order criteria's rows of J, and the rates at which beta and tau move. None where
+    a fourth derivative is not finite."""
+    moves = np.zeros((directions.shape[1], at.x.shape[1]))
+    moves[:, method.searched] = directions.T
+    rows, is_first = np.empty(directions.T.shape), directions[method.in_first].any(axis=0)
+    at_once = max(1, _ENTRIES_AT_ONCE // (method.h.load * max(1, probes // 4)))
+    for first in np.unique(is_first):
+        curvature, own = method.curvature(at, first, probes), np.flatnonzero(is_first == first)
+        for part in np.array_split(own, -(-len(own) // at_once)):
+            moves[part] = at.point.followed(moves[part])
+            rows[part] = curvature.times(moves[part])[:, method.searched]
+    return (rows, moves[:, method.h.coordinates.n_random :].T) if np.isfinite(rows).all() else None
+
+
+def _by_differences(
+    method: Method,
+    at: Evaluation,
+    scale: np.ndarray,
+    measured: np.ndarray,
+    previous: Curvature | None,
+    exact: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rates at which the exact score falls, and beta and tau move.
+
+    Along the last eigenvectors, a steep direction's truncation error stays out of a flat one.
+    """
+    is_mean = np.isin(method.searched, method.h.coordinates.beta)
+    rough = np.diag(np.where(is_mean, 1.0, method.h.n_rows / 10))
+    if previous is not None:
+        change = np.linalg.solve(previous.scale, scale)
+        rough = change.T @ (previous.matrix + previous.matrix.T) @ change / 2
+    values, vectors = linalg.eigh(rough[np.ix_(measured, measured)])
+    directions = np.eye(len(scale))[:, measured] @ vectors
+    # One-sided differences halve the cost.
+    central = exact and not method.h.is_large and measured.sum() < _MANY
+    # A tail needs a long step to rise above round-off; a curved ridge needs a short one.
+    longest = np.where(own_information(rough, directions) < UNINFORMED, 0.05, 1e-3)
+    lengths = np.minimum((2e-3 if central else 1e-4) / np.sqrt(np.abs(values) + 1e-30), longest)
+    falls, response = _differences(method, at, scale @ directions, lengths, central)
+    return falls @ vectors.T, response @ vectors.T
+
+
+def _differences(
+    method: Method, at: Evaluation, directions: np.ndarray, lengths: np.ndarray, central: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Along each direction, the rates at which the score falls and beta and tau move."""
+    n_random, count = method.h.coordinates.n_random, len(lengths)
+
+    shares = method.h.shares_points
+
+    def observed(evaluation: Evaluation) -> np.ndarray:
+        return np.hstack([-evaluation.score, evaluation.x[:, n_random:]])
+
+    for shrink in (1, 1e-2, 1e-4):  # a step may leave the density's domain
+        steps = (directions * lengths * shrink).T
+        steps = np.vstack([steps, -steps]) if central else steps
+        limit = method.batch_limit
+        try:
+            groups = [steps[i : i + limit] for i in range(0, len(steps), limit)]
+            found = cores.each(lambda g: observed(moved(method, at, g)), groups, shares)
+            seen = np.vstack([observed(at)[:0], *found])
+        except NoMode:
+            continue
+        change = (seen[:count] - seen[count:]) / 2 if central else seen - observed(at)
+        rates = change.T / (lengths * shrink)
+        return rates[: len(directions)], rates[len(directions) :]
+    raise NoMode("the criterion is not defined around this point")

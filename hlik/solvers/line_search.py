@@ -1,0 +1,63 @@
+"""How far to go along Newton's step."""
+
+import numpy as np
+
+from hlik.criteria.method import Evaluation, Method
+from hlik.errors import NoMode
+from hlik.solvers.step import Curvature
+
+FIRST_RADIUS, _MAX_RADIUS = 2.0, 8.0
+_LEAST_ESCAPE = 0.5  # along a direction in which the criterion clearly curves upward
+
+
+def stepped(method: Method, at: Evaluation, step: np.ndarray) -> Evaluation:
+    """The equations after a step in the searched parameters, with every factor's root positive."""
+    move = np.zeros(at.x.shape)
+    move[0, method.searched] = step
+    return method.at(method.h.factors.positive(method.predicted(at, move)[0])[None], near=at)
+
+
+def gain(method: Method, before: Evaluation, after: Evaluation) -> float:
+    """The integral of the score along a step: the rise of the objective, if there is just one."""
+    step = (after.x - before.x)[0, method.searched]
+    return float((after.value - before.value)[0] - (before.drift + after.drift)[0] @ step / 2)
+
+
+def _trials(
+    at: Evaluation, curvature: Curvature, radius: float, last: np.ndarray
+) -> list[np.ndarray]:
+    """Steps along the eigenvectors, longest first.
+
+    Newton's steps are too short in two places: on an exponential tail, where they all have one
+    length, and beside a saddle, where each only doubles the last.
+    """
+    step, (values, vectors) = curvature.step(at, radius), curvature.eigen
+    last = vectors.T @ np.linalg.solve(curvature.scale, last)
+    on_tail = (np.abs(values) < 0.3) & (np.abs(step) > 0.3) & (step * last > 0.1)
+    until_flat = np.clip(np.log(np.abs(values) / curvature.level + 1) + 0.5, 1, 3)
+    by_saddle = (values < -1e-2) & (np.abs(step) < _LEAST_ESCAPE / 2) & (step * last > 0)
+    longer = np.where(on_tail, np.clip(until_flat * step, -4, 4), step)
+    longer = np.where(by_saddle, np.copysign(_LEAST_ESCAPE, step), longer)
+    shorter = [step * 0.4**k for k in range(12 if curvature.is_exact else 4)]
+    return [longer, *shorter] if (on_tail | by_saddle).any() else shorter
+
+
+def line_search(
+    method: Method, at: Evaluation, curvature: Curvature, radius: float, last: np.ndarray
+) -> tuple[Evaluation | None, float]:
+    """A better point if there is one, and the next step's radius. `last` is the step before."""
+    noise, decrement = 1e-12 * (1 + abs(at.value[0])), curvature.decrement(at)
+    for attempt, trial in enumerate(_trials(at, curvature, radius, last)):
+        try:
+            ahead = stepped(method, at, curvature.in_parameters(trial))
+        except NoMode:
+            continue
+        rise, promised = gain(method, at, ahead), curvature.slopes(at) @ trial
+        if rise > 0.01 * promised - noise or (
+            decrement < 1e-3
+            and rise > -curvature.level
+            and curvature.decrement(ahead) < decrement / 2
+        ):
+            is_good = attempt == 0 and rise > 0.25 * promised
+            return ahead, min(2 * radius, _MAX_RADIUS) if is_good else FIRST_RADIUS
+    return None, radius
