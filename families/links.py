@@ -79,7 +79,7 @@ def _cloglog_log_value(eta: Array) -> Array:
     return jnp.where(eta < -10, series, jnp.log(-expm1(-jnp.exp(jnp.clip(eta, -11.0, 7.0)))))
 
 
-_NAMED = {
+NAMED = {
     link.name: link
     for link in [
         _plain("identity", np.positive, np.positive, lambda e: e),
@@ -120,7 +120,7 @@ def power(exponent: float) -> Link:
     if not np.isfinite(exponent):
         raise ValueError(f"The exponent of a power link must be finite, not {exponent}.")
     if exponent in (0, 1, -1):
-        return _NAMED[{0: "log", 1: "identity", -1: "inverse"}[int(exponent)]]
+        return NAMED[{0: "log", 1: "identity", -1: "inverse"}[int(exponent)]]
     return _plain(
         f"power({exponent:g})",
         lambda value: np.power(value, float(exponent)),
@@ -149,6 +149,6 @@ def as_link(link: "str | Link") -> Link:
         return power(0.5)
     if match := re.fullmatch(r"power\(\s*([-+]?(?:\d+\.?\d*|\.\d+))\s*\)", link):
         return power(float(match[1]))
-    if link not in _NAMED:
-        raise unknown_name("link", link, [*_NAMED, "sqrt", "power(p)"])
-    return _NAMED[link]
+    if link not in NAMED:
+        raise unknown_name("link", link, [*NAMED, "sqrt", "power(p)"])
+    return NAMED[link]

@@ -59,7 +59,9 @@ def test_verify_catches_a_wrong_leverage_in_hliks_own_iwls(monkeypatch):
     class Halved(LaplacePoint):
         @property
         def slopes(self):
-            return Slopes([{k: q / 2 for k, q in own.items()} for own in super().slopes.leverages], [])
+            return Slopes(
+                [{k: q / 2 for k, q in own.items()} for own in super().slopes.leverages], []
+            )
 
     monkeypatch.setattr("hlik.criteria.interlinked.LaplacePoint", Halved)
     table = fit.verify().set_index("component").loc["phi"]

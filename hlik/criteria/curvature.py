@@ -34,7 +34,7 @@ class ProfileCurvature:
         self._K = [local.curvature(*own) if own[-1] else None for local, *own in parts]
 
     def times(self, J: np.ndarray) -> np.ndarray:
-        """The information times a batch of moves in which the mode has followed."""
+        """For a batch of moves J_i, vectors whose products with each J_j are the information."""
         point, expansion = self._point, self._point.expansion
         h, active = expansion.h, point.determinant.active
         moves, dL = h.push(expansion.to_natural(J)), h.factors.matrices(J)
@@ -58,4 +58,4 @@ class ProfileCurvature:
         total = expansion.information_times(J, falls) + expansion.from_natural(natural)
         expansion.add_turn(total, self._slope, J)
         h.factors.add_slopes(total, h.factors.outer(falls, self._adjoint))
-        return point.follow(h.factors.add_slopes(total, G.by_factor, 0.5))
+        return h.factors.add_slopes(total, G.by_factor, 0.5)

@@ -160,7 +160,7 @@ class Extended(Method):
     def outruns_iwls(self) -> bool:
         return False
 
-    def at(self, x: np.ndarray, near: Evaluation | None = None) -> Evaluation:
+    def at(self, x: np.ndarray, near: Evaluation | None = None, slack: float = 0.0) -> Evaluation:
         """With no objective, a search goes by the integral of the score."""
         point: Any = self.profile.at(x)
         score = point.sweep.score[:, self.searched]

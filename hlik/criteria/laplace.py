@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hlik.cores import cached_property
-from hlik.criteria.mode import find_mode
+from hlik.criteria.mode import ROUND_OFF, find_mode
 from hlik.criteria.profile import batch_limit
 from hlik.derivatives.likelihood import Expansion, HLikelihood, Leverages, RowScores, add_scores
 from hlik.errors import NoMode
@@ -48,9 +48,12 @@ class Laplace:
     def batch_limit(self) -> int:
         return batch_limit(self.h)
 
-    def at(self, x: np.ndarray, near: Any = None) -> "LaplacePoint":
-        mode = find_mode(self.border, self.h.expand(x))
-        return LaplacePoint(self.border, mode, self.determinant, not self.h.is_large)
+    def at(self, x: np.ndarray, near: Any = None, slack: float = 0.0) -> "LaplacePoint":
+        mode = find_mode(self.border, self.h.expand(x), slack)
+        point = LaplacePoint(self.border, mode, self.determinant, not self.h.is_large)
+        if slack:  # the determinant is not level at the mode, so add its slope times the shortfall
+            vars(point)["value"] = point.value + (point._partial[1] * mode.gradient).sum(axis=1)
+        return point
 
 
 class LaplacePoint:
@@ -74,6 +77,10 @@ class LaplacePoint:
         value = expansion.value + adjustment(log_determinant, len(border.coordinates))
         return value + expansion.measure - border.excess if border.has_profiled else value
 
+    @property
+    def shortfall(self) -> float:
+        return float(np.vdot(self.expansion.gradient, self.adjoint(self.expansion.gradient)))
+
     def trace_scores(self, leverages: Leverages) -> RowScores:
         """The slope of log det D in each row's inputs, less twice that of any measure."""
         trace = self.expansion.trace_gradient(leverages)
@@ -94,14 +101,22 @@ class LaplacePoint:
         return self.slopes.leverages
 
     @cached_property
-    def gradient(self) -> np.ndarray:
-        """dh - trace(inv(D) dD) / 2, the trace from each row's leverage and third derivatives."""
+    def _partial(self) -> tuple[np.ndarray, np.ndarray]:
+        """dh - trace(inv(D) dD) / 2, the trace from each row's leverage and third derivatives,
+        and its adjoint."""
         expansion, slopes = self.expansion, self.slopes
         trace = expansion.pull(self.trace_scores(slopes.leverages))
         expansion.h.factors.add_slopes(trace, slopes.by_factor)
         if not self._keeps_leverages:
             del self.traces
-        return self.follow(expansion.gradient - trace / 2)
+        return (partial := expansion.gradient - trace / 2), self.adjoint(partial)
+
+    @cached_property
+    def gradient(self) -> np.ndarray:
+        partial, adjoint = self._partial
+        if abs(np.vdot(partial, adjoint)) < ROUND_OFF**2:  # as in a linear model
+            return partial
+        return partial - self.expansion.information_times(adjoint)
 
     def row_gradient(self) -> RowScores:
         """The same before it is summed over rows, for effects on their own scale."""

@@ -37,6 +37,7 @@ class Evaluation:
     value: the criterion for the last block of parameters.
     score: each parameter's derivative of its own criterion.
     drift: the gradient of `value` less `score`; zero where the method has a single objective.
+    shortfall: the squared distance to the mode, in standard deviations, if it was left short.
     """
 
     point: Point
@@ -44,6 +45,7 @@ class Evaluation:
     score: np.ndarray
     drift: np.ndarray
     correction: Correction | None = None
+    shortfall: float = 0.0
 
     @property
     def x(self) -> np.ndarray:
@@ -73,6 +75,7 @@ class Method:
     def __post_init__(self) -> None:
         at = self.h.coordinates
         self.in_first = np.isin(self.searched, self.first)
+        self.is_mean = np.isin(self.searched, at.beta)
         self.source = self.h  # the model's own h, where `h` stands in for it
         self.refinement: Refinement | None = None
         self.build: Callable[[HLikelihood], Method] | None = None  # the same method, for another h
@@ -85,6 +88,11 @@ class Method:
         """The Schur complement of this border is I_beta."""
         at = self.h.coordinates
         return Border.of(self.h, np.arange(at.n_random) if self.joint else at.v, at.beta)
+
+    @property
+    def mode_border(self) -> Border:
+        """One that is factored at every point of a one-stage method."""
+        return self.profile.border if isinstance(self.profile, Laplace) else self.mean_border
 
     @property
     def maximises_beta(self) -> bool:
@@ -142,7 +150,7 @@ class Method:
 
     def _criteria(self, point: Point, added: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The last criterion before its refinement, its gradient after, and the score."""
-        value, gradient = point.value, point.gradient + added
+        gradient, value = point.gradient + added, point.value
         own = gradient if self.refines_first else point.gradient
         if self.restricts:
             restriction, slopes = getattr(point, "restriction", None) or self._restriction(point)
@@ -161,18 +169,28 @@ class Method:
             return own
         return positive_factor(self.mean_border, at.point.expansion)[0].schur[0]
 
-    def at(self, x: np.ndarray, near: Evaluation | None = None) -> Evaluation:
-        point = self.profile.at(x, near.point if near else None)
+    def at(self, x: np.ndarray, near: Evaluation | None = None, slack: float = 0.0) -> Evaluation:
+        """slack: a squared distance from the mode, in standard deviations, that would do."""
+        if (
+            slack
+            and isinstance(self.profile, Laplace)
+            and self.has_curvature
+            and not self.refinement
+        ):
+            point: Any = self.profile.at(x, slack=slack)
+            slack = point.shortfall
+        else:
+            point, slack = self.profile.at(x, near.point if near else None), 0.0
         correction = self.refinement.at(point) if self.refinement else None
         value, gradient, score = self._criteria(point, correction.gradient if correction else 0)
         value = value + correction.value if correction else value
         if not (np.isfinite(value).all() and np.isfinite(score).all()):
             raise NoMode("the criterion or its gradient is not finite")
-        return Evaluation(point, value, score, gradient - score, correction)
+        return Evaluation(point, value, score, gradient - score, correction, slack)
 
     def predicted(self, at: Evaluation, move: np.ndarray) -> np.ndarray:
         """x after a batch of moves of the parameters, to seek the modes from."""
-        is_short = len(move) == 1 and np.abs(move).max(initial=0) < 0.5
+        is_short = len(move) == 1 and np.abs(move).max(initial=0) < 0.7
         # A linear model's modes take one step from anywhere.
         is_worth_it = len(self.h.coordinates.b) == 0 or self.h.n_rows > 5000
         if is_short and is_worth_it and not self.is_linear:

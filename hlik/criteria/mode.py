@@ -64,13 +64,16 @@ def newton_steps(
     raise NoMode(f"it was not reached in {_MAX_STEPS} steps")
 
 
-def find_mode(border: Border, start: Expansion) -> Expansion:
-    """h expanded at its maximum over the border's coordinates, found to round-off."""
+def find_mode(border: Border, start: Expansion, slack: float = 0.0) -> Expansion:
+    """h expanded at its maximum over the border's coordinates: to round-off, or to within a
+    squared distance of `slack` standard deviations."""
     previous, stalls = np.inf, 0
     steps = newton_steps(border, start)
     del start
     while True:
-        expansion, concave, _, size = next(steps)
+        expansion, concave, step, size = next(steps)
+        if concave and slack and np.vdot(expansion.gradient[:, border.coordinates], step) < slack:
+            return expansion
         stalls += _SMALL_STEP / 10 > size > 0.7 * previous
         if concave and (size < ROUND_OFF or previous < _LAST_STEP or stalls > 1):
             return expansion

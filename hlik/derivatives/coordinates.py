@@ -46,8 +46,6 @@ class Coordinates:
         self.profiled = self.of(model.profiled)
         self.n_random = len(self.v) + len(self.b)
         effects = [unknown for unknown in self.unknowns if unknown.is_random]
-        blocks = [sparse.csr_array((0, 0)), *(unknown.constraints for unknown in effects)]
-        self.constraints = sparse.csr_array(sparse.block_diag(blocks))
         self.pinned = np.concatenate([self.v[:0], *(self.of_unknown[u][u.pinned] for u in effects)])
         if len(self.pinned):
             self._gram = splu(sparse.csc_array(self.constraints @ self.constraints.T))
@@ -83,6 +81,11 @@ class Coordinates:
         return Factor(term, np.column_stack(effects), parameters, np.array(term.shared.sizes))
 
     @cached_property
+    def constraints(self) -> Any:
+        blocks = [unknown.constraints for unknown in self.unknowns if unknown.is_random]
+        return sparse.csr_array(sparse.block_diag([sparse.csr_array((0, 0)), *blocks]))
+
+    @cached_property
     def centred(self) -> "Coordinates":
         """The same positions, with every effect on its own scale."""
         other = copy.copy(self)
@@ -96,8 +99,15 @@ class Coordinates:
     @cached_property
     def labels(self) -> pd.MultiIndex:
         """Of beta and tau, held ones included, by component and term."""
-        keys = [(u.name, label) for u in self.unknowns if not u.is_random for label in u.labels]
-        return pd.MultiIndex.from_tuples(keys, names=["component", "term"])
+        keys = [(u.name, e) for u in self.unknowns if not u.is_random for e in u.labels.tolist()]
+        if not keys or not all(isinstance(label, str) for _, label in keys):
+            return pd.MultiIndex.from_tuples(keys, names=["component", "term"])
+        parts = [
+            np.unique(np.array(e, dtype=object), return_inverse=True)
+            for e in zip(*keys, strict=True)
+        ]
+        levels, codes = zip(*parts, strict=True)  # as above, at a tenth of the cost
+        return pd.MultiIndex(levels, codes, names=["component", "term"], verify_integrity=False)
 
     def project(self, vectors: np.ndarray) -> np.ndarray:
         """In place, remove from (batch, coordinates) vectors whatever breaks a constraint."""
@@ -139,7 +149,7 @@ class Coordinates:
         free = self.free[unknown]
         expressions = [e for term in self.model.terms for e in term.expressions.values()]
         matrices = [each.maps[unknown] for each in expressions if unknown in each.maps]
-        if all(each is unknown.maps[unknown] for each in matrices):
+        if all(each.maps is unknown.maps for each in expressions if unknown in each.maps):
             return np.eye(free.sum()) * np.sqrt(len(matrices) / max(1, unknown.size))
         is_wide = unknown.role is Role.BETA and free.sum() >= designs.SPARSE_FROM
         if is_wide and all(map(sparse.issparse, matrices)):

@@ -70,7 +70,11 @@ class Factor:
             return np.append(deviations, np.zeros(len(reported) - k))
         z[np.tril_indices(k, -1)] = reported[k:]
         left = np.cumprod(np.hstack([np.ones((k, 1)), 1 / np.cosh(z[:, :-1])]), axis=1)
-        axes, lengths, _ = np.linalg.svd(deviations[:, None] * (np.tanh(z) + np.eye(k)) * left)
+        return self.from_root((deviations / self.sizes)[:, None] * (np.tanh(z) + np.eye(k)) * left)
+
+    def from_root(self, root: np.ndarray) -> np.ndarray:
+        """The same from any matrix whose product with its transpose is the covariance."""
+        axes, lengths, _ = np.linalg.svd(root * self.sizes[:, None])
         return (axes * lengths @ axes.T)[self.entries]
 
     def log_determinant(self, L: np.ndarray) -> float:
@@ -101,7 +105,8 @@ class Factors(tuple[Factor, ...]):
         """The vectors, with each level's effects multiplied by their matrix."""
         if not self:
             return vectors
-        result = vectors + np.zeros((len(matrices[0]), 1))
+        is_short = vectors.shape[-2] < len(matrices[0])
+        result = vectors.repeat(len(matrices[0]), axis=-2) if is_short else vectors.copy()
         for factor, matrix in zip(self, matrices, strict=True):
             product = _times(factor.of(vectors), matrix.mT)
             result[..., factor.index] = product.reshape(*product.shape[:-2], -1)
@@ -163,6 +168,8 @@ class Factors(tuple[Factor, ...]):
         """One point with the same v and Sigma, at which no root has a negative eigenvalue."""
         x = x.copy()
         for factor in self:
+            if factor.width == 1 and x[factor.parameters[0]] >= 0:
+                continue
             values, vectors = np.linalg.eigh(factor.matrix(x) * factor.sizes[:, None])
             if values[0] < 0:
                 x[factor.parameters] = (vectors * np.abs(values) @ vectors.T)[factor.entries]

@@ -11,7 +11,7 @@ from hlik.derivatives.factors import Matrices, transposed
 from hlik.derivatives.precision import require_double_precision
 from hlik.derivatives.quadratic_term import QuadraticTerm
 from hlik.derivatives.row_term import ByInput, Moves, RowTerm, prepare_kernels
-from hlik.derivatives.tracing import Traced
+from hlik.derivatives.tracing import Traced, traced
 from hlik.derivatives.whole_term import WholeTerm
 from hlik.families.special import LOG_2PI
 from hlik.progress import tick
@@ -58,16 +58,14 @@ class HLikelihood:
         self.model = model
         self.n_rows = max(term.n_rows for term in model.terms)
         # Whole terms may call LAPACK or the host from inside XLA, where threads can deadlock.
-        self.shares_cores = self.n_rows > LARGE_FROM and not any(
-            term.is_whole for term in model.terms
-        )
-        self.shares_points = self.shares_cores and self.n_rows <= _ONE_POINT_FROM
-        traced = {term: Traced(term) for term in model.terms if not (term.is_whole or term.shared)}
-        self.preparation = prepare_kernels(traced, self.n_rows)
+        self.has_rows_only = not any(term.is_whole for term in model.terms)
+        self.shares_points = self.has_rows_only and LARGE_FROM < self.n_rows <= _ONE_POINT_FROM
+        known = {term: traced(term) for term in model.terms if not (term.is_whole or term.shared)}
+        self.preparation = prepare_kernels(known, self.n_rows)
         self.coordinates = Coordinates(model)
         self.factors = self.coordinates.factors
         factored = {factor.term for factor in self.factors}
-        self.terms = [self._bound(e, traced.get(e)) for e in model.terms if e not in factored]
+        self.terms = [self._bound(e, known.get(e)) for e in model.terms if e not in factored]
         dense = [len(term.effects) ** 2 for term in self.terms if isinstance(term, WholeTerm)]
         self.is_large = self.n_rows + sum(dense) / 10 > LARGE_FROM
         self.plans: dict[bytes, Any] = {}  # sparsity analyses, shared by the criteria
@@ -87,10 +85,10 @@ class HLikelihood:
         other = HLikelihood(model)
         return other if self.factors else other.centred
 
-    def _bound(self, term: Term, traced: Traced | None = None) -> Any:
+    def _bound(self, term: Term, known: Traced | None = None) -> Any:
         if term.is_whole:
             return WholeTerm(term, self.coordinates)
-        return RowTerm(term, traced or Traced(term), self.coordinates, self.n_rows)
+        return RowTerm(term, known or traced(term), self.coordinates, self.n_rows)
 
     def part(self, terms: list[Any], is_centred: bool = False) -> "HLikelihood":
         """The sum of only these terms, and of the standard densities unless it is centred."""
@@ -306,7 +304,7 @@ class Expansion:
     def curvature_scale(self) -> np.ndarray:
         """The same for h, and 0 for the parameters of its factors."""
         total = self.h.factors.times([each.mT**2 for each in self.L], self.natural_scale)
-        return self.h.factors.add_effects(total, np.ones(self.x.shape[1]))
+        return self.h.factors.add_effects(total, np.ones(self.x.shape[1:]))
 
     def convexified(self, active: list[list[int]], share: float) -> "Expansion":
         """The same point with an information that is positive semi-definite at share >= 1/2."""

@@ -15,6 +15,7 @@ from jax.extend.core import Literal, jaxpr_as_fun
 
 from hlik import families
 from hlik.derivatives import cache
+from hlik.terms.law import row_function
 from hlik.terms.term import Term
 
 # The versions in a key of the disk's cache vouch for derivative rules from these folders alone.
@@ -163,6 +164,23 @@ class Traced:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Traced) and self._key == other._key
+
+
+_BUILT_IN: dict[Any, Traced] = {}
+
+
+def traced(term: Term) -> Traced:
+    """hlik's own densities read no global that could change, and are traced once."""
+    law = term.law
+    if (
+        term.is_whole
+        or law is None
+        or not law.is_built_in
+        or term.function is not row_function(law)
+    ):
+        return Traced(term)
+    key = law, len(term.expressions), tuple(argument_types(term).items())
+    return _BUILT_IN.get(key) or _BUILT_IN.setdefault(key, Traced(term))
 
 
 @lru_cache(maxsize=256)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from hlik.families.density import Effect
 from hlik.families.effects import normal
@@ -20,7 +21,7 @@ from hlik.formula.syntax import RandomTerm
 from hlik.labels import positions
 from hlik.structures.correlated import correlation_matrix
 from hlik.terms.description import Values
-from hlik.terms.expression import Expression
+from hlik.terms.expression import Expression, zeros
 from hlik.terms.unknown import Unknown
 
 
@@ -42,6 +43,7 @@ class Block:
     distribution: Effect
     parameters: list[list[Line]] = field(default_factory=list)  # by column
     joint: "Joint | None" = None
+    _columns: dict[int, Expression] = field(default_factory=dict)
 
     @property
     def variances(self) -> list[Line]:
@@ -95,14 +97,20 @@ class Block:
         return 1.0 if self.columns.is_constant else float(np.mean(self.columns.matrix[:, j] ** 2))
 
     def column(self, j: int) -> Expression:
-        width = len(self.columns.labels)
-        return self.effects if width == 1 else self.effects[j::width]
+        if j not in self._columns:
+            is_whole = len(self.columns.labels) == 1
+            self._columns[j] = self.effects if is_whole else self.effects[self.elements(j)]
+        return self._columns[j]
 
     def in_rows(self, codes: np.ndarray, matrix: np.ndarray | None) -> Expression:
         if matrix is None:
             return self.effects[codes]
-        parts = [self.column(j)[codes] * each for j, each in enumerate(matrix.T)]
-        return sum(parts[1:], parts[0])
+        width, is_used = matrix.shape[1], matrix != 0
+        kind = np.int32 if max(matrix.size, self.effects.size) < 2**31 else np.int64
+        columns = (codes[:, None] * width + np.arange(width))[is_used].astype(kind)
+        starts = np.append(0, is_used.sum(axis=1).cumsum()).astype(kind)
+        layout, shape = (matrix[is_used], columns, starts), (len(codes), self.effects.size)
+        return Expression({self.effects: sparse.csr_array(layout, shape)}, zeros(len(codes)))
 
     def at(self, table: Table, values: Values) -> tuple[Expression, Any]:
         return self.times(self.columns.at(table), table, self.term.factors, values)

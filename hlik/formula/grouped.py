@@ -72,9 +72,10 @@ class Groups:
                 f"The random term {term.text} needs a column, and only normal effects can be "
                 "correlated. Write || for independent ones."
             )
-        product = [levels, columns.labels.rename("term")]
-        labels = levels if width == 1 else pd.MultiIndex.from_product(product)
-        effects = Unknown(name, len(labels), role, labels=labels)
+        product = partial(
+            pd.MultiIndex.from_product, [levels, columns.labels], names=[levels.name, "term"]
+        )
+        effects = Unknown(name, len(levels) * width, role, labels=levels if width == 1 else product)
         block = Block(term, effects, columns, table, codes, keys, levels, owner, distribution)
         for j in range(width):
             place, own = len(lines.terms), self._parameters(lines, block, j, distribution, owner)

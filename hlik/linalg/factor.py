@@ -20,7 +20,9 @@ class NotPositiveDefinite(ArithmeticError):
 
 
 def _cubic(routine: Any, matrix: np.ndarray) -> Any:
-    with cores.with_blas_threads(len(matrix) > _THREADS_FROM):
+    if len(matrix) <= _THREADS_FROM:
+        return routine(matrix)
+    with cores.with_blas_threads():
         return routine(matrix)
 
 
@@ -50,7 +52,7 @@ class DenseFactor:
 
     def __init__(self, matrices: np.ndarray) -> None:
         self.size = matrices.shape[-1]
-        if self.size == 1:
+        if self.size <= 1:
             self.lower = np.sqrt(np.maximum(matrices, 0))
         elif self.size < _LAPACK_FROM:
             try:
@@ -64,18 +66,20 @@ class DenseFactor:
                 if failed:
                     raise NotPositiveDefinite
                 self.lower[each] = upper.T
-        diagonal = np.diagonal(self.lower, axis1=-2, axis2=-1)
-        if not ((diagonal > 0) & (diagonal < np.inf)).all():
+        diagonal = self.lower.diagonal(0, -2, -1)
+        if diagonal.size and not 0 < diagonal.min() <= diagonal.max() < np.inf:
             raise NotPositiveDefinite
 
     @cached_property
     def log_pivots(self) -> np.ndarray:
-        return 2 * np.log(np.diagonal(self.lower, axis1=-2, axis2=-1))
+        return 2 * np.log(self.lower.diagonal(0, -2, -1))
 
     @cached_property
     def inverse_lower(self) -> np.ndarray:
-        if self.size == 1:
+        if self.size <= 1:
             return 1 / self.lower
+        if self.size < _LAPACK_FROM and self.lower.size < 50 * self.size**2:
+            return np.linalg.inv(self.lower)
         if self.size < _LAPACK_FROM:  # forward substitution, a row of the whole stack at a time
             inverse = np.zeros_like(self.lower)
             for i in range(self.size):

@@ -30,18 +30,23 @@ class Coefficients:
     ranks: list[tuple[str, int, int]]
 
     @property
+    def _errors(self) -> np.ndarray:
+        errors = np.sqrt(self.covariance.to_numpy().diagonal())
+        return np.where(self.status.to_numpy() == "", errors, np.nan)
+
+    @property
     def std_error(self) -> pd.Series:
-        errors = np.sqrt(np.diag(self.covariance))
-        return pd.Series(np.where(self.status.to_numpy() == "", errors, np.nan), self.status.index)
+        return pd.Series(self._errors, self.status.index)
 
     def tidy(self, quantile: float) -> pd.DataFrame:
-        table = self.estimate.to_frame("estimate")
-        table["std_error"] = errors = self.std_error
-        table["statistic"] = self.estimate / errors
-        table["p_value"] = 2 * special.ndtr(-table["statistic"].abs())
-        table["conf_low"] = self.estimate - quantile * errors
-        table["conf_high"] = self.estimate + quantile * errors
-        return table.reset_index()
+        index, estimate, errors = self.estimate.index, self.estimate.to_numpy(), self._errors
+        columns = {name: index.get_level_values(name) for name in index.names}
+        columns |= {"estimate": estimate, "std_error": errors, "statistic": estimate / errors}
+        columns["p_value"] = 2 * special.ndtr(-np.abs(estimate / errors))
+        columns["conf_low"], columns["conf_high"] = (
+            estimate + e * errors for e in (-quantile, quantile)
+        )
+        return pd.DataFrame(columns)
 
     def named(self, status: str) -> str:
         return ", ".join(
@@ -61,7 +66,6 @@ def coefficients(
     at = method.h.coordinates
     unknowns = [unknown for unknown in at.unknowns if not unknown.is_random]
     index = at.labels
-    keys = list(index)
     values = at.values(solution.at.x[0] if x is None else x)
     estimate = np.concatenate([np.zeros(0), *(values[unknown.name] for unknown in unknowns)])
     free = np.concatenate([np.zeros(0, dtype=bool), *(at.free[unknown] for unknown in unknowns)])
@@ -69,18 +73,22 @@ def coefficients(
     factors = reported_factors(solution.at.point.expansion)
     for _ in range(2):
         of_parameters = centred_slopes(factors, of_parameters, at.n_random).T
-    covariance = np.zeros((len(keys), len(keys)))
+    covariance = np.zeros((len(index), len(index)))
     basis = sparse.csr_array(basis) if len(at.sparse) else basis
     covariance[np.ix_(free, free)] = basis @ (basis @ of_parameters).T
 
     status = np.where(free, "", "held").astype(object)
-    outward = np.zeros(len(keys))
+    outward = np.zeros(len(index))
     combined = sum(solution.outward, np.zeros(len(method.searched)))
-    for direction in [*solution.undetermined, *solution.outward, combined]:
+    for direction in [
+        *solution.undetermined,
+        *solution.outward,
+        *[combined] * bool(solution.outward),
+    ]:
         move = np.zeros(at.size)
         move[method.searched] = direction
         for unknown, label, rate in at.involved(centred_slopes(factors, move, 0)):
-            place = keys.index((unknown.name, label))
+            place = list(index).index((unknown.name, label))
             status[place], covariance[place], covariance[:, place] = "undetermined", np.nan, np.nan
             if direction is combined:
                 status[place], outward[place], estimate[place] = "boundary", rate, rate * np.inf
@@ -101,7 +109,7 @@ def coefficients(
     )
     return Coefficients(
         pd.Series(shown, index),
-        pd.DataFrame(covariance * np.outer(slope, slope), index, index),
+        pd.DataFrame(covariance * np.outer(slope, slope), index, index, copy=False),
         pd.Series(status, index, dtype=object),
         covariance,
         outward,

@@ -19,6 +19,7 @@ from hlik.solvers import refine
 from hlik.solvers.information import measure
 from hlik.solvers.newton import Search
 from hlik.solvers.root import find_root
+from hlik.solvers.scoring import scored
 from hlik.solvers.start import (
     checked_start,
     with_small_variances,
@@ -27,19 +28,24 @@ from hlik.solvers.start import (
 )
 from hlik.solvers.verdict import Solution
 
+_FIRST_SLACK = 1e-3
+
 
 def _starts(h: HLikelihood, improved: np.ndarray, plain: np.ndarray) -> Iterator[np.ndarray]:
     """Likeliest first."""
-    yield without_dispersion_effects(h, within_groups(h, improved))
-    yield from (improved, plain, with_small_variances(h, improved))
+    if len(h.coordinates.b):
+        yield without_dispersion_effects(h, within_groups(h, improved))
+    yield from (improved, plain)
+    yield with_small_variances(h, improved)
 
 
 def _search(method: Method, starts: Iterable[np.ndarray], origin: np.ndarray) -> Search:
     """From the first start at which the effects have a mode."""
-    reason = ""
+    reason, is_scored = "", not len(method.h.coordinates.b)
     for x in starts:
         try:
-            return Search(method, method.at(x[None]), origin)
+            at = method.at(x[None], slack=_FIRST_SLACK * is_scored)
+            return Search(method, scored(method, at) if is_scored else at, origin)
         except NoMode as failure:
             reason = reason or str(failure)
     raise ValueError(

@@ -1,9 +1,12 @@
 """The information of a method's equations at a point, in the scale that judges a step."""
 
+from functools import partial
+
 import numpy as np
 from scipy import linalg
 
 from hlik import cores
+from hlik.criteria.curvature import ProfileCurvature
 from hlik.criteria.method import Evaluation, Method
 from hlik.derivatives.row_term import absolute_matrix
 from hlik.errors import NoMode
@@ -11,7 +14,7 @@ from hlik.linalg.factor import DenseFactor
 from hlik.solvers.step import UNINFORMED, Curvature, own_information
 
 _CHEAP = 300_000  # entries that all the tangents pass through; below it, steps use the exact ones
-_ENTRIES_AT_ONCE = 1_000_000
+_ENTRIES_AT_ONCE = 60_000
 _FILLED = 30  # operations for each entry of a factor, from which probes are cheaper than tangents
 _FEWEST_PROBES = 4
 _MANY = 60  # parameters, from which differences are one-sided
@@ -33,23 +36,30 @@ def dispersion_units(method: Method) -> np.ndarray:
     return units[method.searched]
 
 
-def _scale(method: Method, at: Evaluation, is_mean: np.ndarray) -> np.ndarray:
-    """A factor moves in units of the spread of a level's own estimate, inv(H) + L L'."""
-    scale = np.diag(dispersion_units(method))
-    if is_mean.any():
-        own = np.isin(method.h.coordinates.beta, method.searched)
-        root = DenseFactor(method.mean_information(at)[np.ix_(own, own)]).inverse_lower
-        scale[np.ix_(is_mean, is_mean)] = root.T
+def level_precisions(method: Method, at: Evaluation) -> list[np.ndarray]:
+    """For each factor, inv(inv(H) + L L') at each level, as (levels, k, k)."""
     if not method.h.factors:
-        return scale
-    expansion = at.point.expansion
-    levels = method.mean_border.information.natural_blocks(expansion)
-    for factor, blocks, L in zip(method.h.factors, levels, expansion.L, strict=False):
-        H, k = absolute_matrix(blocks[0].mean(axis=1)), factor.width
-        H += np.diag(1e-10 * np.diag(H) + 1e-100)
-        precision = np.linalg.solve(np.eye(k) + H @ L[0] @ L[0].T, H)
-        gram = factor.basis @ (precision @ factor.basis.reshape(-1, k, k)).reshape(-1, k * k).T
-        own = np.searchsorted(method.searched, factor.parameters)
+        return []
+    expansion, found = at.point.expansion, []
+    information = method.mode_border.information
+    for L, blocks in zip(expansion.L, information.natural_blocks(expansion), strict=False):
+        H = blocks[0].swapaxes(0, 1)
+        if L.shape[-1] == 1:
+            found.append(np.abs(H) / (1 + np.abs(H) * L**2) + 1e-100)
+            continue
+        H = H if (np.diagonal(H, 0, 1, 2) >= 0).all() else absolute_matrix(H)
+        found.append(np.linalg.solve(np.eye(L.shape[-1]) + H @ (L @ L.mT), H))
+    return found
+
+
+def _scale(method: Method, at: Evaluation) -> np.ndarray:
+    """A factor moves in units of the spread of a level's own estimate."""
+    scale, is_mean = np.diag(dispersion_units(method)), method.is_mean
+    if is_mean.any():
+        scale[np.ix_(is_mean, is_mean)] = DenseFactor(method.mean_information(at)).inverse_lower.T
+    for factor, T in zip(method.h.factors, level_precisions(method, at), strict=True):
+        dL, own = factor.basis, np.searchsorted(method.searched, factor.parameters)
+        gram = dL @ (T.mean(axis=0) @ dL.reshape(-1, *T.shape[1:])).reshape(dL.shape).T
         scale[own[:, None], own] = _inverse_root(gram) * _FACTOR_UNIT
     return scale
 
@@ -65,23 +75,23 @@ def _inverse_root(matrix: np.ndarray) -> np.ndarray:
 def is_cheap(method: Method) -> bool:
     """Whether the exact information costs no more than a few evaluations."""
     if method.has_curvature and not method.refinement:
-        return method.h.load * len(method.searched) < _CHEAP
+        operations = method.determinant.information.plan.operations
+        return (method.h.load + operations / 10) * len(method.searched) < _CHEAP
     return not method.has_curvature and method.batch_limit >= 2 * len(method.searched)
 
 
 def measure(method: Method, at: Evaluation, previous: Curvature | None, exact: bool) -> Curvature:
     """J. Unless `exact`, I_beta stands in for beta's block, and a refinement is left out."""
-    is_mean = np.isin(method.searched, method.h.coordinates.beta)
-    scale = _scale(method, at, is_mean)
+    scale, is_mean = _scale(method, at), method.is_mean
     is_known = not is_mean.any() or (method.batch_limit < len(scale) and method.is_linear)
     measured = np.ones(len(scale), dtype=bool) if exact and not is_known else ~is_mean
     matrix, found = np.eye(len(scale)), None
     if method.has_curvature and not (exact and method.refinement):
         probes = 0 if exact else _probes(method)
-        found = _from_tangents(method, at, scale[:, measured], probes)
+        found = _from_tangents(method, at, scale, measured, probes)
     if found is not None:
         exact = not (probes or method.refinement) and (exact or is_known)
-        matrix[measured] = found[0] @ scale
+        matrix[measured] = found[0]
         matrix[np.ix_(~measured, measured)] = matrix[np.ix_(measured, ~measured)].T
     else:
         exact, found = (
@@ -104,19 +114,32 @@ def _probes(method: Method) -> int:
 
 
 def _from_tangents(
-    method: Method, at: Evaluation, directions: np.ndarray, probes: int
+    method: Method, at: Evaluation, scale: np.ndarray, measured: np.ndarray, probes: int
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The first-order criteria's rows of J, and the rates at which beta and tau move. None where
     a fourth derivative is not finite."""
+    directions = scale[:, measured]
     moves = np.zeros((directions.shape[1], at.x.shape[1]))
     moves[:, method.searched] = directions.T
     rows, is_first = np.empty(directions.T.shape), directions[method.in_first].any(axis=0)
     at_once = max(1, _ENTRIES_AT_ONCE // (method.h.load * max(1, probes // 4)))
-    for first in np.unique(is_first):
-        curvature, own = method.curvature(at, first, probes), np.flatnonzero(is_first == first)
-        for part in np.array_split(own, -(-len(own) // at_once)):
-            moves[part] = at.point.followed(moves[part])
-            rows[part] = curvature.times(moves[part])[:, method.searched]
+    is_whole = measured.all() and moves.size < 10_000_000
+    products = np.empty(moves.shape) if is_whole else None
+
+    def along(curvature: ProfileCurvature, part: np.ndarray) -> None:
+        moves[part] = at.point.followed(moves[part])
+        if products is None:
+            rows[part] = at.point.follow(curvature.times(moves[part]))[:, method.searched]
+        else:
+            products[part] = curvature.times(moves[part])
+
+    for first in sorted(set(is_first)):
+        own = np.flatnonzero(is_first == first)
+        parts = [own[start : start + at_once] for start in range(0, len(own), at_once)]
+        cores.each(
+            partial(along, method.curvature(at, first, probes)), parts, method.h.has_rows_only
+        )
+    rows = rows @ scale if products is None else products @ moves.T
     return (rows, moves[:, method.h.coordinates.n_random :].T) if np.isfinite(rows).all() else None
 
 
@@ -132,8 +155,7 @@ def _by_differences(
 
     Along the last eigenvectors, a steep direction's truncation error stays out of a flat one.
     """
-    is_mean = np.isin(method.searched, method.h.coordinates.beta)
-    rough = np.diag(np.where(is_mean, 1.0, method.h.n_rows / 10))
+    rough = np.diag(np.where(method.is_mean, 1.0, method.h.n_rows / 10))
     if previous is not None:
         change = np.linalg.solve(previous.scale, scale)
         rough = change.T @ (previous.matrix + previous.matrix.T) @ change / 2

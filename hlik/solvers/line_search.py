@@ -7,14 +7,19 @@ from hlik.errors import NoMode
 from hlik.solvers.step import Curvature
 
 FIRST_RADIUS, _MAX_RADIUS = 2.0, 8.0
+_SLACK, _FAR = 1e-6, 1e6
 _LEAST_ESCAPE = 0.5  # along a direction in which the criterion clearly curves upward
 
 
-def stepped(method: Method, at: Evaluation, step: np.ndarray) -> Evaluation:
-    """The equations after a step in the searched parameters, with every factor's root positive."""
+def stepped(method: Method, at: Evaluation, step: np.ndarray, square: float = 0.0) -> Evaluation:
+    """The equations after a step in the searched parameters, with every factor's root positive.
+
+    square: its squared length in standard errors. The modes need be exact only beside that.
+    """
     move = np.zeros(at.x.shape)
     move[0, method.searched] = step
-    return method.at(method.h.factors.positive(method.predicted(at, move)[0])[None], near=at)
+    x = method.h.factors.positive(method.predicted(at, move)[0])[None]
+    return method.at(x, near=at, slack=_SLACK * np.clip(square, 0, _FAR))
 
 
 def gain(method: Method, before: Evaluation, after: Evaluation) -> float:
@@ -48,11 +53,12 @@ def line_search(
     """A better point if there is one, and the next step's radius. `last` is the step before."""
     noise, decrement = 1e-12 * (1 + abs(at.value[0])), curvature.decrement(at)
     for attempt, trial in enumerate(_trials(at, curvature, radius, last)):
+        promised = curvature.slopes(at) @ trial
         try:
-            ahead = stepped(method, at, curvature.in_parameters(trial))
+            ahead = stepped(method, at, curvature.in_parameters(trial), min(decrement, promised))
         except NoMode:
             continue
-        rise, promised = gain(method, at, ahead), curvature.slopes(at) @ trial
+        rise = gain(method, at, ahead)
         if rise > 0.01 * promised - noise or (
             decrement < 1e-3
             and rise > -curvature.level

@@ -33,7 +33,7 @@ class Tolerances:
     unchanged: a step in a dispersion that leaves the information as it was; in beta, 100 times it.
     """
 
-    decrement: float = 1e-16
+    decrement: float = 1e-14
     noise: float = 1e-7
     flat: float = FLAT
     unchanged: float = 1e-9
@@ -106,6 +106,8 @@ class Search:
                 )
             if ahead is not None:
                 curvature = self.curvature = self._advance(ahead, curvature, decrement, tolerance)
+            elif self.at.shortfall > max(tolerance, 1e-14):
+                self.at, curvature = self.method.at(self.at.x), replace(curvature, is_exact=False)
             elif curvature.is_exact or (is_settled and not confirm):
                 reason = (
                     "round-off hides the last steps" if stalls else "no step improves the criterion"

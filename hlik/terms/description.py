@@ -16,6 +16,7 @@ from hlik.terms.unknown import Unknown
 
 Values = dict[str, np.ndarray]  # of unknowns, or of a term's data, by name
 ResponseData = tuple[Values, ...]  # for each response in turn
+NO_TABLE = pd.DataFrame()
 
 
 @dataclass(frozen=True)
@@ -71,8 +72,8 @@ class Predictor:
     variance_of: tuple[Unknown, slice] | None = None
     terms: tuple[str, ...] = ()
     levels: Any = np.False_
-    aliases: pd.DataFrame = field(default_factory=pd.DataFrame)
-    columns: pd.DataFrame = field(default_factory=pd.DataFrame)
+    aliases: pd.DataFrame = field(default_factory=lambda: NO_TABLE)
+    columns: pd.DataFrame = field(default_factory=lambda: NO_TABLE)
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hlik import families
 from hlik.families.density import Density, Effect
-from hlik.families.links import Link
+from hlik.families.links import NAMED, Link
 
 PRECISION = "log(precision)"
 
@@ -41,6 +42,13 @@ class Law:
     links: tuple[Link, ...]
     known_phi: KnownPhi | None = None
     products: tuple[int, ...] = ()
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether no function of the user's own takes part."""
+        own = [*vars(families).values(), *families.EFFECTS.values()]
+        is_named = all(link is NAMED.get(link.name) for link in self.links)
+        return is_named and self.known_phi is None and any(self.density is each for each in own)
 
     @property
     def predictors(self) -> list[str]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property, lru_cache, partial
 from numbers import Integral
 from typing import Any
 
@@ -34,10 +35,20 @@ class Profiled:
     second: float
 
 
+@lru_cache(maxsize=8)
+def _identity(size: int) -> Matrix:
+    return sparse.eye_array(size, format="csr")
+
+
+@lru_cache(maxsize=64)
+def _no_rows(size: int) -> Matrix:
+    return sparse.csr_array((0, size))
+
+
 class Unknown(Expression):
     """A named vector to estimate.
 
-    labels: the names of its elements.
+    labels: the names of its elements, or a function that gives them.
     start: where the user wants the search to begin; NaN where they have not said.
     guess: where it begins otherwise. Unlike `start`, a guess is improved before the search.
     other_guesses: tried as well, where nothing is known about the density.
@@ -57,10 +68,10 @@ class Unknown(Expression):
             raise TypeError(f"The name of an unknown must be a string, not {name!r}.")
         if not isinstance(size, Integral) or size < 0:
             raise ValueError(f"The size of {name!r} must be a whole number, not {size!r}.")
-        super().__init__({self: sparse.eye_array(int(size), format="csr")}, np.zeros(size))
+        super().__init__({self: _identity(int(size))}, np.zeros(size))
         self.name: str = name
         self.role: Role = role
-        self.labels: pd.Index = pd.RangeIndex(size) if labels is None else labels
+        self._labels = partial(pd.RangeIndex, size) if labels is None else labels
         self.start: np.ndarray = (
             np.full(size, np.nan) if start is None else self.filled(start, "start")
         )
@@ -70,10 +81,14 @@ class Unknown(Expression):
         self.shown_through: Link | None = None
         self.suggest: Callable[[Any], np.ndarray] | None = None
         self.describes_b: bool = False
-        self.constraints: Any = sparse.csr_array((0, int(size)))
+        self.constraints: Any = _no_rows(int(size))
         self.pinned: np.ndarray = np.arange(0)
         self.reported: tuple[Expression, pd.Index] | None = None
         self.profiled: Profiled | None = None
+
+    @cached_property
+    def labels(self) -> pd.Index:
+        return self._labels() if callable(self._labels) else self._labels
 
     @property
     def is_random(self) -> bool:

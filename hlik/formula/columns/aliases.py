@@ -75,6 +75,8 @@ class Dependence:
         spend(4 * len(live) ** 2, "its columns")
         root = triangular_factor(matrix if len(live) == len(every) else matrix[:, live])
         own = _eliminate(root)
+        if len(own) == len(every):
+            return cls(every, every[:0], np.zeros((len(every), 0)), np.zeros(0))
         dropped = np.setdiff1d(every, live[own])
         weights, others = np.zeros((len(own), len(dropped))), np.delete(root[: len(own)], own, 1)
         if others.size:

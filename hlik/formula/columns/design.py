@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import product
 from typing import Any
 
@@ -21,10 +21,12 @@ from hlik.formula.columns.coding import Coding
 from hlik.formula.columns.evaluator import names_in
 from hlik.formula.columns.table import Table
 from hlik.limits import memory, spend
+from hlik.terms.description import NO_TABLE
 from hlik.terms.expression import zeros
 
 MAX_COLUMNS = 10_000
 _BYTES_FOR_AN_ENTRY = 24  # a fit holds at least three copies of its design
+_INTERCEPT = pd.Index(["Intercept"])
 
 Values = dict[Symbol, tuple[Coding, Any]]
 
@@ -59,17 +61,21 @@ class Design:
     terms: tuple[str, ...]
     variables: list[str]
     at: Callable[[Table], Any]
-    aliases: pd.DataFrame = field(default_factory=pd.DataFrame)
+    aliases: pd.DataFrame = field(default_factory=lambda: NO_TABLE)
 
     @property
     def is_constant(self) -> bool:
-        return list(self.labels) == ["Intercept"]
+        return self.labels is _INTERCEPT or (len(self.labels) == 1 and self._intercept[0])
+
+    @cached_property
+    def _intercept(self) -> np.ndarray:
+        return np.array([label == "Intercept" for label in self.labels.tolist()], dtype=bool)
 
     @property
     def levels(self) -> np.ndarray:
         """Marks the intercept, or the columns that add up to one, as in `0 + g`."""
-        if "Intercept" in self.labels:
-            return np.asarray(self.labels == "Intercept")
+        if self._intercept.any():
+            return self._intercept
         parts = self.constant_coefficients(1.0)
         sizes = np.sqrt((self.matrix**2).sum(axis=0) / self.matrix.shape[0])
         return (np.abs(parts) * sizes > 1e-6) & np.allclose(self.matrix @ parts, 1)
@@ -83,6 +89,8 @@ class Design:
 
         A new row in which it is another combination is marked in its table.
         """
+        if self.labels is _INTERCEPT:
+            return self
         dependence, labels, whole_at = Dependence.of(self.matrix), self.labels, self.at
         kept, terms = dependence.kept, np.array(self.terms, dtype=object)
         if not len(dependence.dropped):
@@ -134,8 +142,8 @@ class Design:
 
     def constant_coefficients(self, level: float) -> np.ndarray:
         """The coefficients whose predictor comes nearest to one level in every row."""
-        if "Intercept" in self.labels:
-            return np.where(self.labels == "Intercept", level, 0.0)
+        if self._intercept.any():
+            return np.where(self._intercept, level, 0.0)
         ones = np.ones(self.matrix.shape[0])
         if not sparse.issparse(self.matrix):
             return level * np.linalg.lstsq(self.matrix, ones)[0]
@@ -155,7 +163,7 @@ def _ones(table: Table) -> np.ndarray:
 
 def _constant(rows: int) -> Design:
     matrix = np.broadcast_to(1.0, (rows, 1))
-    return Design(matrix, pd.Index(["Intercept"]), ("Intercept",), [], _ones)
+    return Design(matrix, _INTERCEPT, ("Intercept",), [], _ones)
 
 
 def most_columns(rows: int) -> int:

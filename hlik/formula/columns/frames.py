@@ -52,7 +52,10 @@ def _from_polars(column: Any) -> Any:
 def plain_column(column: pd.Series, keeps_long_numbers: bool = True) -> pd.Series:
     """Without missing values, every column fits a NumPy type or a categorical."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.remove_unused_categories()
+        is_used = np.bincount(column.array.codes + 1, minlength=len(column.dtype.categories) + 1)
+        return column if is_used[1:].all() else column.cat.remove_unused_categories()
+    if column.dtype in (np.float64, np.int64):
+        return column
     if column.dtype == object:
         column = column.infer_objects()
     if keeps_long_numbers and column.dtype.kind == "u" and (column > np.iinfo(np.int64).max).any():

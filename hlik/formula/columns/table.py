@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -118,7 +119,11 @@ class Table:
                     f"value for each level, but it varies within level {levels[codes[position]]} "
                     f"(row {self.row(position)}). Use its mean or first value by level."
                 )
-        columns = self.columns[names].iloc[first].reset_index(drop=True)
+        columns = (
+            self.columns[names].iloc[first].reset_index(drop=True)
+            if names
+            else _no_columns(len(levels))
+        )
         return self.with_rows(component, columns, levels)
 
     def new_rows(self, data: Any, names: Iterable[str]) -> tuple["Table", pd.Index, np.ndarray]:
@@ -145,6 +150,11 @@ class Table:
             if (old != new).any() and (np.sort(old) == np.sort(new)).all():
                 return False
         return True
+
+
+@lru_cache(maxsize=8)
+def _no_columns(rows: int) -> pd.DataFrame:
+    return pd.DataFrame(index=pd.RangeIndex(rows))
 
 
 def column_of(frame: pd.DataFrame, name: str) -> pd.Series:
@@ -211,12 +221,16 @@ def missing_rows(columns: Mapping[str, Any], index: pd.Index, missing: str) -> n
     return mask
 
 
+def _renumbered(column: pd.Series, rows: Any) -> pd.Series:
+    return pd.Series(column.array[rows], name=column.name, dtype=column.dtype, copy=True)
+
+
 def select(
     columns: Mapping[str, pd.Series], index: pd.Index, kept: np.ndarray, scope: Scope
 ) -> Table:
     rows = slice(None) if len(kept) == len(index) else kept
     own = {
-        name: plain_column(each.iloc[rows].reset_index(drop=True), not scope.as_version_1)
+        name: plain_column(_renumbered(each, rows), not scope.as_version_1)
         for name, each in columns.items()
     }
     frame = pd.DataFrame(own, pd.RangeIndex(len(kept)), copy=False)
