@@ -1,7 +1,7 @@
-"""hlik beside glmmTMB, lme4, TMB and GPBoost. Run it on an otherwise idle machine.
+"""hlik beside lme4, glmmTMB, TMB, GPBoost and glmm. Run it on an otherwise idle machine.
 
-Usage: python against_peers.py [word ...], to run the rows whose workload or peer is named. It
-needs Debian's r-cran-glmmtmb, r-cran-lme4, r-cran-tmb and r-base-dev, and gpboost from PyPI.
+Usage: python against_peers.py [workload ...]. It needs R with conda-forge's r-lme4, r-glmmtmb and
+r-tmb, and gpboost and glmm from PyPI. Two workloads read the corpus, as corpus.py does.
 """
 
 import sys
@@ -9,53 +9,84 @@ import tempfile
 from pathlib import Path
 
 import workloads
-from timing import fit_in_fresh_process, median_run, peer_worker
+from timing import fit_in_fresh_process, peer_worker
 
-GPBOOST = (sys.executable, "run_gpboost.py")
-# The workload, its size, the peer, and its command, in which {} fields are filled in.
+LIMIT = 120  # seconds for a peer; TMB, which also compiles, has no limit
+LME4 = {"lme4": ("Rscript", "lme4.R", "{data}", "{model}", "{criterion}")}
+
+
+def glmm(family="gaussian"):
+    return {"glmm": (sys.executable, "run_glmm.py", "{data}", "{model}", family, "{criterion}")}
+
+
+def glmmtmb(*options):
+    return {"glmmTMB": ("Rscript", "glmmtmb.R", "{data}", "{model}", *options)}
+
+
+def gpboost(groups, likelihood):
+    return {"GPBoost": (sys.executable, "run_gpboost.py", "{data}", groups, likelihood)}
+
+
+def tmb(template):
+    return {"TMB": ("Rscript", "tmb.R", "{data}", template, "{folder}")}
+
+
+POISSON = glmm("poisson") | gpboost("g", "poisson")
+# The workload, its size, and each peer's command, in which {} fields are filled in.
 ROWS = [
-    ("poisson", 200_000, "glmmTMB", ("Rscript", "glmmtmb.R", "{data}", "{model}", "poisson")),
-    ("poisson", 1_000_000, "GPBoost", (*GPBOOST, "{data}", "g", "poisson")),
-    ("crossed_binary", 200_000, "GPBoost", (*GPBOOST, "{data}", "a,b", "bernoulli_logit")),
-    (
-        "crossed_binary",
-        200_000,
-        "glmmTMB",
-        ("Rscript", "glmmtmb.R", "{data}", "{model}", "binomial"),
-    ),
-    ("insteval", 73_421, "lme4", ("Rscript", "lme4.R", "{data}", "{model}")),
-    ("normal_dhglm", 200_000, "TMB", ("Rscript", "tmb.R", "{data}", "normal_dhglm", "{folder}")),
-    ("volatility", 100_000, "TMB", ("Rscript", "tmb.R", "{data}", "volatility", "{folder}")),
-    ("poisson", 5000, "glmmTMB", ("Rscript", "glmmtmb.R", "{data}", "{model}", "poisson")),
-    ("poisson", 500, "GPBoost", (*GPBOOST, "{data}", "g", "poisson")),
-    ("poisson", 500, "glmmTMB", ("Rscript", "glmmtmb.R", "{data}", "{model}", "poisson")),
+    ("sleepstudy", 180, LME4 | glmm()),
+    ("slopes", 1792, LME4 | glmm()),
+    ("kb07", 1790, LME4 | glmm()),
+    ("mrk17", 16_409, LME4 | glmm()),
+    ("insteval", 73_421, LME4 | glmm()),
+    ("herds", 60_000, glmmtmb("gaussian", "sparse")),
+    ("poisson", 500, POISSON | glmmtmb("poisson")),
+    ("poisson", 5000, POISSON | glmmtmb("poisson")),
+    ("poisson", 200_000, POISSON | glmmtmb("poisson")),
+    ("poisson", 1_000_000, POISSON),
+    ("crossed_binary", 200_000, glmm("binomial") | gpboost("a,b", "bernoulli_logit")),
+    ("normal_dhglm", 200_000, tmb("normal_dhglm")),
+    ("volatility", 100_000, tmb("volatility")),
 ]
 
 
-def compare(workload, size, peer, command):
+def compare(workload, size, peers):
     arguments = getattr(workloads, workload)(size)
+    is_restricted = arguments.get("reml", True) and workload != "normal_dhglm"
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "data.csv"
         workloads.pd.DataFrame(arguments["data"]).to_csv(path, index=False)
         fields = {"data": path, "model": arguments["model"], "folder": folder}
-        peers, runs = [], []
-        for _ in range(3):  # in turn, since the machine's speed drifts; a slow peer runs once
-            if not peers or peers[0]["seconds"] < 25:
-                peers.append(peer_worker(*(part.format(**fields) for part in command)))
-            runs.append(fit_in_fresh_process(workload, size))
-    theirs, own = median_run(peers), median_run(runs)
-    loglik = own["restricted" if workload == "insteval" else "loglik"]
+        fields["criterion"] = "REML" if is_restricted else "ML"
+        cold = fit_in_fresh_process(workload, size, cache=folder)
+        own = fit_in_fresh_process(workload, size, cache=folder, repeats=True)
+        theirs = {
+            peer: peer_worker(
+                *(part.format(**fields) for part in command), limit=None if peer == "TMB" else LIMIT
+            )
+            for peer, command in peers.items()
+        }
+    loglik = own["restricted" if is_restricted else "loglik"]
     if workload == "normal_dhglm":  # TMB's criterion is the joint step, which is not the default
         loglik = fit_in_fresh_process(workload, size, method="laplace", reml=False)["loglik"]
-    print(
-        f"| {workload}, {size:,} | {peer} | {theirs['seconds']:.2f} | {own['seconds']:.2f} | "
-        f"{theirs['seconds'] / own['seconds']:.2f} | {theirs['megabytes']:.0f} | "
-        f"{own['megabytes']:.0f} | {loglik - theirs['loglik']:+.0e} |",
-        flush=True,
-    )
+    print(f"{workload}, {size:,}: log-likelihood {loglik:.6f}")
+    print(f"  {'hlik':8}{seconds(own)}, and {cold['seconds']:.3g} s with an empty cache")
+    for peer, run in theirs.items():
+        if run is None:
+            print(f"  {peer:8}no answer in {LIMIT} s", flush=True)
+            continue
+        ratios = run["again"] / own["again"], *(run["seconds"] / e["seconds"] for e in (own, cold))
+        print(
+            f"  {peer:8}{seconds(run)}; hlik is {ratios[0]:.2g}, {ratios[1]:.2g} and "
+            f"{ratios[2]:.2g} times as fast, and gains {loglik - run['loglik']:+.0e}",
+            flush=True,
+        )
 
 
-print("| workload | peer | its s | hlik's s | times faster | its MB | hlik's MB | loglik gain |")
+def seconds(run):
+    return f"{run['again']:.3g} s again, {run['seconds']:.3g} s at first, {run['megabytes']:.0f} MB"
+
+
 for row in ROWS:
-    if not sys.argv[1:] or {row[0], row[2]} & set(sys.argv[1:]):
+    if not sys.argv[1:] or row[0] in sys.argv[1:]:
         compare(*row)

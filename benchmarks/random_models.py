@@ -37,6 +37,7 @@ METHODS = [
     *[("laplace", True), ("laplace", False), ("EQL", True), ("quadrature", False)],
     *[("HL(1,2)", True), ("HL(2,2)", False)],
 ]
+WITH_SLOPES_FROM = 2000  # the tests name some earlier seeds' models
 GROUPED = [f"{law}(1 | g)" for law in ("", "", "", "gamma", "inverse_gamma", "beta")]
 STRUCTURED = [
     *("(1 + x | g)", "ar1(g)", "rw(g)", "rw(g, order=2)", "spline(g)", "seasonal(g, period=3)"),
@@ -51,6 +52,14 @@ def effects(rng, term, sd, count):
     law = hlik.families.EFFECTS[term.partition("(")[0] or "normal"]
     lam = sd**2 if law.name == "normal" else sd / 2
     return law.link.to_eta(law.extras["sample"](rng, np.full(count, lam)))
+
+
+def correlated_slopes(rng, g, x):
+    """Up to four more covariates, and the effects of their slopes and x's, of any rank."""
+    columns = {f"z{j}": rng.normal(size=len(g)) for j in range(rng.integers(5))}
+    loadings = rng.normal(0, 0.25, (rng.integers(len(columns) + 2), len(columns) + 1))
+    effects = rng.normal(size=(g[-1] + 1, len(loadings))) @ loadings
+    return columns, (effects[g] * np.column_stack([x, *columns.values()])).sum(axis=1)
 
 
 def random_model(seed):
@@ -81,12 +90,18 @@ def random_model(seed):
     elif extra == 4 and has_phi and (is_grouped or groups < 30):
         log_phi = log_phi + rng.normal(0, sd[2] / 2, groups)[g]
         lines.append("phi ~ 1 + (1 | g)")
+    slopes, more = {}, np.random.default_rng([seed, 1])
+    if term == GROUPED[0] and extra in (0, 3, 5) and seed >= WITH_SLOPES_FROM and more.random() < 0.7:
+        slopes, moved = correlated_slopes(more, g, x)
+        eta, is_grouped = eta + moved, False
+        lines[0] = lines[0].replace(term, f"({' + '.join(['x', *slopes])} | g)")
     y = (
         rng.exponential(np.exp(-eta))
         if family in TIMED
         else DRAWS[family](rng, eta, np.exp(log_phi))
     )
     data = pd.DataFrame({"y": y, "x": x, "g": g, "c": c, "w": rng.normal(size=groups)[g]})
+    data = data.assign(**slopes)
     if family in TIMED:
         data = data.assign(y=np.minimum(y, end := rng.exponential(3, len(g))), status=y < end)
     refused = ["EQL"] * (family in HAS_NO_EQL)
@@ -133,9 +148,10 @@ def fault(fit):
 
 def outcome(seed):
     arguments = random_model(seed)
+    began = time.perf_counter()
     fit = hlik.fit(**arguments)
     if not fit.converged:
-        return "not converged", fit.summary().notes[0]
+        return "not converged", f"after {time.perf_counter() - began:.0f} s: {fit.summary().notes[0]}"
     if found := fault(fit):
         return "wrongly converged", found
     is_one_stage = not any("phi ~ 1 +" in line for line in arguments["model"])
@@ -158,7 +174,7 @@ def outcome(seed):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     counts = Counter()
-    for seed in range(*map(int, sys.argv[1:] or [2000])):
+    for seed in range(*map(int, sys.argv[1:] or [2000, 4000])):
         began = time.perf_counter()
         try:
             kind, detail = outcome(seed)

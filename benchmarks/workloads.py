@@ -1,7 +1,10 @@
 """Seeded data sets, each as the arguments of `hlik.fit` for a given size."""
 
 import io
+import json
+import os
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -136,12 +139,69 @@ def field(sites):
     }
 
 
-def insteval(_):
-    """lme4's ratings of lecturers, which R exports."""
-    export = "write.csv(lme4::InstEval, stdout(), row.names = FALSE)"
+def _from_lme4(table, **options):
+    export = f"write.csv(lme4::{table}, stdout(), row.names = FALSE)"
     text = subprocess.run(["Rscript", "-e", export], capture_output=True, check=True).stdout
-    data = pd.read_csv(io.BytesIO(text), dtype={"service": str, "dept": str})
+    return pd.read_csv(io.BytesIO(text), **options)
+
+
+def insteval(_):
+    """lme4's ratings of lecturers. Its factors become words, so that every reader takes them so."""
+    data = _from_lme4("InstEval", dtype={"service": str, "dept": str})
+    data = data.assign(service="s" + data["service"], dept="d" + data["dept"])
     return {"model": "y ~ service * dept + (1 | s) + (1 | d)", "data": data}
+
+
+def sleepstudy(_):
+    return {"model": "Reaction ~ Days + (1 + Days | Subject)", "data": _from_lme4("sleepstudy")}
+
+
+def slopes(rows):
+    """Four correlated effects, of rank 2, on each of 32 items and the subjects who see them all."""
+    rng = np.random.default_rng(0)
+    subject, item = np.divmod(np.arange(rows), 32)
+    a, b, c = rng.choice([-1.0, 1.0], size=(rows, 3)).T
+    u, w = rng.normal(size=(2, rows // 32))[:, subject], rng.normal(size=(2, 32))[:, item]
+    y = (0.3 + 0.4 * w[1]) * a + 0.2 * (u[1] - 1) * b + 0.1 * c + u[0] + w[0]
+    data = {"y": y + rng.normal(0, 2, rows), "a": a, "b": b, "c": c, "s": subject, "i": item}
+    model = "y ~ a + b + c + (1 + a + b + c | s) + (1 + a + b + c | i)"
+    return {"model": model, "data": pd.DataFrame(data)}
+
+
+def herds(rows):
+    """A fixed factor with a level for every 30 rows, crossed with 500 sires."""
+    rng = np.random.default_rng(0)
+    herd, sire = rng.integers(rows // 30, size=rows), rng.integers(500, size=rows)
+    y = rng.normal(size=rows // 30)[herd] + rng.normal(0, 0.5, 500)[sire] + rng.normal(size=rows)
+    data = pd.DataFrame({"y": y, "h": [f"h{each:05}" for each in herd], "s": sire})
+    return {"model": "y ~ h + (1 | s)", "data": data}
+
+
+def _corpus_folder():
+    return Path(os.environ["HLIK_REFERENCE_DATA"]).resolve().parent / "corpus"
+
+
+def corpus():
+    """The cases that hlik can express, by name."""
+    cases = json.loads((_corpus_folder() / "cases.json").read_text())
+    return {case["name"]: case for case in cases if case.get("hlik")}
+
+
+def from_corpus(name):
+    case = corpus()[name]
+    data = pd.read_parquet(_corpus_folder() / case["table"])
+    return {"model": case["hlik"]["model"], "data": data, **case["hlik"]["kwargs"]}
+
+
+def kb07(_):
+    """Eight correlated effects on each of two crossed factors."""
+    return from_corpus("kb07_8x8")
+
+
+def mrk17(_):
+    """Six and five."""
+    arguments = from_corpus("mrk17_6x5")
+    return arguments | {"model": arguments["model"].replace("1000 / rt", "speed")}
 
 
 def frailty(rows):

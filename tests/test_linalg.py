@@ -26,6 +26,7 @@ PATTERNS = {
         rng, 600, leaf := rng.integers(0, 200, 600), leaf // 5, leaf // 35
     ),
     "crossed": lambda rng: factors(rng, 900, *(rng.integers(0, k, 900) for k in (300, 60, 9))),
+    "nearly complete": lambda rng: factors(rng, 3000, *(rng.integers(0, k, 3000) for k in (90, 40))),
     "random": lambda rng: sparse.random_array((300, 300), density=0.006, rng=rng),
 }
 
@@ -48,6 +49,12 @@ def test_solves_determinant_and_selected_inverse(name, rng):
     np.testing.assert_allclose(
         factor.selected_inverse[:, plan.position(i, j)], inverse[:, i, j], atol=1e-14
     )
+    changes = np.zeros((2, plan.size))
+    changes[:, plan.position(i, j)] = (symmetric := noise + noise.mT)[:, i, j]
+    found = SparseFactor(plan, values[:1].copy()).inverse_change(changes)[:, plan.position(i, j)]
+    np.testing.assert_allclose(found, -(inverse[0] @ symmetric @ inverse[0])[:, i, j], atol=1e-14)
+    root = factor.root_times(np.broadcast_to(np.eye(len(pattern)), matrices.shape))
+    np.testing.assert_allclose(root.mT @ root, inverse, atol=1e-14)
     values[1, plan.diagonal[3]] *= -1
     with pytest.raises(NotPositiveDefinite):
         SparseFactor(plan, values)

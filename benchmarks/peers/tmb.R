@@ -8,7 +8,7 @@ invisible(file.copy(paste0(name, ".cpp"), given[3]))
 setwd(given[3])
 invisible(compile(paste0(name, ".cpp"), "-O2", framework = "TMBad"))
 dyn.load(dynlib(name))
-report({
+report(function() {
   model <- if (name == "normal_dhglm") {
     groups <- numeric(max(data$g) + 1)
     inputs <- list(y = data$y, X = model.matrix(~ x1 + x2 + x3 + x4, data), x1 = data$x1, g = data$g)

@@ -1,0 +1,74 @@
+"""Models from the help pages of lme4, glmmTMB, nlme, mgcv, survival and metafor.
+
+Expected values: those programs', from the folder `corpus` beside HLIK_REFERENCE_DATA. The docs'
+page "Coming from other packages" explains each case that may differ.
+"""
+
+import json
+import os
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from marks import further
+
+import hlik
+
+FOLDER = Path(os.environ.get("HLIK_REFERENCE_DATA", ".")).resolve().parent / "corpus"
+IS_THERE = "HLIK_REFERENCE_DATA" in os.environ and (FOLDER / "cases.json").exists()
+LISTED = json.loads((FOLDER / "cases.json").read_text()) if IS_THERE else []
+CASES = {case["name"]: case for case in LISTED if case.get("hlik")}
+# These give no figures, so theirs are from lme4 2.0.6 and benchmarks/corpus.py.
+LOGLIKS = {"insteval_dept_slope": None, "mrk17_6x5": None}
+SMOOTHS = ["mcycle_smooth", "trees_additive", "wesdr_additive", "mcycle_gaulss"]
+FRAILTIES = ["kidney_gamma_frailty", "rats_gaussian_frailty"]
+SLOW = ["mcycle_gaulss", "mrk17_6x5", "wesdr_additive"]
+
+
+def among(names):
+    return [further(name) if name in SLOW else name for name in names if name in CASES]
+
+
+def fitted(name, **options):
+    case = CASES[name]
+    data = pd.read_parquet(FOLDER / case["table"])
+    fit = hlik.fit(case["hlik"]["model"], data, **case["hlik"]["kwargs"] | options)
+    closer = case.get("second_opinion") or case.get("equivalent_peer")
+    return fit, closer["values"] if closer else case.get("peer")
+
+
+@pytest.mark.filterwarnings("ignore:.*cannot tell apart:hlik.ConvergenceWarning")
+@pytest.mark.parametrize("name", among(e for e in CASES if e not in [*LOGLIKS, *SMOOTHS, *FRAILTIES]))
+def test_estimates_errors_and_likelihood(name):
+    """The programs order their columns differently, so the figures are compared in order of size."""
+    fit, peer = fitted(name)
+    assert fit.converged or name == "machines_doublebar_factor"
+    assert -1e-5 < fit.loglik(peer["kind"]) - peer["loglik"] < 1e-3
+    is_linear = re.match(r"(lmerTest::)?(lmer|lme)\(", CASES[name]["r_call"])
+    errors = fit.se(errors="conditional" if is_linear else "model")
+    assert np.sort(errors) == pytest.approx(np.sort([*peer["se"].values()]), rel=0.01)
+    distances = fit.coef().sort_values() - np.sort([*peer["coef"].values()])
+    assert (distances / errors).abs().max() < 0.01
+
+
+@pytest.mark.parametrize("name", among(LOGLIKS))
+def test_likelihoods_of_large_crossed_models(name):
+    fit = fitted(name)[0]
+    assert fit.converged and -1e-5 < fit.loglik() - LOGLIKS[name] < 1e-2
+
+
+@pytest.mark.parametrize("name", among(SMOOTHS))
+def test_smooths_lie_within_the_peers_band(name):
+    fit, peer = fitted(name, **{"method": "laplace"} if name == "mcycle_gaulss" else {})
+    own = fit.predict(scale="link").to_numpy()[peer["fitted"]["row"]]
+    distances = np.abs(own - peer["fitted"]["eta"]) / peer["fitted"]["se"]
+    assert fit.converged and distances.max() < (0.01 if name == "mcycle_smooth" else 0.5)
+
+
+@pytest.mark.parametrize("name", among(FRAILTIES))
+def test_frailty_coefficients_lie_near_the_peers(name):
+    fit, peer = fitted(name)
+    distances = (fit.coef() - pd.Series(peer["coef"])) / pd.Series(peer["se"])
+    assert fit.converged and distances.abs().max() < 0.5
