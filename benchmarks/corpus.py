@@ -36,7 +36,10 @@ def compare(name):
     case, arguments = workloads.corpus()[name], workloads.from_corpus(name)
     own = timed(lambda: hlik.fit(**arguments).tidy())[1]["again"]
     peer = by_peer(case, arguments["data"])
-    print(f"{name:26}{own:8.3f} s, the peer {peer['again']:7.3f} s, at {peer['loglik']:.6f}", flush=True)
+    print(
+        f"{name:26}{own:8.3f} s, the peer {peer['again']:7.3f} s, at {peer['loglik']:.6f}",
+        flush=True,
+    )
     return own / peer["again"]
 
 

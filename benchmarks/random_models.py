@@ -91,7 +91,12 @@ def random_model(seed):
         log_phi = log_phi + rng.normal(0, sd[2] / 2, groups)[g]
         lines.append("phi ~ 1 + (1 | g)")
     slopes, more = {}, np.random.default_rng([seed, 1])
-    if term == GROUPED[0] and extra in (0, 3, 5) and seed >= WITH_SLOPES_FROM and more.random() < 0.7:
+    if (
+        term == GROUPED[0]
+        and extra in (0, 3, 5)
+        and seed >= WITH_SLOPES_FROM
+        and more.random() < 0.7
+    ):
         slopes, moved = correlated_slopes(more, g, x)
         eta, is_grouped = eta + moved, False
         lines[0] = lines[0].replace(term, f"({' + '.join(['x', *slopes])} | g)")
@@ -151,7 +156,10 @@ def outcome(seed):
     began = time.perf_counter()
     fit = hlik.fit(**arguments)
     if not fit.converged:
-        return "not converged", f"after {time.perf_counter() - began:.0f} s: {fit.summary().notes[0]}"
+        return (
+            "not converged",
+            f"after {time.perf_counter() - began:.0f} s: {fit.summary().notes[0]}",
+        )
     if found := fault(fit):
         return "wrongly converged", found
     is_one_stage = not any("phi ~ 1 +" in line for line in arguments["model"])

@@ -69,7 +69,7 @@ def each(function: Callable[[Any], T], items: Iterable[Any], share: bool = True)
 
 
 @cache
-def _blas() -> Any:
+def blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
@@ -77,7 +77,7 @@ def _blas() -> Any:
 def without_blas_threads() -> Iterator[None]:
     """BLAS's idle threads spin, and take the cores from ours. The last fit to end restores them."""
     with _lock:
-        _limits.append(_limits[0] if _limits else _blas().limit(limits=1))
+        _limits.append(_limits[0] if _limits else blas().limit(limits=1))
     try:
         yield
     finally:
@@ -98,4 +98,4 @@ def with_blas_threads(wanted: bool = True) -> Iterator[None]:
     finally:
         with _lock:
             if _limits and wanted:
-                _blas().limit(limits=1)
+                blas().limit(limits=1)

@@ -35,7 +35,9 @@ print(json.dumps([fit.coef().item(), sum("backend_compile" in name for name in c
 def fit(folder, shift=0.0, slope=0.0):
     """The estimate, which is 2 - shift + slope, and the number of compilations."""
     command = [sys.executable, "-c", SCRIPT, str(shift), str(slope)]
-    done = subprocess.run(command, capture_output=True, env=os.environ | {"HLIK_CACHE": str(folder)})
+    done = subprocess.run(
+        command, capture_output=True, env=os.environ | {"HLIK_CACHE": str(folder)}
+    )
     assert done.returncode == 0 and not done.stderr, done.stderr.decode()
     estimate, count = json.loads(done.stdout)
     assert estimate == pytest.approx(2 - shift + slope, abs=1e-12)

@@ -40,7 +40,9 @@ def fitted(name, **options):
 
 
 @pytest.mark.filterwarnings("ignore:.*cannot tell apart:hlik.ConvergenceWarning")
-@pytest.mark.parametrize("name", among(e for e in CASES if e not in [*LOGLIKS, *SMOOTHS, *FRAILTIES]))
+@pytest.mark.parametrize(
+    "name", among(e for e in CASES if e not in [*LOGLIKS, *SMOOTHS, *FRAILTIES])
+)
 def test_estimates_errors_and_likelihood(name):
     """The programs order their columns differently, so the figures are compared in order of size."""
     fit, peer = fitted(name)

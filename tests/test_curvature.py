@@ -88,6 +88,7 @@ def test_random_models(seed, family):
         ("y ~ x + (1 | g); var(mu|g) ~ w", "poisson", "HL(1,1)", True),
         further("y ~ x + (1 | c) + gamma(1 | g)", "gaussian", "HL(1,1)", True),
         further("y ~ x + (1 | g); phi ~ 1 + (1 | g)", "gaussian", "laplace", True),
+        ("y ~ x; phi ~ 1 + (1 | g)", "gaussian", "HL(1,1)", True),
         ("y ~ x + matern(g, w)", "gaussian", "HL(0,1)", True),
         further("y ~ x + (1 | c) + matern(g, w, nu=0.5)", "poisson", "HL(1,1)", True),
     ],
@@ -142,6 +143,9 @@ def test_probes_come_near_it_on_crossed_slopes():
     y = sum(rng.normal(size=60)[g] + rng.normal(size=60)[g] * x for g in (s, i))
     data = {"y": y + rng.normal(size=len(s)), "x": x, "s": s, "i": i}
     fitted = hlik.fit("y ~ x + (x | s) + (x | i)", data)._fitted
-    rough, exact = measure(fitted.method, fitted.solution.at, None, False), fitted.solution.curvature
+    rough, exact = (
+        measure(fitted.method, fitted.solution.at, None, False),
+        fitted.solution.curvature,
+    )
     ratios = np.linalg.eigvals(np.linalg.solve(exact.matrix, rough.matrix))
     assert not rough.is_exact and 1e-6 < np.abs(ratios - 1).max() < 0.1

@@ -70,7 +70,7 @@ rng = np.random.default_rng(0)
 for rows, model in [
     (150_000, "y ~ (1 | a) + (1 | b)"),
     (600_000, "y ~ (1 | a) + (1 | b)"),
-    (100_000, "y ~ C(a // 20)"),
+    (100_000, "y ~ C(a // 10)"),
 ]:
     a, b = rng.integers(0, 60_000, (2, rows))
     try:
@@ -87,7 +87,7 @@ def test_what_a_capped_process_cannot_hold_is_refused_before_it_is_built():
     *messages, kilobytes = run.stdout.splitlines()
     assert not run.returncode and int(kilobytes) < 1.2e6, run.stderr
     assert ["mu|a, mu|b" in each for each in messages] == [True, True, False]
-    assert "C(a // 20)" in messages[2]
+    assert "C(a // 10)" in messages[2]
 
 
 @pytest.mark.parametrize("name", ["lattice", "band", "schools", "random"])

@@ -26,7 +26,9 @@ PATTERNS = {
         rng, 600, leaf := rng.integers(0, 200, 600), leaf // 5, leaf // 35
     ),
     "crossed": lambda rng: factors(rng, 900, *(rng.integers(0, k, 900) for k in (300, 60, 9))),
-    "nearly complete": lambda rng: factors(rng, 3000, *(rng.integers(0, k, 3000) for k in (90, 40))),
+    "nearly complete": lambda rng: factors(
+        rng, 3000, *(rng.integers(0, k, 3000) for k in (90, 40))
+    ),
     "random": lambda rng: sparse.random_array((300, 300), density=0.006, rng=rng),
 }
 

@@ -36,7 +36,9 @@ def test_errors_and_rank_of_a_singular_covariance():
     expected = axes * np.maximum(sizes - phi, 0) @ axes.T / np.outer(lengths, lengths)
     deviations = np.sqrt(np.diag(expected))
     correlations = (expected / np.outer(deviations, deviations))[np.tril_indices(4, -1)]
-    assert list(fit.varcorr()["estimate"]) == pytest.approx([*deviations**2, *correlations], abs=1e-6)
+    assert list(fit.varcorr()["estimate"]) == pytest.approx(
+        [*deviations**2, *correlations], abs=1e-6
+    )
     assert (sizes > phi).sum() < 4
     assert f"4 effects 'mu|g' has rank {(sizes > phi).sum()}" in fit.summary()
 
@@ -86,14 +88,17 @@ def test_everything_after_a_singular_fit(tmp_path):
     fit, limit = (hlik.fit(f"y ~ x + ({e} | g)", data) for e in ("0 + a + b", "1"))
     for ask in (
         lambda e: e.se(errors="sandwich"),
-        lambda e: e.residuals(),
+        lambda e: e.resid(),
         lambda e: e.leverage(),
         lambda e: e.wald_test()["statistic"],
         lambda e: [e.aic("conditional")],
         lambda e: e.refit(data.y * 2).coef(),
     ):
         assert list(ask(fit)) == pytest.approx(list(ask(limit)), rel=1e-4, abs=1e-6)
-    draws = fit.simulate(400, effects="new").to_numpy() - fit.predict(effects="zero").to_numpy()[:, None]
+    draws = (
+        fit.simulate(400, effects="new").to_numpy()
+        - fit.predict(effects="zero").to_numpy()[:, None]
+    )
     between_sides = (draws[:60] * draws[60:]).mean()
     assert between_sides == pytest.approx(limit.varcorr()["estimate"].item(), rel=0.1)
     fit.save(tmp_path / "fit.hlik")

@@ -14,16 +14,31 @@ import numpy as np
 
 from hlik.criteria.laplace import LaplacePoint
 from hlik.derivatives.likelihood import Expansion, add_scores
-from hlik.linalg.traces import total_slopes, traces
+from hlik.linalg.bordered import Border
+from hlik.linalg.traces import SchurTrace, total_slopes, traces
+
+
+def active_inputs(determinant: Border, restriction: Border | None) -> list[list[int]]:
+    """For each term, the inputs whose information is in either determinant."""
+    pairs = zip(determinant.active, (restriction or determinant).active, strict=True)
+    return [sorted({*own, *more}) for own, more in pairs]
 
 
 class ProfileCurvature:
-    """At a single point. With `probes`, that many random vectors stand in for the sparse S."""
+    """At a single point. With `probes`, that many random vectors stand in for the sparse S.
 
-    def __init__(self, point: LaplacePoint, probes: int = 0) -> None:
+    restriction: a border whose Schur complement adjusts the profile too, as A does.
+    """
+
+    def __init__(
+        self, point: LaplacePoint, restriction: Border | None = None, probes: int = 0
+    ) -> None:
         self._point, expansion = point, point.expansion
-        h, active = expansion.h, point.determinant.active
+        h, active = expansion.h, active_inputs(point.determinant, restriction)
         self._traces = traces(point.determinant, expansion, probes) if probes else point.traces
+        if restriction is not None:
+            self._traces = [*self._traces, SchurTrace(restriction, expansion)]
+        self._active = active
         leverages = total_slopes([each.slopes for each in self._traces]).leverages
         trace = h.pull(point.trace_scores(leverages), 1) / 2
         self._adjoint = -point.adjoint(expansion.from_natural(trace))
@@ -36,7 +51,7 @@ class ProfileCurvature:
     def times(self, J: np.ndarray) -> np.ndarray:
         """For a batch of moves J_i, vectors whose products with each J_j are the information."""
         point, expansion = self._point, self._point.expansion
-        h, active = expansion.h, point.determinant.active
+        h, active = expansion.h, self._active
         moves, dL = h.push(expansion.to_natural(J)), h.factors.matrices(J)
         W = expansion.row_information_times(moves)
         falls = h.pull(W, len(J))

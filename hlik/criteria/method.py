@@ -10,7 +10,7 @@ import numpy as np
 
 from hlik.cores import cached_property
 from hlik.criteria import stages
-from hlik.criteria.curvature import ProfileCurvature
+from hlik.criteria.curvature import ProfileCurvature, active_inputs
 from hlik.criteria.expected import Expected
 from hlik.criteria.interlinked import Interlinked
 from hlik.criteria.laplace import NONE, Laplace, LaplacePoint, Restriction
@@ -76,6 +76,7 @@ class Method:
         at = self.h.coordinates
         self.in_first = np.isin(self.searched, self.first)
         self.is_mean = np.isin(self.searched, at.beta)
+        self.is_factor = np.isin(self.searched, [k for e in at.factors for k in e.parameters])
         self.source = self.h  # the model's own h, where `h` stands in for it
         self.refinement: Refinement | None = None
         self.build: Callable[[HLikelihood], Method] | None = None  # the same method, for another h
@@ -197,26 +198,19 @@ class Method:
             return at.point.predict(move)
         return at.x + move
 
-    @property
-    def determinant(self) -> Border:
-        """That of the last criterion of a one-stage method."""
-        assert isinstance(self.profile, Laplace)
-        return self.mean_border if self.restricts else self.profile.determinant
-
     @cached_property
     def has_curvature(self) -> bool:
         """Whether the first-order criteria are one adjusted profile, with its exact curvature."""
-        return isinstance(self.profile, Laplace) and has_fourth_derivatives(
-            self.h, self.determinant.active
-        )
+        if not isinstance(self.profile, Laplace):
+            return False
+        restriction = self.mean_border if self.restricts else None
+        return has_fourth_derivatives(self.h, active_inputs(self.profile.determinant, restriction))
 
     def curvature(self, at: Evaluation, of_first: bool, probes: int) -> ProfileCurvature:
         """That of the first-order criterion of either block of parameters."""
-        point = at.point
-        assert isinstance(point, LaplacePoint)
-        if self.restricts and not of_first:
-            point = LaplacePoint(point.border, point.expansion, self.mean_border)
-        return ProfileCurvature(point, probes)
+        assert isinstance(at.point, LaplacePoint)
+        is_restricted = self.restricts and not of_first
+        return ProfileCurvature(at.point, self.mean_border if is_restricted else None, probes)
 
     def equations(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """x with the effects at their modes, and every parameter's score, eliminated or not."""

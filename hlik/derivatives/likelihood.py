@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hlik import cores
 from hlik.cores import cached_property
 from hlik.derivatives.coordinates import Coordinates
 from hlik.derivatives.factors import Matrices, transposed
@@ -55,6 +56,7 @@ class HLikelihood:
 
     def __init__(self, model: Model) -> None:
         require_double_precision()
+        cores.blas()  # finding the libraries is slow while another thread traces
         self.model = model
         self.n_rows = max(term.n_rows for term in model.terms)
         # Whole terms may call LAPACK or the host from inside XLA, where threads can deadlock.

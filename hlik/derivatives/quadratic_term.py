@@ -19,7 +19,6 @@ from scipy import sparse
 
 from hlik.derivatives.chunks import Rows
 from hlik.derivatives.coordinates import Coordinates
-from hlik.derivatives.inputs import apply
 from hlik.derivatives.kernels import row_kernels
 from hlik.derivatives.row_term import ByInput, Moves, RowTerm
 from hlik.terms.term import EffectTerm
@@ -170,9 +169,8 @@ class QuadraticTerm:
         return self.gram[positions].toarray() if self._dense is None else self._dense[positions]
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
-        if self._dense is None:
-            return apply(self.gram, vectors)
-        return (vectors.reshape(-1, vectors.shape[-1]) @ self._dense).reshape(vectors.shape)
+        flat, gram = vectors.reshape(-1, vectors.shape[-1]), self._dense
+        return ((self.gram @ flat.T).T if gram is None else flat @ gram).reshape(vectors.shape)
 
     def push(self, moves: np.ndarray) -> Moves:
         return {self.a: moves} | {b: self.inputs[b].push(moves) for b in self.others}

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
 from hlik import cores
@@ -20,7 +21,7 @@ class NotPositiveDefinite(ArithmeticError):
 
 
 def _cubic(routine: Any, matrix: np.ndarray) -> Any:
-    if len(matrix) <= _THREADS_FROM:
+    if len(matrix) <= _THREADS_FROM or cores.available() == 1:
         return routine(matrix)
     with cores.with_blas_threads():
         return routine(matrix)
@@ -37,14 +38,14 @@ def _times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def _subtract_at(totals: np.ndarray, index: np.ndarray, amounts: np.ndarray) -> None:
     """totals[..., index] -= amounts, with repeated indices accumulating."""
-    if totals.size > totals.shape[-1]:
+    if len(totals) > 1:
         index = (np.arange(0, totals.size, totals.shape[-1])[:, None] + index).ravel()
     np.subtract.at(totals.reshape(-1), index, amounts.reshape(-1))
 
 
-def _gather(x: np.ndarray, index: np.ndarray) -> np.ndarray:
-    """From (batch, columns, n) to (batch, m, width, columns)."""
-    return x.take(index, -1).transpose(0, 2, 3, 1)
+def _stacked(matrix: Any, x: np.ndarray) -> np.ndarray:
+    """A sparse matrix with a block for each member, times (batch, coordinates, columns)."""
+    return (matrix @ x.reshape(-1, x.shape[-1])).reshape(len(x), -1, x.shape[-1])
 
 
 class DenseFactor:
@@ -106,6 +107,19 @@ class DenseFactor:
             np.fill_diagonal(inverse[each], np.diagonal(upper))
         return inverse
 
+    def between(self, symmetric: np.ndarray) -> np.ndarray:
+        """inv(matrix) @ symmetric @ inv(matrix), for a batch of changes of a single stack."""
+        if self.size <= _THREADS_FROM:
+            return _times(_times(self.inverse, symmetric), self.inverse)
+        result = np.empty(symmetric.shape)
+        for member, each in np.ndindex(symmetric.shape[:2]):  # at half the cost of two products
+            upper = lapack.dsygst(symmetric[member, each].T, self.lower[0, each].T)[0]
+            upper = lapack.dsygst(upper, self.inverse_lower[0, each].T, itype=2, overwrite_a=True)[
+                0
+            ]
+            result[member, each] = _symmetric(upper.T)
+        return result
+
     def root_times(self, right: np.ndarray) -> np.ndarray:
         """inv(lower)' @ right."""
         if self.size < _LAPACK_FROM:
@@ -132,22 +146,37 @@ def _side_by_side(blocks: np.ndarray) -> np.ndarray:
     return blocks.swapaxes(1, 2).reshape(len(blocks), blocks.shape[2], -1)
 
 
+def _times_pivots(step: Step, blocks: np.ndarray, pivots: np.ndarray) -> np.ndarray:
+    """Each border block times its pivot's matrix. A shared step's lie side by side in memory."""
+    if not step.is_shared:
+        return _times(blocks, pivots)
+    m, r, s = blocks.shape[1:]
+    product = np.empty((max(len(blocks), len(pivots)), r, m, s)).swapaxes(1, 2)
+    return (np.multiply if s == 1 else np.matmul)(blocks, pivots, out=product)
+
+
 def _symmetric(lower: np.ndarray) -> np.ndarray:
-    return lower if lower.shape[-1] == 1 else np.tril(lower) + np.tril(lower, -1).mT
+    return (
+        lower if (k := lower.shape[-1]) == 1 else np.where(np.tri(k, dtype=bool), lower, lower.mT)
+    )
 
 
-def _subtract_product(step: Step, values: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
-    """Take each pivot's left @ right', which is symmetric, from the entries among its border."""
+def _subtract_product(
+    step: Step, values: np.ndarray, left: np.ndarray, right: np.ndarray, both_ways: bool = False
+) -> None:
+    """Take each pivot's left @ right', and perhaps its transpose, from among its border."""
     if step.is_shared:
-        wide = _side_by_side(left)
-        update = wide @ (wide if right is left else _side_by_side(right)).mT
-        step.plan.steps[-1].blocks(values)[0][:, 0] -= update
+        update = _side_by_side(left) @ _side_by_side(right).mT
+        step.plan.steps[-1].blocks(values)[0][:, 0] -= update + update.mT if both_ways else update
         return
-    rows, columns = step.lower
     if left.shape[-1] == 1:
-        update = left[..., 0].take(rows, -1) * right[..., 0].take(columns, -1)
+        orders = [step.lower, step.lower[::-1]][: 1 + both_ways]
+        parts = [left[..., 0].take(i, -1) * right[..., 0].take(j, -1) for i, j in orders]
+        update = sum(parts[1:], parts[0])
     else:
-        update = (left @ right.mT)[..., rows, columns]
+        update = left @ right.mT
+        update = (update + update.mT if both_ways else update).reshape(*left.shape[:2], -1)
+        update = update.take(step.flat_lower, -1)
     _subtract_at(values, step.targets, update)
 
 
@@ -174,14 +203,14 @@ class SparseFactor:
             pivot = DenseFactor(block if step.sign > 0 else -block)
             multiplier = border
             if border.size:
-                half = _times(border, pivot.inverse_lower.mT)
+                half = _times_pivots(step, border, pivot.inverse_lower.mT)
                 signed = half if step.sign > 0 else -half
-                multiplier = _times(signed, pivot.inverse_lower)
+                multiplier = _times_pivots(step, signed, pivot.inverse_lower)
                 _subtract_product(step, values, half, signed)
             self._pivots.append(pivot)
             self._multipliers.append(multiplier)
 
-    @property
+    @cached_property
     def _parts(self) -> list[tuple[Step, DenseFactor, np.ndarray]]:
         return list(zip(self.plan.steps, self._pivots, self._multipliers, strict=True))
 
@@ -203,32 +232,57 @@ class SparseFactor:
         """Solutions for (batch, columns, n) right-hand sides."""
         if not self._multipliers or (len(self._pivots) == 1 and self._pivots[0].size == 1):
             return right * self._pivots[0].inverse[:, None, :, 0, 0] if self._pivots else right
-        x = np.zeros((*right.shape[:2], self.plan.n + 1))
-        x[..., : self.plan.n_effects] = right
-        for step, _, multiplier in self._parts:
-            if step.is_shared:
-                own = x[..., step.pivots.ravel()]
-                x[..., step.border[0]] -= own @ _side_by_side(multiplier).mT
-            elif multiplier.size:
-                update = _times(multiplier, _gather(x, step.pivots))
-                _subtract_at(x, step.border.ravel(), update.transpose(0, 3, 1, 2))
+        x = self._by_coordinate(right)
+        for own, (matrix, _) in zip(self.plan.rounds, self._scattered, strict=True):
+            if matrix is not None:
+                _, pivots, border, *_ = own.layout
+                x[:, border] -= _stacked(matrix, x[:, pivots])
+            for step, _, multiplier in self._parts[own.first : own.first + len(own.steps)]:
+                if step.is_shared:
+                    x[:, step.border[0]] -= _side_by_side(multiplier) @ x[:, step.pivots.ravel()]
         return self._backward(x, lambda step, pivot, own: step.sign * pivot.solve(own))
 
+    def _by_coordinate(self, vectors: np.ndarray) -> np.ndarray:
+        x = np.zeros((len(vectors), self.plan.n + 1, vectors.shape[1]))
+        x[:, : vectors.shape[2]] = vectors.mT
+        return x
+
+    @cached_property
+    def _scattered(self) -> list[tuple[Any, Any]]:
+        """Each round's `layout` with its values, a block for each member, and its transpose."""
+        matrices: list[tuple[Any, Any]] = []
+        for own in self.plan.rounds:
+            places, pivots, border, indices, starts = own.layout
+            if not places:
+                matrices.append((None, None))
+                continue
+            values = np.hstack([self._multipliers[k].mT.reshape(self.batch, -1) for k in places])
+            if self.batch > 1:
+                members = np.arange(self.batch)[:, None]
+                starts = np.append(0, starts[1:] + members * len(indices))
+                indices = (indices + members * len(border)).ravel()
+            shape = self.batch * len(border), self.batch * len(pivots)
+            matrix = sparse.csc_array((values.ravel(), indices, starts), shape)
+            matrices.append((matrix, matrix.T))
+        return matrices
+
     def _backward(self, x: np.ndarray, within: Callable[..., np.ndarray]) -> np.ndarray:
-        for step, pivot, multiplier in reversed(self._parts):
-            own = within(step, pivot, _gather(x, step.pivots)).transpose(0, 3, 1, 2)
-            if step.is_shared:
-                own -= (x[..., step.border[0]] @ _side_by_side(multiplier)).reshape(own.shape)
-            elif multiplier.size:
-                own -= _times(multiplier.mT, _gather(x, step.border)).transpose(0, 3, 1, 2)
-            x[..., step.pivots] = own
-        return x[..., : self.plan.n_effects]
+        for own, (_, matrix) in zip(self.plan.rounds[::-1], self._scattered[::-1], strict=True):
+            for step, pivot, multiplier in self._parts[own.first : own.first + len(own.steps)]:
+                solved = within(step, pivot, x.take(step.pivots, 1))
+                if step.is_shared:
+                    known = _side_by_side(multiplier).mT @ x[:, step.border[0]]
+                    solved -= known.reshape(solved.shape)
+                x[:, step.pivots] = solved
+            if matrix is not None:
+                _, pivots, border, *_ = own.layout
+                x[:, pivots] -= _stacked(matrix, x[:, border])
+        return np.ascontiguousarray(x[:, : self.plan.n_effects].mT)
 
     def root_times(self, z: np.ndarray) -> np.ndarray:
         """R z with R R' the inverse, for (batch, columns, n) vectors, without constraints."""
-        x = np.zeros((self.batch, z.shape[1], self.plan.n + 1))
-        x[..., :-1] = z
-        return self._backward(x, lambda _, pivot, own: pivot.root_times(own))
+        z = np.broadcast_to(z, (self.batch, *z.shape[1:]))
+        return self._backward(self._by_coordinate(z), lambda _, pivot, own: pivot.root_times(own))
 
     @cached_property
     def selected_inverse(self) -> np.ndarray:
@@ -252,16 +306,14 @@ class SparseFactor:
             block, border = step.blocks(values)
             block[...] = _symmetric(block)
             if M.size:
-                left = border - _times(M, block)
-                wide = np.broadcast_to(M, left.shape)
-                pair = np.concatenate([left, wide], -1), np.concatenate([wide, border], -1)
-                _subtract_product(step, values, *pair)
-                changes.append(_times(left, step.sign * pivot.inverse))
+                half = _times_pivots(step, M, block / -2)
+                left = np.add(half, border, out=np.empty_like(half))
+                _subtract_product(step, values, left, M, both_ways=True)
+                changes.append(_times_pivots(step, left + half, step.sign * pivot.inverse))
         values[:, self.plan.spare] = 0
         for step, pivot, M in reversed(self._parts):
             block, border = step.blocks(values)
-            with cores.with_blas_threads(pivot.size > _THREADS_FROM):
-                block[...] = -_times(_times(pivot.inverse, block), pivot.inverse)
+            block[...] = -pivot.between(block)
             if M.size:
                 dM = changes.pop()
                 border[...] = -_among_border(step, values, M) - _among_border(step, S, dM)

@@ -50,12 +50,40 @@ class Step:
         return rows, columns
 
     @cached_property
+    def flat_lower(self) -> np.ndarray:
+        return self.lower[0] * self.border.shape[1] + self.lower[1]
+
+    @cached_property
     def square(self) -> np.ndarray:
         """For each entry of a border-by-border block, its place in the lower triangle."""
         rows, columns = self.lower
         places = np.empty((self.border.shape[1],) * 2, dtype=np.intp)
         places[rows, columns] = places[columns, rows] = np.arange(len(rows))
         return places
+
+
+@dataclass
+class Round:
+    """Steps that do not depend on each other, and the place of the first among all."""
+
+    steps: list[Step]
+    first: int
+
+    @cached_property
+    def layout(self) -> tuple[Any, ...]:
+        """Its scattered multipliers as one sparse matrix by columns: their steps, the pivots of
+        the columns, the coordinates of the rows, and SciPy's indices and pointers."""
+        own = [k for k, step in enumerate(self.steps) if step.border.size and not step.is_shared]
+        steps = [self.steps[k] for k in own]
+        if not steps:
+            return ([],) * 5
+        border = np.concatenate([e.border.repeat(e.pivots.shape[1], 0).ravel() for e in steps])
+        is_used = np.bincount(border) > 0
+        ends = np.concatenate([[0], *(np.full(e.pivots.size, e.border.shape[1]) for e in steps)])
+        pivots = np.concatenate([step.pivots.ravel() for step in steps])
+        indices = (np.cumsum(is_used) - 1)[border].astype(np.int32)
+        places = [self.first + k for k in own]
+        return places, pivots, np.flatnonzero(is_used), indices, ends.cumsum().astype(np.int32)
 
 
 def padded_width(widths: np.ndarray) -> np.ndarray:
@@ -96,8 +124,11 @@ class Plan:
             [self._checked(*e) for e in elimination_rounds(pattern, phase, widest)] if n else []
         )
         last = rounds[-1][0].indices if n and rounds[-1][0].shape[0] == 1 else np.arange(0)
+        self.rounds: list[Round] = []
         for pivots, borders in rounds:
+            first = len(self.steps)
             self._add_round(pivots, borders, last)
+            self.rounds.append(Round(self.steps[first:], first))
         self.spare = self.size  # takes the updates of padded entries
         self.size += 1
         self._index_columns()

@@ -203,6 +203,7 @@ class QuadraticView:
     def __init__(self, term: QuadraticTerm, effects: np.ndarray, parameters: Any = None) -> None:
         self._term, self._effects = term, effects
         self._parameters = effects[:0] if parameters is None else parameters
+        self._last: tuple[Any, Any] = None, None
         self._own = np.append(effects, self._parameters)
         self._designs = {b: term.inputs[b].design_on(self._parameters) for b in term.others}
         self._designs = {b: each[:, 0] for b, each in self._designs.items() if each is not None}
@@ -235,9 +236,13 @@ class QuadraticView:
                 corner += local.among_others[b, c][..., None] * np.outer(design, other)
 
     def _times(self, vectors: np.ndarray) -> np.ndarray:
-        whole = np.zeros((*vectors.shape[:2], len(self._term.diagonal)))
-        whole[..., self._own] = vectors
-        return self._term.times(whole)[..., self._own]
+        """The same vectors tend to come twice running."""
+        if (last := self._last)[0] is not vectors:
+            whole = np.zeros((*vectors.shape[:2], len(self._term.diagonal)))
+            whole[..., self._own] = vectors
+            last = vectors, self._term.times(whole)[..., self._own]
+            self._last = last if vectors.shape[1] == 1 else self._last
+        return last[1]
 
     def add_times(self, local: Any, vectors: np.ndarray, total: np.ndarray) -> None:
         total += local.w * self._times(vectors)

@@ -1,6 +1,7 @@
 """The information of a method's equations at a point, in the scale that judges a step."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -18,6 +19,7 @@ _ENTRIES_AT_ONCE = 60_000
 _FILLED = 30  # operations for each entry of a factor, from which probes are cheaper than tangents
 _FEWEST_PROBES = 4
 _MANY = 60  # parameters, from which differences are one-sided
+_ON_A_TAIL = 0.05  # the step of a difference
 _FACTOR_UNIT = 1 / 3  # of a standard deviation, which is about 1 in a log-variance
 
 
@@ -75,7 +77,7 @@ def _inverse_root(matrix: np.ndarray) -> np.ndarray:
 def is_cheap(method: Method) -> bool:
     """Whether the exact information costs no more than a few evaluations."""
     if method.has_curvature and not method.refinement:
-        operations = method.determinant.information.plan.operations
+        operations = method.mode_border.information.plan.operations
         return (method.h.load + operations / 10) * len(method.searched) < _CHEAP
     return not method.has_curvature and method.batch_limit >= 2 * len(method.searched)
 
@@ -85,29 +87,63 @@ def measure(method: Method, at: Evaluation, previous: Curvature | None, exact: b
     scale, is_mean = _scale(method, at), method.is_mean
     is_known = not is_mean.any() or (method.batch_limit < len(scale) and method.is_linear)
     measured = np.ones(len(scale), dtype=bool) if exact and not is_known else ~is_mean
-    matrix, found = np.eye(len(scale)), None
+    matrix, probes, found = np.eye(len(scale)), 0, None
     if method.has_curvature and not (exact and method.refinement):
         probes = 0 if exact else _probes(method)
         found = _from_tangents(method, at, scale, measured, probes)
-    if found is not None:
-        exact = not (probes or method.refinement) and (exact or is_known)
-        matrix[measured] = found[0]
-        matrix[np.ix_(~measured, measured)] = matrix[np.ix_(measured, ~measured)].T
-    else:
-        exact, found = (
-            exact or is_known,
-            _by_differences(method, at, scale, measured, previous, exact or is_known),
-        )
+    if found is None:
+        exact = exact or is_known
+        found = _by_differences(method, at, scale, measured, previous, exact)
         matrix[:, measured] = scale.T @ found[0]
         matrix[np.ix_(measured, ~measured)] = matrix[np.ix_(~measured, measured)].T
+    else:
+        exact = (exact or is_known) and not (probes or method.refinement)
+        matrix[measured] = found[0]
+        matrix[np.ix_(~measured, measured)] = matrix[np.ix_(measured, ~measured)].T
+        matrix = _checked_on_tails(method, at, scale, matrix, previous)
     response = np.zeros((len(found[1]), len(scale)))
     response[method.searched - method.h.coordinates.n_random] = scale
     response[:, measured] = found[1]
     return Curvature(scale, matrix, is_mean, exact, response if exact else None)
 
 
+def _rescaled(curvature: Curvature, scale: np.ndarray) -> np.ndarray:
+    change = np.linalg.solve(curvature.scale, scale)
+    return change.T @ (curvature.matrix + curvature.matrix.T) @ change / 2
+
+
+def _tails(method: Method, matrix: np.ndarray) -> np.ndarray:
+    """As columns, the directions outside beta and the factors that have almost no information."""
+    own = ~method.is_mean & ~method.is_factor
+    tails = np.zeros((len(matrix), own.sum()))
+    tails[own] = np.linalg.eigh((matrix + matrix.T)[own][:, own])[1]
+    return tails[:, own_information(matrix, tails) < UNINFORMED]
+
+
+def _checked_on_tails(
+    method: Method, at: Evaluation, scale: np.ndarray, matrix: np.ndarray, previous: Any
+) -> np.ndarray:
+    """Towards a boundary at infinity the formula's terms cancel, and round-off swamps it long
+    before it does the score. Where the score's own slope disagrees there, that is taken."""
+    tails = _tails(method, matrix)
+    if (
+        previous is not None
+        and (before := _tails(method, _rescaled(previous, scale))).size > tails.size
+    ):
+        tails = before
+    if not tails.size:
+        return matrix
+    lengths = np.full(tails.shape[1], _ON_A_TAIL)
+    slopes = scale.T @ _differences(method, at, scale @ tails, lengths, central=True)[0]
+    errors = slopes - matrix @ tails
+    is_wrong = np.abs((errors * tails).sum(axis=0)) > 0.05 * np.abs((slopes * tails).sum(axis=0))
+    tails, slopes = tails[:, is_wrong], slopes[:, is_wrong]
+    matrix = matrix + errors[:, is_wrong] @ tails.T
+    return matrix + tails @ (slopes.T - tails.T @ matrix)
+
+
 def _probes(method: Method) -> int:
-    plan = method.determinant.information.plan
+    plan = method.mode_border.information.plan
     if len(plan.pinned) or plan.operations < _FILLED * plan.size:
         return 0
     return max([_FEWEST_PROBES, *(factor.width for factor in method.h.factors)])
@@ -157,14 +193,13 @@ def _by_differences(
     """
     rough = np.diag(np.where(method.is_mean, 1.0, method.h.n_rows / 10))
     if previous is not None:
-        change = np.linalg.solve(previous.scale, scale)
-        rough = change.T @ (previous.matrix + previous.matrix.T) @ change / 2
+        rough = _rescaled(previous, scale)
     values, vectors = linalg.eigh(rough[np.ix_(measured, measured)])
     directions = np.eye(len(scale))[:, measured] @ vectors
     # One-sided differences halve the cost.
     central = exact and not method.h.is_large and measured.sum() < _MANY
     # A tail needs a long step to rise above round-off; a curved ridge needs a short one.
-    longest = np.where(own_information(rough, directions) < UNINFORMED, 0.05, 1e-3)
+    longest = np.where(own_information(rough, directions) < UNINFORMED, _ON_A_TAIL, 1e-3)
     lengths = np.minimum((2e-3 if central else 1e-4) / np.sqrt(np.abs(values) + 1e-30), longest)
     falls, response = _differences(method, at, scale @ directions, lengths, central)
     return falls @ vectors.T, response @ vectors.T

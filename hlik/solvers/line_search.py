@@ -7,6 +7,7 @@ from hlik.errors import NoMode
 from hlik.solvers.step import Curvature
 
 FIRST_RADIUS, _MAX_RADIUS = 2.0, 8.0
+_SHORT = 0.03  # a step that the scores may judge alone, since round-off can hide its gain
 _SLACK, _FAR = 1e-6, 1e6
 _LEAST_ESCAPE = 0.5  # along a direction in which the criterion clearly curves upward
 
@@ -61,7 +62,7 @@ def line_search(
         rise = gain(method, at, ahead)
         if rise > 0.01 * promised - noise or (
             decrement < 1e-3
-            and rise > -curvature.level
+            and (rise > -curvature.level or np.abs(trial).max() < _SHORT)
             and curvature.decrement(ahead) < decrement / 2
         ):
             is_good = attempt == 0 and rise > 0.25 * promised

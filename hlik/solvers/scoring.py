@@ -15,6 +15,7 @@ from hlik.solvers.line_search import gain, stepped
 
 _MAX_SWEEPS = 8
 _NEAR = 0.15  # a change in a log-variance, from which Newton's steps are the better ones
+_FAR = 30  # in squared standard errors
 _RATIOS = 0.1, 10.0  # of a variance after a step to that before
 
 
@@ -61,8 +62,8 @@ def scored(method: Method, at: Evaluation) -> Evaluation:
     with suppress(NoMode, np.linalg.LinAlgError):  # it is only a start
         for _ in range(_MAX_SWEEPS):
             step, size = _step(method, at)
-            # Many levels put even a small change many standard errors away.
-            if not np.isfinite(step).all() or (size < _NEAR and step @ at.score[0] < 30):
+            # Many levels put even a small change many standard errors away, and a tail does not.
+            if not abs(step @ at.score[0]) > (_FAR if size < _NEAR else 1):
                 break
             for length in (1.0, 0.4):
                 ahead = stepped(method, at, length * step, length**2 * abs(step @ at.score[0]))

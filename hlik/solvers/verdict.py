@@ -1,7 +1,7 @@
 """What a zero of the score is: a maximum, a boundary, a ridge, or no place to stop."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from hlik.criteria.method import Evaluation, Method
 from hlik.errors import NoMode
 from hlik.solvers import boundary
 from hlik.solvers.line_search import gain, stepped
-from hlik.solvers.step import Curvature
+from hlik.solvers.step import ROUGHLY_FLAT, Curvature
 
 _COLLINEAR = 1e-5  # the least eigenvalue of an information scaled to a unit diagonal
 _UNIDENTIFIED = "the data cannot tell apart different values of"
@@ -41,6 +41,17 @@ def verdict(
     method: Method, at: Evaluation, curvature: Curvature, origin: np.ndarray
 ) -> Solution | Evaluation:
     """Under the exact information: the solution, or a higher point to go on from."""
+    rough = replace(curvature, level=ROUGHLY_FLAT)
+    if rough.flat(at).sum() > curvature.flat(at).sum():  # round-off may have lifted a tail
+        found = _judged(method, at, rough, origin, curvature.level)
+        if not isinstance(found, Solution) or (found.outward and not found.failure):
+            return found
+    return _judged(method, at, curvature, origin, curvature.level)
+
+
+def _judged(
+    method: Method, at: Evaluation, curvature: Curvature, origin: np.ndarray, level: float
+) -> Solution | Evaluation:
     values, vectors = curvature.eigen
     live = ~curvature.flat(at)
     ridge = _ridge(vectors[:, live] * values[live] @ vectors[:, live].T, vectors[:, ~live])
@@ -52,7 +63,7 @@ def verdict(
     found = boundary.survey(method, at, curvature, origin)
     if found.better is not None:
         return found.better
-    at = boundary.to_the_limit(method, at, found.outward, curvature.level)
+    at = boundary.to_the_limit(method, at, found.outward, level)
     if found.outward and not method.h.is_large:  # the others follow them out
         at = stepped(method, at, curvature.in_parameters(curvature.step(at) * live))
     # On a boundary, the parameters of whatever vanished have nothing left to describe.

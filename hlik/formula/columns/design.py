@@ -26,6 +26,7 @@ from hlik.terms.expression import zeros
 
 MAX_COLUMNS = 10_000
 _BYTES_FOR_AN_ENTRY = 24  # a fit holds at least three copies of its design
+_BYTES_FOR_A_COVARIANCE = 120
 _INTERCEPT = pd.Index(["Intercept"])
 
 Values = dict[Symbol, tuple[Coding, Any]]
@@ -167,8 +168,9 @@ def _constant(rows: int) -> Design:
 
 
 def most_columns(rows: int) -> int:
+    """A sparse design counts as one row, and is limited by the covariance of its coefficients."""
     entries = min(MAX_DENSE_ENTRIES, memory() / _BYTES_FOR_AN_ENTRY)
-    return int(min(entries // rows, MAX_COLUMNS))
+    return int(min(entries // rows, MAX_COLUMNS, (memory() / _BYTES_FOR_A_COVARIANCE) ** 0.5))
 
 
 def too_wide(term: str, columns: int, limit: float) -> OverLimit:
@@ -281,7 +283,9 @@ def design(
     if text in ("1", "1 + 1"):
         return _constant(len(table))
     terms, limit = terms_of(text), min(widest, most_columns(len(table)))
-    values = _learn(terms.symbols.values(), table, limit, MAX_COLUMNS if may_be_sparse else limit)
+    values = _learn(
+        terms.symbols.values(), table, limit, most_columns(1) if may_be_sparse else limit
+    )
     codings = {symbol: coding for symbol, (coding, _) in values.items()}
     products = terms.products({symbol for symbol, each in codings.items() if each.has_level})
     width = sum(_width(each, codings) for each in products)
@@ -289,7 +293,7 @@ def design(
     is_sparse = (
         may_be_sparse and width >= SPARSE_FROM and entries < min(SPARSE_SHARE * width, limit)
     )
-    _require_room(products, codings, MAX_COLUMNS if is_sparse else limit)
+    _require_room(products, codings, most_columns(1) if is_sparse else limit)
     spend(len(table) * (entries if is_sparse else width) + 10 * is_sparse * width**2, "a design")
     build = _sparse_columns if is_sparse else _columns
     matrix, labels, names = build(products, values, table)
