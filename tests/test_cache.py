@@ -15,8 +15,8 @@ import json, sys
 import jax, numpy as np
 import hlik
 
-compilations, (shift, slope) = [], map(float, sys.argv[1:])
-jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: compilations.append(name))
+events, (shift, slope) = [], map(float, sys.argv[1:])
+jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
 weights = np.array([shift, 0.0])
 offset = jax.jit(lambda m: m + weights.sum() * jax.numpy.ones(()))
 tilt = jax.custom_jvp(lambda m: 0 * m)
@@ -27,8 +27,9 @@ def density(y, m):
     return -((y - offset(m)) ** 2) / 2 + (tilt(m) if slope else 0)
 
 
-fit = hlik.fit(hlik.Model(hlik.Term(density, y=np.arange(5.0), m=hlik.fixed("m", start=2 - shift + slope))))
-print(json.dumps([fit.coef().item(), sum("backend_compile" in name for name in compilations)]))
+m = hlik.fixed("m", start=2 - shift + slope)
+fit = hlik.fit(hlik.Model(hlik.Term(density, y=np.arange(5.0), m=m)))
+print(json.dumps([fit.coef().item(), sum("backend_compile" in name for name in events)]))
 """
 
 

@@ -20,8 +20,10 @@ FOLDER = Path(os.environ.get("HLIK_REFERENCE_DATA", ".")).resolve().parent / "co
 IS_THERE = "HLIK_REFERENCE_DATA" in os.environ and (FOLDER / "cases.json").exists()
 LISTED = json.loads((FOLDER / "cases.json").read_text()) if IS_THERE else []
 CASES = {case["name"]: case for case in LISTED if case.get("hlik")}
-# These give no figures, so theirs are from lme4 2.0.6 and benchmarks/corpus.py.
-LOGLIKS = {"insteval_dept_slope": None, "mrk17_6x5": None}
+# The corpus has no figures for these. They are lme4 2.0.6's criterion at hlik's estimates.
+LOGLIKS = {"insteval_dept_slope": -118823.52919, "mrk17_6x5": -3573.75948839}
+# From glmmTMB 1.1.14, since lme4 solves for the modes too loosely to get these to 1%.
+CBPP_ERRORS = [0.2324721, 0.3066425, 0.3266378, 0.4274366]
 SMOOTHS = ["mcycle_smooth", "trees_additive", "wesdr_additive", "mcycle_gaulss"]
 FRAILTIES = ["kidney_gamma_frailty", "rats_gaussian_frailty"]
 SLOW = ["mcycle_gaulss", "mrk17_6x5", "wesdr_additive"]
@@ -44,13 +46,14 @@ def fitted(name, **options):
     "name", among(e for e in CASES if e not in [*LOGLIKS, *SMOOTHS, *FRAILTIES])
 )
 def test_estimates_errors_and_likelihood(name):
-    """The programs order their columns differently, so the figures are compared in order of size."""
+    """The programs order their columns differently, so figures are compared in order of size."""
     fit, peer = fitted(name)
     assert fit.converged or name == "machines_doublebar_factor"
     assert -1e-5 < fit.loglik(peer["kind"]) - peer["loglik"] < 1e-3
     is_linear = re.match(r"(lmerTest::)?(lmer|lme)\(", CASES[name]["r_call"])
     errors = fit.se(errors="conditional" if is_linear else "model")
-    assert np.sort(errors) == pytest.approx(np.sort([*peer["se"].values()]), rel=0.01)
+    expected = CBPP_ERRORS if name in ("cbpp", "cbpp_weights") else [*peer["se"].values()]
+    assert np.sort(errors) == pytest.approx(np.sort(expected), rel=0.01)
     distances = fit.coef().sort_values() - np.sort([*peer["coef"].values()])
     assert (distances / errors).abs().max() < 0.01
 
@@ -58,7 +61,7 @@ def test_estimates_errors_and_likelihood(name):
 @pytest.mark.parametrize("name", among(LOGLIKS))
 def test_likelihoods_of_large_crossed_models(name):
     fit = fitted(name)[0]
-    assert fit.converged and -1e-5 < fit.loglik() - LOGLIKS[name] < 1e-2
+    assert fit.converged and fit.loglik() == pytest.approx(LOGLIKS[name], abs=1e-4)
 
 
 @pytest.mark.parametrize("name", among(SMOOTHS))

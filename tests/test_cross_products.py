@@ -1,6 +1,6 @@
 """Sums of squares from cross-products, and sparse fixed designs.
 
-Expected values: closed forms, and the same fit with its rows read in every pass or its design dense.
+Expected values: closed forms, and the same fit from its rows or from a dense design.
 """
 
 import jax.numpy as jnp

@@ -33,7 +33,7 @@ class ProfileCurvature:
     def __init__(
         self, point: LaplacePoint, restriction: Border | None = None, probes: int = 0
     ) -> None:
-        self._point, expansion = point, point.expansion
+        self.point, expansion = point, point.expansion
         h, active = expansion.h, active_inputs(point.determinant, restriction)
         self._traces = traces(point.determinant, expansion, probes) if probes else point.traces
         if restriction is not None:
@@ -50,7 +50,7 @@ class ProfileCurvature:
 
     def times(self, J: np.ndarray) -> np.ndarray:
         """For a batch of moves J_i, vectors whose products with each J_j are the information."""
-        point, expansion = self._point, self._point.expansion
+        point, expansion = self.point, self.point.expansion
         h, active = expansion.h, self._active
         moves, dL = h.push(expansion.to_natural(J)), h.factors.matrices(J)
         W = expansion.row_information_times(moves)

@@ -27,7 +27,8 @@ def _stored(key: Any) -> Future | None:
     def restore(stored: Any) -> Future:
         done: Future = Future()
         with jax.enable_x64(True):
-            done.set_result(deserialize_and_load(*stored, execution_devices=jax.devices()[:1]))
+            (code, inputs, outputs), device = stored, jax.devices()[:1]
+            done.set_result(deserialize_and_load(code, inputs, outputs, execution_devices=device))
         return done
 
     return cache.read(key, restore)

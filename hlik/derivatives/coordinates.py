@@ -152,9 +152,9 @@ class Coordinates:
         if all(each.maps is unknown.maps for each in expressions if unknown in each.maps):
             return np.eye(free.sum()) * np.sqrt(len(matrices) / max(1, unknown.size))
         is_wide = unknown.role is Role.BETA and free.sum() >= designs.SPARSE_FROM
-        if is_wide and all(map(sparse.issparse, matrices)):
-            if (found := self._sparse_root(unknown, matrices)) is not None:
-                return found
+        is_wide = is_wide and all(map(sparse.issparse, matrices))
+        if is_wide and (found := self._sparse_root(unknown, matrices)) is not None:
+            return found
         rows = [_collapsed(dense(matrix, repr(unknown.name))) for matrix in matrices]
         stacked = np.vstack([triangular_factor(d)[:, free] / np.sqrt(len(d)) for d in rows])
         root = triangular_factor(stacked)
@@ -243,8 +243,8 @@ class Coordinates:
                 matrix = matrix[:, free]
             if unknown in self.wide:
                 matrix, own = sparse.csr_array(matrix), self.wide[unknown]
-                layout = (np.diag(basis)[own], (np.flatnonzero(own), positions[own]))
-                part = matrix @ sparse.csr_array(layout, shape=(len(own), self.size))
+                scales = (np.diag(basis)[own], (np.flatnonzero(own), positions[own]))
+                part = matrix @ sparse.csr_array(scales, shape=(len(own), self.size))
                 wide = part if wide is None else wide + part
                 matrix, positions, basis = matrix[:, ~own], positions[~own], basis[~own][:, ~own]
             design = basis.T @ dense(matrix, repr(unknown.name)).T

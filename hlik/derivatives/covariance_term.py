@@ -1,7 +1,8 @@
 """The derivatives of a whole term that is N(0, exp(log_lam) C(shape)), from one inverse of C.
 
 Compiled kernels would each invert C again, and multiply by identity matrices. They still serve
-for the information in anything but the effects. The term's inputs are v, log_lam and shape, in that order.
+for the information in anything but the effects. The term's inputs are v, log_lam and shape, in
+that order.
 """
 
 from collections.abc import Callable

@@ -86,7 +86,7 @@ class Factor:
         variances = np.maximum((L**2).sum(axis=1), _LEAST_VARIANCE)
         if self.width == 1:
             return np.log(variances)
-        upper = np.linalg.qr(L.T, mode="r")
+        upper = np.asarray(np.linalg.qr(L.T, mode="r"))
         lower = upper.T * np.where(np.diag(upper) < 0, -1, 1)
         beyond = np.cumsum(lower[:, :0:-1] ** 2, axis=1)[:, ::-1]
         z = np.arcsinh(lower[:, :-1] / np.sqrt(beyond + _LEAST_SHARE**2 * variances[:, None]))

@@ -125,12 +125,11 @@ class Input:
         """The sparse map from these effects and sparse columns, or None if it is zero."""
         if self.wide is not None and np.isin(self.wide.indices[:1], coordinates).any():
             return self.sparse_map[:, coordinates]
-        if len(coordinates) and self.effects is not None:
-            if coordinates[-1] >= self.effects.shape[1]:
-                part = self.effects_on(coordinates[coordinates < self.effects.shape[1]])
-                return part if part is None else _widened(part, len(coordinates))
         if self.effects is None or not len(coordinates):
             return None
+        if coordinates[-1] >= self.effects.shape[1]:
+            part = self.effects_on(coordinates[coordinates < self.effects.shape[1]])
+            return part if part is None else _widened(part, len(coordinates))
         whole = len(coordinates) == self.effects.shape[1]
         part = self.effects if whole else self._columns(coordinates)
         return part if part.nnz else None

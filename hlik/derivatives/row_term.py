@@ -32,10 +32,10 @@ def prepare_kernels(terms: dict[Term, Traced], model_rows: int) -> Thread | None
                 kernels = row_kernels(traced, model_rows)
                 _ = kernels.expand
                 inputs = enumerate(term.expressions.values())
-                if active := [a for a, e in inputs if any(u.is_random for u in e.maps)]:
-                    if not traced.is_quadratic(active):
-                        kernels.contract(active)
-                        kernels.curvature(tuple(active))
+                active = [a for a, e in inputs if any(u.is_random for u in e.maps)]
+                if active and not traced.is_quadratic(active):
+                    kernels.contract(active)
+                    kernels.curvature(tuple(active))
 
     if model_rows < _OVERLAP_FROM:
         return None

@@ -140,7 +140,7 @@ def standard_rows(expansion: Expansion, rows: Any) -> Any:
     """From a sparse map of all the natural effects, the same map of the standard ones."""
     if not expansion.h.factors:
         return rows
-    plain, parts = np.ones(rows.shape[1], dtype=bool), []
+    plain, parts = np.ones(rows.shape[1], dtype=bool), list[Any]()
     for factor, L in zip(expansion.h.factors, expansion.L, strict=True):
         plain[factor.effects] = False
         parts.append(np.broadcast_arrays(L[0], factor.effects[..., None], factor.effects[:, None]))

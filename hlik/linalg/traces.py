@@ -73,7 +73,9 @@ class SparseTrace:
         dS = congruence.take(values)
         congruence.put(values, congruence.change(S, dS, transposed(L), transposed(dL)))
         parts = [congruence.slopes(*e) for e in ((dH, S, L), (H, dS, L), (H, S, dL, True))]
-        return Slopes(information.leverages(values), list(map(sum, zip(*parts, strict=True))))
+        return Slopes(
+            information.leverages(values), [a + b + c for a, b, c in zip(*parts, strict=True)]
+        )
 
 
 class _RootTrace:

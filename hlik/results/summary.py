@@ -91,7 +91,7 @@ def verdict(fitted: Fitted) -> str:
     solution = fitted.solution
     if solution.failure is None:
         return f"Converged in {solution.iterations} iteration{'s' * (solution.iterations != 1)}."
-    involved = fitted.coefficients.named("undetermined")
+    involved = fitted.coefficients.named("undetermined") if solution.undetermined else ""
     advice = "Simplify the model or hold one." if involved else "Try `start`, or a simpler model."
     reason = f"{solution.failure} {involved}".strip()
     return f"The fit did not converge: {reason}. {solution.advice or advice}"

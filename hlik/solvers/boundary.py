@@ -1,9 +1,9 @@
 """What a flat direction at the end of a search means.
 
 Outside the factors, a variance of 0, a correlation of 1 and infinite degrees of freedom all lie at
-infinity on their link scale, where the criterion levels off. So does a search that has overshot a real maximum,
-and a parameter that the data say nothing about. Walking along the direction tells them apart,
-with no knowledge of what the parameter is.
+infinity on their link scale, where the criterion levels off. So does a search that has overshot a
+real maximum, and a parameter that the data say nothing about. Walking along the direction tells
+them apart, with no knowledge of what the parameter is.
 """
 
 from dataclasses import dataclass

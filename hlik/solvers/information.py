@@ -163,13 +163,13 @@ def _from_tangents(
     products = np.empty(moves.shape) if is_whole else None
 
     def along(curvature: ProfileCurvature, part: np.ndarray) -> None:
-        moves[part] = at.point.followed(moves[part])
+        moves[part] = curvature.point.followed(moves[part])
         if products is None:
             rows[part] = at.point.follow(curvature.times(moves[part]))[:, method.searched]
         else:
             products[part] = curvature.times(moves[part])
 
-    for first in sorted(set(is_first)):
+    for first in np.unique(is_first):
         own = np.flatnonzero(is_first == first)
         parts = [own[start : start + at_once] for start in range(0, len(own), at_once)]
         cores.each(

@@ -64,7 +64,7 @@ def _to_fit(at: Expansion, coordinates: np.ndarray) -> np.ndarray:
 
 
 def best_guess(h: HLikelihood) -> np.ndarray:
-    """The centred x at the starting values, with each unknown in turn at the best of its guesses."""
+    """The centred x at the starting values, with each unknown in turn at its best guess."""
     x = h.coordinates.initial()
     choosing = [unknown for unknown in h.coordinates.unknowns if unknown.other_guesses]
     for unknown in choosing * 2:

@@ -71,7 +71,7 @@ class Unknown(Expression):
         super().__init__({self: _identity(int(size))}, np.zeros(size))
         self.name: str = name
         self.role: Role = role
-        self._labels = partial(pd.RangeIndex, size) if labels is None else labels
+        self._labels: Any = partial(pd.RangeIndex, size) if labels is None else labels
         self.start: np.ndarray = (
             np.full(size, np.nan) if start is None else self.filled(start, "start")
         )

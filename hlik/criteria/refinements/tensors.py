@@ -43,7 +43,7 @@ class _Stack:
     matrix: Any  # those directions by those effects
     places: tuple[np.ndarray, ...]  # of the stored entries in a (sets, k, k) array
     positions: np.ndarray  # and in the plan
-    levels: list[tuple[np.ndarray, ...]]  # for each factor, the places of its levels' blocks
+    levels: list[Any]  # for each factor, the places of its levels' blocks
 
     def times(self, L: Matrices, matrices: np.ndarray) -> np.ndarray:
         """Each set's matrix, multiplied on the left by the factors."""
