@@ -55,8 +55,12 @@ def effects(rng, term, sd, count):
 
 
 def correlated_slopes(rng, g, x):
-    """Up to four more covariates, and the effects of their slopes and x's, of any rank."""
-    columns = {f"z{j}": rng.normal(size=len(g)) for j in range(rng.integers(5))}
+    """Up to four more covariates, and the effects of their slopes and x's, of any rank.
+
+    As lme4 demands, there are fewer effects than rows.
+    """
+    count = min(rng.integers(5), max(0, len(g) // (g[-1] + 1) - 3))
+    columns = {f"z{j}": rng.normal(size=len(g)) for j in range(count)}
     loadings = rng.normal(0, 0.25, (rng.integers(len(columns) + 2), len(columns) + 1))
     effects = rng.normal(size=(g[-1] + 1, len(loadings))) @ loadings
     return columns, (effects[g] * np.column_stack([x, *columns.values()])).sum(axis=1)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from jax.scipy.stats import norm
+from marks import further
 from random_models import random_model
 from scipy.optimize import minimize
 from simulated import RESPONSES, left, simulate
@@ -210,3 +211,10 @@ def test_newton_alone_takes_over_where_iwls_overshoots_a_correlation_of_one():
     assert fit.loglik("marginal") == pytest.approx(
         hlik.fit(**arguments, solver="newton").loglik("marginal"), abs=1e-4
     )
+
+
+@pytest.mark.parametrize("seed", [10267, further(10369)])
+def test_round_off_at_the_limit_of_a_vanished_structures_rho_is_no_higher_point(seed):
+    arguments = random_model(seed)
+    fit, limit = hlik.fit(**arguments), hlik.fit(**arguments | {"model": "Surv(y, status) ~ x"})
+    assert fit.converged and fit.loglik() == pytest.approx(limit.loglik(), abs=1e-5)

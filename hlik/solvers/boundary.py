@@ -11,8 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from hlik.criteria.laplace import variances_in
 from hlik.criteria.method import Evaluation, Method
 from hlik.errors import NoMode
+from hlik.linalg.factor import NotPositiveDefinite
 from hlik.solvers.information import dispersion_units, moved
 from hlik.solvers.line_search import gain
 from hlik.solvers.step import FLAT, Curvature
@@ -40,6 +42,16 @@ def _is_round_off(method: Method, at: Evaluation, direction: np.ndarray, level: 
         return True
 
 
+def _noise(method: Method, at: Evaluation) -> float:
+    """How far log det D moves when its diagonal is rounded."""
+    border, expansion = method.mean_border, at.point.expansion
+    try:
+        variances = np.abs(variances_in(border, expansion)[0])
+    except NotPositiveDefinite:
+        return np.inf
+    return float(np.finfo(float).eps * variances @ expansion.natural_scale[0, : len(variances)])
+
+
 def _walk(
     method: Method, start: Evaluation, direction: np.ndarray, level: float
 ) -> Evaluation | int:
@@ -54,7 +66,9 @@ def _walk(
         at = ahead
         # Past a dip the sum of gains is rough, so only a clear rise counts.
         if total > (_DIP if to_fall else best_total):
-            if _is_round_off(method, at, direction, level):
+            if min(total, _DIP) < 3 * _noise(method, at) or _is_round_off(
+                method, at, direction, level
+            ):
                 break
             best, best_total = at, total
         if total < best_total - _CLEAR_FALL * level:

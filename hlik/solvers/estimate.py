@@ -28,7 +28,7 @@ from hlik.solvers.start import (
 )
 from hlik.solvers.verdict import Solution
 
-_FIRST_SLACK = 1e-3
+_FIRST_SLACK = 1e-4  # for each effect
 
 
 def _starts(h: HLikelihood, improved: np.ndarray, plain: np.ndarray) -> Iterator[np.ndarray]:
@@ -44,7 +44,7 @@ def _search(method: Method, starts: Iterable[np.ndarray], origin: np.ndarray) ->
     reason, is_scored = "", not len(method.h.coordinates.b)
     for x in starts:
         try:
-            at = method.at(x[None], slack=_FIRST_SLACK * is_scored)
+            at = method.at(x[None], slack=_FIRST_SLACK * len(method.h.coordinates.v) * is_scored)
             return Search(method, scored(method, at) if is_scored else at, origin)
         except NoMode as failure:
             reason = reason or str(failure)

@@ -8,7 +8,7 @@ from hlik.solvers.step import Curvature
 
 FIRST_RADIUS, _MAX_RADIUS = 2.0, 8.0
 _SHORT = 0.03  # a step that the scores may judge alone, since round-off can hide its gain
-_SLACK, _FAR = 1e-6, 1e6
+_SLACK, _FAR = 1e-6, 1e7
 _LEAST_ESCAPE = 0.5  # along a direction in which the criterion clearly curves upward
 
 

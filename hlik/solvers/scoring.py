@@ -16,6 +16,7 @@ from hlik.solvers.line_search import gain, stepped
 _MAX_SWEEPS = 8
 _NEAR = 0.15  # a change in a log-variance, from which Newton's steps are the better ones
 _FAR = 30  # in squared standard errors
+_ROUGHER = 100  # than Newton's steps, in the modes that these need
 _RATIOS = 0.1, 10.0  # of a variance after a step to that before
 
 
@@ -66,7 +67,7 @@ def scored(method: Method, at: Evaluation) -> Evaluation:
             if not abs(step @ at.score[0]) > (_FAR if size < _NEAR else 1):
                 break
             for length in (1.0, 0.4):
-                ahead = stepped(method, at, length * step, length**2 * abs(step @ at.score[0]))
+                ahead = stepped(method, at, length * step, _ROUGHER * abs(step @ at.score[0]))
                 if gain(method, at, ahead) > 0:
                     break
             else:

@@ -17,6 +17,8 @@ from hlik.linalg.factor import NotPositiveDefinite
 from hlik.solvers.newton import Search
 from hlik.terms.unknown import Unknown
 
+# A predictor that runs to infinity moves by about 1 in every step, however many rows there are.
+_SHORT = 0.02
 _NO_INFORMATION = 1e-4  # a standard error of 100 in the log-hazard, for a covariate of size 1
 
 
@@ -79,6 +81,11 @@ def best_guess(h: HLikelihood) -> np.ndarray:
     return x
 
 
+def _largest_change(h: HLikelihood, move: np.ndarray) -> float:
+    inputs = (each for term in h.terms for each in term.inputs)
+    return max(np.abs(each.push(move[None])).max(initial=0) for each in inputs)
+
+
 def _ascend(
     start: Expansion, coordinates: np.ndarray, tolerance: float
 ) -> tuple[Expansion, np.ndarray | None]:
@@ -86,9 +93,13 @@ def _ascend(
     reached, border = start, Border.joined(start.h, NONE, coordinates)
     try:
         for reached, _, step, size in newton_steps(border, start):
+            move = np.zeros(start.x.shape[1])
+            move[border.coordinates] = step[0]
+            # A small predictor's steps are short too, so that alone is no sign of the maximum.
+            is_short = size < start.h.n_rows**0.5 * _SHORT and np.abs(move).max() < _SHORT
+            if is_short and _largest_change(start.h, move) < _SHORT:
+                break
             if size < tolerance:
-                move = np.zeros(start.x.shape[1])
-                move[border.coordinates] = step[0]
                 decrement = reached.gradient[0] @ move
                 return reached, move / np.sqrt(decrement) if decrement > 0 else None
     except NoMode:
