@@ -20,6 +20,13 @@ CASES = {
         },
         {"age": [9, 13], "Sex": ["Male", "Female"], "Subject": ["M01", "F02"]},
     ),
+    "singular": (
+        {
+            "model": "distance ~ age + (age + I(age**2) | Subject)",
+            "data": growth.query("Sex == 'Male'").head(32),
+        },
+        {"age": [9, 13], "Subject": ["M01", "M02"]},
+    ),
     "structured": (
         {
             "model": "y ~ T + spline(B) + gamma(1 | patient)",

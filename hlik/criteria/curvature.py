@@ -15,7 +15,7 @@ import numpy as np
 from hlik.criteria.laplace import LaplacePoint
 from hlik.derivatives.likelihood import Expansion, add_scores
 from hlik.linalg.bordered import Border
-from hlik.linalg.traces import SchurTrace, total_slopes, traces
+from hlik.linalg.traces import ProbeTrace, SchurTrace, Trace, total_slopes
 
 
 def active_inputs(determinant: Border, restriction: Border | None) -> list[list[int]]:
@@ -25,7 +25,7 @@ def active_inputs(determinant: Border, restriction: Border | None) -> list[list[
 
 
 class ProfileCurvature:
-    """At a single point. With `probes`, that many random vectors stand in for the sparse S.
+    """At a single point. With `probes`, that many random vectors stand in for S.
 
     restriction: a border whose Schur complement adjusts the profile too, as A does.
     """
@@ -35,7 +35,9 @@ class ProfileCurvature:
     ) -> None:
         self.point, expansion = point, point.expansion
         h, active = expansion.h, active_inputs(point.determinant, restriction)
-        self._traces = traces(point.determinant, expansion, probes) if probes else point.traces
+        self._traces: list[Trace] = (
+            [ProbeTrace(point.determinant, expansion, probes)] if probes else point.traces
+        )
         if restriction is not None:
             self._traces = [*self._traces, SchurTrace(restriction, expansion)]
         self._active = active

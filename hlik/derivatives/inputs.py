@@ -32,7 +32,7 @@ def by_output(matrix: Any) -> Any:
     return matrix.tocsr() if matrix.shape[1] > 4 * matrix.shape[0] else matrix
 
 
-def _widened(matrix: Any, width: int) -> Any:
+def widened(matrix: Any, width: int) -> Any:
     return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), (matrix.shape[0], width))
 
 
@@ -129,7 +129,7 @@ class Input:
             return None
         if coordinates[-1] >= self.effects.shape[1]:
             part = self.effects_on(coordinates[coordinates < self.effects.shape[1]])
-            return part if part is None else _widened(part, len(coordinates))
+            return part if part is None else widened(part, len(coordinates))
         whole = len(coordinates) == self.effects.shape[1]
         part = self.effects if whole else self._columns(coordinates)
         return part if part.nnz else None
@@ -139,7 +139,7 @@ class Input:
         """The effects and the sparse columns together, or None."""
         if self.wide is None or self.effects is None:
             return self.effects if self.wide is None else self.wide
-        return self.wide + _widened(self.effects, self.wide.shape[1])
+        return self.wide + widened(self.effects, self.wide.shape[1])
 
     def _columns(self, coordinates: np.ndarray) -> Any:
         """The first effects, when they are the only ones here, need no copy."""
@@ -164,8 +164,8 @@ class Input:
     def _design_on(self, coordinates: np.ndarray) -> np.ndarray | None:
         if np.array_equal(coordinates, self.columns):
             return self.design if len(coordinates) else None
-        shared, wanted, held = np.intersect1d(coordinates, self.columns, return_indices=True)
-        if not len(shared):
+        wanted, held = np.nonzero(coordinates[:, None] == self.columns)
+        if not len(wanted):
             return None
         design = np.zeros((len(coordinates), self.design.shape[1]))
         design[wanted] = self.design[held]

@@ -19,14 +19,17 @@ from scipy import sparse
 
 from hlik.derivatives.chunks import Rows
 from hlik.derivatives.coordinates import Coordinates
+from hlik.derivatives.inputs import Input, widened
 from hlik.derivatives.kernels import row_kernels
 from hlik.derivatives.row_term import ByInput, Moves, RowTerm
+from hlik.limits import spend
 from hlik.terms.term import EffectTerm
 
 KEY = (0, 0)  # of its one piece of information, w
 _BRANCHES = {"gt", "ge", "lt", "le", "eq", "max", "min", "abs", "sign", "clamp", "stop_gradient"}
 _BRANCHES |= {"cond", "while", "floor", "ceil", "round", "rem", "custom_jvp_call"}
 _CANCELLED = 1e-3  # of the sums behind RSS; below this share, the rows are read again
+_WIDEST = 500  # effects in an average row; the limits on wider ones are those of rows
 _AGREEMENT = 1e-10
 _THREE = np.array([[0.0, 1.0, -1.0]])
 
@@ -89,32 +92,26 @@ def _read(term: RowTerm, a: int, x: np.ndarray) -> _Response | None:
     return _Response(y[0], counts * weight / weight[0], counts.sum(), constant, row, y[0, 0], reach)
 
 
-def cross_products(term: RowTerm, a: int, omega: np.ndarray, size: int) -> Any:
-    """Those of the predictor's map, as a sparse matrix over all of x."""
-    mapped, parts = term.inputs[a], []
-    columns, weighted = mapped.columns, mapped.design * omega
-    design = np.broadcast_to(mapped.design, weighted.shape)
-    parts.append((columns[:, None], columns, weighted @ design.T))
-    if (effects := mapped.sparse_map) is not None:
-        left = sparse.csr_array(effects.T)
-        scaled = sparse.csr_array(
-            (left.data * omega[left.indices], left.indices, left.indptr), left.shape
-        )
-        among = (scaled @ effects).tocoo()
-        own = np.flatnonzero(np.diff(left.indptr))[:, None]
-        across = (left @ weighted.T)[own[:, 0]]
-        parts += [
-            (among.row, among.col, among.data),
-            (own, columns, across),
-            (columns, own, across),
-        ]
-    flat = [[each.ravel() for each in np.broadcast_arrays(*part)] for part in parts]
-    i, j, values = map(np.concatenate, zip(*flat, strict=True))
-    return sparse.csr_array((values, (i, j)), shape=(size, size))
+def _cross_products(mapped: Input, omega: np.ndarray, size: int) -> tuple[Any, np.ndarray]:
+    """Of a map, over all of x: those among its sparse columns, and the rows of its dense ones."""
+    weighted, rows = mapped.design * omega, np.zeros((len(mapped.columns), size))
+    among = sparse.csr_array((size, size))
+    if (right := mapped.sparse_map) is not None:
+        counts = np.diff(right.indptr)
+        spend(2 * counts.astype(float) @ counts, "the products of its effects")
+        scaled = (right.data * omega.repeat(counts), right.indices, right.indptr)
+        among = sparse.csc_array(scaled, (size, len(omega))) @ widened(right, size).tocsc()
+        among = among.T  # which is symmetric, and by rows
+        rows[:, : right.shape[1]] = (right.T @ weighted.T).T
+    rows[:, mapped.columns] = weighted @ np.broadcast_to(mapped.design, weighted.shape).T
+    return among, rows
 
 
 class QuadraticTerm:
-    """`gram` holds the cross-products. Its predictor's moves and scores are vectors like x."""
+    """Its predictor's moves and scores are vectors like x.
+
+    among: the cross-products among effects and sparse columns.
+    """
 
     n_rows = 1
 
@@ -122,11 +119,13 @@ class QuadraticTerm:
         self.rows, self.a, self.response, self._start = rows, a, response, x
         self.source, self.traced, self.inputs = rows.source, rows.traced, rows.inputs
         self.others = [b for b in range(len(rows.inputs)) if b != a]
-        self.gram = cross_products(rows, a, response.omega, x.shape[1])
-        self._kernel = row_kernels(rows.traced, 3).expand
-        self.diagonal = self.gram.diagonal()
-        is_full = self.gram.nnz > x.shape[1] ** 2 / 8 or x.shape[1] < 100
-        self._dense = self.gram.toarray() if is_full else None
+        self._kernel, self._dense = row_kernels(rows.traced, 3).expand, rows.inputs[a].columns
+        self.among, self._rows = _cross_products(rows.inputs[a], response.omega, x.shape[1])
+        self.diagonal = self.among.diagonal()
+        self.diagonal[self._dense] = self._rows[np.arange(len(self._dense)), self._dense]
+        if self.among.nnz > x.shape[1] ** 2 / 8 or x.shape[1] < 100:
+            every = np.arange(x.shape[1])
+            self._dense, self._rows = every, self.rows_of_gram(every)
         self._anchor, self._last = self._from_rows(x), cast(Any, (None,))
         self._places = {
             (b, c): 1 + len(rows.inputs) + rows.pairs.index((min(b, c), max(b, c)))
@@ -151,6 +150,10 @@ class QuadraticTerm:
             return None
         if np.isin(term.inputs[means[0]].columns, at.tau).any():
             return None
+        if (
+            wide := term.inputs[means[0]].sparse_map
+        ) is not None and wide.nnz > _WIDEST * term.n_rows:
+            return None
         x = at.initial()[None]
         response = _read(term, means[0], x) if term.traced.is_quadratic(means) else None
         return None if response is None else cls(term, means[0], response, x)
@@ -166,11 +169,25 @@ class QuadraticTerm:
         return term
 
     def rows_of_gram(self, positions: np.ndarray) -> np.ndarray:
-        return self.gram[positions].toarray() if self._dense is None else self._dense[positions]
+        places = np.full(len(self.diagonal), -1)
+        places[self._dense] = np.arange(len(self._dense))
+        is_dense, rows = places[positions] >= 0, np.empty((len(positions), len(places)))
+        rows[is_dense] = self._rows[places[positions[is_dense]]]
+        if not is_dense.all():
+            own = positions[~is_dense]
+            others = (self.among if len(own) == len(places) else self.among[own]).toarray()
+            others[:, self._dense] = self._rows[:, own].T
+            rows[~is_dense] = others
+        return rows
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
-        flat, gram = vectors.reshape(-1, vectors.shape[-1]), self._dense
-        return ((self.gram @ flat.T).T if gram is None else flat @ gram).reshape(vectors.shape)
+        flat, own = vectors.reshape(-1, vectors.shape[-1]), self._dense
+        product = flat[:, own] @ self._rows
+        if len(own) < flat.shape[1]:
+            across = flat @ self._rows.T
+            product += (self.among @ flat.T).T
+            product[:, own] = across
+        return product.reshape(vectors.shape)
 
     def push(self, moves: np.ndarray) -> Moves:
         return {self.a: moves} | {b: self.inputs[b].push(moves) for b in self.others}

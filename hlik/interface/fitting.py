@@ -55,7 +55,7 @@ def fit(
     link: the first parameter's link, or a dict of links by component.
     method: the criteria to maximise; see the page on criteria.
     reml: whether the dispersions maximise the restricted likelihood.
-    solver: `"newton"`, `"iwls"`, or `"auto"` for the faster. The exact score confirms each.
+    solver: `"newton"`, `"iwls"`, or `"auto"`, which is Newton's. The exact score confirms each.
     backend: `"numpy"`, `"jax"` for any float64 device, or `"auto"` for a GPU on a large model.
     effects: functions decorated with `@hlik.effect` or `@hlik.structure` that the equations name.
     context: other objects and functions that the equations name.

@@ -1,7 +1,7 @@
 """The slopes of log det D, as those of trace(S D) with the inverse S held fixed, and their changes.
 
 S is a sum of parts: the selected inverse of the sparse block, and B' B for the Schur complement.
-For a step, a few random vectors may stand in for the first.
+For a step, a few random vectors may stand in for both.
 """
 
 from dataclasses import dataclass
@@ -118,14 +118,9 @@ class _RootTrace:
         leverages = border.leverages(self._natural, 2 * (natural + turned))
         return Slopes(leverages, [a + b for a, b in pairs])
 
-    def _sparse_solve(self, vectors: np.ndarray) -> np.ndarray:
-        q, solved = len(self._border.information.effects), np.zeros(vectors.shape)
-        factor = self._border.information.factor(self._expansion)
-        own = vectors[..., :q]
-        solved[..., :q] = (
-            factor.solve(own.reshape(1, own[..., 0].size, q)).reshape(own.shape) if q else 0
-        )
-        return solved
+    def _solve(self, vectors: np.ndarray) -> np.ndarray:
+        flat = vectors.reshape(-1, vectors.shape[-1])
+        return self._border.factor(self._expansion).solve(flat).reshape(vectors.shape)
 
 
 class SchurTrace(_RootTrace):
@@ -139,32 +134,33 @@ class SchurTrace(_RootTrace):
 
     def _response(self, pulls: np.ndarray) -> np.ndarray:
         B = self._B[:, 0]
-        return -self._sparse_solve(pulls) - pulls @ B.T @ B / 2
+        return (pulls.reshape(-1, B.shape[1]) @ B.T @ B).reshape(pulls.shape) / 2 - self._solve(
+            pulls
+        )
 
 
 class ProbeTrace(_RootTrace):
-    """B is the factor's root times random signs. Each effect has a sign in one vector alone, so
-    the diagonal is exact, and so is the block of a level that has no more effects than vectors."""
+    """B is the root of the border's whole inverse times random signs.
+
+    Each coordinate has a sign in one vector alone, so the diagonal is exact, and so is the block of
+    a level that has no more effects than there are vectors.
+    """
 
     def __init__(self, border: Border, expansion: Expansion, count: int) -> None:
-        q = len(border.information.effects)
-        z = np.zeros((1, count, q))
-        z[0, np.arange(q) % count, np.arange(q)] = np.random.default_rng(0).choice([-1.0, 1.0], q)
-        B = np.zeros((count, 1, len(border.coordinates)))
-        B[:, 0, :q] = border.information.factor(expansion).root_times(z)[0]
-        super().__init__(border, expansion, B)
+        factor, n = border.factor(expansion), len(border.coordinates)
+        q, z = len(border.information.effects), np.zeros((count, n))
+        z[np.arange(n) % count, np.arange(n)] = np.random.default_rng(0).choice([-1.0, 1.0], n)
+        parameters = z[:, q:] @ factor.dense.inverse_lower[0]
+        effects = factor.sparse.root_times(z[None, :, :q])[0] - parameters @ factor.regression[0]
+        super().__init__(border, expansion, np.hstack([effects, parameters])[:, None])
 
     def _response(self, pulls: np.ndarray) -> np.ndarray:
-        return -self._sparse_solve(pulls) / 2
+        return -self._solve(pulls) / 2
 
 
-def traces(border: Border, expansion: Expansion, probes: int = 0) -> list[Trace]:
-    """Those of the border's whole determinant; with `probes`, only approximately."""
-    first = (
-        ProbeTrace(border, expansion, probes)
-        if probes
-        else SparseTrace(border.information, expansion)
-    )
+def traces(border: Border, expansion: Expansion) -> list[Trace]:
+    """Those of the border's whole determinant."""
+    first = SparseTrace(border.information, expansion)
     return [first, SchurTrace(border, expansion)] if len(border.parameters) else [first]
 
 

@@ -217,7 +217,7 @@ class QuadraticView:
         return QuadraticView(self._term, self._effects, parameters)
 
     def entries(self) -> dict[Any, tuple[Entries, int]]:
-        gram, place = self._term.gram, np.full(len(self._term.diagonal), -1)
+        gram, place = self._term.among, np.full(len(self._term.diagonal), -1)
         place[self._effects] = np.arange(len(self._effects))
         i, j = np.repeat(place, np.diff(gram.indptr)), place[gram.indices]
         own = (i >= j) & (j >= 0)

@@ -17,7 +17,7 @@ from hlik.solvers.step import UNINFORMED, Curvature, own_information
 _CHEAP = 300_000  # entries that all the tangents pass through; below it, steps use the exact ones
 _ENTRIES_AT_ONCE = 60_000
 _FILLED = 30  # operations for each entry of a factor, from which probes are cheaper than tangents
-_FEWEST_PROBES = 4
+_FEWEST_PROBES = 6
 _MANY = 60  # parameters, from which differences are one-sided
 _ON_A_TAIL = 0.05  # the step of a difference
 _FACTOR_UNIT = 1 / 3  # of a standard deviation, which is about 1 in a log-variance

@@ -117,6 +117,10 @@ class Search:
                 curvature, least = self._measure(exact=True), least if stalls > 2 else np.inf
         return f"it was still moving after {MAX_ITERATIONS} iterations"
 
+    def _is_short(self, curvature: Curvature, step: np.ndarray) -> bool:
+        lengths = np.abs(np.linalg.solve(curvature.scale, step)) / (1 + 99 * curvature.is_mean)
+        return bool((lengths < self.tolerances.unchanged).all())
+
     def _advance(
         self, ahead: Evaluation, curvature: Curvature, decrement: float, tolerance: float
     ) -> Curvature:
@@ -126,13 +130,18 @@ class Search:
             (self.at.score - ahead.score)[0],
         )
         self.at, self._last_step, self._iterations = ahead, step, self._iterations + 1
-        lengths = np.abs(np.linalg.solve(curvature.scale, step)) / (1 + 99 * curvature.is_mean)
-        if curvature.is_exact and (lengths < self.tolerances.unchanged).all():
+        if curvature.is_exact and self._is_short(curvature, step):
             return curvature
         updated = curvature.updated(step, fall)
         rate = 1 / 300 if self.method.has_curvature and is_cheap(self.method) else 1 / 8
         if updated is not None and updated.decrement(ahead) < max(tolerance, rate * decrement):
-            return updated
+            # The exact information of the end may as well make the last step.
+            is_last = (
+                self.method.h.is_large
+                and tolerance <= LARGE.decrement
+                and self._is_short(updated, updated.in_parameters(updated.step(ahead)) * 3)
+            )
+            return self._measure(exact=True) if is_last else updated
         # The cheap information has its chance, which is longer where it saves more.
         self._slow_steps += 1
         return self._measure(exact=self._slow_steps > 5 + len(step) // 8 and decrement < 1)
