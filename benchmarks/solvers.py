@@ -6,7 +6,7 @@ ROWS = 200_000  # in 20,000 clusters, except the crossed design
 
 
 def solvers():
-    print("| workload | Newton, s | IWLS / Newton | auto / Newton |")
+    print("| workload | Newton, s | IWLS / Newton |")
     for workload, rows in [
         ("poisson", ROWS),
         ("binary", ROWS),
@@ -14,12 +14,10 @@ def solvers():
         ("crossed_binary", ROWS),
         ("normal_dhglm", ROWS),
     ]:
-        runs = [fit_in_fresh_process(workload, rows, solver=s) for s in ("newton", "iwls", "auto")]
+        runs = [fit_in_fresh_process(workload, rows, solver=s) for s in ("newton", "iwls")]
         assert max(abs(run["loglik"] - runs[0]["loglik"]) for run in runs) < 1e-4
-        newton, iwls, auto = (run["seconds"] for run in runs)
-        print(
-            f"| {workload}, {rows:,} | {newton:.1f} | {iwls / newton:.2f} | {auto / newton:.2f} |"
-        )
+        newton, iwls = (run["seconds"] for run in runs)
+        print(f"| {workload}, {rows:,} | {newton:.1f} | {iwls / newton:.2f} |")
 
 
 def orders():

@@ -79,7 +79,7 @@ def herds(family):
     return pd.DataFrame({"y": y, "h": h, "s": s, "x": x, "region": h // 40, "year": 2000 + x})
 
 
-@pytest.mark.filterwarnings("ignore:Dropped from")
+@pytest.mark.filterwarnings("ignore:Dropped from", "ignore:The test of")
 @pytest.mark.parametrize(
     ("model", "family", "options"),
     [
@@ -90,6 +90,7 @@ def herds(family):
         ("y ~ x + C(h) + (1 | s)", "poisson", {}),
         ("y ~ x + C(h) + (1 | s)", "poisson", {"method": "HL(0,1)"}),
         further("y ~ C(h) + spline(x, knots=5) + (1 | s)", "poisson", {"method": "EQL"}),
+        ("y ~ C(h) + rw(s)", "gaussian", {}),
         further("y ~ x + C(h) + (1 | s)", "poisson", {"method": "laplace", "backend": "jax"}),
     ],
 )

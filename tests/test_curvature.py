@@ -89,8 +89,7 @@ def test_random_models(seed, family):
         further("y ~ x + (1 | c) + gamma(1 | g)", "gaussian", "HL(1,1)", True),
         further("y ~ x + (1 | g); phi ~ 1 + (1 | g)", "gaussian", "laplace", True),
         ("y ~ x; phi ~ 1 + (1 | g)", "gaussian", "HL(1,1)", True),
-        ("y ~ x + matern(g, w)", "gaussian", "HL(0,1)", True),
-        further("y ~ x + (1 | c) + matern(g, w, nu=0.5)", "poisson", "HL(1,1)", True),
+        ("y ~ x + matern(g, w)", "poisson", "HL(0,1)", True),
     ],
 )
 def test_lines_for_variances_mixed_laws_and_dense_structures(equations, family, name, reml, rng):

@@ -33,7 +33,7 @@ class Information:
         pinned, borders, constraints = np.arange(0), (effects[:0], effects[:0]), np.zeros(0)
         if len(at.pinned):
             pinned = np.searchsorted(effects, at.pinned[np.isin(at.pinned, effects)])
-            rows = at.constraints_among(effects).tocoo()
+            rows = at.constraints_among(effects[effects < at.n_random]).tocoo()
             borders, constraints = (rows.row + len(effects), rows.col), rows.data
         try:
             entries = [view.entries() for view in self.views]

@@ -43,6 +43,14 @@ class Tolerances:
 LARGE = Tolerances(decrement=1e-10, unchanged=1e-4)
 
 
+def _tolerances(method: Method) -> Tolerances:
+    if not method.h.is_large:
+        return Tolerances()
+    # A last step under the formula's information gains more digits than one under differences.
+    is_formula = method.has_curvature and not method.refinement
+    return replace(LARGE, decrement=LARGE.decrement / 100) if is_formula else LARGE
+
+
 class Search:
     """origin: x where the whole fit began, if that is not `start`."""
 
@@ -55,7 +63,7 @@ class Search:
     ) -> None:
         self.method, self.at = method, start
         self.origin = start.x[0] if origin is None else origin
-        self.tolerances = replace(LARGE if method.h.is_large else Tolerances(), flat=flat)
+        self.tolerances = replace(_tolerances(method), flat=flat)
         self.curvature: Curvature | None = None
         self._iterations = self._slow_steps = 0
         self._radius, self._last_step = FIRST_RADIUS, np.zeros(len(method.searched))
