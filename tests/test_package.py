@@ -73,6 +73,14 @@ def test_large_models_equal_small_ones():
     assert list(large["std_error"]) == pytest.approx(list(small["std_error"]), rel=1e-4)
 
 
+def test_a_two_stage_model_that_shares_its_points_among_threads():
+    """Expected: the same fit from frequency weights, which is too small for threads."""
+    data, model = simulate("gaussian", 1, sd_phi=0.8), "y ~ x + (1 | g); phi ~ 1 + (1 | g)"
+    small = hlik.fit(model, data, frequency_weights=np.full(72, 1000)).tidy()
+    large = hlik.fit(model, data.loc[data.index.repeat(1000)]).tidy()
+    assert ((large["estimate"] - small["estimate"]) / small["std_error"]).abs().max() < 1e-3
+
+
 def test_demo(capsys):
     """The estimate of cycle's effect on phi is that of criteria.json."""
     assert main(["demo"]) == 0

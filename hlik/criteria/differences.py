@@ -39,7 +39,7 @@ def differentiate(
 
     `directions` is (batch, directions, coordinates). Slopes are kept for the `wanted` entries.
     """
-    x = centre.expansion.x
+    x, at_centre = centre.expansion.x, centre.gradient
     slopes = np.zeros((*directions.shape[:2], x[:, wanted].shape[1]))
     bend = np.zeros(x.shape)
     nodes = [
@@ -55,7 +55,7 @@ def differentiate(
         for node, (direction, k, sign) in zip(moved, group, strict=True):
             node[:, coordinates] += sign * (k + 1) * stencil.step * directions[:, direction]
         gradients = profile.at(moved.reshape(-1, x.shape[1])).gradient.reshape(moved.shape)
-        return gradients - centre.gradient
+        return gradients - at_centre
 
     groups = [nodes[start : start + together] for start in range(0, len(nodes), together)]
     for start in range(0, len(groups), cores.COUNT):  # few at a time, to keep memory flat

@@ -108,7 +108,7 @@ class LaplacePoint:
         trace = expansion.pull(self.trace_scores(slopes.leverages))
         expansion.h.factors.add_slopes(trace, slopes.by_factor)
         if not self._keeps_leverages:
-            del self.traces
+            vars(self).pop("traces", None)
         return (partial := expansion.gradient - trace / 2), self.adjoint(partial)
 
     @cached_property
