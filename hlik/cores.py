@@ -16,6 +16,7 @@ T = TypeVar("T")
 COUNT = min(
     4, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 )
+_THREADS_FROM = 700  # rows of a matrix
 _is_shared = contextvars.ContextVar("is_shared", default=False)
 _helpers = ThreadPoolExecutor(max(1, COUNT - 1), "hlik")
 _lock = threading.Lock()
@@ -87,15 +88,19 @@ def without_blas_threads() -> Iterator[None]:
                 limit.restore_original_limits()
 
 
-@contextmanager
-def with_blas_threads(wanted: bool = True) -> Iterator[None]:
-    """For one large call of LAPACK, during a fit that otherwise goes without them."""
+def cubic(routine: Callable[..., T], *arguments: Any) -> T:
+    """A routine of SciPy's BLAS or LAPACK, with threads if its last matrix is large.
+
+    NumPy has another pool of threads, and the two would spin against each other.
+    """
+    if len(arguments[-1]) <= _THREADS_FROM or available() == 1:
+        return routine(*arguments)
     with _lock:
-        if _limits and wanted:
+        if _limits:
             _limits[0].restore_original_limits()
     try:
-        yield
+        return routine(*arguments)
     finally:
         with _lock:
-            if _limits and wanted:
+            if _limits:
                 blas().limit(limits=1)

@@ -7,8 +7,11 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from random_models import random_model
 
+import hlik
 from hlik.derivatives import cache
+from hlik.derivatives.tracing import traced
 
 SCRIPT = """
 import json, sys
@@ -77,14 +80,26 @@ def test_it_is_private_and_ignored_if_others_can_write_to_it(folder):
 
 
 def test_the_least_recently_used_entries_make_room(folder, monkeypatch):
-    monkeypatch.setattr(cache, "MAX_BYTES", 3500)
-    for key in "abc":
+    monkeypatch.setattr(cache, "MAX_BYTES", 16 * 3500)
+    a, b, c, d = [key for key in range(500) if cache._name(key).startswith("0")][:4]
+    for key in (a, b, c):
         cache.write(key, lambda: bytes(1000))
     for path in folder.iterdir():
         os.utime(path, (0, 0))
-    assert cache.read("a") and cache.read("c")
-    cache.write("d", lambda: bytes(1000))
-    assert [cache.read(key) is not None for key in "abcd"] == [True, False, True, True]
+    assert cache.read(a) and cache.read(c)
+    cache.write(d, lambda: bytes(1000))
+    assert [cache.read(key) is not None for key in (a, b, c, d)] == [True, False, True, True]
+    for key in range(500):
+        cache.write(key, lambda: bytes(1000))
+    assert sum(path.stat().st_size for path in folder.iterdir()) <= cache.MAX_BYTES
+
+
+def test_every_built_in_density_is_found_on_disk_without_differentiating_it():
+    for seed in range(60):
+        a = random_model(seed)
+        model = hlik.build_model(a["model"], a["data"], family=a["family"], context=a["context"])
+        names = [e.name for e in model.terms if traced(e).digest is None]
+        assert not names
 
 
 @pytest.mark.parametrize("setting", ["off", "file/below"])

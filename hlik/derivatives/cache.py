@@ -23,6 +23,7 @@ import numpy as np
 
 T = TypeVar("T")
 MAX_BYTES = 250_000_000
+SOURCES = ("hlik.derivatives", "hlik.device", "hlik.families")  # their code shapes a kernel
 _SUFFIX = ".hlik"
 _CHECKSUM = 32  # bytes
 
@@ -58,7 +59,7 @@ def _installation() -> bytes:
     versions = (sys.version, np.__version__, jax.__version__, jaxlib.__version__)
     machine = (platform.machine(), _processor(), os.environ.get("XLA_FLAGS"))
     digest = hashlib.sha256(repr((versions, machine)).encode())
-    for package in ("hlik.derivatives", "hlik.families"):
+    for package in SOURCES:
         for source in sorted(files(package).iterdir(), key=lambda each: each.name):
             digest.update(source.read_bytes() if source.name.endswith(".py") else b"")
     return digest.digest()
@@ -84,17 +85,20 @@ def read(key: Any, restore: Callable[[Any], T] = lambda stored: stored) -> T | N
 
 
 def write(key: Any, entry: Callable[[], Any]) -> None:
-    """A reader sees the whole entry or none of it. The least recently used ones make room."""
+    """A reader sees the whole entry or none of it. The least recently used ones make room.
+
+    Each first letter of a name has its share of the room, so that a write looks at few entries.
+    """
     with suppress(Exception):
         if (folder := _folder()) is None:
             return
         name, content = _name(key), pickle.dumps(entry())
-        handle, draft = tempfile.mkstemp(_SUFFIX, "draft", folder)
+        handle, draft = tempfile.mkstemp(_SUFFIX, name[0] + "-draft", folder)
         with open(handle, "wb") as file:
             file.write(hashlib.sha256(name.encode() + content).digest() + content)
         os.replace(draft, folder / name)
-        entries = [(each.stat(), each) for each in folder.glob("*" + _SUFFIX)]
-        excess = sum(status.st_size for status, _ in entries) - MAX_BYTES
+        entries = [(each.stat(), each) for each in folder.glob(name[0] + "*" + _SUFFIX)]
+        excess = sum(status.st_size for status, _ in entries) - MAX_BYTES / 16
         for status, path in sorted(entries, key=lambda pair: pair[0].st_mtime):
             if excess > 0:
                 path.unlink()

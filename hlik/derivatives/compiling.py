@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -11,16 +12,14 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from hlik.derivatives import cache
 
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}  # cores take whole chunks
+_QUICKLY = {"xla_cpu_use_fusion_emitters": False}  # in 60% of the time, to code that may be slower
 
 
-def _compile(lowered: Any, key: Any) -> Any:
-    try:
-        program = lowered.compile(_ONE_THREAD)
-    except (jax.errors.JaxRuntimeError, ValueError):  # another XLA may lack this option
-        program = lowered.compile()
-    if key is not None:
-        cache.write(key, lambda: serialize(program))
-    return program
+def _compile(lowered: Any, is_hot: bool) -> Any:
+    for options in [_ONE_THREAD] if is_hot else [_ONE_THREAD | _QUICKLY, _ONE_THREAD]:
+        with suppress(jax.errors.JaxRuntimeError, ValueError):  # another XLA may lack an option
+            return lowered.compile(options)
+    return lowered.compile()
 
 
 def _stored(key: Any) -> Future | None:
@@ -34,10 +33,13 @@ def _stored(key: Any) -> Future | None:
     return cache.read(key, restore)
 
 
-def compiled(function: Callable[..., Any], arguments: Any, name: Any) -> Future:
+def compiled(
+    function: Callable[..., Any], arguments: Any, name: Any, is_hot: bool = False
+) -> Future:
     """The program for arguments of these types. Another thread compiles it, once it is traced.
 
     name: plain values that determine the function. With None it is known only once traced.
+    is_hot: whether it will run for longer than it takes to compile.
     """
     is_kept = jax.default_backend() == "cpu" and jax.config.jax_default_device is None  # type: ignore[attr-defined]
     key = name, str(jax.tree.map(lambda each: (each.shape, str(each.dtype)), arguments))
@@ -52,7 +54,9 @@ def compiled(function: Callable[..., Any], arguments: Any, name: Any) -> Future:
         if found := _stored(key):
             return found
     worker = ThreadPoolExecutor(1)
-    program = worker.submit(_compile, lowered, key if is_kept else None)
+    program = worker.submit(_compile, lowered, is_hot)
+    if is_kept:
+        worker.submit(cache.write, key, lambda: serialize(program.result()))
     worker.shutdown(wait=False)
     return program
 

@@ -41,7 +41,13 @@ def _along(function: Callable[[Scalars], Any], z: Scalars, a: int) -> tuple[Any,
 
 
 def _compiled(
-    row_function: Any, n_varying: int, n_data: int, chunk_size: int, stacked: bool, key: Any
+    row_function: Any,
+    n_varying: int,
+    n_data: int,
+    chunk_size: int,
+    stacked: bool,
+    key: Any,
+    is_hot: bool = False,
 ) -> Kernel:
     def kernel(varying: Array, data: Array) -> Any:
         if stacked:
@@ -52,7 +58,7 @@ def _compiled(
         return jnp.stack(jax.lax.optimization_barrier(outputs)) if is_small else outputs
 
     shapes = [jax.ShapeDtypeStruct((n, chunk_size), np.float64) for n in (n_varying, n_data)]
-    return Kernel(compiled(kernel, shapes, key))
+    return Kernel(compiled(kernel, shapes, key, is_hot))
 
 
 class RowKernels:
@@ -78,7 +84,8 @@ class RowKernels:
     def _compiled(self, name: Any, function: Any, n_varying: int, stacked: bool = False) -> Kernel:
         """A `stacked` function takes and gives one vector, in place of scalars."""
         key = self._digest and (self._digest, name)
-        return _compiled(function, n_varying, self._n_data, self._chunk_size, stacked, key)
+        is_hot = name == "expand" and self._chunk_size != _SMALL_CHUNK
+        return _compiled(function, n_varying, self._n_data, self._chunk_size, stacked, key, is_hot)
 
     def rows(self, data: np.ndarray, members: int = 1) -> Rows:
         """Data, columns by rows, as these kernels read it."""

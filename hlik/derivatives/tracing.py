@@ -5,21 +5,21 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
-from pathlib import Path
+from importlib.resources import files
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, jaxpr_as_fun
+from jax.sharding import Mesh
 
-from hlik import families
 from hlik.derivatives import cache
 from hlik.terms.law import row_function
 from hlik.terms.term import Term
 
 # The versions in a key of the disk's cache vouch for derivative rules from these folders alone.
-_VERSIONED = tuple(str(Path(str(each.__file__)).parent) + os.sep for each in (jax, families))
+_VERSIONED = tuple(str(files(each)) + os.sep for each in ("jax", *cache.SOURCES))
 
 
 @contextmanager
@@ -73,7 +73,7 @@ def _spell(item: Any, words: list[Any]) -> bool:
         words.append(source := str(item.debug_info.func_src_info))
         return source.partition(" at ")[2].startswith(_VERSIONED)
     if not hasattr(item, "eqns"):
-        is_code = callable(item) or " at 0x" in (text := repr(item))
+        is_code = " at 0x" in (text := repr(item)) or (callable(item) and type(item) is not Mesh)
         words.append("" if is_code else item.tobytes() if isinstance(item, np.ndarray) else text)
         return not is_code
     numbers: dict[Any, int] = {}

@@ -95,7 +95,9 @@ class WholeTerm:
         self.on_host: Any = self.kernels
         if term.covariance is not None:
             data = list(term.data.values())
-            self.on_host = CovarianceKernels(self.kernels, term.covariance, data, self.sizes[0])
+            self.on_host = CovarianceKernels(
+                self.kernels, term.covariance, self.traced, data, self.sizes[0]
+            )
         self._blocks: dict[bytes, Block] = {}
         self._last: dict[Block, Any] = {}
         touched = [each.effects.indices for each in self.inputs if each.effects is not None]

@@ -1,6 +1,7 @@
 """Block LDL' factorisation on a plan: solves, the determinant and the selected inverse."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,19 +13,12 @@ from hlik.cores import cached_property
 from hlik.families.special import LOG_2PI
 from hlik.linalg.plan import Plan, Step
 
-_THREADS_FROM = 400
+_HALVED_FROM = 400
 _LAPACK_FROM = 24  # smaller blocks are cheaper as one NumPy stack
 
 
 class NotPositiveDefinite(ArithmeticError):
     pass
-
-
-def _cubic(routine: Any, matrix: np.ndarray) -> Any:
-    if len(matrix) <= _THREADS_FROM or cores.available() == 1:
-        return routine(matrix)
-    with cores.with_blas_threads():
-        return routine(matrix)
 
 
 def _times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -63,7 +57,7 @@ class DenseFactor:
         else:
             self.lower = np.empty_like(matrices)
             for each in np.ndindex(matrices.shape[:-2]):
-                upper, failed = _cubic(lapack.dpotrf, matrices[each].T)
+                upper, failed = cores.cubic(lapack.dpotrf, matrices[each].T)
                 if failed:
                     raise NotPositiveDefinite
                 self.lower[each] = upper.T
@@ -102,22 +96,19 @@ class DenseFactor:
             return _times(self.inverse_lower.mT, self.inverse_lower)
         inverse = np.empty_like(self.lower)
         for each in np.ndindex(self.lower.shape[:-2]):
-            upper = _cubic(lapack.dpotri, self.lower[each].T)[0]
+            upper = cores.cubic(lapack.dpotri, self.lower[each].T)[0]
             np.add(upper, upper.T, out=inverse[each])
             np.fill_diagonal(inverse[each], np.diagonal(upper))
         return inverse
 
     def between(self, symmetric: np.ndarray) -> np.ndarray:
         """inv(matrix) @ symmetric @ inv(matrix), for a batch of changes of a single stack."""
-        if self.size <= _THREADS_FROM:
+        if self.size <= _HALVED_FROM:
             return _times(_times(self.inverse, symmetric), self.inverse)
-        result = np.empty(symmetric.shape)
-        for member, each in np.ndindex(symmetric.shape[:2]):  # at half the cost of two products
-            upper = lapack.dsygst(symmetric[member, each].T, self.lower[0, each].T)[0]
-            upper = lapack.dsygst(upper, self.inverse_lower[0, each].T, itype=2, overwrite_a=True)[
-                0
-            ]
-            result[member, each] = _symmetric(upper.T)
+        half, result = self.inverse @ symmetric, np.empty(symmetric.shape)
+        for i, j in pairwise(np.linspace(0, self.size, 7).astype(int)):  # little above the diagonal
+            np.matmul(half[..., i:j, :], self.inverse[..., :j], out=result[..., i:j, :j])
+            result[..., :i, i:j] = result[..., i:j, :i].mT
         return result
 
     def root_times(self, right: np.ndarray) -> np.ndarray:
