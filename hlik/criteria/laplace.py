@@ -50,10 +50,7 @@ class Laplace:
 
     def at(self, x: np.ndarray, near: Any = None, slack: float = 0.0) -> "LaplacePoint":
         mode = find_mode(self.border, self.h.expand(x), slack)
-        point = LaplacePoint(self.border, mode, self.determinant, not self.h.is_large)
-        if slack:  # the determinant is not level at the mode, so add its slope times the shortfall
-            vars(point)["value"] = point.value + (point._partial[1] * mode.gradient).sum(axis=1)
-        return point
+        return LaplacePoint(self.border, mode, self.determinant, not self.h.is_large, slack > 0)
 
 
 class LaplacePoint:
@@ -65,16 +62,19 @@ class LaplacePoint:
         expansion: Expansion,
         determinant: Border | None = None,
         keeps_leverages: bool = True,
+        is_short: bool = False,
     ) -> None:
         self.border, self.determinant = border, determinant or border
         self.expansion, self.x, self._keeps_leverages = expansion, expansion.x, keeps_leverages
-        self.factor = border.factor(expansion)
+        self.factor, self._is_short = border.factor(expansion), is_short
 
     @cached_property
     def value(self) -> np.ndarray:
         border, expansion = self.determinant, self.expansion
         log_determinant = border.factor(expansion).log_determinant
         value = expansion.value + adjustment(log_determinant, len(border.coordinates))
+        if self._is_short:  # the determinant is not level at the mode: add its slope times the gap
+            value += (self._partial[1] * expansion.gradient).sum(axis=1)
         return value + expansion.measure - border.excess if border.has_profiled else value
 
     @property

@@ -151,7 +151,7 @@ class Method:
 
     def _criteria(self, point: Point, added: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The last criterion before its refinement, its gradient after, and the score."""
-        gradient, value = point.gradient + added, point.value
+        value, gradient = point.value, point.gradient + added
         own = gradient if self.refines_first else point.gradient
         if self.restricts:
             restriction, slopes = getattr(point, "restriction", None) or self._restriction(point)
@@ -227,12 +227,10 @@ class Method:
             x, score[:, beta] = expansion.x, expansion.gradient[:, beta]
         return x, score
 
-    @cached_property
+    @property
     def is_linear(self) -> bool:
         """Whether h is quadratic in beta and v, with no b, so that I_beta is the curvature."""
-        at = self.h.coordinates
-        pairs = zip(self.h.terms, self.h.active_inputs(np.append(at.v, at.beta)), strict=True)
-        return not len(at.b) and all(t.traced.is_quadratic(a) for t, a in pairs if a)
+        return not len(self.h.coordinates.b) and not self.h.non_quadratic
 
     @cached_property
     def interlinked(self) -> Interlinked:

@@ -63,13 +63,22 @@ class Rows:
     """A term's data, columns by rows, and the loop over its chunks.
 
     With several `members`, their data stand side by side, and every batch has that many points.
+    The outputs of a `prologue` of the data become further columns.
     """
 
-    def __init__(self, data: np.ndarray, chunk_size: int, members: int = 1) -> None:
+    def __init__(
+        self, data: np.ndarray, chunk_size: int, members: int = 1, prologue: Kernel | None = None
+    ) -> None:
         self.members = members
         self.n_rows = data.shape[1] // members
         self.chunk_size = chunk_size
         self._chunks = list(self._chunks_of(data))
+        if prologue is not None:
+            with jax.enable_x64(True):
+                found = [prologue(np.empty((0, chunk_size)), each) for each in self._chunks]
+            for i, (own, more) in enumerate(zip(self._chunks, found, strict=True)):
+                self._chunks[i] = _aligned(len(own) + len(more), chunk_size)
+                np.stack([*own, *more], out=self._chunks[i])
 
     @property
     def data(self) -> np.ndarray:

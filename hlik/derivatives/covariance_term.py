@@ -33,7 +33,8 @@ def _compiled(covariance: Callable[..., Any], traced: Traced) -> list[Callable[.
     def changes(shape: Any, data: list[Any], move: Any) -> Any:
         return jax.jvp(lambda shape: with_slopes(shape, data)[1], (shape,), (move,))[1]
 
-    return [jit(e, traced.digest and (traced.digest, e.__name__)) for e in (with_slopes, changes)]
+    named: dict[str, Any] = {"slopes": with_slopes, "changes": changes}
+    return [jit(each, traced.digest and (traced.digest, name)) for name, each in named.items()]
 
 
 def _between(left: np.ndarray, matrix: np.ndarray) -> np.ndarray:
@@ -160,7 +161,7 @@ class CovarianceKernels:
         by_v, by_log_lam, by_shape = self._of_product(z, adjoint[0], moves, 0.0)
         if not (ds or shape.any()):
             return [by_v, by_log_lam, by_shape]
-        own = sum(_between(maps[0].T, leverage) for maps, leverage in traces) * w / 2
+        own: Any = sum(_between(maps[0].T, leverage) for maps, leverage in traces) * w / 2
         through = C.through(own)
         by_log_lam += ds * np.vdot(own, C.P)
         by_shape += ds * _inner(C.slopes, through)

@@ -89,9 +89,7 @@ class RowKernels:
 
     def rows(self, data: np.ndarray, members: int = 1) -> Rows:
         """Data, columns by rows, as these kernels read it."""
-        if self._prologue is not None:
-            data = np.vstack([data, Rows(data, self._chunk_size).map(self._prologue, [])[:, 0]])
-        return Rows(data, self._chunk_size, members)
+        return Rows(data, self._chunk_size, members, self._prologue)
 
     def _expand_row(self, z: Scalars, data: Scalars) -> Scalars:
         value, gradient = self._first_order(z, data)
@@ -176,8 +174,9 @@ class RowKernels:
                 along = sum(e * gradient[a] for a, e in zip(active, varying[end:], strict=True))
                 return self._trace(z, data, active, varying[k:end]) / 2 - along
 
-            slopes = jax.jit(jax.grad(function) if k > 1 else lambda z: _along(function, z, 0)[1:])
-            return tuple(each for a in range(k) for each in _along(slopes, varying[:k], a)[1][a:])
+            slopes = jax.grad(function) if k > 1 else lambda z: _along(function, z, 0)[1:]
+            column = jax.jit(lambda unit: jax.jvp(slopes, (varying[:k],), (unit,))[1])  # one trace
+            return tuple(e for a, unit in enumerate(np.eye(k)) for e in column(tuple(unit))[a:])
 
         def vector(varying: Array, data: Scalars) -> Array:
             def function(z: Array) -> Array:

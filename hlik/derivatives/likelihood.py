@@ -97,7 +97,7 @@ class HLikelihood:
         part = copy.copy(self)
         part.terms, part.plans, part.borders, part.clusters = terms, {}, {}, None
         part.stand_ins, part._pooled = {}, None
-        for name in ("conditional", "centred"):
+        for name in ("conditional", "centred", "non_quadratic"):
             vars(part).pop(name, None)
         if is_centred:
             part.coordinates = self.coordinates.centred
@@ -166,6 +166,13 @@ class HLikelihood:
             if by_input is not None:
                 term.pull(by_input, total)
         return self.coordinates.project(total)
+
+    @cached_property
+    def non_quadratic(self) -> list[Term]:
+        """The terms that have a third derivative in beta and v."""
+        active = self.active_inputs(np.append(self.coordinates.v, self.coordinates.beta))
+        pairs = zip(self.terms, active, strict=True)
+        return [term.source for term, own in pairs if own and not term.traced.is_quadratic(own)]
 
     def active_inputs(self, coordinates: np.ndarray) -> list[list[int]]:
         """For each term, the inputs that these coordinates move."""

@@ -116,7 +116,7 @@ class QuadraticTerm:
     n_rows = 1
 
     def __init__(self, rows: RowTerm, a: int, response: _Response, x: np.ndarray) -> None:
-        self.rows, self.a, self.response, self._start = rows, a, response, x
+        self.a, self.response, self._start = a, response, x
         self.source, self.traced, self.inputs = rows.source, rows.traced, rows.inputs
         self.others = [b for b in range(len(rows.inputs)) if b != a]
         self._kernel, self._dense = row_kernels(rows.traced, 3).expand, rows.inputs[a].columns
@@ -164,7 +164,7 @@ class QuadraticTerm:
         if response is None or not np.allclose(response.omega, self.response.omega, 1e-13, 0):
             return None
         term = copy.copy(self)
-        term.rows, term.source, term.response = rows, rows.source, response
+        term.source, term.response = rows.source, response
         term._anchor, term._last = term._from_rows(self._start), (None,)
         return term
 

@@ -1,6 +1,7 @@
 """Block LDL' factorisation on a plan: solves, the determinant and the selected inverse."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -55,12 +56,10 @@ class DenseFactor:
             except np.linalg.LinAlgError:
                 raise NotPositiveDefinite from None
         else:
-            self.lower = np.empty_like(matrices)
+            self.lower = np.array(matrices, dtype=float, order="C")
             for each in np.ndindex(matrices.shape[:-2]):
-                upper, failed = cores.cubic(lapack.dpotrf, matrices[each].T)
-                if failed:
+                if cores.cubic(partial(lapack.dpotrf, overwrite_a=True), self.lower[each].T)[1]:
                     raise NotPositiveDefinite
-                self.lower[each] = upper.T
         diagonal = self.lower.diagonal(0, -2, -1)
         if diagonal.size and not 0 < diagonal.min() <= diagonal.max() < np.inf:
             raise NotPositiveDefinite

@@ -17,7 +17,7 @@ from hlik.linalg.factor import NotPositiveDefinite
 from hlik.linalg.information import row_variances, standard_rows
 from hlik.results.fitted import Fitted
 from hlik.results.prior import Prior
-from hlik.results.singular import reported_factors
+from hlik.results.singular import from_centred
 from hlik.terms.description import NewRows, Values, on_index
 from hlik.terms.expression import Expression
 
@@ -35,9 +35,7 @@ def prediction_variance(
     at, mapped = h.coordinates, h.coordinates.input(expression, expression.size).densified()
     slopes = np.zeros((at.size - at.n_random, expression.size))
     slopes[mapped.columns - at.n_random] = mapped.design
-    for each in reported_factors(expansion):
-        own = each.factor.parameters - at.n_random
-        slopes[own] = each.slopes.T @ slopes[own]
+    slopes = from_centred(expansion, slopes)
     variance, mean = np.zeros(expression.size), method.mean_border
     later = np.setdiff1d(at.b, mean.information.effects)
     second = (

@@ -6,7 +6,7 @@ from hlik.criteria.cluster_scores import cluster_scores, glm_scores
 from hlik.criteria.clusters import Clusters
 from hlik.criteria.method import Method
 from hlik.results.covariance import parameter_covariance
-from hlik.results.singular import reported_factors
+from hlik.results.singular import from_centred
 from hlik.solvers.estimate import generalised
 from hlik.solvers.verdict import Solution
 
@@ -36,11 +36,7 @@ def _scores(method: Method, solution: Solution, steps: np.ndarray) -> np.ndarray
     if not method.approximates_h:
         return cluster_scores(method, solution.at, steps)
     x = method.h.factors.reported(solution.at.x[0], is_moderate=True)[None]
-    scores = glm_scores(method.centred(), x)
-    for each in reported_factors(solution.at.point.expansion):
-        own = each.factor.parameters - method.h.coordinates.n_random
-        scores[own] = each.slopes.T @ scores[own]
-    return scores
+    return from_centred(solution.at.point.expansion, glm_scores(method.centred(), x))
 
 
 def sandwich_covariance(method: Method, solution: Solution) -> np.ndarray:

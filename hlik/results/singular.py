@@ -70,3 +70,11 @@ def centred_slopes(reported: list[Reported], vectors: np.ndarray, start: int) ->
         own = each.factor.parameters - start
         moved[own] = each.slopes @ vectors[own]
     return moved
+
+
+def from_centred(expansion: Expansion, gradients: np.ndarray) -> np.ndarray:
+    """In place, its transpose: gradients in the centred parameters, as in the engine's."""
+    for each in reported_factors(expansion):
+        own = each.factor.parameters - expansion.h.coordinates.n_random
+        gradients[own] = each.slopes.T @ gradients[own]
+    return gradients

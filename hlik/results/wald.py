@@ -93,9 +93,7 @@ class _Satterthwaite:
     @staticmethod
     def applies(fitted: Fitted, unknown: Unknown) -> bool:
         """Whether the response is normal, with a mean that is linear in beta and normal effects."""
-        h, at = fitted.h, fitted.h.coordinates
-        pairs = zip(h.terms, h.active_inputs(np.concatenate([at.v, at.beta])), strict=True)
-        return unknown.role is Role.BETA and all(t.traced.is_quadratic(a) for t, a in pairs if a)
+        return unknown.role is Role.BETA and not fitted.h.non_quadratic
 
     def degrees(self, matrix: np.ndarray) -> float:
         """Several contrasts are made independent, and combined after Fai & Cornelius."""

@@ -100,7 +100,7 @@ def _curvature(method: Method, saved: dict[str, Any] | None) -> Curvature | None
     return Curvature(
         np.linalg.solve(searched, saved["scale"]),
         saved["information"],
-        np.isin(method.searched, method.h.coordinates.beta),
+        method.is_mean,
         response is not None,
         None if response is None else np.linalg.solve(every, response),
         saved["flat_below"],
