@@ -6,6 +6,8 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import jax
+import numpy as np
 import pytest
 from random_models import random_model
 
@@ -60,6 +62,17 @@ def test_a_second_process_compiles_nothing_unless_an_entry_is_damaged_or_stale(t
 
 def test_a_changed_derivative_rule_meets_no_old_kernel(tmp_path):
     assert fit(tmp_path, slope=0.5) > 0 and fit(tmp_path, slope=0.25) > 0
+
+
+def test_nor_does_a_rule_that_jax_wraps():
+    def estimate(slope):
+        tilt = jax.custom_jvp(lambda m: 0 * m)
+        tilt.defjvps(lambda dm, *_: slope * dm)
+        m = hlik.fixed("m", start=2 + slope)
+        term = hlik.Term(lambda y, m: tilt(m) - (y - m) ** 2 / 2, y=np.arange(5.0), m=m)
+        return hlik.fit(hlik.Model(term)).coef().item()
+
+    assert [estimate(0.5), estimate(0.25)] == pytest.approx([2.5, 2.25], abs=1e-12)
 
 
 @pytest.fixture

@@ -71,7 +71,8 @@ def _spell(item: Any, words: list[Any]) -> bool:
         return all([_spell(each, words) for each in item])  # noqa: C419
     if hasattr(item, "debug_info") and not hasattr(item, "eqns"):  # a rule for a derivative
         words.append(source := str(item.debug_info.func_src_info))
-        return source.partition(" at ")[2].startswith(_VERSIONED)
+        is_wrapper = "custom_derivatives" in source  # `defjvps` hides whose rule it is
+        return source.partition(" at ")[2].startswith(_VERSIONED) and not is_wrapper
     if not hasattr(item, "eqns"):
         is_code = " at 0x" in (text := repr(item)) or (callable(item) and type(item) is not Mesh)
         words.append("" if is_code else item.tobytes() if isinstance(item, np.ndarray) else text)
