@@ -218,3 +218,29 @@ def test_round_off_at_the_limit_of_a_vanished_structures_rho_is_no_higher_point(
     arguments = random_model(seed)
     fit, limit = hlik.fit(**arguments), hlik.fit(**arguments | {"model": "Surv(y, status) ~ x"})
     assert fit.converged and fit.loglik() == pytest.approx(limit.loglik(), abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("seed", "name", "far"),
+    [
+        (31143, "var(mu|ar1(g))", -14.0),
+        further(30416, "var(mu|matern(g, w))", 9.0),
+        further(30812, "var(hazard|car(g))", -12.0),
+    ],
+)
+def test_second_order_on_a_ridge_to_infinity(seed, name, far):
+    """Expected: the fit with the variance held far along the ridge, short of any round-off."""
+    arguments = random_model(seed)
+    fit = hlik.fit(**arguments)
+    start = {name.replace("var", "rho"): {"Intercept": -5.0}}
+    held = hlik.fit(**arguments, hold={name: far}, start=start)
+    assert fit.converged and fit.loglik() == pytest.approx(held.loglik(), abs=1e-3)
+    assert fit.coef()["x"] == pytest.approx(held.coef()["x"], abs=1e-4)
+    assert np.isfinite(fit.coef()).all()
+
+
+def test_a_start_at_which_the_information_of_the_mean_is_indefinite():
+    """A few huge responses draw the fit without effects away. Expected: the fit from the truth."""
+    arguments = random_model(30038) | {"method": "HL(1,1)"}
+    expected = hlik.fit(**arguments, start={"mu": {"Intercept": 0.0, "x": 0.5}})
+    assert hlik.fit(**arguments).loglik() == pytest.approx(expected.loglik(), abs=1e-6)

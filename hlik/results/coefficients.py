@@ -86,7 +86,9 @@ def coefficients(
         *[combined] * bool(solution.outward),
     ]:
         move = np.zeros(at.size)
-        move[method.searched] = direction
+        move[method.searched] = (
+            solution.curvature.without_drift(direction) if solution.curvature else direction
+        )
         for unknown, label, rate in at.involved(centred_slopes(factors, move, 0)):
             place = list(index).index((unknown.name, label))
             status[place], covariance[place], covariance[:, place] = "undetermined", np.nan, np.nan

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from hlik import cores
+from hlik.criteria.laplace import Laplace
 from hlik.criteria.method import Method, Order
 from hlik.criteria.refinements.integral import quadrature_rules
 from hlik.criteria.refinements.second_order import SecondOrder
@@ -35,7 +36,10 @@ def _starts(h: HLikelihood, improved: np.ndarray, plain: np.ndarray) -> Iterator
     """Likeliest first."""
     if len(h.coordinates.b):
         yield without_dispersion_effects(h, within_groups(h, improved))
-    yield from (improved, plain)
+    yield improved
+    with suppress(NoMode):  # where h is not concave, I_beta is sure to be positive only here
+        yield Laplace(h, h.coordinates.v, maximised=h.coordinates.beta).at(improved[None]).x[0]
+    yield plain
     yield with_small_variances(h, improved)
 
 

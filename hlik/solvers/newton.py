@@ -65,6 +65,7 @@ class Search:
         self.origin = start.x[0] if origin is None else origin
         self.tolerances = replace(_tolerances(method), flat=flat)
         self.curvature: Curvature | None = None
+        self.least_curvature = np.inf  # on the way; round-off may swamp it at the end
         self._iterations = self._slow_steps = 0
         self._radius, self._last_step = FIRST_RADIUS, np.zeros(len(method.searched))
 
@@ -76,7 +77,8 @@ class Search:
                 assert self.curvature is not None
                 found = verdict(self.method, self.at, self.curvature, self.origin)
                 if isinstance(found, Solution):
-                    return replace(found, iterations=self._iterations, origin=self.origin)
+                    path = {"origin": self.origin, "inside": self.at.x}
+                    return replace(found, iterations=self._iterations, **path)
                 self.at = found
             return self._failed("it kept returning to a flat or saddle-shaped region")
         except NoMode as reason:
@@ -96,6 +98,7 @@ class Search:
     def _measure(self, exact: bool = False) -> Curvature:
         measured = measure(self.method, self.at, self.curvature, exact or is_cheap(self.method))
         self.curvature = replace(measured, level=self.tolerances.flat)
+        self.least_curvature = np.abs(self.curvature.eigen[0]).min(initial=self.least_curvature)
         return self.curvature
 
     def _climb(self, tolerance: float, confirm: bool) -> str | None:

@@ -28,10 +28,9 @@ def second_order(
     refined = method.refined(term)
     if first.failure:
         return method, replace(first, failure=f"at first order, {first.failure}")
-    try:
-        solution = find_root(
-            Search(refined, refined.at(first.at.x, first.at), first.origin), solver
-        )
+    try:  # at a boundary's limit, round-off would swamp the second-order term
+        start = refined.at(first.inside, first.at)
+        solution = find_root(Search(refined, start, first.origin), solver)
     except NoMode as reason:
         solution = replace(first, failure=str(reason))
     if solution.failure or solution.at.correction is None:

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from hlik.errors import NoMode
 from hlik.solvers.iwls import fixed_point
 from hlik.solvers.newton import LARGE, Search
@@ -14,9 +12,7 @@ from hlik.solvers.verdict import Solution
 def _newton(search: Search) -> Solution:
     """A search that fails near a boundary is repeated, to stop before round-off sets in."""
     start, solution = search.at.x, search.solve()
-    if not solution.failure or solution.curvature is None:
-        return solution
-    if np.abs(solution.curvature.eigen[0]).min(initial=1) > 100 * ROUGHLY_FLAT:
+    if not solution.failure or search.least_curvature > 100 * ROUGHLY_FLAT:
         return solution
     rough = Search(search.method, search.method.at(start), search.origin, ROUGHLY_FLAT).solve()
     return solution if rough.failure or not rough.outward else rough

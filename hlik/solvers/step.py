@@ -74,6 +74,12 @@ class Curvature:
         scaled = np.linalg.solve(self.scale, direction)
         return bool(own_information(self.matrix, scaled / np.linalg.norm(scaled)) > UNINFORMED)
 
+    def without_drift(self, direction: np.ndarray) -> np.ndarray:
+        """Less its part in beta, if that is nothing beside beta's errors, which may be huge."""
+        scaled = np.linalg.solve(self.scale, direction)
+        is_drift = np.linalg.norm(scaled[self.is_mean]) < 0.02 * np.linalg.norm(scaled)
+        return direction * ~(self.is_mean & is_drift)
+
     def in_parameters(self, along_eigenvectors: np.ndarray) -> np.ndarray:
         return self.scale @ self.eigen[1] @ along_eigenvectors
 

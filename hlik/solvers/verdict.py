@@ -27,6 +27,7 @@ class Solution:
     outward: list[np.ndarray] = field(default_factory=list)
     undetermined: list[np.ndarray] = field(default_factory=list)
     origin: Any = None  # x where the whole fit began
+    inside: Any = None  # x before it was taken to the limit of a boundary
     advice: str | None = None  # what to try after this failure
     notes: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()  # notes that also warn
