@@ -234,7 +234,8 @@ def test_second_order_on_a_ridge_to_infinity(seed, name, far):
     fit = hlik.fit(**arguments)
     start = {name.replace("var", "rho"): {"Intercept": -5.0}}
     held = hlik.fit(**arguments, hold={name: far}, start=start)
-    assert fit.converged and fit.loglik() == pytest.approx(held.loglik(), abs=1e-3)
+    kind = "restricted" if fit.reml else "marginal"
+    assert fit.converged and fit.loglik(kind) == pytest.approx(held.loglik(kind), abs=1e-3)
     assert fit.coef()["x"] == pytest.approx(held.coef()["x"], abs=1e-4)
     assert np.isfinite(fit.coef()).all()
 
