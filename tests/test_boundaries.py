@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from jax.scipy.stats import norm
-from marks import further
+from marks import further, thorough
 from random_models import random_model
 from scipy.optimize import minimize
 from simulated import RESPONSES, left, simulate
@@ -245,3 +245,12 @@ def test_a_start_at_which_the_information_of_the_mean_is_indefinite():
     arguments = random_model(30038) | {"method": "HL(1,1)"}
     expected = hlik.fit(**arguments, start={"mu": {"Intercept": 0.0, "x": 0.5}})
     assert hlik.fit(**arguments).loglik() == pytest.approx(expected.loglik(), abs=1e-6)
+
+
+@thorough
+def test_the_move_to_a_boundarys_limit_ends_at_a_root():
+    """The variance vanishes as rho tends to 1. Expected: the model without the effects."""
+    arguments = random_model(40827)
+    fit, limit = hlik.fit(**arguments), hlik.fit(**arguments | {"model": "Surv(y, status) ~ x"})
+    assert fit.converged and 0 < fit.loglik("restricted") - limit.loglik("restricted") < 1e-3
+    assert ((fit.coef() - limit.coef()) / limit.se()).abs().max() < 0.1

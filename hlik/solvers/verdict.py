@@ -13,6 +13,7 @@ from hlik.solvers.line_search import gain, stepped
 from hlik.solvers.step import ROUGHLY_FLAT, Curvature
 
 _COLLINEAR = 1e-5  # the least eigenvalue of an information scaled to a unit diagonal
+_AT_A_ROOT = 1e-3  # standard errors
 _UNIDENTIFIED = "the data cannot tell apart different values of"
 
 
@@ -64,13 +65,27 @@ def _judged(
     found = boundary.survey(method, at, curvature, origin)
     if found.better is not None:
         return found.better
-    at = boundary.to_the_limit(method, at, found.outward, level)
-    if found.outward and not method.h.is_large:  # the others follow them out
-        at = stepped(method, at, curvature.in_parameters(curvature.step(at) * live))
+    if found.outward:
+        at = _at_the_limit(method, at, curvature, found.outward, level)
     # On a boundary, the parameters of whatever vanished have nothing left to describe.
     excused = found.outward and not any(map(curvature.is_ridge, found.undetermined))
     failure = _UNIDENTIFIED if found.undetermined and not excused else None
     return Solution(at, curvature, 0, failure, found.outward, found.undetermined)
+
+
+def _at_the_limit(
+    method: Method, at: Evaluation, curvature: Curvature, outward: list[np.ndarray], level: float
+) -> Evaluation:
+    """With the other parameters following. The information may not hold so far out, so the point
+    must prove to be a root too."""
+    live, limit = ~curvature.flat(at), boundary.to_the_limit(method, at, outward, level)
+    with suppress(NoMode):
+        if not method.h.is_large:
+            limit = stepped(method, limit, curvature.in_parameters(curvature.step(limit) * live))
+        remaining = curvature.slopes(limit) / np.maximum(curvature.eigen[0], 1) ** 0.5
+        if np.linalg.norm(remaining[live]) < _AT_A_ROOT:
+            return limit
+    return at
 
 
 def _off_saddle(method: Method, at: Evaluation, curvature: Curvature) -> Evaluation | None:
