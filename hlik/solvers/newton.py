@@ -77,8 +77,8 @@ class Search:
                 assert self.curvature is not None
                 found = verdict(self.method, self.at, self.curvature, self.origin)
                 if isinstance(found, Solution):
-                    path = {"origin": self.origin, "inside": self.at.x}
-                    return replace(found, iterations=self._iterations, **path)
+                    found = replace(found, origin=self.origin, inside=self.at.x)
+                    return replace(found, iterations=self._iterations)
                 self.at = found
             return self._failed("it kept returning to a flat or saddle-shaped region")
         except NoMode as reason:
