@@ -2,7 +2,7 @@
 
 import json
 import os
-import resource
+import re
 import statistics
 import subprocess
 import sys
@@ -58,7 +58,8 @@ def timed(run, repeats=True):
         return run(), time.perf_counter() - began
 
     result, seconds = once()
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    status = Path("/proc/self/status").read_text()  # getrusage would count the parent's peak
+    megabytes = int(re.search(r"VmHWM:\s*(\d+)", status)[1]) / 1024
     count = repeats * (5 if seconds < 1 else seconds < 25)
     again = statistics.median([once()[1] for _ in range(count)] or [seconds])
     return result, {"seconds": seconds, "again": again, "megabytes": megabytes}
