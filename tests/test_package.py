@@ -55,7 +55,8 @@ def test_layers_import_only_earlier_ones():
 
 
 def test_a_new_formula_compiles_nothing_and_jax_is_left_in_float32(caplog):
-    hlik.fit("y ~ x + (1 | g)", simulate("gamma", 1), family="gamma")
+    first = "y ~ x + (1 | g); phi ~ 1 + (1 | g)"  # only two stages need the normal density
+    hlik.fit(first, simulate("gamma", 1, groups=20, sd_phi=0.9), family="gamma")
     with jax.log_compiles():
         model = "y ~ x * w + (1 | top/g); phi ~ x + (1 | g)"
         hlik.fit(model, simulate("gamma", 2, groups=20, sd_phi=0.9), family="gamma").summary()
