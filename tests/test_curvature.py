@@ -14,6 +14,7 @@ from hlik.criteria.methods import METHODS
 from hlik.derivatives.likelihood import HLikelihood
 from hlik.solvers import information
 from hlik.solvers.information import measure
+from hlik.structures.dense import dense_normal
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -95,6 +96,25 @@ def test_random_models(seed, family):
 def test_lines_for_variances_mixed_laws_and_dense_structures(equations, family, name, reml, rng):
     data = simulate(family, 3, groups=5, size=5, sd_phi=0.5)
     assert_exact(hlik.build_model(equations, data, family=family), name, reml, rng)
+
+
+def test_a_dense_covariance_with_part_of_its_shape_held(rng):
+    sites = rng.uniform(size=6)
+    v, beta, tau = hlik.random("v", 6), hlik.fixed("beta", 1), hlik.dispersion("tau", 2)
+
+    def covariance(shape, distance):
+        return jnp.exp(-distance * jnp.exp(shape[1])) + jnp.exp(shape[0]) * jnp.eye(6)
+
+    shape = tau[1] * np.array([0.0, 1.0]) + np.array([-1.0, 1.0])
+    model = hlik.Model(
+        hlik.Term(
+            lambda y, eta: y * eta - jnp.exp(eta),
+            y=rng.poisson(3, 18),
+            eta=beta[0] + v[np.arange(18) % 6],
+        ),
+        dense_normal(covariance, v, tau[0], shape, distance=abs(np.subtract.outer(sites, sites))),
+    )
+    assert_exact(model, "HL(1,1)", True, rng)
 
 
 def test_own_terms_with_a_loading_and_a_whole_density(rng):

@@ -16,9 +16,8 @@ _QUICKLY = {"xla_cpu_use_fusion_emitters": False}  # in 60% of the time, to code
 
 
 def _compile(lowered: Any, is_hot: bool) -> Any:
-    for options in [_ONE_THREAD] if is_hot else [_ONE_THREAD | _QUICKLY, _ONE_THREAD]:
-        with suppress(jax.errors.JaxRuntimeError, ValueError):  # another XLA may lack an option
-            return lowered.compile(options)
+    with suppress(jax.errors.JaxRuntimeError, ValueError):  # another XLA may lack an option
+        return lowered.compile(_ONE_THREAD if is_hot else _ONE_THREAD | _QUICKLY)
     return lowered.compile()
 
 

@@ -6,7 +6,7 @@ that order.
 """
 
 from collections.abc import Callable
-from functools import lru_cache, partial, reduce
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -17,21 +17,22 @@ from hlik import cores
 from hlik.derivatives.compiling import jit
 from hlik.derivatives.tracing import Traced
 from hlik.families.special import LOG_2PI
+from hlik.terms.term import Term
 
 _CACHED_ENTRIES = 1_000_000
 
 
 @lru_cache(maxsize=32)
 def _compiled(covariance: Callable[..., Any], traced: Traced) -> list[Callable[..., Any]]:
-    """C with its slopes in the shape, and the changes of those slopes along a move."""
+    """C with its slopes along the rows of `free`, and the changes of those along a move."""
 
     @jax.jit
-    def with_slopes(shape: Any, data: list[Any]) -> Any:
+    def with_slopes(shape: Any, free: Any, data: list[Any]) -> Any:
         along = partial(jax.jvp, lambda shape: covariance(shape, *data), (shape,))
-        return jax.vmap(lambda unit: along((unit,)), out_axes=(None, 0))(np.eye(len(shape)))
+        return jax.vmap(lambda unit: along((unit,)), out_axes=(None, 0))(free)
 
-    def changes(shape: Any, data: list[Any], move: Any) -> Any:
-        return jax.jvp(lambda shape: with_slopes(shape, data)[1], (shape,), (move,))[1]
+    def changes(shape: Any, free: Any, data: list[Any], move: Any) -> Any:
+        return jax.jvp(lambda shape: with_slopes(shape, free, data)[1], (shape,), (move,))[1]
 
     named: dict[str, Any] = {"slopes": with_slopes, "changes": changes}
     return [jit(each, traced.digest and (traced.digest, name)) for name, each in named.items()]
@@ -45,37 +46,38 @@ def _between(left: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     return matrix if is_identity else left.T @ matrix @ left
 
 
-def _product(*symmetric: np.ndarray) -> np.ndarray:
-    return reduce(partial(cores.cubic, blas.dgemm, 1.0), [each.T for each in symmetric]).T
+def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return cores.cubic(blas.dgemm, 1.0, right.T, left.T).T
 
 
-def _filled(z: list[np.ndarray], moves: dict[int, Any]) -> list[np.ndarray]:
-    """The moves of v, log_lam and the shape."""
-    return [moves.get(a, 0 * each) for a, each in enumerate(z)]
+def _symmetric(upper: np.ndarray) -> np.ndarray:
+    return np.where(np.tri(len(upper), dtype=bool), upper.T, upper)
 
 
 class _Inverted:
     """At one shape: the inverse P of C, log det C, and the slopes of C."""
 
-    def __init__(self, compiled: list[Any], shape: np.ndarray, data: list[Any]) -> None:
-        matrix, slopes = compiled[0](shape, data)
+    def __init__(self, compiled: list[Any], *arguments: Any) -> None:
+        matrix, slopes = compiled[0](*arguments)
         root, failed = cores.cubic(lapack.dpotrf, np.asarray(matrix).T)
-        upper = np.full(root.shape, np.nan) if failed else cores.cubic(lapack.dpotri, root)[0]
-        self.P, self.slopes = upper + np.triu(upper, 1).T, np.asarray(slopes)
-        self.log_determinant = 2 * np.log(root.diagonal()).sum()
-        self._changes = partial(compiled[1], shape, data)
-        self._last: Any = (None,)
+        self._root, self.slopes = root * np.nan if failed else root, np.asarray(slopes)
+        self.P = _symmetric(cores.cubic(lapack.dpotri, self._root)[0])
+        self.log_determinant = 2 * np.log(self._root.diagonal()).sum()
+        changes = partial(compiled[1], *arguments)
+        self._changes = lru_cache(1)(lambda move: np.asarray(changes(np.frombuffer(move))))
 
-    def through(self, matrix: np.ndarray) -> np.ndarray:
-        return _product(self.P, matrix, self.P)
+    @cores.cached_property
+    def falls(self) -> np.ndarray:
+        """Those of P, P slope P, in half the operations of two products."""
+        inverse, falls = cores.cubic(lapack.dtrtri, self._root)[0], np.empty(self.slopes.shape)
+        for fall, slope in zip(falls, self.slopes, strict=True):
+            whitened = cores.cubic(lapack.dsygst, slope.T, self._root)[0]
+            fall[:] = _symmetric(cores.cubic(partial(lapack.dsygst, itype=2), whitened, inverse)[0])
+        return falls
 
-    def along(self, move: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """dC, P dC P and the changes of the slopes. One move is asked for many times running."""
-        if (last := self._last)[0] != move.tobytes():
-            dC = np.tensordot(move, self.slopes, 1)
-            changes = np.asarray(self._changes(move))
-            last = self._last = move.tobytes(), dC, self.through(dC), changes
-        return last[1:]
+    def changes(self, move: np.ndarray) -> np.ndarray:
+        """Those of the slopes. One move is asked for many times running."""
+        return self._changes(move.tobytes())
 
 
 def _inner(matrices: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -83,26 +85,36 @@ def _inner(matrices: np.ndarray, other: np.ndarray) -> np.ndarray:
 
 
 class CovarianceKernels:
-    """With the calls of `WholeKernels`."""
+    """With the calls of `WholeKernels`. is_free: for each entry of the shape, whether it moves."""
 
     def __init__(
-        self, compiled: Any, covariance: Callable[..., Any], traced: Traced, data: list[Any], n: int
+        self, compiled: Any, term: Term, traced: Traced, n: int, is_free: np.ndarray
     ) -> None:
-        self._compiled, own = compiled, _compiled(covariance, traced)
+        self._compiled, own = compiled, _compiled(term.covariance, traced)
+        self._free = free = np.eye(len(is_free))[is_free]
+        data = list(term.data.values())
         self._inverted = lru_cache(maxsize=int(np.clip(_CACHED_ENTRIES // n**2, 2, 64)))(
-            lambda shape: _Inverted(own, np.frombuffer(shape), data)
+            lambda shape: _Inverted(own, np.frombuffer(shape), free, data)
         )
 
     def _at(self, z: list[np.ndarray]) -> tuple[float, _Inverted]:
         """1 / lam, and C."""
         return np.exp(-z[1][0]), self._inverted(z[2].tobytes())
 
+    def _moves(self, z: list[np.ndarray], moves: dict[int, Any]) -> tuple[Any, float, Any]:
+        """Those of v, of log_lam and of the shape's free entries."""
+        dv, [ds], shape = (moves.get(a, 0 * each) for a, each in enumerate(z))
+        return dv, ds, self._free @ shape
+
+    def _scores(self, by_v: np.ndarray, by_log_lam: float, by_free: np.ndarray) -> list[np.ndarray]:
+        return [by_v, np.array([by_log_lam]), by_free @ self._free]
+
     def expand(self, z: list[np.ndarray], data: Any) -> Any:
         (w, C), v = self._at(z), z[0]
         a = C.P @ v
         value = -(w * v @ a + C.log_determinant + len(v) * (z[1][0] + LOG_2PI)) / 2
         by_shape = w * (C.slopes @ a @ a) - _inner(C.slopes, C.P)
-        return value, [-w * a, np.array([w * v @ a - len(v)]) / 2, by_shape / 2]
+        return value, self._scores(-w * a, (w * v @ a - len(v)) / 2, by_shape / 2)
 
     def information(self, z: list[np.ndarray], data: Any, maps: dict[int, Any]) -> Any:
         if 0 not in maps:  # a few parameters, a column at a time
@@ -120,22 +132,21 @@ class CovarianceKernels:
 
         share: how far `left` moves with v.
         """
-        (w, C), (dv, [ds], shape) = self._at(z), _filled(z, moves)
-        a, b = C.P @ z[0], w * (C.P @ left)
-        da, db, by_shape = C.P @ dv, share * w * (C.P @ dv) - ds * b, np.zeros(len(shape))
+        (w, C), (dv, ds, shape) = self._at(z), self._moves(z, moves)
+        a, b, da = C.P @ z[0], w * (C.P @ left), C.P @ dv
+        db, by_shape = share * w * da - ds * b, np.zeros(len(shape))
         if shape.any():
-            _, through, changes = C.along(shape)
-            da, db, by_shape = da - through @ z[0], db - w * (through @ left), -(changes @ a @ b)
-        by_shape -= C.slopes @ a @ db + C.slopes @ da @ b
-        return [db, np.array([-db @ z[0] - b @ dv]), by_shape]
+            da, db = da - shape @ (C.falls @ z[0]), db - w * shape @ (C.falls @ left)
+            by_shape = -(C.changes(moves[2]) @ a @ b)
+        return db, -db @ z[0] - b @ dv, by_shape - C.slopes @ a @ db - C.slopes @ da @ b
 
     def information_times(self, z: list[np.ndarray], data: Any, moves: dict[int, Any]) -> Any:
-        C, shape = self._at(z)[1], _filled(z, moves)[2]
+        C, shape = self._at(z)[1], self._moves(z, moves)[2]
         by_v, by_log_lam, by_shape = self._of_product(z, z[0], moves, 1.0)
         if shape.any():  # from log det C
-            _, through, changes = C.along(shape)
-            by_shape += _inner(changes, C.P) - _inner(C.slopes, through)
-        return [by_v, by_log_lam / 2, by_shape / 2]
+            fall = np.tensordot(shape, C.falls, 1)
+            by_shape += _inner(C.changes(moves[2]), C.P) - _inner(C.slopes, fall)
+        return self._scores(by_v, by_log_lam / 2, by_shape / 2)
 
     def trace_gradient(
         self, z: list[np.ndarray], data: Any, maps: dict[int, Any], leverage: np.ndarray
@@ -143,30 +154,27 @@ class CovarianceKernels:
         if set(maps) != {0}:
             return self._compiled.trace_gradient(z, data, maps, leverage)
         (w, C), own = self._at(z), _between(maps[0].T, leverage)
-        return [0 * z[0], np.array([-w * np.vdot(own, C.P)]), -w * _inner(C.slopes, C.through(own))]
+        return self._scores(0 * z[0], -w * np.vdot(own, C.P), -w * _inner(C.falls, own))
 
     def tangent(
         self, z: list[np.ndarray], data: Any, maps: dict[int, Any], moves: dict[int, Any]
     ) -> Any:
         if set(maps) != {0}:
             return self._compiled.tangent(z, data, maps, moves)
-        (w, C), (_, [ds], shape) = self._at(z), _filled(z, moves)
-        return -w * _between(maps[0], ds * C.P + C.along(shape)[1] if shape.any() else ds * C.P)
+        (w, C), (_, ds, shape) = self._at(z), self._moves(z, moves)
+        return -w * _between(maps[0], ds * C.P + np.tensordot(shape, C.falls, 1))
 
     def curvature(self, z: list[np.ndarray], data: Any, fixed: Any, moves: dict[int, Any]) -> Any:
         traces, adjoint = fixed
         if set(adjoint) != {0}:
             return self._compiled.curvature(z, data, fixed, moves)
-        (w, C), (_, [ds], shape) = self._at(z), _filled(z, moves)
+        (w, C), (_, ds, shape) = self._at(z), self._moves(z, moves)
         by_v, by_log_lam, by_shape = self._of_product(z, adjoint[0], moves, 0.0)
-        if not (ds or shape.any()):
-            return [by_v, by_log_lam, by_shape]
         own: Any = sum(_between(maps[0].T, leverage) for maps, leverage in traces) * w / 2
-        through = C.through(own)
-        by_log_lam += ds * np.vdot(own, C.P)
-        by_shape += ds * _inner(C.slopes, through)
+        by_log_lam += ds * np.vdot(own, C.P) + shape @ (falls := _inner(C.falls, own))
+        by_shape += ds * falls
         if shape.any():
-            dC, moved, changes = C.along(shape)
-            by_log_lam += np.vdot(through, dC)
-            by_shape += 2 * _inner(C.slopes, _product(moved, own, C.P)) - _inner(changes, through)
-        return [by_v, by_log_lam, by_shape]
+            half = _product(C.P, own)
+            by_shape += 2 * _inner(C.falls, _product(np.tensordot(shape, C.slopes, 1), half))
+            by_shape -= _inner(C.changes(moves[2]), _product(half, C.P))
+        return self._scores(by_v, by_log_lam, by_shape)

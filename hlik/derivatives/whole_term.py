@@ -94,9 +94,10 @@ class WholeTerm:
         self.kernels = _whole_kernels(self.traced)
         self.on_host: Any = self.kernels
         if term.covariance is not None:
-            data = list(term.data.values())
+            shape = self.inputs[2]
+            is_free = shape.design.any(axis=0) | np.full(self.sizes[2], shape.effects is not None)
             self.on_host = CovarianceKernels(
-                self.kernels, term.covariance, self.traced, data, self.sizes[0]
+                self.kernels, term, self.traced, self.sizes[0], is_free
             )
         self._blocks: dict[bytes, Block] = {}
         self._last: dict[Block, Any] = {}

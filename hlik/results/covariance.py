@@ -55,13 +55,11 @@ def _has_b(method: Method, solution: Solution) -> bool:
 
 def _is_quadratic(method: Method, solution: Solution) -> bool:
     """Whether h is, in beta and v."""
-    for term, active in zip(method.h.terms, method.mean_border.active, strict=True):
-        variances = [each for each in term.source.unknowns if each.role is Role.TAU]
-        if isinstance(term.source, EffectTerm) and _have_vanished(method, solution, variances):
-            continue
-        if active and not term.traced.is_quadratic(active):
-            return False
-    return True
+    return all(
+        isinstance(term, EffectTerm)
+        and _have_vanished(method, solution, [u for u in term.unknowns if u.role is Role.TAU])
+        for term in method.h.non_quadratic
+    )
 
 
 def parameter_covariance(

@@ -48,9 +48,7 @@ def second_order(
 
 
 def _move(curvature: Curvature, coarse: Evaluation, fine: Evaluation) -> float:
-    """In standard errors, with at least unit information so that a boundary has one too."""
-    change = curvature.slopes(fine) - curvature.slopes(coarse)
-    distance = np.sqrt((change**2 / np.maximum(np.abs(curvature.eigen[0]), 1.0)).sum())
+    distance = curvature.distance(curvature.slopes(fine) - curvature.slopes(coarse))
     return float(max(distance, abs(fine.value - coarse.value)[0]))
 
 

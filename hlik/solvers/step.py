@@ -65,6 +65,10 @@ class Curvature:
         sizes = np.maximum(np.abs(self.eigen[0]), self.level / 10)
         return float((self.slopes(at) ** 2 / sizes)[~self.flat(at)].sum())
 
+    def distance(self, slopes: np.ndarray) -> float:
+        """In standard errors, with at least unit information so that a boundary has one too."""
+        return float(np.sqrt(slopes**2 @ (1 / np.maximum(np.abs(self.eigen[0]), 1.0))))
+
     @cached_property
     def _skew(self) -> np.ndarray:
         return self.eigen[1].T @ (self.matrix - self.matrix.T) @ self.eigen[1] / 2

@@ -82,8 +82,7 @@ def _at_the_limit(
     with suppress(NoMode):
         if not method.h.is_large:
             limit = stepped(method, limit, curvature.in_parameters(curvature.step(limit) * live))
-        remaining = curvature.slopes(limit) / np.maximum(curvature.eigen[0], 1) ** 0.5
-        if np.linalg.norm(remaining[live]) < _AT_A_ROOT:
+        if curvature.distance(curvature.slopes(limit) * live) < _AT_A_ROOT:
             return limit
     return at
 
