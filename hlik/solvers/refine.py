@@ -4,8 +4,6 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
 
-import numpy as np
-
 from hlik.criteria.method import Evaluation, Method
 from hlik.criteria.refinements.integral import Integral, quadrature_rules
 from hlik.criteria.refinements.second_order import DOUBTFUL, SecondOrder
