@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from jax.scipy.stats import norm
 from marks import further, thorough
-from random_models import random_model
+from random_models import fault, random_model
 from scipy.optimize import minimize
 from simulated import RESPONSES, left, simulate
 
@@ -254,3 +254,10 @@ def test_the_move_to_a_boundarys_limit_ends_at_a_root():
     fit, limit = hlik.fit(**arguments), hlik.fit(**arguments | {"model": "Surv(y, status) ~ x"})
     assert fit.converged and 0 < fit.loglik("restricted") - limit.loglik("restricted") < 1e-3
     assert ((fit.coef() - limit.coef()) / limit.se()).abs().max() < 0.1
+
+
+@thorough
+def test_a_saddle_beside_a_singular_covariance_is_left():
+    """The rise from it is brief. Expected: a maximum, by central differences of the score."""
+    fit = hlik.fit(**random_model(51151))
+    assert fit.converged and fault(fit) is None

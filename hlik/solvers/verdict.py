@@ -90,7 +90,8 @@ def _at_the_limit(
 def _off_saddle(method: Method, at: Evaluation, curvature: Curvature) -> Evaluation | None:
     values, vectors = curvature.eigen
     direction = curvature.scale @ vectors[:, 0] * min(1.0, abs(values[0]) ** -0.5)
-    for length in (1, -1, 0.1, -0.1):
+    # Beside a factor's zero the rise is brief, since the criterion is quartic there.
+    for length in np.outer(0.3 ** np.arange(5), [1, -1]).flat:
         with suppress(NoMode):
             if gain(method, at, ahead := stepped(method, at, length * direction)) > 1e-9:
                 return ahead
