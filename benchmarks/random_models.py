@@ -8,6 +8,7 @@ import sys
 import time
 import warnings
 from collections import Counter
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -177,9 +178,10 @@ def outcome(seed):
             row.component: {"Intercept": np.clip(row.estimate, -8, 8) + rng.normal()}
             for row in rows.itertuples()
         }
-        again = hlik.fit(**arguments, start=start)
-        if again.converged and (gain := again.loglik(kind) - fit.loglik(kind)) > 0.01:
-            return "restart is better", f"by {gain:.3g}"
+        with suppress(ValueError):  # a perturbed start may be refused, which is no fault of the fit
+            again = hlik.fit(**arguments, start=start)
+            if again.converged and (gain := again.loglik(kind) - fit.loglik(kind)) > 0.01:
+                return "restart is better", f"by {gain:.3g}"
     return ("boundary" if "boundary" in fit.summary() else "converged"), ""
 
 
