@@ -23,6 +23,15 @@ class Blocks:
         self.members = [order[starts[sizes == k][:, None] + np.arange(k)] for k in np.unique(sizes)]
         self.colour = np.empty(len(labels), dtype=int)
         self.colour[order] = np.arange(len(labels)) - starts[self.labels[order]]
+        self.sizes, self._order, self._starts = sizes[self.labels], order, starts
+
+    def inner(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """At each coordinate, the inner product of two vectors over its block."""
+        return apply(self._sum, left * right)[:, self.labels] if self.width > 1 else left * right
+
+    def largest(self, vector: np.ndarray) -> np.ndarray:
+        """At each coordinate, the largest value in its block."""
+        return np.maximum.reduceat(vector[:, self._order], self._starts, axis=1)[:, self.labels]
 
     def diagonal(self, values: np.ndarray) -> np.ndarray:
         return values[:, None] * (np.arange(self.width)[:, None] == self.colour)

@@ -41,7 +41,9 @@ class Clusters:
         self._h = h
         n_random = h.coordinates.n_random
         parts = [_incidence(term, n_random) for term in h.terms]
-        incidence = sparse.vstack(parts + [_levels(e, n_random) for e in h.factors], format="csr")
+        parts += [_levels(factor, n_random) for factor in h.factors]
+        parts += [h.coordinates.constraints] if len(h.coordinates.pinned) else []
+        incidence = sparse.vstack(parts, format="csr")
         counts = np.diff(incidence.indptr)
         first = incidence.indices[incidence.indptr[:-1][counts > 0]]
         ends = (np.repeat(first, counts[counts > 0]), incidence.indices)

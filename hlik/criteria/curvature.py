@@ -14,8 +14,9 @@ import numpy as np
 
 from hlik.criteria.laplace import LaplacePoint
 from hlik.derivatives.likelihood import Expansion, add_scores
+from hlik.derivatives.row_term import Moves
 from hlik.linalg.bordered import Border
-from hlik.linalg.traces import ProbeTrace, SchurTrace, Trace, total_slopes
+from hlik.linalg.traces import ProbeTrace, SchurTrace, Slopes, Trace, total_slopes
 
 
 def active_inputs(determinant: Border, restriction: Border | None) -> list[list[int]]:
@@ -25,7 +26,7 @@ def active_inputs(determinant: Border, restriction: Border | None) -> list[list[
 
 
 class ProfileCurvature:
-    """At a single point. With `probes`, that many random vectors stand in for S.
+    """With `probes`, that many random vectors stand in for S.
 
     restriction: a border whose Schur complement adjusts the profile too, as A does.
     """
@@ -40,30 +41,42 @@ class ProfileCurvature:
         )
         if restriction is not None:
             self._traces = [*self._traces, SchurTrace(restriction, expansion)]
-        self._active = active
-        leverages = total_slopes([each.slopes for each in self._traces]).leverages
-        trace = h.pull(point.trace_scores(leverages), 1) / 2
+        self.active = active
+        self.leverages = leverages = total_slopes([each.slopes for each in self._traces]).leverages
+        trace = h.pull(point.trace_scores(leverages), len(point.x)) / 2
         self._adjoint = -point.adjoint(expansion.from_natural(trace))
         moves = h.push(expansion.to_natural(self._adjoint))
         # The natural slope of log det D / 2, with the mode following.
-        self._slope = trace + h.pull(expansion.row_information_times(moves), 1)
+        self._slope = trace + h.pull(expansion.row_information_times(moves), len(trace))
         parts = zip(expansion.terms, leverages, moves, active, strict=True)
-        self._K = [local.curvature(*own) if own[-1] else None for local, *own in parts]
+        self.K = [local.curvature(*own) if own[-1] else None for local, *own in parts]
+        self.adjoint_moves = moves
+
+    def tangent(self, J: np.ndarray, moves: list[Moves]) -> Expansion:
+        """The point with D_i in place of its information."""
+        expansion = self.point.expansion
+        parts = zip(expansion.terms, moves, self.active, strict=True)
+        D_i = [local.tangent(own, inputs) if inputs else local for local, own, inputs in parts]
+        return Expansion(expansion.h, J, D_i)
 
     def times(self, J: np.ndarray) -> np.ndarray:
-        """For a batch of moves J_i, vectors whose products with each J_j are the information."""
+        """For moves J_i, vectors whose products with each J_j are the information.
+
+        There may be a batch of moves of one point, or one move of each point in a batch.
+        """
+        h = self.point.expansion.h
+        moves, dL = h.push(self.point.expansion.to_natural(J)), h.factors.matrices(J)
+        D_i = self.tangent(J, moves)
+        return self.given(J, moves, total_slopes([each.change(D_i, dL) for each in self._traces]))
+
+    def given(self, J: np.ndarray, moves: list[Moves], G: Slopes) -> np.ndarray:
+        """The same, once the rows' moves and the change of the leverages are known."""
         point, expansion = self.point, self.point.expansion
-        h, active = expansion.h, self._active
-        moves, dL = h.push(expansion.to_natural(J)), h.factors.matrices(J)
+        h, dL = expansion.h, expansion.h.factors.matrices(J)
         W = expansion.row_information_times(moves)
         falls = h.pull(W, len(J))
-
-        parts = zip(expansion.terms, moves, active, strict=True)
-        D_i = [local.tangent(own, inputs) if inputs else local for local, own, inputs in parts]
-        G = total_slopes([each.change(Expansion(h, J, D_i), dL) for each in self._traces])
-        K = [
-            times(own) if times and own else None for times, own in zip(self._K, moves, strict=True)
-        ]
+        pairs = zip(self.K, moves, strict=True)
+        K = [each.information_times(own) if each and own else None for each, own in pairs]
         scores = add_scores(K, expansion.trace_gradient(G.leverages), 0.5)
         if point.determinant.has_profiled:
             scores = add_scores(scores, expansion.in_measure(W))

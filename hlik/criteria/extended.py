@@ -104,7 +104,7 @@ class _Modes:
     glms: Interlinked
     batch_limit = 1
 
-    def at(self, x: np.ndarray, near: Any = None) -> Any:
+    def at(self, x: np.ndarray, near: Any = None, slack: float = 0.0) -> Any:
         sweep, count = self.glms.solve(x, _MODE_TOLERANCE, _MAX_SWEEPS)
         if count == _MAX_SWEEPS:
             raise NoMode("IWLS did not settle")

@@ -11,13 +11,12 @@ import numpy as np
 from hlik.cores import cached_property
 from hlik.criteria import stages
 from hlik.criteria.curvature import ProfileCurvature, active_inputs
-from hlik.criteria.expected import Expected
 from hlik.criteria.interlinked import Interlinked
 from hlik.criteria.laplace import NONE, Laplace, LaplacePoint, Restriction
 from hlik.criteria.mode import positive_factor
 from hlik.criteria.profile import Point, Profile
 from hlik.criteria.refinements.correction import Correction, Refinement
-from hlik.criteria.staged import Staged
+from hlik.criteria.second_stage.profile import Staged
 from hlik.derivatives.checks import has_fourth_derivatives
 from hlik.derivatives.likelihood import HLikelihood
 from hlik.errors import NoMode
@@ -172,16 +171,9 @@ class Method:
 
     def at(self, x: np.ndarray, near: Evaluation | None = None, slack: float = 0.0) -> Evaluation:
         """slack: a squared distance from the mode, in standard deviations, that would do."""
-        if (
-            slack
-            and isinstance(self.profile, Laplace)
-            and self.has_curvature
-            and not self.refinement
-        ):
-            point: Any = self.profile.at(x, slack=slack)
-            slack = point.shortfall
-        else:
-            point, slack = self.profile.at(x, near.point if near else None), 0.0
+        slack *= not self.refinement and (self.has_curvature or isinstance(self.profile, Staged))
+        point: Any = self.profile.at(x, near.point if near else None, slack)
+        slack = point.shortfall if slack else 0.0
         correction = self.refinement.at(point) if self.refinement else None
         value, gradient, score = self._criteria(point, correction.gradient if correction else 0)
         value = value + correction.value if correction else value
@@ -191,10 +183,9 @@ class Method:
 
     def predicted(self, at: Evaluation, move: np.ndarray) -> np.ndarray:
         """x after a batch of moves of the parameters, to seek the modes from."""
-        is_short = len(move) == 1 and np.abs(move).max(initial=0) < 0.7
         # A linear model's modes take one step from anywhere.
-        is_worth_it = len(self.h.coordinates.b) == 0 or self.h.n_rows > 5000
-        if is_short and is_worth_it and not self.is_linear:
+        is_short = np.abs(move).max(initial=0) < 0.7 and not self.is_linear
+        if is_short and (len(move) == 1 or isinstance(self.profile, Staged)):
             return at.point.predict(move)
         return at.x + move
 
@@ -277,7 +268,7 @@ class Method:
         """The restricted likelihood with these eliminated as well, as they would be beside a b."""
         x, h = at.x, self.h
         inner = Laplace(h, h.coordinates.v, h.coordinates.beta)
-        point = Staged(inner, np.concatenate([h.coordinates.b, gamma]), None).at(x)
+        point = stages.second_stage(inner, gamma).at(x)
         return float((point.value + (at.correction.value if at.correction else 0))[0])
 
     def dispersion_covariance(self, at: Evaluation) -> np.ndarray | None:
@@ -290,11 +281,11 @@ class Method:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        if not isinstance(self.profile, Expected):
+        if not isinstance(self.profile, Staged) or self.profile.is_exact:
             return ()
         return (
             f"More than {stages.MAX_LINKED} dispersion effects are linked through the mean, so "
-            "their curvature is the expected information, with weights (1 - q) / 2.",
+            "their curvature takes its sparse form, which is exact only on shared rows.",
         )
 
 

@@ -58,5 +58,8 @@ class Profile(Protocol):
     @property
     def batch_limit(self) -> int: ...
 
-    def at(self, x: np.ndarray, near: Any = None) -> Point:
-        """The modes are sought from their values in x. `near` is an earlier single point."""
+    def at(self, x: np.ndarray, near: Any = None, slack: float = 0.0) -> Point:
+        """The modes are sought from their values in x. `near` is an earlier single point.
+
+        slack: a squared distance from the mode, in standard deviations, that would do.
+        """

@@ -2,18 +2,19 @@
 
 import numpy as np
 
-from hlik.criteria.clusters import Clusters
-from hlik.criteria.expected import Expected, NoExpectedInformation
 from hlik.criteria.laplace import Laplace
 from hlik.criteria.profile import Profile
-from hlik.criteria.staged import Staged
+from hlik.criteria.second_stage.exact import ExactForm
+from hlik.criteria.second_stage.profile import Staged
+from hlik.criteria.second_stage.sparse import SparseForm
+from hlik.criteria.second_stage.stage import Stage
 from hlik.derivatives.likelihood import HLikelihood
-from hlik.limits import spend
 from hlik.terms.model import Model
 from hlik.terms.term import EffectTerm
 from hlik.terms.unknown import Role, Unknown
 
-MAX_LINKED = 256  # dispersion effects whose true curvature is formed as one dense block
+MAX_LINKED = 256  # dispersion effects whose curvature is formed exactly, as one dense block
+_NARROW, _CHEAP = 4, 30_000  # effects in a set, and times the rows; past both, steps do without it
 
 
 def eliminate_in_stages(h: HLikelihood, beta: np.ndarray, gamma: np.ndarray) -> Profile:
@@ -23,23 +24,18 @@ def eliminate_in_stages(h: HLikelihood, beta: np.ndarray, gamma: np.ndarray) -> 
         return Laplace(h, v, beta)
     if not len(v) + len(beta):
         return Laplace(h, b, gamma)
-    inner = Laplace(h, v, beta)
-    clusters = None if len(beta) + len(gamma) else Clusters.of(h)
-    linked = len(b) if clusters is None else np.bincount(clusters.of_effect[b]).max()
-    if linked <= MAX_LINKED:
-        spend(h.n_rows * int(linked), "its dispersion effects")
-        return Staged(inner, np.concatenate([b, gamma]), clusters)
-    try:
-        expected = Expected(inner, b, gamma)
-        expected.check(h.coordinates.initial()[None])
-    except NoExpectedInformation as term:
-        raise ValueError(
-            f"{linked:,} dispersion effects are linked through the mean, and their exact "
-            f"curvature is limited to {MAX_LINKED}. Past that, the expected information needs "
-            f"them to act on the log of a variance alone, which they do not in the term {term}. "
-            "Use method='laplace', or fewer levels."
-        ) from None
-    return expected
+    return second_stage(Laplace(h, v, beta), gamma)
+
+
+def second_stage(inner: Laplace, gamma: np.ndarray) -> Staged:
+    """A whole term has no rows to share, so the exact form alone serves if it is not normal."""
+    stage, h = Stage(inner, gamma), inner.h
+    linked = stage.blocks.width - len(gamma)
+    has_rows = not any(h.terms[t].source.is_whole for t in np.flatnonzero(stage.is_curved))
+    if has_rows and linked > MAX_LINKED:
+        return Staged(stage, SparseForm(stage))
+    is_dear = has_rows and linked > _NARROW and linked * h.n_rows > _CHEAP
+    return Staged(stage, ExactForm(stage), SparseForm(stage, 1) if is_dear else None)
 
 
 def variances_of_b(model: Model) -> list[Unknown]:

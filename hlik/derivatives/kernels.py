@@ -4,8 +4,8 @@ Data are arguments and chunks have fixed sizes, so a new formula or data set com
 """
 
 from collections.abc import Callable, Collection, Sequence
-from functools import cached_property, lru_cache
-from itertools import combinations_with_replacement
+from functools import cached_property, lru_cache, partial
+from itertools import combinations_with_replacement, pairwise
 from threading import Lock
 from typing import Any
 
@@ -23,6 +23,7 @@ _SMALL_CHUNK, _LARGE_CHUNK, _HUGE_CHUNK = 1024, 16384, 65536
 _LARGE_FROM, _HUGE_FROM = 8192, 500_000  # rows
 # A term with more inputs is differentiated as a vector, or its kernels take minutes to compile.
 _WIDE_FROM, _WIDE_CHUNK = 6, 128
+_MOVING_AS_SCALARS = 2  # the same, for the inputs of a fifth derivative
 
 _MAKING = Lock()
 
@@ -80,6 +81,7 @@ class RowKernels:
         self._contractions: dict[tuple[int, ...], tuple[list[tuple[int, int]], Kernel]] = {}
         self._higher: dict[tuple[int, ...], tuple[Kernel, Kernel]] = {}
         self._curvatures: dict[tuple[int, ...], Kernel] = {}
+        self._curvature_slopes: dict[Any, Kernel] = {}
 
     def _compiled(self, name: Any, function: Any, n_varying: int, stacked: bool = False) -> Kernel:
         """A `stacked` function takes and gives one vector, in place of scalars."""
@@ -169,27 +171,83 @@ class RowKernels:
         end = k + len(input_pairs(len(active)))
 
         def row(varying: Scalars, data: Scalars) -> Scalars:
-            def function(z: Scalars) -> Array:
-                gradient = self._first_order(z, data)[1]
-                along = sum(e * gradient[a] for a, e in zip(active, varying[end:], strict=True))
-                return self._trace(z, data, active, varying[k:end]) / 2 - along
-
+            function = partial(self._adjusted, data, active, varying[k:end], varying[end:])
             slopes = jax.grad(function) if k > 1 else lambda z: _along(function, z, 0)[1:]
             column = jax.jit(lambda unit: jax.jvp(slopes, (varying[:k],), (unit,))[1])  # one trace
             return tuple(e for a, unit in enumerate(np.eye(k)) for e in column(tuple(unit))[a:])
 
         def vector(varying: Array, data: Scalars) -> Array:
-            def function(z: Array) -> Array:
-                own = self._of_active(z, data, active)
-                along = jax.jvp(own, (z[np.array(active)],), (varying[end:],))[1]
-                return self._trace_of_vector(z, data, active, varying[k:end]) / 2 - along
-
+            function = partial(self._adjusted_vector, data, active, varying[k:end], varying[end:])
             return jax.hessian(function)(varying[:k])[np.triu_indices(k)]
 
         is_wide = k >= _WIDE_FROM
         function = vector if is_wide else row
         kernel = self._compiled(("curvature", active), function, end + len(active), is_wide)
         return self._curvatures.setdefault(active, kernel)
+
+    def _adjusted(
+        self, data: Scalars, active: Sequence[int], leverages: Any, adjoint: Any, z: Scalars
+    ) -> Array:
+        gradient = self._first_order(z, data)[1]
+        along = sum(e * gradient[a] for a, e in zip(active, adjoint, strict=True))
+        return self._trace(z, data, active, leverages) / 2 - along
+
+    def _adjusted_vector(
+        self, data: Scalars, active: Sequence[int], leverages: Array, adjoint: Array, z: Array
+    ) -> Array:
+        along = jax.jvp(self._of_active(z, data, active), (z[np.array(active)],), (adjoint,))[1]
+        return self._trace_of_vector(z, data, active, leverages) / 2 - along
+
+    def curvature_slope(self, active: tuple[int, ...], moving: tuple[int, ...]) -> Kernel:
+        """The gradient in z of sum(spread * K / 2) + sum(weights * the information's slopes).
+
+        After the columns of `curvature` come the spread, for each pair of the `moving` inputs,
+        and then for each of those inputs the weights, for each pair of the `active` ones.
+        """
+        if (active, moving) in self._curvature_slopes:
+            return self._curvature_slopes[active, moving]
+        k, n_pairs, pairs = self._k, len(input_pairs(len(active))), input_pairs(len(moving))
+        ends = np.cumsum([k, n_pairs, len(active), len(pairs), *[n_pairs] * len(moving)])
+
+        def parts(varying: Any) -> list[Any]:
+            return [varying[start:end] for start, end in pairwise([0, *ends])]
+
+        def row(varying: Scalars, data: Scalars) -> Scalars:
+            z, leverages, adjoint, spread, *weights = parts(varying)
+            adjusted = jax.jit(partial(self._adjusted, data, active, leverages, adjoint))
+
+            def along(i: int, z: Scalars) -> Array:
+                """The sum is that of these functions' slopes, each in one moving input."""
+                own = [(e, moving[b]) for e, (a, b) in zip(spread, pairs, strict=True) if a == i]
+                slopes = [each * _along(adjusted, z, b)[1] for each, b in own]
+                return sum(slopes, self._trace(z, data, active, weights[i]))
+
+            def total(z: Scalars) -> Any:
+                return sum(_along(partial(along, i), z, a)[1] for i, a in enumerate(moving))
+
+            return jax.grad(total)(z)
+
+        def vector(varying: Array, data: Scalars) -> Array:
+            z, leverages, adjoint, spread, *weights = parts(varying)
+            adjusted = partial(self._adjusted_vector, data, active, leverages, adjoint)
+            units, square = np.eye(k)[list(moving)], np.zeros((len(pairs), len(moving), k))
+            for place, (a, b) in enumerate(pairs):
+                square[place, a, moving[b]] = 1
+
+            def slope(z: Array, unit: Array, partner: Array, own: Array) -> Array:
+                def function(z: Array) -> Array:
+                    along = jax.jvp(adjusted, (z,), (partner,))[1]
+                    return along + self._trace_of_vector(z, data, active, own)
+
+                return jax.jvp(function, (z,), (unit,))[1]
+
+            by_input = units, jnp.tensordot(spread, square, 1), jnp.stack(weights)
+            return jax.grad(lambda z: jax.vmap(partial(slope, z))(*by_input).sum())(z)
+
+        is_wide = k >= _WIDE_FROM or len(moving) > _MOVING_AS_SCALARS
+        name = "curvature slope", active, moving
+        kernel = self._compiled(name, vector if is_wide else row, int(ends[-1]), is_wide)
+        return self._curvature_slopes.setdefault((active, moving), kernel)
 
     def higher(self, active: tuple[int, ...]) -> tuple[Kernel, Kernel]:
         """From z and a direction in the `active` inputs: the third and fourth derivatives along

@@ -283,6 +283,10 @@ class Expansion:
         pairs = zip(self.terms, moves, strict=True)
         return [local.information_times(own) if own else None for local, own in pairs]
 
+    def products(self, left: list[Moves], right: list[Moves]) -> Leverages:
+        """The slope of left' W right in each piece of W, summed over a point's moves."""
+        return [local.products(*own) for local, *own in zip(self.terms, left, right, strict=True)]
+
     def natural_information_times(self, natural: np.ndarray) -> np.ndarray:
         return self.h.pull(self.row_information_times(self.h.push(natural)), len(natural))
 

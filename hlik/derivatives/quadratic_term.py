@@ -12,6 +12,7 @@ a and w, since smooth functions that agree at an arbitrary point agree throughou
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
 from typing import Any, cast
 
 import numpy as np
@@ -289,7 +290,7 @@ class QuadraticExpansion:
 
     def curvature(
         self, leverages: dict[Any, np.ndarray], adjoint: Moves, active: list[int]
-    ) -> Callable[[Moves], ByInput]:
+    ) -> SimpleNamespace:
         own = adjoint.get(self.term.a, np.zeros(self.pull.shape))
         pushed = self.term.times(own)
         share = leverages[KEY] / 2 - (self.pull * own).sum(axis=-1, keepdims=True)
@@ -303,7 +304,7 @@ class QuadraticExpansion:
                 ),
             )
 
-        return times
+        return SimpleNamespace(information_times=times)
 
     def add_curvature_scale(self, total: np.ndarray) -> None:
         total += np.abs(self.w) * self.term.diagonal

@@ -1,9 +1,9 @@
 """A term that splits into rows, bound to the engine's coordinates."""
 
 import copy
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import product
 from threading import Thread
 
 import numpy as np
@@ -17,6 +17,7 @@ from hlik.derivatives.tracing import Traced
 from hlik.terms.term import Term
 
 _OVERLAP_FROM = 50_000  # rows
+_ZERO = np.zeros((1, 1))
 
 Pair = tuple[int, int]
 ByInput = list[np.ndarray]  # one array of (batch, rows) for each input of a term
@@ -56,6 +57,17 @@ def pull(inputs: list[Input], scores: ByInput, total: np.ndarray) -> None:
 def _symmetric_times(matrix: dict[Pair, np.ndarray], moves: Moves, size: int) -> ByInput:
     parts = [[matrix[min(a, b), max(a, b)] * e for b, e in moves.items()] for a in range(size)]
     return [sum(each[1:], each[0]) for each in parts]
+
+
+def _pairs_of(inputs: list[int]) -> list[Pair]:
+    return [(inputs[i], inputs[j]) for i, j in input_pairs(len(inputs))]
+
+
+def _summed(left: np.ndarray, right: np.ndarray, points: int) -> np.ndarray:
+    """Their product. A single point may have a batch of moves, over which it is summed."""
+    if max(len(left), len(right)) == points:
+        return left * right
+    return np.einsum("kn,kn->n", left, right)[None]
 
 
 class RowTerm:
@@ -143,14 +155,13 @@ class RowExpansion:
             parts = [[e * each for e in self._slopes[pair]] for pair, each in leverages.items()]
             return [sum(each[1:], each[0]) for each in zip(*parts, strict=True)]
         pairs, kernel = self.term.kernels.contract({a for pair in leverages for a in pair})
-        columns = [leverages.get(pair, np.zeros((1, 1))) for pair in pairs]
+        columns = [leverages.get(pair, _ZERO) for pair in pairs]
         output = self.term.rows.map(kernel, [*self.z, *columns])
         return list(self.term.weighted(output))
 
     def slopes(self, active: list[int]) -> dict[Pair, ByInput]:
         """The third derivatives: the gradient of the information of each pair of these inputs."""
-        pairs = [(active[i], active[j]) for i, j in input_pairs(len(active))]
-        for pair in pairs:
+        for pair in (pairs := _pairs_of(active)):
             if pair not in self._slopes:
                 self._slopes[pair] = self.trace_gradient({pair: np.ones((1, 1))})
         return {pair: self._slopes[pair] for pair in pairs}
@@ -165,14 +176,34 @@ class RowExpansion:
 
     def curvature(
         self, leverages: dict[Pair, np.ndarray], adjoint: Moves, active: list[int]
-    ) -> Callable[[Moves], ByInput]:
-        """The product with K / 2: the slope of trace_gradient / 2 + information_times(adjoint)."""
-        zero = np.zeros((1, 1))
-        columns = [leverages.get(pair, zero) for pair in self.slopes(active)]
-        columns += [adjoint.get(a, zero) for a in active]
+    ) -> "RowExpansion":
+        """With K / 2 in place of the information: the slope of trace_gradient / 2 +
+        information_times(adjoint)."""
+        columns = [leverages.get(pair, _ZERO) for pair in _pairs_of(active)]
+        columns += [adjoint.get(a, _ZERO) for a in active]
         output = self.term.rows.map(self.term.kernels.curvature(tuple(active)), self.z + columns)
         matrix = dict(zip(self.term.pairs, self.term.weighted(output), strict=True))
-        return lambda moves: _symmetric_times(matrix, moves, len(self.z))
+        return RowExpansion(self.term, self.z, self.values, self.scores, matrix)
+
+    def products(self, left: Moves, right: Moves) -> dict[Pair, np.ndarray]:
+        """The slope of left' W right in each piece of W, summed over a point's moves."""
+        found: dict[Pair, np.ndarray] = {}
+        for a, b in product(left, right):
+            key = min(a, b), max(a, b)
+            if left is not right or a <= b:
+                part = _summed(left[a], right[b], len(self.values))
+                part *= 2 if left is right and a < b else 1
+                found[key] = found[key] + part if key in found else part
+        return found
+
+    def curvature_slope(
+        self,
+        leverages: dict[Pair, np.ndarray],
+        adjoint: Moves,
+        active: list[int],
+        moving: list[int],
+    ) -> "RowCurvatureSlope":
+        return RowCurvatureSlope(self, leverages, adjoint, active, moving)
 
     def add_curvature_scale(self, total: np.ndarray) -> None:
         """Add a positive stand-in for the diagonal of the information."""
@@ -190,6 +221,50 @@ class RowExpansion:
             blend = (1 - share) * block[..., i, j] + share * absolute[..., i, j]
             information[active[i], active[j]] = blend
         return RowExpansion(self.term, self.z, self.values, self.scores, information)
+
+
+class RowCurvatureSlope:
+    """A term's part in the slope of sum(spread * K / 2) + sum(weights * the slopes of W).
+
+    leverages, adjoint, active: as for `curvature`.
+    moving: the inputs that the spread covers, the active ones among them.
+    weights: by a pair of active inputs and a moving one.
+    """
+
+    def __init__(
+        self,
+        local: RowExpansion,
+        leverages: dict[Pair, np.ndarray],
+        adjoint: Moves,
+        active: list[int],
+        moving: list[int],
+    ) -> None:
+        self._local, self._active, self._moving = local, active, moving
+        self._fixed = [leverages.get(pair, _ZERO) for pair in _pairs_of(active)]
+        self._fixed += [adjoint.get(a, _ZERO) for a in active]
+        self.weights: dict[tuple[Pair, int], np.ndarray] = {}
+
+    def add(self, leverages: dict[Pair, np.ndarray], moves: Moves) -> None:
+        """Add the weights of the change of sum(leverages * W) along the moves."""
+        for key in product(leverages, moves):
+            part = _summed(leverages[key[0]], moves[key[1]], len(self._local.values))
+            self.weights[key] = self.weights[key] + part if key in self.weights else part
+
+    def change(self, spread: dict[Pair, np.ndarray], moves: Moves) -> RowExpansion:
+        """With the information replaced by the slope of sum(spread * K / 2) in the leverages,
+        plus half its change along the moves."""
+        local, changed = self._local, self._local.tangent(moves, self._active)
+        for pair, each in changed.information.items():
+            K = local.curvature({pair: np.ones((1, 1))}, {}, self._active).information
+            changed.information[pair] = sum((e * K[key] for key, e in spread.items()), each / 2)
+        return changed
+
+    def scores(self, spread: dict[Pair, np.ndarray]) -> ByInput:
+        term, pairs = self._local.term, _pairs_of(self._active)
+        columns = [spread.get(pair, _ZERO) for pair in _pairs_of(self._moving)]
+        columns += [self.weights.get((pair, c), _ZERO) for c in self._moving for pair in pairs]
+        kernel = term.kernels.curvature_slope(tuple(self._active), tuple(self._moving))
+        return list(term.weighted(term.rows.map(kernel, self._local.z + self._fixed + columns)))
 
 
 def absolute_matrix(matrices: np.ndarray) -> np.ndarray:

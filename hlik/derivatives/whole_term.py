@@ -54,12 +54,18 @@ class WholeKernels:
         def tangent(z: list[Array], data: list[Array], maps: Maps, moves: Maps) -> Array:
             return along(lambda z: information(z, data, maps), z, moves)
 
-        def curvature(z: list[Array], data: list[Array], fixed: Any, moves: Maps) -> Any:
-            def function(z: list[Array]) -> Array:
-                total = sum(trace(z, data, *each) for each in fixed[0]) / 2
-                return total - along(lambda z: log_density(z, data), z, fixed[1])
+        def adjusted(z: list[Array], data: list[Array], fixed: Any) -> Array:
+            total = sum(trace(z, data, *each) for each in fixed[0]) / 2
+            return total - along(lambda z: log_density(z, data), z, fixed[1])
 
-            return along(jax.grad(function), z, moves)
+        def curvature(z: list[Array], data: list[Array], fixed: Any, moves: Maps) -> Any:
+            return along(jax.grad(lambda z: adjusted(z, data, fixed)), z, moves)
+
+        def curvature_slope(z: list[Array], data: list[Array], fixed: Any, moves: Maps) -> Any:
+            return along(lambda z: curvature(z, data, fixed, moves), z, moves)
+
+        def second_tangent(z: list[Array], data: list[Array], maps: Maps, moves: Maps) -> Array:
+            return along(lambda z: tangent(z, data, maps, moves), z, moves)
 
         def kept(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
             return jit(function, traced.digest and (traced.digest, name))
@@ -70,6 +76,8 @@ class WholeKernels:
         self.information_times = kept("information times", information_times)
         self.trace_gradient = kept("trace gradient", jax.grad(trace))
         self.tangent, self.curvature = kept("tangent", tangent), kept("curvature", curvature)
+        self.curvature_slope = kept("curvature slope", curvature_slope)
+        self.second_tangent = kept("second tangent", second_tangent)
 
 
 _whole_kernels = lru_cache(maxsize=32)(WholeKernels)
@@ -214,11 +222,24 @@ class WholeExpansion:
 
     def curvature(
         self, leverages: dict[Block, np.ndarray], adjoint: Moves, active: list[int]
-    ) -> Callable[[Moves], ByInput]:
+    ) -> "WholeCurvature":
         traces = [(block.maps, each[0]) for block, each in leverages.items()]
-        fixed = traces, {a: adjoint.get(a, 0 * self.z[a])[0] for a in active}
-        kernel = self.term.on_host.curvature
-        return lambda moves: self.term.each_member(kernel, self.z, fixed, own=(moves,))
+        return WholeCurvature(self, (traces, {a: adjoint.get(a, 0 * self.z[a])[0] for a in active}))
+
+    def products(self, left: Moves, right: Moves) -> dict[Block, np.ndarray]:
+        """The slope of the sum of left' W right, in the information along those very moves."""
+        if not (left and right):
+            return {}
+        count = len(next(iter(left.values())))
+        zeros = {a: np.zeros((count, self.term.sizes[a])) for a in sorted({*left, *right})}
+        maps = {a: np.vstack([left.get(a, e), right.get(a, e)]).T for a, e in zeros.items()}
+        across = np.roll(np.eye(2 * count), count, axis=0) / 2
+        return {Block(np.arange(2 * count), maps): across[None]}
+
+    def curvature_slope(
+        self, leverages: dict[Block, Any], adjoint: Moves, active: list[int], moving: list[int]
+    ) -> "WholeCurvatureSlope":
+        return WholeCurvatureSlope(self.curvature(leverages, adjoint, active), list(leverages))
 
     def trace_gradient(self, leverages: dict[Block, np.ndarray]) -> ByInput:
         kernel = self.term.on_host.trace_gradient
@@ -237,3 +258,53 @@ class WholeExpansion:
 
     def convexified(self, active: list[int], share: float) -> "WholeExpansion":
         return replace(self, convex_share=share)
+
+
+@dataclass(frozen=True)
+class WholeCurvature:
+    """K / 2, at a single point. fixed: the maps and leverages of each block, and the adjoint."""
+
+    local: WholeExpansion
+    fixed: Any
+
+    def information_times(self, moves: Moves) -> ByInput:
+        term = self.local.term
+        return term.each_member(term.on_host.curvature, self.local.z, self.fixed, own=(moves,))
+
+
+class WholeCurvatureSlope:
+    """As `RowCurvatureSlope`, a move at a time. The spread must be `products` of moves with
+    themselves."""
+
+    def __init__(self, curvature: WholeCurvature, blocks: list[Block]) -> None:
+        self._local, self._fixed, self._blocks = curvature.local, curvature.fixed, blocks
+        self._scores = [np.zeros(z.shape) for z in self._local.z]
+
+    def _add(self, scores: ByInput, times: float) -> None:
+        for total, each in zip(self._scores, scores, strict=True):
+            total += times * each.sum(axis=0)
+
+    def _along(self, kernel: Any, fixed: Any, spread: dict[Block, np.ndarray]) -> list[Any]:
+        halves = [{a: e.T[: e.shape[1] // 2] for a, e in block.maps.items()} for block in spread]
+        return [
+            self._local.term.each_member(kernel, self._local.z, fixed, own=(e,)) for e in halves
+        ]
+
+    def add(self, leverages: dict[Block, np.ndarray], moves: Moves) -> None:
+        for k in range(len(next(iter(moves.values()), ()))):
+            own = {block: each[k, None] for block, each in leverages.items()}
+            curvature = self._local.curvature(own, {}, list(self._fixed[1]))
+            self._add(curvature.information_times({a: e[k, None] for a, e in moves.items()}), 2.0)
+
+    def change(self, spread: dict[Block, np.ndarray], moves: Moves) -> WholeExpansion:
+        changed = self._local.tangent(moves, [])
+        for block in self._blocks:
+            parts = self._along(self._local.term.kernels.second_tangent, block.maps, spread)
+            total = sum((each.sum(axis=0) for each in parts), changed.information(block))
+            changed._exact[block] = total / 2
+        return changed
+
+    def scores(self, spread: dict[Block, np.ndarray]) -> ByInput:
+        for each in self._along(self._local.term.kernels.curvature_slope, self._fixed, spread):
+            self._add(each, 1.0)
+        return self._scores

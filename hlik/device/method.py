@@ -13,7 +13,7 @@ from hlik.cores import cached_property
 from hlik.criteria.laplace import Laplace
 from hlik.criteria.method import Method, Order
 from hlik.criteria.profile import Profile
-from hlik.criteria.staged import Staged
+from hlik.criteria.second_stage.profile import Staged
 from hlik.derivatives.likelihood import Expansion
 from hlik.device import algebra
 from hlik.device.likelihood import PureLikelihood
@@ -29,7 +29,7 @@ def obstacle(method: Method) -> str | None:
     """Why this method has no pure form, if it has none."""
     if method.order is not Order.FIRST or method.approximates_h:
         return "covers HL(1,1), HL(0,1) and laplace only"
-    if not isinstance(method.profile, Laplace | Staged):
+    if isinstance(method.profile, Staged) and not method.profile.is_exact:
         return "needs the exact curvature in the dispersion effects, and too many are linked"
     return None
 
@@ -44,7 +44,7 @@ class PureCriteria:
     def __init__(self, method: Method, profile: Profile, restricts: bool) -> None:
         self.h, self.arrays = PureLikelihood(method.h), dict[int, Any]()
         if isinstance(profile, Staged):
-            self._profile: Any = PureStaged(self.h, profile, self.arrays)
+            self._profile: Any = PureStaged(self.h, profile.stage, self.arrays)
         else:
             assert isinstance(profile, Laplace)
             self._profile = PureLaplace(
@@ -78,7 +78,7 @@ class _DeviceProfile:
             self._arrays = pure.h.placed(pure.arrays)
         self._step: Callable[..., Any] = jax.jit(pure.step)
 
-    def at(self, x: np.ndarray, near: Any = None) -> Any:
+    def at(self, x: np.ndarray, near: Any = None, slack: float = 0.0) -> Any:
         with jax.enable_x64(True):
             outputs = [np.asarray(each) for each in self._step(self._arrays, x[0])]
         if not np.isfinite(outputs[0]).all():

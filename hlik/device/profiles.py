@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hlik.criteria.staged import Staged
+from hlik.criteria.second_stage.stage import Stage
 from hlik.device import algebra
 from hlik.device.likelihood import PureLikelihood, assembly_arrays
 from hlik.families.special import LOG_2PI
@@ -148,18 +148,18 @@ class PureLaplace(_Eliminating):
 class PureStaged(_Eliminating):
     """The curvature is measured a colour at a time, and stored as one padded block a cluster."""
 
-    def __init__(self, h: PureLikelihood, staged: Staged, arrays: dict[int, Any]) -> None:
-        at, blocks = h.h.coordinates, staged.blocks
-        super().__init__(staged.coordinates, at.log_scale[staged.coordinates].sum())
-        self._inner, self._blocks = PureLaplace(h, staged.inner.border, arrays), blocks
+    def __init__(self, h: PureLikelihood, stage: Stage, arrays: dict[int, Any]) -> None:
+        at, blocks = h.h.coordinates, stage.blocks
+        super().__init__(stage.coordinates, at.log_scale[stage.coordinates].sum())
+        self._inner, self._blocks = PureLaplace(h, stage.inner.border, arrays), blocks
         # On each block: the projection along its constraints, and what fills the rest of it.
         shape = (len(blocks.used), blocks.width)
         present = np.zeros(shape)
         present[blocks.labels, blocks.colour] = 1
         along = present[..., None] * np.eye(blocks.width)
         filling = np.eye(blocks.width) - along
-        for block in np.unique(blocks.labels[staged.is_pinned]):
-            own = staged.coordinates[blocks.labels == block]
+        for block in np.unique(blocks.labels[np.isin(stage.coordinates, at.pinned)]):
+            own = stage.coordinates[blocks.labels == block]
             rows = at.constraints_among(own[own < at.n_random])
             rows = np.pad(rows.toarray(), ((0, 0), (0, blocks.width - rows.shape[1])))
             along[block] -= np.linalg.pinv(rows) @ rows

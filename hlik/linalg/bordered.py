@@ -7,7 +7,7 @@ import numpy as np
 from hlik.cores import cached_property
 from hlik.derivatives.factors import transposed
 from hlik.derivatives.likelihood import Expansion, HLikelihood, Leverages
-from hlik.linalg.factor import DenseFactor
+from hlik.linalg.factor import DenseFactor, SparseFactor
 from hlik.linalg.information import Information
 
 
@@ -45,7 +45,8 @@ class Border:
 
     def factor(self, expansion: Expansion) -> "BorderedFactor":
         if self not in expansion.factored:
-            expansion.factored[self] = BorderedFactor(self, expansion)
+            sparse = self.information.factor(expansion)
+            expansion.factored[self] = BorderedFactor(self, sparse, *self.blocks(expansion))
         return expansion.factored[self]
 
     def carry(self, before: Expansion, after: Expansion) -> None:
@@ -86,10 +87,10 @@ class Border:
 class BorderedFactor:
     """The factor of [[D, C'], [C, E]]: that of the sparse D, and of E - C inv(D) C'."""
 
-    def __init__(self, border: Border, expansion: Expansion) -> None:
-        self.border = border
-        self.sparse = border.information.factor(expansion)
-        cross, corner = border.blocks(expansion)
+    def __init__(
+        self, border: Border, sparse: SparseFactor, cross: np.ndarray, corner: np.ndarray
+    ) -> None:
+        self.border, self.sparse = border, sparse
         # How far each effect's mode falls when a parameter rises.
         self.regression = self.sparse.solve(cross) if cross.size else cross
         self.schur = corner - self.regression @ cross.mT
@@ -109,6 +110,12 @@ class BorderedFactor:
         if self.sparse.batch > 1:
             return self._solve(right[:, None])[:, 0]
         return self._solve(right[None])[0]
+
+    def solve_each(self, vectors: np.ndarray) -> np.ndarray:
+        """The same for (vectors, batch, effects + parameters)."""
+        if self.sparse.batch > 1:
+            return self._solve(vectors.swapaxes(0, 1)).swapaxes(0, 1)
+        return self.solve(vectors.reshape(-1, vectors.shape[-1])).reshape(vectors.shape)
 
     def _solve(self, right: np.ndarray) -> np.ndarray:
         q = self.regression.shape[-1]

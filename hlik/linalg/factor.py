@@ -286,26 +286,85 @@ class SparseFactor:
                 block -= _times(multiplier.mT, border)
         return values
 
-    def inverse_change(self, values: np.ndarray) -> np.ndarray:
-        """-S dD S on the pattern, for a batch of changes dD of one matrix, which it consumes.
+    def inverse_change(
+        self, values: np.ndarray, squares: "Squares | None" = None, adds: bool = False
+    ) -> np.ndarray:
+        """-S dD S on the pattern, for a batch of changes dD, which it consumes.
 
-        It is the tangent of the elimination, and then of Takahashi's recursion.
+        It is the tangent of the elimination, and then of Takahashi's recursion. Their second
+        derivatives obey the same recursions, with products of the first ones added at each step.
+
+        squares: collects those products. With `adds` they are put in, so that the result gains
+            the sum of S dD S dD S over all the changes that were collected.
         """
         S, changes = self.selected_inverse, []
-        for step, pivot, M in self._parts:
+        collected, added = (None, squares) if adds else (squares, None)
+        if added is not None:
+            values += added.updates
+        for k, (step, pivot, M) in enumerate(self._parts):
             block, border = step.blocks(values)
             block[...] = _symmetric(block)
             if M.size:
                 half = _times_pivots(step, M, block / -2)
                 left = np.add(half, border, out=np.empty_like(half))
                 _subtract_product(step, values, left, M, both_ways=True)
-                changes.append(_times_pivots(step, left + half, step.sign * pivot.inverse))
+                left += half
+                changes.append(dM := _times_pivots(step, left, step.sign * pivot.inverse))
+                if collected is not None:
+                    collected.eliminate(k, left, dM, _times(block, step.sign * pivot.inverse))
+                elif added is not None:
+                    dM -= added.multipliers[k]
         values[:, self.plan.spare] = 0
-        for step, pivot, M in reversed(self._parts):
+        for k, (step, pivot, M) in reversed(list(enumerate(self._parts))):
             block, border = step.blocks(values)
-            block[...] = -pivot.between(block)
+            fall = pivot.between(block)
+            if collected is not None:
+                collected.add(k, 0, _times(_times(fall, block), step.sign * pivot.inverse))
+            block[...] = -fall
+            if added is not None:
+                block += step.blocks(added.inverse)[0]
             if M.size:
                 dM = changes.pop()
                 border[...] = -_among_border(step, values, M) - _among_border(step, S, dM)
+                if collected is not None:
+                    collected.add(k, 0, -_times(dM.mT, border))
+                    collected.add(k, 1, -_among_border(step, values, dM))
+                elif added is not None:
+                    border += step.blocks(added.inverse)[1]
                 block -= _times(dM.mT, step.blocks(S)[1]) + _times(M.mT, border)
         return values
+
+
+class Squares:
+    """Products of the tangents of a factor, summed over many changes of its matrix.
+
+    updates, inverse: those that go to the matrix and to its inverse, as (batch, plan.size).
+    """
+
+    def __init__(self, factor: SparseFactor) -> None:
+        self._steps, self._batch = factor.plan.steps, factor.batch
+        self.updates, self.inverse = np.zeros((2, factor.batch, factor.plan.size))
+        self.multipliers: list[Any] = [0.0] * len(self._steps)
+
+    def _summed(self, products: np.ndarray) -> np.ndarray:
+        return products.sum(axis=0, keepdims=True) if len(products) > self._batch else products
+
+    def _joined(self, blocks: np.ndarray) -> np.ndarray:
+        """The changes as further columns of each pivot, so that a product sums over them."""
+        if len(blocks) == self._batch:
+            return blocks
+        return blocks.transpose(1, 2, 0, 3).reshape(1, *blocks.shape[1:3], -1)
+
+    def eliminate(self, k: int, left: np.ndarray, dM: np.ndarray, relative: np.ndarray) -> None:
+        """left: dM times the pivot. relative: the pivot's change times its inverse."""
+        step = self._steps[k]
+        self.multipliers[k] += self._summed(_times_pivots(step, dM, relative))
+        if step.is_shared:
+            update = _side_by_side(left) @ _side_by_side(dM).mT
+            self._steps[-1].blocks(self.updates)[0][:, 0] -= self._summed(update)
+        else:
+            _subtract_product(step, self.updates, self._joined(left), self._joined(dM))
+
+    def add(self, k: int, part: int, products: np.ndarray) -> None:
+        """To a step's pivots (part 0) or borders (part 1) in the inverse."""
+        self._steps[k].blocks(self.inverse)[part][...] += self._summed(products)

@@ -24,9 +24,12 @@ def _pattern(ends: list[Any], n: int) -> Any:
 
 
 class Information:
-    """The pattern and the assembly maps of the information among some random coordinates."""
+    """The pattern and the assembly maps of the information among some random coordinates.
 
-    def __init__(self, h: HLikelihood, effects: np.ndarray) -> None:
+    wanted: the coordinates i and j of further entries that the selected inverse is to have.
+    """
+
+    def __init__(self, h: HLikelihood, effects: np.ndarray, wanted: Any = None) -> None:
         at, self.effects = h.coordinates, effects
         self.factors = h.factors if len(effects) >= at.n_random else Factors()
         self.views = [VIEWS[type(term)](term, effects) for term in h.terms]
@@ -38,6 +41,7 @@ class Information:
         try:
             entries = [view.entries() for view in self.views]
             ends = [e[:2] for by_key in entries for e, _ in by_key.values()] + [borders]
+            ends += [] if wanted is None else [wanted]
             pattern = _pattern(ends, len(effects) + len(pinned))
             self.congruence = Congruence(self.factors, pattern)
             if added := self.congruence.entries():

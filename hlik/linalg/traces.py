@@ -13,6 +13,7 @@ from hlik.cores import cached_property
 from hlik.derivatives.factors import Matrices, transposed
 from hlik.derivatives.likelihood import Expansion, Leverages, add_leverages
 from hlik.linalg.bordered import Border
+from hlik.linalg.factor import Squares
 from hlik.linalg.information import Information
 
 
@@ -38,7 +39,7 @@ class Trace(Protocol):
 
     def change(self, moved: Expansion, dL: Matrices) -> Slopes:
         """That of the slopes as S follows, when the terms' information changes by that of `moved`
-        and the factors by dL. The point is a single one, and the changes are a batch."""
+        and the factors by dL: a batch of changes of one point, or one change of each point."""
 
 
 class SparseTrace:
@@ -119,8 +120,7 @@ class _RootTrace:
         return Slopes(leverages, [a + b for a, b in pairs])
 
     def _solve(self, vectors: np.ndarray) -> np.ndarray:
-        flat = vectors.reshape(-1, vectors.shape[-1])
-        return self._border.factor(self._expansion).solve(flat).reshape(vectors.shape)
+        return self._border.factor(self._expansion).solve_each(vectors)
 
 
 class SchurTrace(_RootTrace):
@@ -132,11 +132,23 @@ class SchurTrace(_RootTrace):
         B = np.concatenate([-root @ factor.regression, root], axis=-1)
         super().__init__(border, expansion, B.swapaxes(0, 1))
 
+    def _through_parameters(self, vectors: np.ndarray) -> np.ndarray:
+        """B' B times the vectors."""
+        B = self._B.swapaxes(0, 1)
+        return (vectors.swapaxes(0, 1) @ B.mT @ B).swapaxes(0, 1)
+
     def _response(self, pulls: np.ndarray) -> np.ndarray:
-        B = self._B[:, 0]
-        return (pulls.reshape(-1, B.shape[1]) @ B.T @ B).reshape(pulls.shape) / 2 - self._solve(
-            pulls
-        )
+        return self._through_parameters(pulls) / 2 - self._solve(pulls)
+
+    def change_and_square(self, moved: Expansion) -> tuple[Leverages, Leverages]:
+        """Its parts in -S dD S and in S dD S dD S, for effects on their own scale."""
+        border, B = self._border, self._B
+        whole = self._solve(pulls := border.times(moved, B))
+        within = whole - self._through_parameters(pulls)  # by the sparse block alone
+        again = border.times(moved, within)
+        twice = self._solve(border.times(moved, whole) + again) - self._through_parameters(again)
+        square = add_leverages(border.leverages(B, twice), border.leverages(within, whole))
+        return border.leverages(B, -whole - within), square
 
 
 class ProbeTrace(_RootTrace):
@@ -156,6 +168,42 @@ class ProbeTrace(_RootTrace):
 
     def _response(self, pulls: np.ndarray) -> np.ndarray:
         return -self._solve(pulls) / 2
+
+
+class LeverageSquares:
+    """The leverages' changes along many moves, and the sum of S dD S dD S over those moves.
+
+    The effects must have their own scale.
+    """
+
+    def __init__(self, border: Border, expansion: Expansion) -> None:
+        self._information, self._batch = border.information, len(expansion.x)
+        self._factor = border.information.factor(expansion)
+        self._schur = SchurTrace(border, expansion) if len(border.parameters) else None
+        self._squares = Squares(self._factor)
+        self._dense: Leverages = [{} for _ in expansion.terms]
+
+    def _sparse(self, moved: Expansion, adds: bool) -> Leverages:
+        values = self._factor.inverse_change(self._information.natural(moved), self._squares, adds)
+        return self._information.leverages(values)
+
+    def change(self, moved: Expansion) -> Leverages:
+        """-S dD S, where dD is the information of `moved`."""
+        if self._schur is None:
+            return self._sparse(moved, False)
+        change, square = self._schur.change_and_square(moved)
+        if len(moved.x) > self._batch:
+            square = [{k: e.sum(axis=0, keepdims=True) for k, e in own.items()} for own in square]
+        self._dense = add_leverages(self._dense, square)
+        return add_leverages(self._sparse(moved, False), change)
+
+    def total(self, moved: Expansion) -> Leverages:
+        """The sum of the squares, plus the change along one more move."""
+        total = self._sparse(moved, True)
+        if self._schur is None:
+            return total
+        dense = add_leverages(self._dense, self._schur.change(moved, []).leverages)
+        return add_leverages(total, dense)
 
 
 def traces(border: Border, expansion: Expansion) -> list[Trace]:

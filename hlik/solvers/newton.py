@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hlik.criteria.method import Evaluation, Method
-from hlik.criteria.staged import StagedPoint
+from hlik.criteria.second_stage.profile import StagedPoint
 from hlik.errors import NoMode
 from hlik.solvers.information import is_cheap, measure
 from hlik.solvers.line_search import FIRST_RADIUS, line_search
@@ -96,6 +96,8 @@ class Search:
         return Solution(*ended, origin=self.origin, advice=advice)
 
     def _measure(self, exact: bool = False) -> Curvature:
+        if self.at.shortfall and not self.method.has_curvature:  # differences need a true mode
+            self.at = self.method.at(self.at.x, near=self.at)
         measured = measure(self.method, self.at, self.curvature, exact or is_cheap(self.method))
         self.curvature = replace(measured, level=self.tolerances.flat)
         self.least_curvature = np.abs(self.curvature.eigen[0]).min(initial=self.least_curvature)

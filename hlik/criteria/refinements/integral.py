@@ -14,10 +14,10 @@ from scipy import special
 
 from hlik.criteria.blocks import Blocks
 from hlik.criteria.clusters import Clusters
-from hlik.criteria.differences import SecondStagePoint
 from hlik.criteria.laplace import Laplace, LaplacePoint
 from hlik.criteria.profile import Point, batch_limit
 from hlik.criteria.refinements.correction import Correction
+from hlik.criteria.second_stage.profile import StagedPoint
 from hlik.derivatives.likelihood import Expansion, HLikelihood, RowScores
 from hlik.errors import OverLimit
 
@@ -149,7 +149,7 @@ class Integral:
         if not self._h.coordinates.n_random:
             return Correction(np.zeros((1, self._clusters.count)), 0 * point.gradient, 0.0)
         mean = _WeightedMean(self._clusters, point.expansion)
-        if isinstance(point, SecondStagePoint):
+        if isinstance(point, StagedPoint):
             inner = Laplace(self._h, self._h.coordinates.v)
             centre = point.inner.by_cluster(self._clusters)
             for x, log_weights in self._moved(point, self._h.coordinates.b, None):

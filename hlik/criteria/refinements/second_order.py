@@ -5,13 +5,16 @@ from typing import Any
 import numpy as np
 
 from hlik.criteria.clusters import Clusters
-from hlik.criteria.laplace import Laplace
+from hlik.criteria.curvature import ProfileCurvature
+from hlik.criteria.laplace import NONE, Laplace
 from hlik.criteria.profile import Point
 from hlik.criteria.refinements.correction import Correction
-from hlik.criteria.refinements.lines import MAX_LINKED_IN_STAGE_2, second_stage_term
 from hlik.criteria.refinements.measure import measure_term
+from hlik.criteria.refinements.second_stage import MAX_LINKED_IN_STAGE_2, SecondStageTerm
 from hlik.criteria.refinements.tensors import TensorSum
-from hlik.criteria.staged import Staged, StagedPoint
+from hlik.criteria.second_stage.exact import ExactCurvature, ExactForm
+from hlik.criteria.second_stage.profile import StagedPoint
+from hlik.criteria.second_stage.stage import Stage
 from hlik.derivatives.likelihood import Expansion, HLikelihood
 from hlik.errors import NoMode, OverLimit
 from hlik.linalg.factor import NotPositiveDefinite
@@ -30,14 +33,15 @@ class SecondOrder:
         self._first = TensorSum(expansion, Information.of(h, v if len(v) else b))
         self._second = None
         if len(v) and len(b):
-            self._second = Staged(Laplace(h, v), b, self._clusters)
-            if self._second.blocks.width > MAX_LINKED_IN_STAGE_2:
+            stage = Stage(Laplace(h, v), NONE)
+            if stage.blocks.width > MAX_LINKED_IN_STAGE_2:
                 raise OverLimit(
-                    f"{self._second.blocks.width:,} of the dispersion effects "
+                    f"{stage.blocks.width:,} of the dispersion effects "
                     f"{', '.join(h.coordinates.names(b))} are linked in one cluster, and their "
                     f"second-order term is limited to {MAX_LINKED_IN_STAGE_2}. Use "
                     "method='HL(1,1)'."
                 )
+            self._second = ExactForm(stage)
 
     def on(self, h: HLikelihood, x: Any) -> "SecondOrder":
         return SecondOrder(h.expand(x))
@@ -49,6 +53,18 @@ class SecondOrder:
         share = (by_effect[profiled].sum() + value) / max(1, is_effect.sum())
         return np.where(is_effect, by_effect + share, 0.0)
 
+    @staticmethod
+    def _second_stage(form: ExactForm, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        """It is that of p_v(h), whatever else the point's own first stage eliminates."""
+        if isinstance(point, StagedPoint) and point.profile.stage.clusters is not None:
+            curvature, factored = point.curvature, point.factored
+        else:
+            factored = form.at(curvature := ProfileCurvature(form.stage.inner.at(point.x)))
+        if not factored.is_concave:
+            raise NoMode("the criterion is not concave in the dispersion effects")
+        assert isinstance(factored, ExactCurvature)
+        return SecondStageTerm(form, curvature, factored.root).evaluate()
+
     def at(self, point: Point) -> Correction:
         try:
             by_effect, partial = self._first.at(point.expansion)
@@ -58,10 +74,7 @@ class SecondOrder:
             value, gradient = measure_term(point.expansion)
             by_effect, partial = self._without(profiled, by_effect, value), partial + gradient
         if self._second is not None:
-            by_clusters = isinstance(point, StagedPoint) and point.profile.clusters is not None
-            staged = point if by_clusters else self._second.around(point.expansion.x)
-            assert isinstance(staged, StagedPoint)
-            more, gradient = second_stage_term(staged, self._clusters)
+            more, gradient = self._second_stage(self._second, point)
             by_effect, partial = np.concatenate([by_effect, more]), partial + gradient
         strain = float(np.abs(by_effect).max(initial=0))
         if not strain < DIVERGENT:

@@ -1,0 +1,110 @@
+"""The maximum of F over the second stage's coordinates, in every linked set at once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hlik.criteria.curvature import ProfileCurvature
+from hlik.criteria.laplace import LaplacePoint
+from hlik.criteria.second_stage.stage import Factored, Form, Stage
+from hlik.errors import NoMode
+
+# Steps are measured in standard deviations, over each linked set.
+_TOLERANCE = 1e-10
+_SMALL_STEP = 0.03  # below this, derivatives decide without a look at the values
+_FAR = 0.3  # for each effect; a step this long outdates the curvature
+_MAX_STEP = 4.0  # likewise, and on the scale of the effects themselves
+_MAX_STEPS, _MEMORY = 200, 12
+_FIRST_STAGE = 1e-4  # its mode may be short by this share of the squared step
+
+Secant = tuple[np.ndarray, np.ndarray, np.ndarray]  # a move, the gradient's fall, 1 / their product
+
+
+@dataclass(frozen=True)
+class Mode:
+    """step: what remains to the mode. metric: the curvature that the search last used."""
+
+    point: LaplacePoint
+    step: np.ndarray
+    metric: Factored
+
+
+def _step(stage: Stage, metric: Factored, secants: list[Secant], score: np.ndarray) -> np.ndarray:
+    """Newton's, after the updates of L-BFGS in each linked set."""
+    shares = []
+    for move, fall, inverse in reversed(secants):
+        shares.append(stage.blocks.inner(move, score) * inverse)
+        score = score - shares[-1] * fall
+    step = metric.solve(score)
+    for (move, fall, inverse), share in zip(secants, reversed(shares), strict=True):
+        step = step + (share - stage.blocks.inner(fall, step) * inverse) * move
+    return step
+
+
+def _values(stage: Stage, point: LaplacePoint) -> np.ndarray:
+    if stage.clusters is None:
+        return point.value[:, None]
+    return point.by_cluster(stage.clusters)[:, stage.clusters.of_effect[stage.coordinates]]
+
+
+def _advance(
+    stage: Stage, point: LaplacePoint, step: np.ndarray, sizes: np.ndarray
+) -> tuple[LaplacePoint, np.ndarray]:
+    """Take the step, shortened in each linked set until F does not fall there."""
+    before, length = None, np.ones(step.shape)
+    if sizes.max() > _SMALL_STEP:
+        units = np.maximum(point.expansion.curvature_scale[:, stage.coordinates] ** -0.5, 1)
+        length /= np.maximum(1, stage.blocks.largest(np.abs(step) / units) / _MAX_STEP)
+        before = _values(stage, point)
+    is_near = (sizes**2 < _FAR**2 * stage.blocks.sizes).all()
+    is_loose = is_near and (stage.is_linear or before is None)
+    slack = _FIRST_STAGE * is_loose * (sizes**2 / stage.blocks.sizes).sum()
+    for _ in range(30):
+        move = stage.placed(length * step)
+        try:
+            moved = stage.inner.at(point.predict(move) if is_near else point.x + move, slack=slack)
+        except NoMode:
+            length /= 3
+            continue
+        bad = length * sizes > _SMALL_STEP
+        if before is not None and bad.any():
+            bad &= ~(_values(stage, moved) >= before - 1e-11 * (1 + np.abs(before)))
+        if not bad.any():
+            return moved, length * step
+        length[bad] /= 3
+    raise NoMode("no step of the dispersion effects raises the criterion")
+
+
+def find_second_mode(
+    stage: Stage, form: Form, x: np.ndarray, metric: Factored | None, slack: float
+) -> Mode:
+    """To round-off, or to within a squared distance of `slack` standard deviations.
+
+    metric: the curvature at a nearby point. `form` gives another whenever steps are long or slow.
+    """
+    at, blocks, secants = stage.coordinates, stage.blocks, list[Secant]()
+    inner_slack = max(_FIRST_STAGE * slack, (_TOLERANCE / 10) ** 2 * x.size)
+    point, previous, age = stage.inner.at(x, slack=inner_slack), np.inf, 0 if metric is None else 1
+    metric = metric or form.at(ProfileCurvature(point))
+    for _ in range(_MAX_STEPS):
+        step = _step(stage, metric, secants, score := point.gradient[:, at])
+        sizes = np.sqrt(np.abs(blocks.inner(score, step)))
+        if not np.isfinite(size := sizes.max()):
+            break
+        is_stalled = size > 0.7 * previous and size < (1e-8 if age > 2 else 1e-5)
+        is_enough = size < _SMALL_STEP and np.vdot(score, step) < slack
+        if size < _TOLERANCE or is_enough or (is_stalled and age != 1 and previous < 1e-5):
+            if previous < np.inf and point.shortfall > inner_slack:
+                point = stage.inner.at(point.x, slack=inner_slack)
+            return Mode(point, step, metric)
+        is_far = (sizes**2 > _FAR**2 * blocks.sizes).any()
+        if age > 0 and (is_far or (age > 3 and size > 0.3 * previous)):
+            metric, secants, age = form.at(ProfileCurvature(point)), [], 0
+            continue
+        point, move = _advance(stage, point, step, sizes)
+        fall = score - point.gradient[:, at]
+        product = blocks.inner(move, fall)
+        is_sound = (product > 0.05 * blocks.inner(move, score)) & (sizes > 1e-8)
+        secants = [*secants[-_MEMORY:], (move, fall, is_sound / np.where(is_sound, product, 1))]
+        previous, age = size, age + 1
+    raise NoMode("the dispersion effects did not settle")
