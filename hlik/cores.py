@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, Generic, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
@@ -72,6 +73,13 @@ def each(function: Callable[[Any], T], items: Iterable[Any], share: bool = True)
 @cache
 def blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def keep_freed_memory() -> None:
+    """glibc hands a freed array back to the system unless it has seen a larger one freed, and
+    faulting its pages in again can double the time of a pass."""
+    np.empty(31 * 2**17)  # just below the largest size that it will learn from
 
 
 @contextmanager

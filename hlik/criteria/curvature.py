@@ -12,6 +12,7 @@ leverages themselves. Where v = L u, the product rule adds the terms in dL.
 
 import numpy as np
 
+from hlik.cores import cached_property
 from hlik.criteria.laplace import LaplacePoint
 from hlik.derivatives.likelihood import Expansion, add_scores
 from hlik.derivatives.row_term import Moves
@@ -43,14 +44,22 @@ class ProfileCurvature:
             self._traces = [*self._traces, SchurTrace(restriction, expansion)]
         self.active = active
         self.leverages = leverages = total_slopes([each.slopes for each in self._traces]).leverages
-        trace = h.pull(point.trace_scores(leverages), len(point.x)) / 2
-        self._adjoint = -point.adjoint(expansion.from_natural(trace))
-        moves = h.push(expansion.to_natural(self._adjoint))
-        # The natural slope of log det D / 2, with the mode following.
-        self._slope = trace + h.pull(expansion.row_information_times(moves), len(trace))
+        is_own = restriction is None and not probes
+        self._trace = (point.trace if is_own else point.natural_trace(leverages)) / 2
+        self._adjoint = -point.adjoint(expansion.from_natural(self._trace))
+        self.adjoint_moves = moves = h.push(expansion.to_natural(self._adjoint))
         parts = zip(expansion.terms, leverages, moves, active, strict=True)
-        self.K = [local.curvature(*own) if own[-1] else None for local, *own in parts]
-        self.adjoint_moves = moves
+        # The point with W + K / 2 in place of its information.
+        terms = [local.plus(local.curvature(*own)) if own[-1] else local for local, *own in parts]
+        self.working = Expansion(h, expansion.x, terms)
+
+    @cached_property
+    def _slope(self) -> np.ndarray:
+        """The natural slope of log det D / 2, with the mode following."""
+        expansion = self.point.expansion
+        return self._trace + expansion.h.pull(
+            expansion.row_information_times(self.adjoint_moves), 1
+        )
 
     def tangent(self, J: np.ndarray, moves: list[Moves]) -> Expansion:
         """The point with D_i in place of its information."""
@@ -71,21 +80,18 @@ class ProfileCurvature:
 
     def given(self, J: np.ndarray, moves: list[Moves], G: Slopes) -> np.ndarray:
         """The same, once the rows' moves and the change of the leverages are known."""
-        point, expansion = self.point, self.point.expansion
-        h, dL = expansion.h, expansion.h.factors.matrices(J)
-        W = expansion.row_information_times(moves)
-        falls = h.pull(W, len(J))
-        pairs = zip(self.K, moves, strict=True)
-        K = [each.information_times(own) if each and own else None for each, own in pairs]
-        scores = add_scores(K, expansion.trace_gradient(G.leverages), 0.5)
-        if point.determinant.has_profiled:
-            scores = add_scores(scores, expansion.in_measure(W))
-        natural = h.pull(scores, len(J))
-
-        if h.factors and self._adjoint.any():
-            turned = h.factors.add_times(np.zeros(J.shape), dL, self._adjoint)
+        expansion, h = self.point.expansion, self.point.expansion.h
+        scores = self.working.row_information_times(moves)
+        natural = h.pull(add_scores(scores, expansion.trace_gradient(G.leverages), 0.5), len(J))
+        if not h.factors:
+            return natural
+        by_factor = [each / 2 for each in G.by_factor]
+        if self._adjoint.any():
+            turned = h.factors.add_times(np.zeros(J.shape), h.factors.matrices(J), self._adjoint)
             natural += expansion.natural_information_times(turned)
-        total = expansion.information_times(J, falls) + expansion.from_natural(natural)
-        expansion.add_turn(total, self._slope, J)
-        h.factors.add_slopes(total, h.factors.outer(falls, self._adjoint))
-        return h.factors.add_slopes(total, G.by_factor, 0.5)
+            falls = h.factors.outer(
+                h.pull(expansion.row_information_times(moves), len(J)), self._adjoint
+            )
+            by_factor = [a + b for a, b in zip(by_factor, falls, strict=True)]
+        total = expansion.add_turn(expansion.information_times(J, natural), self._slope, J)
+        return h.factors.add_slopes(total, by_factor)

@@ -156,10 +156,6 @@ class Extended(Method):
     def approximates_h(self) -> bool:
         return True
 
-    @property
-    def outruns_iwls(self) -> bool:
-        return False
-
     def at(self, x: np.ndarray, near: Evaluation | None = None, slack: float = 0.0) -> Evaluation:
         """With no objective, a search goes by the integral of the score."""
         point: Any = self.profile.at(x)

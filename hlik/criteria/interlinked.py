@@ -8,7 +8,8 @@ s / W. The weights W set the speed and the scores s set the answer:
     var(b)                    W = (1 - q_d) / 2,  s = (d_d / alpha - 1 + q_d) / 2
 
 The corrections to q are the rest of the adjusted profile's derivative: that of the density's
-normalising constant, of the weights, and of the moving mode.
+normalising constant, of the weights, and of the moving mode. With b, the leverages q_d are those
+of the corrected weights, in their sparse form, and every score gains the slope of those weights.
 """
 
 from dataclasses import dataclass, replace
@@ -17,8 +18,12 @@ from typing import Any
 import numpy as np
 
 from hlik.cores import cached_property
-from hlik.criteria.laplace import NONE, LaplacePoint, Restriction
+from hlik.criteria.curvature import ProfileCurvature
+from hlik.criteria.laplace import NONE, Laplace, LaplacePoint, Restriction
 from hlik.criteria.mode import positive_factor
+from hlik.criteria.second_stage.changes import Changes
+from hlik.criteria.second_stage.sparse import SparseCurvature, SparseForm
+from hlik.criteria.second_stage.stage import Stage
 from hlik.criteria.stages import variances_of_b
 from hlik.derivatives.likelihood import Expansion, HLikelihood, Leverages
 from hlik.derivatives.row_term import RowExpansion
@@ -67,6 +72,8 @@ class Interlinked:
     restricts: whether A does as well.
     gamma: what is eliminated with b in the equations for its variances.
     moving: the parameters that the sweeps move; all of them by default.
+    adjusted: the parameters whose scores the determinant of b adjusts, with its corrections.
+        Without them, plain leverages adjust the variances of b.
     """
 
     def __init__(
@@ -76,18 +83,32 @@ class Interlinked:
         restricts: bool = False,
         gamma: np.ndarray = NONE,
         moving: np.ndarray | None = None,
+        adjusted: np.ndarray | None = None,
     ) -> None:
         at, effects = h.coordinates, inner.information.effects
         moving = np.arange(at.n_random, at.size) if moving is None else moving
         b = np.arange(len(effects), at.n_random)
-        self.h, self.inner = h, inner
+        self.h, self.inner, self.adjusted = h, inner, adjusted
         self.alpha = at.of(variances_of_b(h.model)) if len(b) else NONE
+        self.of_mean = np.append(effects, at.beta)
+        self.of_dispersions = np.append(b, np.setdiff1d(at.tau, self.alpha))
         self.effects = Border.of(h, effects, NONE)
         self.mean = Border.of(h, effects, np.intersect1d(at.beta, moving))
         self.restriction = Border.of(h, effects, at.beta) if restricts else None
         self.dispersion = Border.of(h, b, np.intersect1d(np.setdiff1d(at.tau, self.alpha), moving))
         self.second_stage = Border.of(h, b, gamma)
         self.variances = Border.of(h, NONE, np.intersect1d(self.alpha, moving))
+
+    @cached_property
+    def weights_of_b(self) -> SparseForm | None:
+        """The corrected weights of the dispersions' GLM."""
+        first = Laplace(self.h, self.inner.information.effects, self.inner.parameters)
+        if (
+            self.adjusted is None
+            or not (stage := Stage(first, self.second_stage.parameters)).has_rows
+        ):
+            return None
+        return SparseForm(Changes(stage))
 
     @property
     def has_glms(self) -> bool:
@@ -212,24 +233,61 @@ class Sweep:
         return _least_squares(self.glms.second_stage, self.weighted(self.glms.second_stage))
 
     @cached_property
+    def _corrected(self) -> SparseCurvature | None:
+        """The same GLM with its corrected weights, unless they are not yet positive."""
+        form = self.glms.weights_of_b
+        found = form and form.at(ProfileCurvature(self.point))
+        return found if found and found.is_concave else None
+
+    @cached_property
     def variance_leverages(self) -> Leverages:
         """q_d, in the densities of b."""
         active = self.glms.h.active_inputs(self.glms.alpha)
-        pairs = zip(self.second_stage.leverages, active, strict=True)
+        pairs = zip((self._corrected or self.second_stage).leverages, active, strict=True)
         return [own if inputs else {} for own, inputs in pairs]
+
+    @cached_property
+    def adjustments(self) -> np.ndarray:
+        """What A and the determinant of b add to the scores, as the effects follow."""
+        glms, expansion, at = self.glms, self.expansion, self.glms.h.coordinates
+        total = np.zeros(self.x.shape)
+        if glms.restriction is not None:
+            slope = self.point.follow(Restriction(glms.restriction, expansion).partial_gradient())
+            total[:, at.tau] = self._as_b_follows(slope)[:, at.tau]
+        if self._corrected is not None:
+            slope = self._as_b_follows(self.point.follow(self._corrected.slope()))
+            total[:, glms.adjusted] -= slope[:, glms.adjusted] / 2
+        elif len(glms.alpha):
+            slope = expansion.pull(expansion.trace_gradient(self.variance_leverages))
+            total[:, glms.alpha] -= slope[:, glms.alpha] / 2
+        return total
+
+    def _as_b_follows(self, slope: np.ndarray) -> np.ndarray:
+        """By the weights of its GLM."""
+        if (glm := self._corrected) is None:
+            return slope
+        stage = glm.form.stage
+        move = stage.placed(glm.solve(slope[:, stage.coordinates]))
+        return slope - stage.falls(glm.curvature, move)
+
+    def mean_score(self) -> np.ndarray:
+        score, own = self.point.gradient + self.adjustments, self.glms.inner.coordinates
+        score[:, own] = self.expansion.gradient[:, own]
+        return score[:, self.glms.of_mean]
+
+    def dispersion_score(self) -> np.ndarray:
+        return (self.point.gradient + self.adjustments)[:, self.glms.of_dispersions]
+
+    def variance_score(self) -> np.ndarray:
+        return (self.point.gradient + self.adjustments)[:, self.glms.alpha]
 
     @cached_property
     def score(self) -> np.ndarray:
         """Every coordinate's own equation."""
-        glms, expansion, tau = self.glms, self.expansion, self.glms.h.coordinates.tau
-        score = self.point.gradient + self.correction
-        score[:, glms.inner.coordinates] = expansion.gradient[:, glms.inner.coordinates]
-        if glms.restriction is not None:
-            restriction = Restriction(glms.restriction, expansion)
-            score[:, tau] += self.point.follow(restriction.partial_gradient())[:, tau]
-        if len(glms.alpha):
-            trace = expansion.pull(expansion.trace_gradient(self.variance_leverages))
-            score[:, glms.alpha] -= trace[:, glms.alpha] / 2
+        glms, score = self.glms, np.zeros(self.x.shape) + self.correction
+        score[:, glms.of_mean] += self.mean_score()
+        score[:, glms.of_dispersions] += self.dispersion_score()
+        score[:, glms.alpha] += self.variance_score()
         return score
 
     @cached_property
@@ -243,7 +301,8 @@ class Sweep:
         if len(at := glms.dispersion.coordinates):
             glm = _least_squares(glms.dispersion, self.weighted(glms.dispersion))
             step[:, at] = glm.factor.solve(score[:, at])
-        if len(at := glms.variances.coordinates):
+        # Until b has moved, it holds no information on its own covariance.
+        if len(at := glms.variances.coordinates) and self.x[:, glms.h.coordinates.b].any():
             weighted = gamma_weights(self.expansion, glms.variances, self.variance_leverages)
             step[:, at] = _least_squares(glms.variances, weighted).factor.solve(score[:, at])
         return step

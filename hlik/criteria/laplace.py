@@ -50,7 +50,8 @@ class Laplace:
 
     def at(self, x: np.ndarray, near: Any = None, slack: float = 0.0) -> "LaplacePoint":
         mode = find_mode(self.border, self.h.expand(x), slack)
-        return LaplacePoint(self.border, mode, self.determinant, not self.h.is_large, slack > 0)
+        keeps = not self.h.is_large or len(self.h.coordinates.b) > 0  # a second stage needs them
+        return LaplacePoint(self.border, mode, self.determinant, keeps, slack > 0)
 
 
 class LaplacePoint:
@@ -88,6 +89,14 @@ class LaplacePoint:
             return add_scores(trace, self.expansion.measure_scores, -2.0)
         return trace
 
+    def natural_trace(self, leverages: Leverages) -> np.ndarray:
+        """The same, summed into a natural gradient."""
+        return self.expansion.h.pull(self.trace_scores(leverages), len(self.x))
+
+    @cached_property
+    def trace(self) -> np.ndarray:
+        return self.natural_trace(self.slopes.leverages)
+
     @cached_property
     def traces(self) -> list[Trace]:
         return traces(self.determinant, self.expansion)
@@ -105,8 +114,7 @@ class LaplacePoint:
         """dh - trace(inv(D) dD) / 2, the trace from each row's leverage and third derivatives,
         and its adjoint."""
         expansion, slopes = self.expansion, self.slopes
-        trace = expansion.pull(self.trace_scores(slopes.leverages))
-        expansion.h.factors.add_slopes(trace, slopes.by_factor)
+        trace = expansion.h.factors.add_slopes(expansion.from_natural(self.trace), slopes.by_factor)
         if not self._keeps_leverages:
             vars(self).pop("traces", None)
         return (partial := expansion.gradient - trace / 2), self.adjoint(partial)

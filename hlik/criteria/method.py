@@ -140,9 +140,32 @@ class Method:
         return method.refined(self.refinement.on(method.h, x)) if self.refinement else method
 
     def refined(self, refinement: Refinement) -> Self:
+        return self._with(refinement=refinement)
+
+    def _with(self, **changes: Any) -> Self:
         method = copy.copy(self)
-        method.refinement = refinement
+        vars(method).update(changes)
+        vars(method).pop("marginal_profile", None)
         return method
+
+    @property
+    def rough(self) -> Self | None:
+        """A method with nearly the same root, if one is much cheaper."""
+        if not isinstance(self.profile, Staged) or self.profile.rough is self.profile.form:
+            return None
+        return self._with(profile=Staged(self.profile.stage, self.profile.rough))
+
+    @property
+    def of_first(self) -> Self:
+        """One whose criterion is that of the first block alone."""
+        return self._with(
+            restricts=False, refinement=(self.refines_first and self.refinement) or None
+        )
+
+    @property
+    def is_large(self) -> bool:
+        """Whether an evaluation costs much more than its overhead."""
+        return self.h.is_large or (isinstance(self.profile, Staged) and self.profile.is_wide)
 
     @property
     def batch_limit(self) -> int:
@@ -226,17 +249,18 @@ class Method:
     @cached_property
     def interlinked(self) -> Interlinked:
         inner = Border.of(self.h, self.mean_border.information.effects, self.eliminated_beta)
-        return Interlinked(self.h, inner, self.restricts, self.eliminated_gamma)
+        adjusted = self.adjusted_by_b if len(self.h.coordinates.b) and not self.joint else None
+        return Interlinked(self.h, inner, self.restricts, self.eliminated_gamma, None, adjusted)
+
+    @property
+    def adjusted_by_b(self) -> np.ndarray:
+        """The parameters whose criterion has the determinant of b."""
+        return self.searched
 
     @property
     def approximates_h(self) -> bool:
         """Whether its equations are those of working terms, in place of the model's own."""
         return False
-
-    @property
-    def outruns_iwls(self) -> bool:
-        """Whether the scores have a second stage or a refinement, which the GLMs lack."""
-        return bool(self.refinement) or (len(self.h.coordinates.b) > 0 and not self.joint)
 
     @cached_property
     def marginal_profile(self) -> Profile:
@@ -291,6 +315,10 @@ class Method:
 
 class Chained(Method):
     """The variances of b maximise p_{b,gamma}(R), while the others follow by maximising R."""
+
+    @property
+    def adjusted_by_b(self) -> np.ndarray:
+        return self.searched[~self.in_first]
 
     def _criteria(self, point: Point, added: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         gradient, first = (point.gradient + added)[:, self.searched], self.searched[self.in_first]

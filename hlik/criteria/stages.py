@@ -4,6 +4,8 @@ import numpy as np
 
 from hlik.criteria.laplace import Laplace
 from hlik.criteria.profile import Profile
+from hlik.criteria.second_stage.assembled import AssembledForm
+from hlik.criteria.second_stage.changes import Changes
 from hlik.criteria.second_stage.exact import ExactForm
 from hlik.criteria.second_stage.profile import Staged
 from hlik.criteria.second_stage.sparse import SparseForm
@@ -28,14 +30,15 @@ def eliminate_in_stages(h: HLikelihood, beta: np.ndarray, gamma: np.ndarray) -> 
 
 
 def second_stage(inner: Laplace, gamma: np.ndarray) -> Staged:
-    """A whole term has no rows to share, so the exact form alone serves if it is not normal."""
-    stage, h = Stage(inner, gamma), inner.h
+    stage = Stage(inner, gamma)
     linked = stage.blocks.width - len(gamma)
-    has_rows = not any(h.terms[t].source.is_whole for t in np.flatnonzero(stage.is_curved))
-    if has_rows and linked > MAX_LINKED:
-        return Staged(stage, SparseForm(stage))
-    is_dear = has_rows and linked > _NARROW and linked * h.n_rows > _CHEAP
-    return Staged(stage, ExactForm(stage), SparseForm(stage, 1) if is_dear else None)
+    if stage.has_rows and linked > MAX_LINKED:
+        return Staged(stage, SparseForm(Changes(stage)))
+    if not (stage.has_rows and linked > _NARROW and linked * inner.h.n_rows > _CHEAP):
+        return Staged(stage, ExactForm(stage))
+    changes = Changes(stage)
+    exact = ExactForm(stage) if len(changes.joint.parameters) else AssembledForm(changes)
+    return Staged(stage, exact, SparseForm(changes, most_rows=1))
 
 
 def variances_of_b(model: Model) -> list[Unknown]:

@@ -22,7 +22,7 @@ def apply(matrix: Any, vectors: np.ndarray) -> np.ndarray:
     flat = vectors.reshape(math.prod(shape[:-1]), vectors.shape[-1])
     if len(flat) == 1:
         return (matrix @ flat[0]).reshape(shape)
-    if flat.size and max(matrix.shape) > 20_000:  # cheaper than two transposes
+    if flat.size and max(matrix.shape) > 4000:  # cheaper than two transposes
         return np.stack([matrix @ vector for vector in flat]).reshape(shape)
     return np.ascontiguousarray((matrix @ flat.T).T).reshape(shape)
 

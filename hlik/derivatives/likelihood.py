@@ -34,9 +34,9 @@ def add_scores(first: RowScores, second: RowScores, times: float = 1.0) -> RowSc
     return [
         own
         if more is None
-        else [times * each for each in more]
+        else [each if times == 1 else times * each for each in more]
         if own is None
-        else [a + times * b for a, b in zip(own, more, strict=True)]
+        else [a + (b if times == 1 else times * b) for a, b in zip(own, more, strict=True)]
         for own, more in zip(first, second, strict=True)
     ]
 

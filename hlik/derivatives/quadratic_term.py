@@ -22,7 +22,7 @@ from hlik.derivatives.chunks import Rows
 from hlik.derivatives.coordinates import Coordinates
 from hlik.derivatives.inputs import Input, widened
 from hlik.derivatives.kernels import row_kernels
-from hlik.derivatives.row_term import ByInput, Moves, RowTerm
+from hlik.derivatives.row_term import ByInput, Moves, RowTerm, Summed
 from hlik.limits import spend
 from hlik.terms.term import EffectTerm
 
@@ -305,6 +305,9 @@ class QuadraticExpansion:
             )
 
         return SimpleNamespace(information_times=times)
+
+    def plus(self, other: SimpleNamespace) -> Summed:
+        return Summed((self, other))
 
     def add_curvature_scale(self, total: np.ndarray) -> None:
         total += np.abs(self.w) * self.term.diagonal

@@ -1,10 +1,12 @@
 """A term that splits into rows, bound to the engine's coordinates."""
 
 import copy
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import product
 from threading import Thread
+from typing import Any
 
 import numpy as np
 
@@ -54,9 +56,12 @@ def pull(inputs: list[Input], scores: ByInput, total: np.ndarray) -> None:
         each.pull(by_row, total)
 
 
-def _symmetric_times(matrix: dict[Pair, np.ndarray], moves: Moves, size: int) -> ByInput:
-    parts = [[matrix[min(a, b), max(a, b)] * e for b, e in moves.items()] for a in range(size)]
-    return [sum(each[1:], each[0]) for each in parts]
+def _sum_of_products(factors: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """In place, since fresh memory costs more than the arithmetic."""
+    total = next(products := (left * right for left, right in factors))
+    for each in products:
+        total = np.add(total, each, out=total if len(total) >= len(each) else None)
+    return total
 
 
 def _pairs_of(inputs: list[int]) -> list[Pair]:
@@ -147,13 +152,18 @@ class RowExpansion:
 
     def information_times(self, moves: Moves) -> ByInput:
         """The information times a move of some of the inputs."""
-        return _symmetric_times(self.information, moves, len(self.z))
+        by_input = range(len(self.z))
+        return [
+            _sum_of_products((self.weight(a, b), e) for b, e in moves.items()) for a in by_input
+        ]
 
     def trace_gradient(self, leverages: dict[Pair, np.ndarray]) -> ByInput:
         """The gradient in z of sum(leverages * information)."""
         if leverages.keys() <= self._slopes.keys():
-            parts = [[e * each for e in self._slopes[pair]] for pair, each in leverages.items()]
-            return [sum(each[1:], each[0]) for each in zip(*parts, strict=True)]
+            return [
+                _sum_of_products((self._slopes[pair][a], each) for pair, each in leverages.items())
+                for a in range(len(self.z))
+            ]
         pairs, kernel = self.term.kernels.contract({a for pair in leverages for a in pair})
         columns = [leverages.get(pair, _ZERO) for pair in pairs]
         output = self.term.rows.map(kernel, [*self.z, *columns])
@@ -170,8 +180,8 @@ class RowExpansion:
         """With the change of the `active` inputs' information along the moves in its place."""
         changes = {}
         for pair, slopes in self.slopes(active).items():
-            parts = [slopes[c] * each for c, each in moves.items()] or [0 * self.values]
-            changes[pair] = sum(parts[1:], parts[0])
+            factors = [(slopes[c], each) for c, each in moves.items()]
+            changes[pair] = _sum_of_products(factors) if moves else np.zeros(self.values.shape)
         return RowExpansion(self.term, self.z, self.values, self.scores, changes)
 
     def curvature(
@@ -184,6 +194,15 @@ class RowExpansion:
         output = self.term.rows.map(self.term.kernels.curvature(tuple(active)), self.z + columns)
         matrix = dict(zip(self.term.pairs, self.term.weighted(output), strict=True))
         return RowExpansion(self.term, self.z, self.values, self.scores, matrix)
+
+    def plus(self, other: "RowExpansion") -> "RowExpansion":
+        """The other, which it consumes, with this information and its measure's added."""
+        source = self.term.source
+        for pair, each in self.information.items():
+            other.information[pair] += (
+                each * (1 + source.measure / source.weights) if source.measure else each
+            )
+        return other
 
     def products(self, left: Moves, right: Moves) -> dict[Pair, np.ndarray]:
         """The slope of left' W right in each piece of W, summed over a point's moves."""
@@ -265,6 +284,17 @@ class RowCurvatureSlope:
         columns += [self.weights.get((pair, c), _ZERO) for c in self._moving for pair in pairs]
         kernel = term.kernels.curvature_slope(tuple(self._active), tuple(self._moving))
         return list(term.weighted(term.rows.map(kernel, self._local.z + self._fixed + columns)))
+
+
+@dataclass(frozen=True)
+class Summed:
+    """The sum of two terms' information, as far as its products go."""
+
+    parts: tuple[Any, Any]
+
+    def information_times(self, moves: Moves) -> ByInput:
+        first, second = (each.information_times(moves) for each in self.parts)
+        return [a + b for a, b in zip(first, second, strict=True)]
 
 
 def absolute_matrix(matrices: np.ndarray) -> np.ndarray:

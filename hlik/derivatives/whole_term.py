@@ -18,7 +18,7 @@ from jax import Array
 from hlik.derivatives.compiling import jit
 from hlik.derivatives.coordinates import Coordinates
 from hlik.derivatives.covariance_term import CovarianceKernels
-from hlik.derivatives.row_term import ByInput, Moves, absolute_matrix, pull, push
+from hlik.derivatives.row_term import ByInput, Moves, Summed, absolute_matrix, pull, push
 from hlik.derivatives.tracing import Traced
 from hlik.terms.term import Term
 
@@ -225,6 +225,9 @@ class WholeExpansion:
     ) -> "WholeCurvature":
         traces = [(block.maps, each[0]) for block, each in leverages.items()]
         return WholeCurvature(self, (traces, {a: adjoint.get(a, 0 * self.z[a])[0] for a in active}))
+
+    def plus(self, other: "WholeCurvature") -> Summed:
+        return Summed((self, other))
 
     def products(self, left: Moves, right: Moves) -> dict[Block, np.ndarray]:
         """The slope of the sum of left' W right, in the information along those very moves."""

@@ -183,9 +183,13 @@ class LeverageSquares:
         self._squares = Squares(self._factor)
         self._dense: Leverages = [{} for _ in expansion.terms]
 
+    def stored_change(self, values: np.ndarray, adds: bool = False) -> np.ndarray:
+        """-S dD S in the sparse block, from and to its stored entries."""
+        return self._factor.inverse_change(values, self._squares, adds)
+
     def _sparse(self, moved: Expansion, adds: bool) -> Leverages:
-        values = self._factor.inverse_change(self._information.natural(moved), self._squares, adds)
-        return self._information.leverages(values)
+        information = self._information
+        return information.leverages(self.stored_change(information.natural(moved), adds))
 
     def change(self, moved: Expansion) -> Leverages:
         """-S dD S, where dD is the information of `moved`."""

@@ -16,6 +16,7 @@ from hlik.solvers.verdict import Solution
 from hlik.terms.model import match_name
 
 AGREEMENT = 0.01  # standard errors
+_SINGULAR = 1e10  # the condition number of the scores' slopes
 
 Score = Callable[[dict[str, np.ndarray]], Mapping[str, Any]]
 
@@ -89,7 +90,14 @@ class Verifier:
             return np.where(given, own, exact)[self._free] * errors
 
         try:
-            found = optimize.root(equations, np.ones(len(errors)), options={"eps": 1e-8})
+            rates = np.atleast_2d(optimize.approx_fprime(np.ones(len(errors)), equations, 1e-3))
+            # Scores that do not fix their coefficients, such as constant ones, have no root.
+            sizes = np.linalg.norm(rates, axis=1)
+            if not (sizes > 0).all() or not np.linalg.cond(rates / sizes[:, None]) < _SINGULAR:
+                return centre + np.nan
+            found = optimize.root(
+                lambda step: equations(step) / sizes, np.ones(len(errors)), options={"eps": 1e-8}
+            )
         except NoMode:
             return centre + np.nan
         return moved(found.x) if np.abs(found.fun).max() < 1e-5 else centre + np.nan
@@ -97,6 +105,8 @@ class Verifier:
     def of_user(self, score: Score | None, estimates: Mapping | None) -> pd.DataFrame:
         x = self._x if estimates is None else self._point(estimates)
         exact, own = self._scores(x, score)
+        if score is not None and np.isnan(own[self._free]).all():
+            raise ValueError("`score` returned no derivative of a free coefficient to check.")
         if estimates is None and score is not None:
             return self._report(self._root(score, ~np.isnan(own)), own, exact)
         return self._report(self._vector(x), own, exact)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, tee
 
 import jax
 import numpy as np
@@ -58,6 +58,17 @@ def _search(method: Method, starts: Iterable[np.ndarray], origin: np.ndarray) ->
     )
 
 
+def _approached(method: Method, starts: Iterable[np.ndarray], origin: np.ndarray) -> Search:
+    """From the root of the method's rough form, if it has one, and with the information there."""
+    starts, again = tee(starts)
+    if (rough := method.rough) is not None:
+        with suppress(NoMode, ValueError):  # the method's own search reports its own failures
+            search = _search(rough, starts, origin)
+            at = search.approach(tolerance=1e-3)
+            return Search(method, method.at(at.x, near=at), origin, like=search.curvature)
+    return _search(method, again, origin)
+
+
 def _on_device(method: Method, solver: str) -> Solution:
     """The starting values and the tables of results still come from the host."""
     if solver == "iwls":
@@ -74,6 +85,7 @@ def estimate(
     method: Method, solver: str = "auto", backend: str = "numpy", near: np.ndarray | None = None
 ) -> tuple[Method, Solution]:
     """The solution, and the method as it was refined to reach it. `near` is a start to try."""
+    cores.keep_freed_memory()
     with cores.without_blas_threads():
         return _estimate(method, solver, backend, near)
 
@@ -92,7 +104,7 @@ def _estimate(
     plain = checked.x[0]
     del checked
     given = [each for each in (near, improved if solver == "iwls" else None) if each is not None]
-    search = _search(method, chain(given, _starts(method.h, improved, plain)), improved)
+    search = _approached(method, chain(given, _starts(method.h, improved, plain)), improved)
     if method.order is Order.QUADRATURE:
         starts = [search.at, search.approach(tolerance=1e-2)][::-1]
         for x in (plain, improved):

@@ -194,27 +194,41 @@ def _by_differences(
     rough = np.diag(np.where(method.is_mean, 1.0, method.h.n_rows / 10))
     if previous is not None:
         rough = _rescaled(previous, scale)
-    values, vectors = linalg.eigh(rough[np.ix_(measured, measured)])
-    directions = np.eye(len(scale))[:, measured] @ vectors
     # One-sided differences halve the cost.
-    central = exact and not method.h.is_large and measured.sum() < _MANY
-    # A tail needs a long step to rise above round-off; a curved ridge needs a short one.
-    longest = np.where(own_information(rough, directions) < UNINFORMED, _ON_A_TAIL, 1e-3)
-    lengths = np.minimum((2e-3 if central else 1e-4) / np.sqrt(np.abs(values) + 1e-30), longest)
-    falls, response = _differences(method, at, scale @ directions, lengths, central)
-    return falls @ vectors.T, response @ vectors.T
+    central = exact and not method.is_large and measured.sum() < _MANY
+
+    def along(method: Method, own: np.ndarray) -> list[np.ndarray]:
+        values, vectors = linalg.eigh(rough[np.ix_(own, own)])
+        directions = np.eye(len(scale))[:, own] @ vectors
+        # A tail needs a long step to rise above round-off; a curved ridge needs a short one.
+        longest = np.where(own_information(rough, directions) < UNINFORMED, _ON_A_TAIL, 1e-3)
+        lengths = np.minimum((2e-3 if central else 1e-4) / np.sqrt(np.abs(values) + 1e-30), longest)
+        return [
+            e @ vectors.T for e in _differences(method, at, scale @ directions, lengths, central)
+        ]
+
+    first = method.in_first & measured
+    if central or not (method.restricts and first.any()):
+        falls, _, response = along(method, measured)
+        return falls, response
+    # The first block's criterion is the cheaper one, and the last one's Hessian is symmetric.
+    own, _, own_response = along(method.of_first, first)
+    falls, drifts, response = along(method, measured & ~first)
+    across = (falls + drifts)[first].T @ scale[np.ix_(first, first)]
+    own[~first] = np.linalg.solve(scale[np.ix_(~first, ~first)].T, across)
+    return np.hstack([own, falls]), np.hstack([own_response, response])
 
 
 def _differences(
     method: Method, at: Evaluation, directions: np.ndarray, lengths: np.ndarray, central: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Along each direction, the rates at which the score falls and beta and tau move."""
+) -> list[np.ndarray]:
+    """Along each direction, the rates at which the score and the drift fall, and x moves."""
     n_random, count = method.h.coordinates.n_random, len(lengths)
 
     shares = method.h.shares_points
 
     def observed(evaluation: Evaluation) -> np.ndarray:
-        return np.hstack([-evaluation.score, evaluation.x[:, n_random:]])
+        return np.hstack([-evaluation.score, -evaluation.drift, evaluation.x[:, n_random:]])
 
     for shrink in (1, 1e-2, 1e-4):  # a step may leave the density's domain
         steps = (directions * lengths * shrink).T
@@ -228,5 +242,5 @@ def _differences(
             continue
         change = (seen[:count] - seen[count:]) / 2 if central else seen - observed(at)
         rates = change.T / (lengths * shrink)
-        return rates[: len(directions)], rates[len(directions) :]
+        return np.split(rates, [len(directions), 2 * len(directions)])
     raise NoMode("the criterion is not defined around this point")

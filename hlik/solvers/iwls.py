@@ -21,17 +21,17 @@ class FixedPoint:
 def fixed_point(method: Method, x: np.ndarray) -> FixedPoint:
     """Sweeps until they settle, or as near as they get.
 
-    The GLMs take the curvature in b as its expectation, and know nothing of higher orders. What
-    that leaves out of each score changes slowly, so it is measured now and then, and added.
+    The GLMs know nothing of higher orders. A refinement's own gradient changes slowly, so it is
+    taken now and then, and added to their scores.
     """
-    glms, correction = method.interlinked, np.zeros(x.shape)
-    sweep, sweeps = glms.solve(x, 1e-2 if method.outruns_iwls else _TOLERANCE, _MAX_SWEEPS)
-    x, at, anderson = sweep.x, None, Anderson(sweep.metric)
-    for _ in range(_MAX_CORRECTIONS * method.outruns_iwls):
-        at = method.at(x, near=at)
-        correction[:, method.searched] = at.score - glms.sweep(at.x).score[:, method.searched]
-        x, distance = at.x, glms.sweep(at.x, correction).size
-        if distance < 10 * _TOLERANCE:
+    glms, correction, refinement = method.interlinked, np.zeros(x.shape), method.refinement
+    sweep, sweeps = glms.solve(x, 1e-2 if refinement else _TOLERANCE, _MAX_SWEEPS)
+    x, anderson = sweep.x, Anderson(sweep.metric)
+    refined = method.searched[method.refines_first | ~method.in_first]
+    for _ in range(_MAX_CORRECTIONS if refinement else 0):
+        assert refinement is not None
+        correction[:, refined] = refinement.at(method.profile.at(x)).gradient[:, refined]
+        if (distance := glms.sweep(x, correction).size) < 10 * _TOLERANCE:
             break
         sweep, count = glms.solve(x, min(distance, 1.0) / 300, _MAX_SWEEPS, correction)
         x, sweeps = x + glms.limited(anderson.move(x, sweep.x - x)), sweeps + count

@@ -44,7 +44,7 @@ LARGE = Tolerances(decrement=1e-10, unchanged=1e-4)
 
 
 def _tolerances(method: Method) -> Tolerances:
-    if not method.h.is_large:
+    if not method.is_large:
         return Tolerances()
     # A last step under the formula's information gains more digits than one under differences.
     is_formula = method.has_curvature and not method.refinement
@@ -52,7 +52,10 @@ def _tolerances(method: Method) -> Tolerances:
 
 
 class Search:
-    """origin: x where the whole fit began, if that is not `start`."""
+    """origin: x where the whole fit began, if that is not `start`.
+
+    like: the information of a method with nearly the same equations, to take the first steps.
+    """
 
     def __init__(
         self,
@@ -60,11 +63,13 @@ class Search:
         start: Evaluation,
         origin: np.ndarray | None = None,
         flat: float = FLAT,
+        like: Curvature | None = None,
     ) -> None:
         self.method, self.at = method, start
         self.origin = start.x[0] if origin is None else origin
         self.tolerances = replace(_tolerances(method), flat=flat)
         self.curvature: Curvature | None = None
+        self._like = like and replace(like, is_exact=False, response=None, level=flat)
         self.least_curvature = np.inf  # on the way; round-off may swamp it at the end
         self._iterations = self._slow_steps = 0
         self._radius, self._last_step = FIRST_RADIUS, np.zeros(len(method.searched))
@@ -96,7 +101,8 @@ class Search:
         return Solution(*ended, origin=self.origin, advice=advice)
 
     def _measure(self, exact: bool = False) -> Curvature:
-        if self.at.shortfall and not self.method.has_curvature:  # differences need a true mode
+        # Differences magnify whatever the mode is short by.
+        if self.at.shortfall > (1e-19 if exact else 1e-13) and not self.method.has_curvature:
             self.at = self.method.at(self.at.x, near=self.at)
         measured = measure(self.method, self.at, self.curvature, exact or is_cheap(self.method))
         self.curvature = replace(measured, level=self.tolerances.flat)
@@ -105,7 +111,8 @@ class Search:
 
     def _climb(self, tolerance: float, confirm: bool) -> str | None:
         """Step until the score is zero, or give the reason why it is not."""
-        curvature, least, stalls = self._measure(), np.inf, 0
+        curvature = self.curvature = self._like or self._measure()
+        self._like, least, stalls = None, np.inf, 0
         while self._iterations < MAX_ITERATIONS:
             decrement = curvature.decrement(self.at)
             # Near round-off, steps that gain little count towards giving up.
@@ -120,7 +127,8 @@ class Search:
             if ahead is not None:
                 curvature = self.curvature = self._advance(ahead, curvature, decrement, tolerance)
             elif self.at.shortfall > max(tolerance, 1e-14):
-                self.at, curvature = self.method.at(self.at.x), replace(curvature, is_exact=False)
+                self.at = self.method.at(self.at.x, near=self.at)
+                curvature = replace(curvature, is_exact=False)
             elif curvature.is_exact or (is_settled and not confirm):
                 reason = (
                     "round-off hides the last steps" if stalls else "no step improves the criterion"
@@ -150,7 +158,7 @@ class Search:
         if updated is not None and updated.decrement(ahead) < max(tolerance, rate * decrement):
             # The exact information of the end may as well make the last step.
             is_last = (
-                self.method.h.is_large
+                self.method.is_large
                 and tolerance <= LARGE.decrement
                 and self._is_short(updated, updated.in_parameters(updated.step(ahead)) * 3)
             )

@@ -28,7 +28,8 @@ def second_order(
         return method, replace(first, failure=f"at first order, {first.failure}")
     try:  # at a boundary's limit, round-off would swamp the second-order term
         start = refined.at(first.inside, first.at)
-        solution = find_root(Search(refined, start, first.origin), solver)
+        like = None if method.has_curvature or first.outward else first.curvature
+        solution = find_root(Search(refined, start, first.origin, like=like), solver)
     except NoMode as reason:
         solution = replace(first, failure=str(reason))
     if solution.failure or solution.at.correction is None:

@@ -38,6 +38,7 @@ def find_root(search: Search, solver: str) -> Solution:
     curvature = solution.curvature
     if solution.failure or curvature is None or curvature.decrement(at) >= LARGE.decrement:
         note = (
-            f"IWLS stopped short of a root. Newton's method took {solution.iterations} steps more."
+            "IWLS stopped short of the root, and Newton's method finished for it in "
+            f"{solution.iterations} steps."
         )
     return replace(solution, iterations=reached.sweeps + solution.iterations, notes=(note,))

@@ -80,7 +80,7 @@ def _at_the_limit(
     must prove to be a root too."""
     live, limit = ~curvature.flat(at), boundary.to_the_limit(method, at, outward, level)
     with suppress(NoMode):
-        if not method.h.is_large:
+        if not method.is_large:
             limit = stepped(method, limit, curvature.in_parameters(curvature.step(limit) * live))
         if curvature.distance(curvature.slopes(limit) * live) < _AT_A_ROOT:
             return limit

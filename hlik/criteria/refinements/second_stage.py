@@ -5,7 +5,7 @@ In coordinates where C is the identity, the third derivatives of F are T_ijk = -
     s = F_iijj / 8 + T_iik T_jjk / 8 + T_ijk T_ijk / 12.
 
 Central differences give the slopes of C. The gradient of s is then a sum over their nodes of the
-slope of trace(Omega C), which the adjoint of the curvature formula gives. All clusters move at once.
+slope of trace(weights C), by the adjoint of the curvature formula. All clusters move at once.
 """
 
 import numpy as np

@@ -1,6 +1,6 @@
 """The adjoint of the curvature formula: the slope of trace(Gamma C) with Gamma held fixed.
 
-Write C = J' Q J with Q = W + K / 2 - G / 2, and call J Gamma J' the spread. The slope has five parts:
+Write C = J' Q J with Q = W + K / 2 - G / 2, and call J Gamma J' the spread. The slope's parts are:
 
     W changes                       the spread acts as a leverage
     K changes by its derivatives    one fifth-derivative kernel
@@ -8,6 +8,8 @@ Write C = J' Q J with Q = W + K / 2 - G / 2, and call J Gamma J' the spread. The
     K changes by the adjoint a      through one more solve, n = -S (the slope of spread * W in v)
     G and J change                  as each form of C defines them
 """
+
+from typing import Any
 
 import numpy as np
 
@@ -31,17 +33,15 @@ class CurvatureSlope:
         """In x, with v held. `leverages` are any further weights on W."""
         curvature, point = self._curvature, self._curvature.point
         expansion, h = point.expansion, point.expansion.h
-        scores = expansion.trace_gradient(spread)
-        n = np.zeros(expansion.x.shape)
-        if not self._stage.is_linear:  # and otherwise a is 0 everywhere
-            n = -point.adjoint(expansion.pull(scores))
-            leverages = add_leverages(
-                leverages, expansion.products(h.push(n), curvature.adjoint_moves)
-            )
+        n, scores = np.zeros(expansion.x.shape), list[Any]([None] * len(spread))
         moves = h.push(n)
-        if point.determinant.has_profiled:
-            in_measure = add_scores(scores, expansion.row_information_times(moves))
-            scores = add_scores(scores, expansion.in_measure(in_measure))
+        if not self._stage.is_linear:  # and otherwise a is 0 everywhere
+            of_spread = expansion.trace_gradient(spread)
+            moves = h.push(n := -point.adjoint(expansion.pull(of_spread)))
+            leverages = add_leverages(leverages, expansion.products(moves, curvature.adjoint_moves))
+            if point.determinant.has_profiled:
+                falls = expansion.row_information_times(moves)
+                scores = expansion.in_measure(add_scores(of_spread, falls))
 
         changed = curvature.tangent(n, [{} for _ in moves]).terms
         for t, term in enumerate(self.terms):
@@ -50,5 +50,7 @@ class CurvatureSlope:
                 term.add(curvature.leverages[t], {a: each / 2 for a, each in moves[t].items()})
         leverages = add_leverages(leverages, self.squares.total(Expansion(h, n, changed)))
         own = [term and term.scores(each) for term, each in zip(self.terms, spread, strict=True)]
-        scores = add_scores(add_scores(scores, own), expansion.trace_gradient(leverages))
+        scores = add_scores(
+            add_scores(scores, own), expansion.trace_gradient(add_leverages(spread, leverages))
+        )
         return expansion.pull(scores)

@@ -5,6 +5,7 @@ the first stage for each effect of the largest set.
 """
 
 from functools import partial
+from itertools import chain
 
 import numpy as np
 from scipy import linalg
@@ -23,7 +24,7 @@ from hlik.limits import spend
 from hlik.linalg.factor import DenseFactor, NotPositiveDefinite
 from hlik.linalg.traces import Slopes
 
-_ENTRIES_AT_ONCE = 150_000
+_ENTRIES_AT_ONCE = 60_000
 
 
 class ExactForm:
@@ -55,31 +56,37 @@ class ExactForm:
     def at(self, curvature: ProfileCurvature) -> "ExactCurvature":
         return ExactCurvature(self, curvature)
 
-    def _passes(self, points: int) -> list[list[slice]]:
-        """For each core, the colours of each pass. A batch of points takes them one by one."""
-        h, width = self.stage.h, self.blocks.width
-        at_once = 1 if points > 1 else max(1, _ENTRIES_AT_ONCE // h.load)
-        passes = [slice(start, start + at_once) for start in range(0, width, at_once)]
-        count = min(cores.available(), len(passes) // 2) if h.has_rows_only and points == 1 else 1
-        return [passes[k :: max(1, count)] for k in range(max(1, count))]
+    def _colours(self, points: int) -> int:
+        """How many share a pass. A batch of points takes them one by one."""
+        return 1 if points > 1 else max(1, _ENTRIES_AT_ONCE // self.stage.h.load)
 
-    def _followed(self, curvature: ProfileCurvature, basis: np.ndarray, own: slice) -> np.ndarray:
-        point, columns = curvature.point, basis[:, own].reshape(-1, basis.shape[-1])
-        columns = np.broadcast_to(columns, (max(len(columns), len(point.x)), basis.shape[-1]))
-        return point.followed(self.stage.placed(columns))
+    def _passes(self, points: int) -> list[list[slice]]:
+        """For each core, the colours of each pass."""
+        at_once, is_shared = self._colours(points), self.stage.h.has_rows_only and points == 1
+        passes = [slice(start, start + at_once) for start in range(0, self.blocks.width, at_once)]
+        count = max(1, min(cores.available(), len(passes) // 3) * is_shared)
+        return [passes[k::count] for k in range(count)]
+
+    def _moves(self, points: int, basis: np.ndarray, own: slice) -> np.ndarray:
+        columns = basis[:, own].reshape(-1, basis.shape[-1])
+        return self.stage.placed(
+            np.broadcast_to(columns, (max(len(columns), points), len(basis.T)))
+        )
+
+    def _products(
+        self, curvature: ProfileCurvature, basis: np.ndarray, passes: list[slice]
+    ) -> list[np.ndarray]:
+        """For each pass, C times its columns of the basis."""
+        moves = (self._moves(len(curvature.point.x), basis, own) for own in passes)
+        return [self.stage.falls(curvature, each)[:, self.stage.coordinates] for each in moves]
 
     def matrices(self, curvature: ProfileCurvature, basis: np.ndarray) -> list[np.ndarray]:
         """basis' C basis, as (batch, blocks, k, k) for each size of block."""
-        point = curvature.point
-        products = np.empty((len(point.x), *basis.shape[1:]))
-
-        def fill(passes: list[slice]) -> None:
-            for own in passes:
-                found = curvature.times(self._followed(curvature, basis, own))
-                found = found if self.stage.is_linear else point.follow(found)
-                products[:, own] = found[:, self.stage.coordinates].reshape(products[:, own].shape)
-
-        cores.each(fill, self._passes(len(point.x)))
+        products = np.empty((len(curvature.point.x), *basis.shape[1:]))
+        passes = self._passes(len(products))
+        parts = cores.each(partial(self._products, curvature, basis), passes)
+        for own, each in zip(chain(*passes), chain(*parts), strict=True):
+            products[:, own] = each.reshape(products[:, own].shape)
         if not np.isfinite(products).all():
             raise NoMode("the curvature in the dispersion effects is not finite")
         found = [left.mT @ right for _, (left, right) in self.blocks.stacks(basis, products)]
@@ -105,7 +112,7 @@ class ExactForm:
         spread: Leverages = [{} for _ in h.terms]
         leverages = spread
         for own in passes:
-            moves = h.push(J := self._followed(curvature, root, own))
+            moves = h.push(J := point.followed(self._moves(len(point.x), root, own)))
             spread = add_leverages(spread, expansion.products(moves, moves))
             changes = slope.squares.change(curvature.tangent(J, moves))
             for term, *each in zip(slope.terms, changes, moves, strict=True):

@@ -11,7 +11,8 @@ from hlik.criteria.second_stage.mode import Mode, find_second_mode
 from hlik.criteria.second_stage.stage import Form, Stage
 from hlik.errors import NoMode
 
-_SOLVED, _MAX_PRODUCTS = 1e-10, 200
+_SOLVED = 1e-17  # the squared residual of conjugate gradients, in standard deviations
+_MAX_PRODUCTS = 200
 
 
 class Staged:
@@ -20,10 +21,11 @@ class Staged:
     def __init__(self, stage: Stage, form: Form, rough: Form | None = None) -> None:
         self.stage, self.form, self.rough = stage, form, rough or form
         self.is_exact = isinstance(form, ExactForm)
+        self.is_wide = not isinstance(self.rough, ExactForm)
 
     @property
     def batch_limit(self) -> int:
-        is_batched = isinstance(self.rough, ExactForm) and self.stage.h.has_rows_only
+        is_batched = not self.is_wide and self.stage.h.has_rows_only
         return max(1, self.stage.inner.batch_limit // self.stage.blocks.width * is_batched)
 
     def at(
@@ -68,13 +70,15 @@ class StagedPoint:
         return self._follow_b(self._partial)
 
     def _falls(self, move: np.ndarray) -> np.ndarray:
-        """How F's gradient falls along a move, with v following."""
-        return self.inner.follow(self.curvature.times(self.inner.followed(move)))
+        return self._stage.falls(self.curvature, move)
 
-    def _solve(self, right: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    def _solve(
+        self, right: np.ndarray, is_guess: bool = False
+    ) -> tuple[np.ndarray, np.ndarray | None]:
         """The move of b by the true curvature, and its `_falls` if they came on the way.
 
-        A form that is not exact preconditions conjugate gradients.
+        A form that is not exact preconditions conjugate gradients. The error of a guess at the
+        mode is of second order in the move, so it needs no more digits than that.
         """
         at, placed = self._stage.coordinates, self._stage.placed
         direction = self.factored.solve(residual := right[:, at])
@@ -85,7 +89,9 @@ class StagedPoint:
             np.zeros(right.shape),
             np.vdot(residual, direction),
         )
-        enough = max(_SOLVED**2 * square, self.shortfall / 100)
+        enough = max(_SOLVED, self.shortfall / 100)
+        if is_guess:
+            enough = max(_SOLVED / 1e4, square * min(square / len(at), 1) / 100)
         for _ in range(_MAX_PRODUCTS):
             if square <= enough:
                 return move, falls
@@ -107,7 +113,7 @@ class StagedPoint:
         return self._follow_b(self.inner.follow(partial))
 
     def predict(self, move: np.ndarray) -> np.ndarray:
-        return self.inner.predict(move - self._solve(self._falls(move))[0])
+        return self.inner.predict(move - self._solve(self._falls(move), is_guess=True)[0])
 
     @property
     def unadjusted_gradient(self) -> np.ndarray:

@@ -5,9 +5,6 @@ effects that share a row. So log det C = log det Q - log det Q_vv. Where D does 
 with a normal response, Q_vv is D, and nothing but the rest of G is lost.
 """
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 
 from hlik.cores import cached_property
@@ -16,9 +13,9 @@ from hlik.criteria.curvature import ProfileCurvature
 from hlik.criteria.laplace import LaplacePoint
 from hlik.criteria.mode import positive_factor
 from hlik.criteria.second_stage.adjoint import CurvatureSlope
+from hlik.criteria.second_stage.changes import Changes
 from hlik.criteria.second_stage.shared_rows import SharedRows
-from hlik.criteria.second_stage.stage import Stage
-from hlik.derivatives.likelihood import Expansion, add_leverages
+from hlik.derivatives.likelihood import Expansion, Leverages, add_leverages
 from hlik.errors import OverLimit
 from hlik.linalg.bordered import Border, BorderedFactor
 from hlik.linalg.factor import NotPositiveDefinite, SparseFactor
@@ -32,34 +29,23 @@ class SparseForm:
     joint, first: the borders of Q and of Q_vv. own: the places of C's coordinates in the joint one.
     """
 
-    def __init__(self, stage: Stage, most_rows: int = MOST_ROWS) -> None:
-        at, self.stage, self.first = stage.h.coordinates, stage, stage.inner.border
-        parameters = np.append(self.first.parameters, stage.gamma)
-        self.joint = Border.of(stage.h, np.arange(at.n_random), parameters)
-        self.own = np.searchsorted(self.joint.coordinates, stage.coordinates)
-        self.shared = SharedRows(stage, self.joint, most_rows)
+    def __init__(self, changes: Changes, most_rows: int = MOST_ROWS) -> None:
+        self.stage, self.joint, self.first = (
+            changes.stage,
+            changes.joint,
+            changes.stage.inner.border,
+        )
+        self.own = np.searchsorted(self.joint.coordinates, self.stage.coordinates)
+        self.shared = SharedRows(changes, most_rows)
 
     def at(self, curvature: ProfileCurvature) -> "SparseCurvature":
         return SparseCurvature(self, curvature)
 
 
-def _working(stage: Stage, curvature: ProfileCurvature) -> Expansion:
-    """The point with the weights W + K / 2."""
-    expansion = curvature.point.expansion
-    terms: list[Any] = list(expansion.terms)
-    for t, (local, K) in enumerate(zip(expansion.terms, curvature.K, strict=True)):
-        if stage.is_curved[t]:
-            source = local.term.source
-            share = 1 + source.measure / source.weights if source.measure else 1
-            weights = {key: share * W + K.information[key] for key, W in local.information.items()}
-            terms[t] = replace(local, information=weights)
-    return Expansion(expansion.h, expansion.x, terms)
-
-
 class SparseCurvature:
     def __init__(self, form: SparseForm, curvature: ProfileCurvature) -> None:
-        self._form, self._curvature = form, curvature
-        self._G, self._working = form.shared.at(curvature.point), _working(form.stage, curvature)
+        self.form, self.curvature = form, curvature
+        self._G, self._working = form.shared.at(curvature.point), form.stage.working(curvature)
         try:
             self._joint = self._point(form.joint)
             self._first = curvature.point if form.stage.is_linear else self._point(form.first)
@@ -83,21 +69,26 @@ class SparseCurvature:
         return LaplacePoint(border, working)
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        whole = np.zeros((len(right), len(self._form.joint.coordinates)))
-        whole[:, self._form.own] = right
-        return self._factor.solve(whole)[:, self._form.own]
+        whole = np.zeros((len(right), len(self.form.joint.coordinates)))
+        whole[:, self.form.own] = right
+        return self._factor.solve(whole)[:, self.form.own]
 
     @cached_property
     def log_determinant(self) -> np.ndarray:
         return self._joint.factor.log_determinant - self._first.factor.log_determinant
 
+    @cached_property
+    def leverages(self) -> Leverages:
+        """The spread in each row: that of inv(Q) less that of inv(Q_vv)."""
+        negated = [{key: -each for key, each in own.items()} for own in self._first.leverages]
+        return add_leverages(self._joint.leverages, negated)
+
     def slope(self) -> np.ndarray:
-        """The spread is inv(Q) less inv(Q_vv), and the Schur complement is level in its J."""
-        slope, first = CurvatureSlope(self._form.stage, self._curvature), self._first.leverages
-        negated = [{key: -each for key, each in own.items()} for own in first]
+        """A Schur complement is level in its J."""
+        slope = CurvatureSlope(self.form.stage, self.curvature)
         factors = [(self._joint.factor, -0.5), (self._first.factor, 0.5)]
-        leverages = self._G.pull(factors[: 2 - self._form.stage.is_linear], slope.terms)
-        return slope.total(add_leverages(self._joint.leverages, negated), leverages)
+        leverages = self._G.pull(factors[: 2 - self.form.stage.is_linear], slope.terms)
+        return slope.total(self.leverages, leverages)
 
     def log_pivots(self, clusters: Clusters) -> np.ndarray:
         return self._joint.log_pivots(clusters) - self._first.log_pivots(clusters)
@@ -106,5 +97,5 @@ class SparseCurvature:
         raise OverLimit("Too many dispersion effects are linked to integrate them by nodes.")
 
     def covariance(self) -> tuple[np.ndarray, np.ndarray]:
-        (effects, parameters), skipped = self._joint.covariance(), len(self._form.first.parameters)
-        return effects[:, self._form.stage.h.coordinates.b], parameters[:, skipped:, skipped:]
+        (effects, parameters), skipped = self._joint.covariance(), len(self.form.first.parameters)
+        return effects[:, self.form.stage.h.coordinates.b], parameters[:, skipped:, skipped:]

@@ -8,6 +8,7 @@ from hlik.criteria.blocks import Blocks
 from hlik.criteria.clusters import Clusters
 from hlik.criteria.curvature import ProfileCurvature
 from hlik.criteria.laplace import Laplace
+from hlik.derivatives.likelihood import Expansion
 
 
 class Stage:
@@ -30,6 +31,22 @@ class Stage:
         terms = list(zip(self.h.terms, inner.border.active, self.moving, strict=True))
         self.is_curved = [bool(own) and not t.traced.is_quadratic(both) for t, own, both in terms]
         self.is_linear = all(term.traced.is_quadratic(own) for term, own, _ in terms if own)
+
+    def working(self, curvature: ProfileCurvature) -> Expansion:
+        """The point with W + K / 2 as its information among the coordinates of both stages."""
+        parts = zip(curvature.point.expansion.terms, curvature.working.terms, strict=True)
+        terms = [each[is_curved] for each, is_curved in zip(parts, self.is_curved, strict=True)]
+        return Expansion(self.h, curvature.point.x, terms)
+
+    def falls(self, curvature: ProfileCurvature, move: np.ndarray) -> np.ndarray:
+        """How F's gradient falls along a move of x, with v following."""
+        falls = curvature.times(curvature.point.followed(move))
+        return falls if self.is_linear else curvature.point.follow(falls)
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether every term that bends D has rows, as the sparse form needs."""
+        return not any(self.h.terms[t].source.is_whole for t in np.flatnonzero(self.is_curved))
 
     def placed(self, vectors: np.ndarray) -> np.ndarray:
         """From (batch, coordinates) to moves of x."""

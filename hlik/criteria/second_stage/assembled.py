@@ -1,0 +1,118 @@
+"""The exact C of wide linked sets, with the rows read once for all the colours.
+
+W, Q and the changes of D become sparse matrices among the effects, so that only the tangent of the
+factorisation is left to repeat. Moves are stored as (effects, colours), which suits SciPy.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from hlik.cores import cached_property
+from hlik.criteria.curvature import ProfileCurvature
+from hlik.criteria.second_stage.adjoint import CurvatureSlope
+from hlik.criteria.second_stage.changes import Changes
+from hlik.criteria.second_stage.exact import ExactForm
+from hlik.derivatives.likelihood import Expansion
+from hlik.linalg.products import row_products
+
+_ENTRIES_AT_ONCE = 200_000
+_DENSE_UP_TO = 1000  # effects, whose spread is then one dense product
+
+
+def _sampled(left: np.ndarray, right: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+    """The entries (i, j) of left @ right'."""
+    if len(left) * len(right) <= min(_DENSE_UP_TO**2, 30 * len(i)):
+        return (left @ right.T)[i, j]
+    return np.einsum("ek,ek->e", left.take(i, axis=0), right.take(j, axis=0))
+
+
+class AssembledForm(ExactForm):
+    """For a single point, row terms, and no parameters in either stage."""
+
+    def __init__(self, changes: Changes) -> None:
+        super().__init__(changes.stage)
+        self._changes, self._joint = changes, changes.joint.information
+        i, j, positions = self._joint.plan.entries()
+        is_used = np.zeros(self._joint.plan.size, dtype=bool)
+        for scatter in (each for own in self._joint.assembly for each in own.values()):
+            is_used[scatter.tocsc().indices] = True
+        self._i, self._j, self._positions = (e[is_used[positions]] for e in (i, j, positions))
+        lower = sparse.coo_array(
+            (self._positions + 1, (self._i, self._j)), (len(self._joint.effects),) * 2
+        )
+        self._pattern = lower.maximum(lower.T).tocsr()
+        self._pattern.data -= 1
+        # From the weights of the directions to the stored entries of D, and from those of S to P.
+        plan, directions = self.stage.inner.border.information.plan, changes.directions
+        i, j, rows, products = row_products(directions, directions, same=True)
+        places, shape = (plan.position(i, j), rows), (plan.size, directions.shape[0])
+        self._to_D = sparse.csr_array((products, places), shape)
+        self._to_P = sparse.csr_array((products * np.where(i == j, 1, 2), places), shape).T.tocsr()
+        self._at_once = max(1, _ENTRIES_AT_ONCE // max(shape))
+
+    def _matrix(self, expansion: Expansion) -> Any:
+        values = self._joint.natural(expansion)[0][self._pattern.data]
+        return sparse.csr_array((values, self._pattern.indices, self._pattern.indptr))
+
+    def _colours(self, points: int) -> int:
+        return self._at_once
+
+    def _products(
+        self, curvature: ProfileCurvature, basis: np.ndarray, passes: list[slice]
+    ) -> list[np.ndarray]:
+        tangents = _Tangents(self, curvature)
+        factor, found = curvature.point.factor.sparse, []
+        for own in passes:
+            J = tangents.followed(basis[0, own])
+            falls = tangents.times(J, self._to_P @ factor.inverse_change(tangents.change(J)).T)
+            if not self.stage.is_linear:
+                falls -= tangents.W[:, : tangents.q] @ tangents.solved(falls)
+            found.append(falls[tangents.q :].T)
+        return found
+
+    def _slope(
+        self, curvature: ProfileCurvature, root: np.ndarray, passes: list[slice]
+    ) -> np.ndarray:
+        tangents, slope = _Tangents(self, curvature), CurvatureSlope(self.stage, curvature)
+        changes, by_T = self._changes, np.zeros(self._changes.T.nnz)
+        spread, further = np.zeros((2, 1, self._joint.plan.size))
+        for own in passes:
+            J = tangents.followed(root[0, own])
+            dP = self._to_P @ slope.squares.stored_change(tangents.change(J)).T
+            by_T += _sampled(dP, J, changes.of_entry, changes.T.indices)
+            spread[0, self._positions] += _sampled(J, J, self._i, self._j)
+            if not self.stage.is_linear:
+                N = np.zeros(J.shape)
+                N[: tangents.q] = tangents.solved(tangents.times(J, dP))
+                both = _sampled(N, J, self._i, self._j) + _sampled(J, N, self._i, self._j)
+                further[0, self._positions] -= both
+        changes.pull(by_T, None, slope.terms)
+        return slope.total(self._joint.leverages(spread), self._joint.leverages(further))
+
+
+class _Tangents:
+    """The steps of `ProfileCurvature.times`, on those matrices. The first q effects are v."""
+
+    def __init__(self, form: AssembledForm, curvature: ProfileCurvature) -> None:
+        self._form, self._curvature, point = form, curvature, curvature.point
+        self.q, self._factor = len(form.stage.inner.effects), point.factor.sparse
+        self.W, self._T = form._matrix(point.expansion), form._changes.at(point)[0]
+        self._across = self.W[: self.q, self.q :]
+
+    @cached_property
+    def _Q(self) -> Any:
+        return self._form._matrix(self._form.stage.working(self._curvature))
+
+    def solved(self, falls: np.ndarray) -> np.ndarray:
+        return self._factor.solve(falls[None, : self.q].mT)[0].T
+
+    def followed(self, columns: np.ndarray) -> np.ndarray:
+        return np.vstack([-self.solved(self._across @ columns.T), columns.T]).copy("C")
+
+    def change(self, J: np.ndarray) -> np.ndarray:
+        return (self._form._to_D @ (self._T @ J)).T.copy()
+
+    def times(self, J: np.ndarray, dP: np.ndarray) -> np.ndarray:
+        return self._Q @ J + self._T.T @ dP / 2
