@@ -16,6 +16,7 @@ from hlik.formula.observed import ResponseLines
 from hlik.formula.reading import Reading, merged, read, used_context
 from hlik.formula.recipe import Recipe, Response
 from hlik.formula.shared import factors_of_few_items
+from hlik.formula.structure_tags import StructureTags
 from hlik.formula.structured import place_structure
 from hlik.formula.syntax import Equation
 from hlik.formula.tags import Tags
@@ -100,12 +101,15 @@ def from_readings(
 ) -> Model:
     (distributions, structures), every = effects_by_name(recipe.effects), list(readings.values())
     tags = Tags(every)
-    groups = Groups(distributions, tags)
+    groups, tagged = Groups(distributions, tags), StructureTags(every, structures)
 
     def place(lines: Lines, equation: Equation, *where: Any) -> list[Placed]:
         return [
             *(groups.place(lines, term, *where) for term in equation.random),
-            *(place_structure(lines, structures[c.name], c, *where) for c in equation.structures),
+            *(
+                place_structure(lines, structures[c.name], c, tagged.of(c), *where)
+                for c in equation.structures
+            ),
         ]
 
     equations = merged([pair for each in every for pair in each.by_component.items()])
@@ -116,6 +120,7 @@ def from_readings(
         in_order = sorted(readings.items(), key=lambda pair: tags.waits(pair[1]))
         parts = {name: ResponseLines(lines, each, replaced.get(name)) for name, each in in_order}
         groups.finish(lines)
+        tagged.finish(lines)
     lines.require_all_used()
     terms, responses = zip(*(parts[name].finish(groups) for name in readings), strict=True)
 

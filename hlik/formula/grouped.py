@@ -146,33 +146,43 @@ def _shared(
     )
 
 
+def correlations(
+    lines: Lines, name: str, labels: list[str], table: Table
+) -> tuple[Unknown, list[Expression], Line | None]:
+    """The component `cor(name)` and the atanh of each partial correlation, with the line that two
+    effects have in the rows of `table`."""
+    component, k = f"cor({name})", len(labels)
+    pairs = {f"{labels[j]}, {labels[i]}": (i, j) for i in range(k) for j in range(i)}
+    if k == 2:
+        line = lines.line(
+            component, table, _ATANH, Role.TAU, [0.0], name, f"cor({next(iter(pairs))})"
+        )
+        return line.coefficients, [require_link(line, _ATANH, "a correlation")], line
+    unknown = Unknown(component, len(pairs), Role.TAU, labels=pd.Index(list(pairs)))
+    for pair, (i, j) in pairs.items():
+        entry = partial(correlation_entry, k, i, j)
+        lines.derived.append(Derived(name, f"cor({pair})", component, entry, _ATANH))
+    return unknown, [unknown[position] for position in range(len(pairs))], None
+
+
 def _correlate(lines: Lines, name: str, blocks: list[Block], labels: list[str]) -> None:
-    first, component, k = blocks[0], f"cor({name})", len(labels)
+    first, k = blocks[0], len(labels)
     if k > 2 * _MOST_CORRELATED:
         raise OverLimit(
             f"The tag {name!r} correlates {k} effects, where the limit is {2 * _MOST_CORRELATED}."
         )
     spend(k**4 * (200 + len(first.levels) / 10), f"the correlations of {name!r}")
-    pairs = {f"{labels[j]}, {labels[i]}": (i, j) for i in range(k) for j in range(i)}
+    table = first.table
     if k == 2:
-        table = lines.by_level(component, first.table, first.codes, first.levels)
-        line = lines.line(
-            component, table, _ATANH, Role.TAU, [0.0], name, f"cor({next(iter(pairs))})"
-        )
-        unknown, partials = line.coefficients, [require_link(line, _ATANH, "a correlation")]
-    else:
-        unknown = Unknown(component, len(pairs), Role.TAU, labels=pd.Index(list(pairs)))
-        partials = [unknown[position] for position in range(len(pairs))]
-        for pair, (i, j) in pairs.items():
-            entry = partial(correlation_entry, k, i, j)
-            lines.derived.append(Derived(name, f"cor({pair})", component, entry, _ATANH))
+        table = lines.by_level(f"cor({name})", table, first.codes, first.levels)
+    unknown, partials, line = correlations(lines, name, labels, table)
     unknown.describes_b = any(block.effects.role is Role.B for block in blocks)
     effects = [block.column(j) for block in blocks for j in range(len(block.variances))]
     for block in blocks:
-        block.joint = Joint(blocks, unknown, line if k == 2 else None)
+        block.joint = Joint(blocks, unknown, line)
     variances = [require_link(e, LOG, "correlated effects") for b in blocks for e in b.variances]
     term = correlated_term(effects, variances, partials)
     columns = [(block, j) for block in blocks for j in range(len(block.variances))]
     own = [each for block in blocks for each in block.variances]
-    term.shared = _shared(columns, [*own, line]) if k == 2 else _shared(columns, own, unknown)
+    term.shared = _shared(columns, [*own, line]) if line else _shared(columns, own, unknown)
     lines.terms.append(term.described(f"normal for {name!r}", first.levels))

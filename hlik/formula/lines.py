@@ -114,6 +114,12 @@ class Lines:
         needed = [name for line in lines for name in variables(line, table.columns.columns)]
         return table.by_level(component, codes, levels, needed)
 
+    def one_row(self, component: str, effect: str, table: Table, owner: str) -> Table:
+        """The table of a component that has one value for all its effects."""
+        if letters(component) in self.equations:
+            raise ValueError(f"{component!r} is one number in {owner}, so it has no line.")
+        return Table(pd.DataFrame(index=range(1)), pd.Index([effect]), table.scope)
+
     def effect_name(self, component: str, group: str) -> str:
         name, count = f"{component}|{group}", 1
         while name in self._effects:

@@ -1,20 +1,18 @@
 """A structure's call in an equation, read and built."""
 
-import inspect
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
-from hlik.errors import unknown_name
+from hlik.formula.calls import columns_of, option_of, require_arguments
 from hlik.formula.columns.design import Design, most_columns
-from hlik.formula.columns.evaluator import Variable, names_in
 from hlik.formula.columns.table import Table
 from hlik.formula.lines import Line, Lines, Placed, letters, require_link
 from hlik.formula.new_rows import Part
+from hlik.formula.structure_tags import StructureTag
 from hlik.formula.syntax import StructureCall
 from hlik.structures import volatility
 from hlik.structures.site import Request, Site, Structure
@@ -24,74 +22,59 @@ from hlik.terms.term import Term
 from hlik.terms.unknown import Role, Unknown
 
 
-def _option(call: StructureCall, code: str, table: Table) -> Any:
-    if code in (context := table.scope.context):
-        return context[code]
-    if set(names_in(code, ())) - context.keys():
-        raise ValueError(
-            f"In {call.text}, {code!r} is neither a constant nor a name in `context`. Pass an "
-            "object as in context={'W': W}."
-        )
-    return Variable(code, table.scope, nothing := pd.DataFrame(), False).at(nothing)
-
-
-def _columns(
-    call: StructureCall, variables: list[Variable], table: Table
-) -> tuple[list[pd.Series], dict[str, pd.Series]]:
-    read = [table.series(each).rename(each.code.strip("`")) for each in variables]
-    for column in (each for each in read if each.dtype.kind == "f"):
-        table.require_finite(str(column.name), column.to_numpy())
-    return (read[:-1], {"by": read[-1]}) if call.by else (read, {})
-
-
-def _require_arguments(structure: Structure, call: StructureCall, given: list, named: dict) -> None:
-    signature = inspect.signature(structure.build)
-    options = [p.name for p in signature.parameters.values() if p.kind is p.KEYWORD_ONLY]
-    try:
-        signature.bind(None, *given, **named)
-    except TypeError as error:
-        for name in named.keys() - options:
-            if name == "by":
-                raise ValueError(
-                    f"{call.name} has no panel form, so {call.text} takes no |."
-                ) from None
-            raise unknown_name(f"option of {call.name}:", name, options) from None
-        raise ValueError(f"Cannot read {call.text}: {error}.") from None
-
-
 def place_structure(
-    lines: Lines, structure: Structure, call: StructureCall, owner: str, table: Table, role: Role
+    lines: Lines,
+    structure: Structure,
+    call: StructureCall,
+    tag: StructureTag | None,
+    owner: str,
+    table: Table,
+    role: Role,
 ) -> Placed:
     built: dict[str, Line] = {}
 
-    def parameter(site: Site, request: Request) -> Expression:
-        component = f"{request.name}({site.name})"
-        rows = Table(pd.DataFrame(index=range(1)), pd.Index([site.name]), table.scope)
-        if letters(component) in lines.equations:
-            if request.codes is None or request.levels is None:
-                raise ValueError(f"{component!r} is one number in {call.text}, so it has no line.")
+    def line_of(site: Site, request: Request, effect: str) -> Line:
+        component = f"{request.name}({effect})"
+        # Under a tag, a variance that differed between levels would not be separable.
+        may_vary = not tag and letters(component) in lines.equations
+        if may_vary and request.codes is not None and request.levels is not None:
             rows = lines.by_level(component, table, request.codes, request.levels)
+        else:
+            rows = lines.one_row(component, effect, table, call.text)
         line = lines.line(
-            component, rows, request.link, Role.TAU, [request.start], site.name, request.name
+            component, rows, request.link, Role.TAU, [request.start], effect, request.name
         )
         line.coefficients.describes_b = role is Role.B and site._unknown is not None
         if request.is_variance:
             lines.start_as_variance(line, owner, site._effects, slice(None), request.start, 1.0)
         if request.held is not None:
             lines.hold[component] = line.coefficients.shown(line.coefficients_for(request.held))
+        return line
+
+    def parameter(site: Site, request: Request) -> Expression:
+        if not tag or request.is_variance:
+            line = line_of(site, request, site.name)
+        else:
+            line = tag.shape.get(request.name) or line_of(site, request, tag.name)
+            tag.shape[request.name] = line
         built[request.name] = line
         return require_link(line, request.link, call.text)
 
     name, room = lines.effect_name(owner, call.label), most_columns(len(table))
-    site = Site(name, role, parameter, table.known_levels, room)
+    site = Site(
+        name, role, parameter, (tag or table).known_levels, room, tag.found if tag else None
+    )
     variables = [table.variable(code) for code in call.codes]
-    columns = partial(_columns, call, variables)
+    columns = partial(columns_of, call, variables)
     given, by = columns(table)
-    options = {name: _option(call, code, table) for name, code in call.options}
-    _require_arguments(structure, call, given, by | options)
-    place = len(lines.terms)
-    value = structure.build(site, *given, **by, **options)
-    lines.terms[place:place] = site._terms
+    if tag:
+        value = tag.build(structure, site, call, [*given, *by.values()])
+    else:
+        options = {name: option_of(call, code, table) for name, code in call.options}
+        require_arguments(structure, call, given, by | options)
+        place = len(lines.terms)
+        value = structure.build(site, *given, **by, **options)
+        lines.terms[place:place] = site._terms
     lines.notes += site._notes
     names = [name for each in variables for name in each.names]
     along = site.name, given, by.get("by")

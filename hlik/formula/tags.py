@@ -65,12 +65,12 @@ def _names(keys: pd.Index, count: int) -> list[str]:
     return names if len(names) == count else [":".join(names)]
 
 
-def _respelt(known: pd.Index, labels: pd.Index) -> pd.Index:
+def respelt(known: pd.Index, labels: pd.Index) -> pd.Index:
     places = positions(known, labels)
     return pd.Index([known[k] if k >= 0 else e for k, e in zip(places, labels, strict=True)])
 
 
-def _with_those_of(union: pd.Index, keys: pd.Index) -> pd.Index:
+def with_those_of(union: pd.Index, keys: pd.Index) -> pd.Index:
     """Sorted by label, unless both have the same levels in the same order."""
     places = positions(union, keys)
     if np.array_equal(places, np.arange(len(union))):
@@ -78,7 +78,7 @@ def _with_those_of(union: pd.Index, keys: pd.Index) -> pd.Index:
     more = keys[places < 0]
     if union.nlevels > 1:  # a new combination may be of known labels
         parts = (more.get_level_values(j) for j in range(union.nlevels))
-        more = pd.MultiIndex.from_arrays(list(map(_respelt, union.levels, parts)))
+        more = pd.MultiIndex.from_arrays(list(map(respelt, union.levels, parts)))
     union = union.append(more)
     try:
         return union[joined(union).argsort()]
@@ -90,7 +90,7 @@ def _union(tag: str | None, by_response: dict[str, pd.Index]) -> pd.Index:
     every = list(by_response.values())
     if len({each.nlevels for each in every}) > 1:
         every = list(map(joined, every))
-    union = reduce(_with_those_of, every)
+    union = reduce(with_those_of, every)
     if len(union) == sum(map(len, every)):
         examples = ", ".join(
             f"{name[:-1]} has {joined(e).tolist()[0]!r}" for name, e in by_response.items()

@@ -17,7 +17,7 @@ from hlik.errors import OverLimit
 from hlik.families.special import LOG_2PI
 from hlik.limits import spend
 from hlik.structures.clock import Axis
-from hlik.structures.site import Site, structure
+from hlik.structures.site import Site, taggable
 from hlik.terms.expression import Expression
 from hlik.terms.term import EffectTerm
 
@@ -83,7 +83,7 @@ def stacked(parts: list[Expression]) -> Expression:
     return sum(rows[1:], rows[0])
 
 
-@structure
+@taggable
 def matern(
     site: Site,
     *coordinates: pd.Series,

@@ -18,15 +18,15 @@ from hlik.families.special import LOG_2PI, sigmoid
 from hlik.limits import spend
 from hlik.linalg.factor import NotPositiveDefinite, SparseFactor
 from hlik.structures.matrices import read_graph
-from hlik.structures.normal import Pencil, sum_of_squares
-from hlik.structures.site import Site, structure
+from hlik.structures.normal import Pencil, as_squares, sum_of_squares
+from hlik.structures.site import Site, taggable
 from hlik.terms.expression import Expression
 from hlik.terms.term import EffectTerm
 
 _SPECTRUM_UP_TO = 2500  # areas; a larger graph's determinant is factored at each rho
 
 
-@structure
+@taggable
 def icar(site: Site, area: pd.Series, *, graph: Any, labels: Any = None) -> Expression:
     """The intrinsic autoregression, with precision (diag(W 1) - W) / lam.
 
@@ -72,6 +72,12 @@ def _conditional(
 ) -> Array:
     rho = low + (high - low) * sigmoid(z)
     return -(v * (v - rho * neighbours) * jnp.exp(-log_lam) + log_lam + LOG_2PI) / 2
+
+
+def _by_contrast(e: Array, log_lam: Array, z: Array, own: Array, low: Array, high: Array) -> Array:
+    """The same in squares, which weigh `low` and `high` at the limits of rho. `own` marks v."""
+    weight = sigmoid(-z) * low + sigmoid(z) * high
+    return -(weight * e**2 * jnp.exp(-log_lam) + own * (log_lam + LOG_2PI)) / 2
 
 
 def _from_spectrum(z: Array, at_low: Array, at_high: Array) -> Array:
@@ -125,7 +131,7 @@ def _by_factoring(W: Any, low: float, high: float) -> Callable[[Array], Array]:
     return half_log_determinant
 
 
-@structure
+@taggable
 def car(
     site: Site, area: pd.Series, *, graph: Any, labels: Any = None, rho: float | None = None
 ) -> Expression:
@@ -141,9 +147,15 @@ def car(
     low, high = 1 / spectrum[0], 1 / spectrum[-1]
     log_lam = site.variance(scale=0.5)
     z = site.parameter("rho", bounded(low, high), 0.7 * high, held=rho)
-    neighbours = sparse.csr_array(2 * sparse.tril(W)) @ v
-    limits = {"low": low, "high": high}
-    site.add(EffectTerm(_conditional, v=v, neighbours=neighbours, log_lam=log_lam, z=z, **limits))
+    limits, inputs = {"low": low, "high": high}, {"log_lam": log_lam, "z": z}
+    if site._is_tagged:
+        e, weights = as_squares(v, W)
+        own = 1.0 * (np.arange(e.size) < v.size)
+        at_limits = {key: own - each * weights for key, each in limits.items()}
+        site.add(EffectTerm(_by_contrast, e=e, **inputs, own=own, **at_limits))
+    else:
+        neighbours = sparse.csr_array(2 * sparse.tril(W)) @ v
+        site.add(EffectTerm(_conditional, v=v, neighbours=neighbours, **inputs, **limits))
     if v.size <= _SPECTRUM_UP_TO:
         ends = {f"at_{key}": np.maximum(1 - each * spectrum, 0) for key, each in limits.items()}
         site.add(EffectTerm.whole(_from_spectrum, z=z, **ends))

@@ -41,6 +41,34 @@ def quadratic_form(
     return EffectTerm(_product, v=v, neighbours=half @ v, log_lam=log_lam, constant=constant)
 
 
+def as_squares(v: Expression, matrix: Any) -> tuple[Expression, np.ndarray]:
+    """Contrasts e and weights w, of either sign, with v' K v = sum w e^2. The first are v itself.
+
+        v' K v = sum_i (K 1)_i v_i^2 - sum_(i > j) K_ij (v_i - v_j)^2
+
+    A row then has one input in the effects, and links only those that K does.
+    """
+    edges = sparse.coo_array(sparse.tril(matrix, -1))
+    edges.eliminate_zeros()
+    unit = sparse.eye_array(v.size, format="csr")
+    contrasts = sparse.vstack([unit, unit[edges.row] - unit[edges.col]])
+    sums = matrix.diagonal() + edges.sum(axis=0) + edges.sum(axis=1)
+    return contrasts @ v, np.append(sums, -edges.data)
+
+
+def _weighted(e: Array, log_lam: Array, weight: Array, share: Array, constant: Array) -> Array:
+    return constant - (weight * e**2 * jnp.exp(-log_lam) + share * (log_lam + LOG_2PI)) / 2
+
+
+def weighted_squares(
+    v: Expression, precision: Any, log_lam: Expression, log_determinant: float
+) -> EffectTerm:
+    """The density of `quadratic_form`, with a row for each entry of the precision."""
+    e, weight = as_squares(v, precision)
+    shares = {"share": v.size / e.size, "constant": log_determinant / 2 / e.size}
+    return EffectTerm(_weighted, e=e, log_lam=log_lam, weight=weight, **shares)
+
+
 class Pencil:
     """log det(A + t B) and its first two derivatives, for sparse symmetric matrices."""
 

@@ -16,31 +16,41 @@ from hlik.families.links import Link, as_link
 from hlik.linalg.factor import NotPositiveDefinite
 from hlik.structures.dense import dense_normal, require_room, stacked
 from hlik.structures.matrices import Labelled, read_matrix, row_labels, sentence
-from hlik.structures.normal import Pencil, quadratic_form, sum_of_squares
-from hlik.structures.site import Site, structure
+from hlik.structures.normal import Pencil, quadratic_form, sum_of_squares, weighted_squares
+from hlik.structures.site import Site, taggable
 from hlik.terms.expression import Expression
 
 
-def _from_precision(site: Site, given: Labelled) -> Expression:
+def _add_density(site: Site, *arguments: Any) -> None:
+    """A tag multiplies a row's inputs, so it takes the form that has the fewest."""
+    site.add((weighted_squares if site._is_tagged else quadratic_form)(*arguments))
+
+
+def _log_determinant(matrix: Any) -> float | None:
+    """None unless it is positive definite."""
     try:
-        factor = Pencil(sparse.csr_array(given.matrix)).factor()
-        is_definite = (factor.log_pivots()[0] > np.log(1e-12 * given.matrix.diagonal())).all()
+        factor = Pencil(sparse.csr_array(matrix)).factor()
     except NotPositiveDefinite:
-        is_definite = False
-    if not is_definite:
+        return None
+    is_definite = (factor.log_pivots()[0] > np.log(1e-12 * matrix.diagonal())).all()
+    return factor.log_determinant[0] if is_definite else None
+
+
+def _from_precision(site: Site, given: Labelled) -> Expression:
+    if (log_determinant := site._once(_log_determinant, given.matrix)) is None:
         raise ValueError(
             f"{sentence(given.source)} is not positive definite. For a graph's singular "
             "precision, use icar."
         )
     v = site.effects(given.labels)
     log_lam = site.variance(scale=given.matrix.diagonal().mean() / 2)
-    site.add(quadratic_form(v, given.matrix, log_lam, factor.log_determinant[0]))
+    _add_density(site, v, given.matrix, log_lam, log_determinant)
     return v
 
 
 def _from_covariance(site: Site, given: Labelled) -> Expression:
     require_room(site, len(given.labels))
-    values, vectors = np.linalg.eigh(sparse.csr_array(given.matrix).toarray())
+    values, vectors = site._once(np.linalg.eigh, sparse.csr_array(given.matrix).toarray())
     if values[0] < -1e-8 * values[-1] or not values[-1] > 0:
         raise ValueError(
             f"{sentence(given.source)} is indefinite, with an eigenvalue of {values[0]:.3g}. A "
@@ -50,7 +60,7 @@ def _from_covariance(site: Site, given: Labelled) -> Expression:
     u = site.effects(given.labels if kept.all() else pd.RangeIndex(kept.sum()))
     log_lam = site.variance(scale=1 / values.mean())
     if kept.all():
-        site.add(quadratic_form(u, vectors / values @ vectors.T, log_lam, -np.log(values).sum()))
+        _add_density(site, u, vectors / values @ vectors.T, log_lam, -np.log(values).sum())
         return u
     site.add(sum_of_squares(u, log_lam, u.size, 0.0))
     v = vectors[:, kept] * np.sqrt(values[kept]) @ u
@@ -90,7 +100,7 @@ def _from_root(
     return given, v
 
 
-@structure
+@taggable
 def related(
     site: Site,
     column: pd.Series,

@@ -12,7 +12,7 @@ from hlik.families.special import LOG_2PI, expm1, log_cosh, softplus
 from hlik.labels import positions
 from hlik.structures.clock import Clock
 from hlik.structures.normal import sum_of_squares
-from hlik.structures.site import Site, structure
+from hlik.structures.site import Site, taggable
 from hlik.terms.expression import Expression
 from hlik.terms.term import EffectTerm
 
@@ -75,7 +75,7 @@ def _at(values: np.ndarray, places: np.ndarray) -> np.ndarray:
     return values[places] if len(values) > 1 else values
 
 
-@structure
+@taggable
 def ar1(site: Site, t: pd.Series, *, by: pd.Series | None = None, step: Any = None) -> Expression:
     """v_t = rho v_(t-1) + an innovation of variance lam, from a stationary start."""
     times = _Times(t, by, step)
@@ -168,7 +168,7 @@ def _filtered(
     return v[codes]
 
 
-@structure
+@taggable
 def rw(site: Site, t: pd.Series, *, order: int = 1, step: Any = None) -> Expression:
     """A random walk: differences of this order are independent, with variance lam."""
     if order not in (1, 2):
@@ -184,7 +184,7 @@ def rw(site: Site, t: pd.Series, *, order: int = 1, step: Any = None) -> Express
     return _filtered(site, t, clock, np.array([1.0, -2, 1]), clock.steps(t).max() ** -1.5)
 
 
-@structure
+@taggable
 def seasonal(site: Site, t: pd.Series, *, period: int, step: Any = None) -> Expression:
     """Sums over `period` successive steps are independent, with variance lam."""
     if not isinstance(period, int) or period < 2:

@@ -21,6 +21,7 @@ from hlik.terms.unknown import Role, Unknown
 class Structure:
     name: str
     build: Callable[..., Any]
+    takes_tag: bool = False
 
     def __repr__(self) -> str:
         return f"<hlik structure {self.name}>"
@@ -35,6 +36,14 @@ def structure(build: Callable[..., Any]) -> Structure:
     if not callable(build):
         raise TypeError(f"A structure must be a function of a site and columns, not {build!r}.")
     return Structure(getattr(build, "__name__", "structure"), build)
+
+
+def taggable(build: Callable[..., Any]) -> Structure:
+    """A structure that takes `tag=`, since its effects are N(0, lam C) with C free of lam.
+
+    Each term that holds the effects must take the log of lam as its input `log_lam`.
+    """
+    return Structure(build.__name__, build, takes_tag=True)
 
 
 @dataclass(frozen=True)
@@ -63,10 +72,11 @@ class Site:
         parameter: Callable[["Site", Request], Expression],
         known: Callable[[pd.Series], pd.Index],
         most_fixed: int,
+        of_tag: dict[Any, Any] | None,
     ) -> None:
         self.name = name
         self._role, self._parameter, self._known = role, parameter, known
-        self._most_fixed = most_fixed
+        self._most_fixed, self._of_tag, self._is_tagged = most_fixed, of_tag, of_tag is not None
         self._unknown: Unknown | None = None
         self._terms: list[Term] = []
         self._notes: list[str] = []
@@ -141,6 +151,13 @@ class Site:
     def note(self, text: str) -> None:
         """Add a sentence to the summary."""
         self._notes.append(text)
+
+    def _once(self, function: Callable[[Any], Any], matrix: Any) -> Any:
+        """The members of a tag have the same matrix, so they share what is found from it."""
+        found = {} if self._of_tag is None else self._of_tag
+        if function not in found:
+            found[function] = function(matrix)
+        return found[function]
 
     def _require_room(self, fixed: int, rows: int) -> None:
         """For this many fixed columns, and as many constraints on this many effects or rows."""

@@ -18,7 +18,7 @@ from scipy import sparse
 
 from hlik.structures.clock import Axis
 from hlik.structures.normal import sum_of_squares
-from hlik.structures.site import Site, structure
+from hlik.structures.site import Site, taggable
 from hlik.terms.expression import Expression
 
 _REFINEMENT = 100
@@ -89,7 +89,7 @@ def _levels(knots: np.ndarray) -> list[_Level]:
     return levels
 
 
-@structure
+@taggable
 def spline(site: Site, x: pd.Series, *, knots: int | None = None) -> Expression:
     """A knot at every distinct value, or at this many quantiles of them."""
     as_numbers = Axis.of(x).numbers
