@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 from dense import engine_point, value_and_gradient
 from jax.scipy.stats import norm
-from marks import further, thorough
-from scipy import sparse, stats
+from marks import further
+from scipy import linalg, signal, sparse, stats
 from test_structures import CASES, CONTEXT, DATA, LEVEL, N, W
 
 import hlik
@@ -22,7 +22,8 @@ from hlik.linalg.information import Information
 pytestmark = pytest.mark.usefixtures("float64")
 
 RELATED, MATERN = "related(g, precision=P)", "matern(east, north, nu=1.5, nugget=True)"
-TABLE = DATA.assign(**dict(zip("abc", np.random.default_rng(1).normal(size=(3, 21)), strict=True)))
+ERRORS = np.random.default_rng(1).normal(size=(3, len(DATA))).cumsum(axis=0)
+TABLE = DATA.assign(**dict(zip("abc", ERRORS, strict=True)))
 
 
 def tagged(call, tag="p"):
@@ -115,9 +116,16 @@ def test_levels_match_by_label_whatever_their_type(call, column, kind, rng):
     check_normal_responses(call, OVERLAPPING, rng, [first, second.astype({column: kind})])
 
 
-@pytest.mark.parametrize("call", [RELATED, further("icar(g, graph=edges)"), further("ar1(g)")])
-def test_in_the_mean_and_in_phi(call, rng):
-    """Against `adjusted_profile` in two stages, on the span of C."""
+@pytest.mark.parametrize(
+    ("call", "method"),
+    [
+        (RELATED, "laplace"),
+        further("ar1(g)", "laplace"),
+        further("icar(g, graph=edges)", "HL(1,1)"),
+    ],
+)
+def test_in_the_mean_and_in_phi(call, method, rng):
+    """Against `adjusted_profile` on the span of C, in one stage or two."""
     model = hlik.build_model(f"a ~ {tagged(call)}; phi ~ {tagged(call)}", TABLE, context=CONTEXT)
 
     def h(first, second, at):
@@ -133,8 +141,11 @@ def test_in_the_mean_and_in_phi(call, rng):
         )
 
     start = np.zeros(CASES[call]({"rho": 0.1}).shape[1])
-    criterion = hlik.adjusted_profile(hlik.adjusted_profile(h, start), start)
-    assert_same_criterion(model, "HL(1,1)", criterion, free_values(model, rng))
+    if method == "laplace":
+        criterion = hlik.adjusted_profile(lambda u, at: h(*u, at), np.stack([start, start]))
+    else:
+        criterion = hlik.adjusted_profile(hlik.adjusted_profile(h, start), start)
+    assert_same_criterion(model, method, criterion, free_values(model, rng))
 
 
 @pytest.mark.parametrize(
@@ -183,8 +194,9 @@ def test_the_correlation_is_named_as_for_grouping_terms(count):
         )
         for term in ("related(g, precision=I, tag='p')", "(1 |p| g)")
     ]
+    renamed = {r"related\(g\)": "g", r"var\(Intercept\)": "var"}
     for table in (hlik.Fit.tidy, hlik.Fit.varcorr):
-        found, expected = (table(fit).replace(r"related\(g\)", "g", regex=True) for fit in fits)
+        found, expected = (table(fit).replace(renamed, regex=True) for fit in fits)
         keys = list(found.columns[:2])
         pd.testing.assert_frame_equal(
             *(each.set_index(keys).sort_index() for each in (found, expected)), atol=1e-4
@@ -197,31 +209,36 @@ def three_traits():
     return pd.DataFrame(v[g] + rng.normal(0, 0.7, (120, 3)), columns=list("abc")).assign(g=g)
 
 
-HELD = {"a.phi": -1.0, "b.phi": -2.0, "cor(p)": 0.9}
-
-
 def held_fit(call, label, **more):
-    hold = HELD | {f"var(a.mu|{label})": 0.4, f"var(b.mu|{label})": -0.6} | more
+    hold = {"a.phi": -1.0, "b.phi": -2.0, f"var(a.mu|{label})": 0.4, f"var(b.mu|{label})": -0.6}
+    hold |= more
     fit = hlik.fit(responses(call, [TABLE[e] for e in OVERLAPPING]), context=CONTEXT, hold=hold)
-    return fit, {name: np.array([each]) for name, each in hold.items()}
+    return fit, {name: fit.coef(name).to_numpy() for name in [*hold, "cor(p)"]}
 
 
 @pytest.mark.parametrize(
-    ("call", "label"), [("icar(g, graph=edges)", "icar(g)"), (RELATED, "related(g)")]
+    ("call", "label", "hold"),
+    [
+        ("icar(g, graph=edges)", "icar(g)", {}),
+        (RELATED, "related(g)", {"cor(p)": -0.9}),
+        further(RELATED, "related(g)", {}),
+    ],
 )
-def test_new_effects_are_drawn_jointly(call, label):
-    fit, at = held_fit(call, label)
-    draws = np.vstack(list(fit.simulate(1500, seed=1).values()))
+def test_new_effects_are_drawn_jointly(call, label, hold):
+    fit, at = held_fit(call, label, **hold)
+    assert 0.4 < abs(at["cor(p)"]) < 3
+    draws = np.vstack(list(fit.simulate(800, seed=1).values()))
     places = np.concatenate([j * N + LEVEL[each] for j, each in enumerate(OVERLAPPING)])
     Z = np.asarray(joint_root(call, at))[places]
     V = Z @ Z.T + np.diag(np.exp([-1.0, -2.0])[places // N])
-    errors = np.sqrt((np.outer(V.diagonal(), V.diagonal()) + V**2) / 1500)
+    errors = np.sqrt((np.outer(V.diagonal(), V.diagonal()) + V**2) / 800)
     assert (np.abs(np.cov(draws) - V) / errors).max() < 4.5
 
 
 def test_predictions_are_those_of_cokriging(tmp_path):
     """At a time of the other response alone, between two times, and after the last."""
-    fit, at = held_fit("ar1(t)", "ar1(t)", **{"rho(p)": 0.7, "a.mu": 0.0, "b.mu": 0.0})
+    hold = {"cor(p)": 0.9, "rho(p)": 0.7, "a.mu": 0.0, "b.mu": 0.0}
+    fit, at = held_fit("ar1(t)", "ar1(t)", **hold)
     new, L, rho = np.array([1, 7, 15]), np.asarray(sigma_root(at)), np.tanh(0.7)
     t = np.concatenate([*(TABLE["t"][each] for each in OVERLAPPING), new])
     member = np.repeat([0, 1, 0], [*map(sum, OVERLAPPING), 3])
@@ -241,13 +258,20 @@ def test_predictions_are_those_of_cokriging(tmp_path):
         assert list(effect) == pytest.approx([y @ weights[:, 0], errors[0]], abs=1e-8)
 
 
-def test_an_average_takes_a_members_own_variance():
-    """Closed form: the mean of a lognormal."""
-    hold = {"var(mu|related(g))": 0.3, "var(phi|related(g))": -0.5, "cor(p)": 1.2, "phi": 0.1}
-    equations = f"a ~ {tagged(RELATED)}; phi ~ {tagged(RELATED)}"
-    fit = hlik.fit(equations, TABLE, context=CONTEXT, hold=hold, method="laplace")
-    variances = np.exp(-0.5) * np.linalg.inv(CONTEXT["P"].toarray()).diagonal()
-    found = fit.predict({"g": np.arange(N)}, "phi", effects="averaged")
+def test_an_average_takes_in_the_correlation_within_its_line():
+    """Closed form: the mean of a lognormal. The member in the mean comes later, but is stored first."""
+    term, other = tagged(RELATED), tagged("related(side, precision=P)")
+    hold = {"var(a.phi|related(g))": -0.5, "var(a.phi|related(side))": -1.0, "a.phi": 0.1}
+    hold |= {"var(b.mu|related(g))": 0.3, "cor(p)": {"a.phi|related(g), a.phi|related(side)": 0.8}}
+    model = {
+        "a": hlik.Response(f"a ~ 1; phi ~ {term} + {other}"),
+        "b": hlik.Response(f"b ~ {term}"),
+    }
+    fit = hlik.fit(model, TABLE, context=CONTEXT, hold=hold, method="laplace")
+    C = np.linalg.inv(CONTEXT["P"].toarray())
+    own = np.exp(-0.5) * C.diagonal() + np.exp(-1.0) * C[1, 1]
+    variances = own + 2 * np.tanh(0.8) * np.exp(-0.75) * C[1]
+    found = fit.predict({"g": np.arange(N), "side": np.ones(N, int)}, "a.phi", effects="averaged")
     assert list(found) == pytest.approx(np.exp(0.1 + variances / 2))
 
 
@@ -272,13 +296,34 @@ ON_A_CHAIN = ["rw(t)", "related(t, precision=P)", further("ar1(t)")]
 
 @pytest.mark.parametrize("call", ON_A_CHAIN)
 def test_a_correlation_of_one_is_a_boundary(call):
-    """Closed form: at the limit the covariance has rank one, and likewise each draw of effects."""
+    """Expected: the normal density with Sigma of rank one, to the round-off of such a fit."""
     data = two_series(-2.0)
     fit = hlik.fit(responses(call, [data] * 2), context=CHAIN, reml=False)
     assert fit.converged and "boundary" in fit.summary()
     assert fit.coef("cor(p)").item() == -np.inf
-    assert np.isfinite(fit.se("a.mu")).all()
-    assert np.isfinite(fit.simulate(2)["b"]).all(axis=None)
+    at = dict(fit.tidy()[["component", "estimate"]].to_numpy())
+    sd = np.exp([at[name] / 2 for name in at if name.startswith("var")]) * [1, -1]
+    rho, D = np.tanh(at.get("rho(p)", 0)), np.diff(np.eye(25), axis=0)
+    C = {
+        "rw": np.linalg.pinv(D.T @ D),
+        "related": np.linalg.inv(CHAIN["P"].toarray()),
+        "ar1": linalg.toeplitz(rho ** np.arange(25)) / (1 - rho**2),
+    }[call.partition("(")[0]]
+    V = np.kron(np.outer(sd, sd), C[np.ix_(data["t"], data["t"])])
+    V += np.diag(np.repeat(np.exp([at["a.phi"], at["b.phi"]]), 50))
+    r = np.concatenate([data[y] - at[f"{y}.mu"] for y in "ab"])
+    assert fit.loglik() == pytest.approx(stats.multivariate_normal(cov=V).logpdf(r), abs=1e-4)
+
+
+def test_a_long_series_reaches_a_correlation_of_one_and_is_drawn_there():
+    """The joint precision is singular to round-off. The responses differ by their errors alone."""
+    rng, t = np.random.default_rng(2), np.repeat(np.arange(400), 3)
+    level = np.cumsum(rng.normal(0, 0.5, 400))[t]
+    data = {"t": t, "a": rng.normal(level), "b": rng.normal(2 * level)}
+    fit = hlik.fit(responses("rw(t, order=2)", [data] * 2))
+    assert fit.converged and fit.coef("cor(p)").item() == np.inf
+    a, b = (signal.detrend(each[0]) for each in fit.simulate(1).values())
+    assert np.corrcoef(a, b)[0, 1] > 0.99
 
 
 @pytest.mark.parametrize("call", ON_A_CHAIN)
@@ -302,7 +347,8 @@ def test_a_bootstrap_refits_the_joint_draws():
     fit = hlik.fit(responses(call, [data] * 2), **options)
     drawn = data.assign(**{y: each[0] for y, each in fit.simulate(2, seed=5).items()})
     expected = hlik.fit(responses(call, [drawn] * 2), **options).coef("cor(p)").item()
-    assert fit.bootstrap(2, seed=5)["cor(p)"].iloc[0].item() == pytest.approx(expected, abs=1e-5)
+    found = fit.bootstrap(2, seed=5).query("component == 'cor(p)'")["estimate"].iloc[0]
+    assert found == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -124,11 +124,11 @@ class StructureTag:
         table = lines.one_row(
             f"cor({self.name})", self.name, members[0].reading.table, str(members[0])
         )
-        unknown, partials, _ = correlations(lines, self.name, [e.name for e in effects], table)
+        unknown = correlations(lines, self.name, [e.name for e in effects], table)[0]
         for each in (unknown, *(line.coefficients for line in self.shape.values())):
             each.describes_b = any(own.role is Role.B for own in effects)
         for terms in zip(*(site._terms for site in self.sites), strict=True):
-            lines.terms += separable_terms(terms, partials)
+            lines.terms += separable_terms(terms, effects, unknown)
 
 
 def _is_same(first: Any, second: Any) -> bool:

@@ -49,16 +49,16 @@ def place_structure(
             lines.start_as_variance(line, owner, site._effects, slice(None), request.start, 1.0)
         if request.held is not None:
             lines.hold[component] = line.coefficients.shown(line.coefficients_for(request.held))
+        require_link(line, request.link, call.text)
         return line
 
     def parameter(site: Site, request: Request) -> Expression:
         if not tag or request.is_variance:
-            line = line_of(site, request, site.name)
+            built[request.name] = line_of(site, request, site.name)
         else:
-            line = tag.shape.get(request.name) or line_of(site, request, tag.name)
-            tag.shape[request.name] = line
-        built[request.name] = line
-        return require_link(line, request.link, call.text)
+            shared = tag.shape.get(request.name) or line_of(site, request, tag.name)
+            built[request.name] = tag.shape[request.name] = shared
+        return built[request.name].expression
 
     name, room = lines.effect_name(owner, call.label), most_columns(len(table))
     site = Site(

@@ -6,7 +6,7 @@ from graphlib import TopologicalSorter
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from hlik.derivatives.factors import Factor
 from hlik.derivatives.likelihood import Expansion, HLikelihood
@@ -59,11 +59,24 @@ class _Group:
         except NotPositiveDefinite:
             raise self.refusal("have no proper distribution at these estimates") from None
 
+    def uncorrelated(self, values: Values) -> tuple[Values, Any]:
+        """The values with a tag's free correlations at 0, and the sparse map from effects that are
+        drawn there to those wanted. Near a correlation of 1 their own precision has no factor."""
+        joint = next(filter(None, (term.source.separable for term in self.h.terms)), None)
+        if joint is None:
+            return values, sparse.eye_array(len(self.effects), format="csr")
+        name, is_free = joint.correlations.name, self.h.coordinates.free[joint.correlations]
+        apart = values | {name: np.where(is_free, 0, values[name])}
+        mixing = linalg.solve_triangular(joint.root(apart).T, joint.root(values).T).T
+        order = [joint.effects.index(unknown) for unknown in self.unknowns]
+        levels = sparse.eye_array(joint.effects[0].size)
+        return apart, sparse.kron(mixing[np.ix_(order, order)], levels, format="csr")
+
     def draw(self, values: Values, rng: np.random.Generator) -> Values:
         drawn = {unknown.name: np.zeros(unknown.size) for unknown in self.unknowns}
         if not all(term.source.law for term in self.h.terms):
-            x = self.h.coordinates.point(values)
-            x[self.effects] = self._normal_draw(values | drawn, rng)
+            x, (apart, mixing) = self.h.coordinates.point(values), self.uncorrelated(values)
+            x[self.effects] = mixing @ self._normal_draw(apart | drawn, rng)
             found = self.h.coordinates.values(x)
             return {name: found[name] for name in drawn}
         for term in (each.source for each in self.h.terms):
@@ -147,7 +160,8 @@ class Prior:
             total = total + ((mapped.effects[:, factor.effects.ravel()] @ levels) ** 2).sum(axis=1)
         for group in self._of(expression):
             if (rows := mapped.effects_on(group.effects)) is not None:
-                total = total + row_variances(group.factor(values)[1], rows)
+                apart, mixing = group.uncorrelated(values)
+                total = total + row_variances(group.factor(apart)[1], rows @ mixing)
         return np.broadcast_to(total, expression.size)
 
     def normal_variance(self, values: Values, expression: Expression) -> np.ndarray:

@@ -20,12 +20,16 @@ from hlik.terms.term import EffectTerm
 _MOST_IN_SCALARS = 4
 
 
-def correlation_matrix(partials: np.ndarray, k: int) -> np.ndarray:
+def correlation_root(partials: np.ndarray, k: int) -> np.ndarray:
     """From the parameters, which run along the rows of the lower triangle."""
     rho = np.eye(k)
     rho[np.tril_indices(k, -1)] = np.tanh(partials)
     left = np.cumprod(np.sqrt(1 - np.tril(rho, -1) ** 2), axis=1)
-    root = rho * np.hstack([np.ones((k, 1)), left[:, :-1]])
+    return rho * np.hstack([np.ones((k, 1)), left[:, :-1]])
+
+
+def correlation_matrix(partials: np.ndarray, k: int) -> np.ndarray:
+    root = correlation_root(partials, k)
     return root @ root.T
 
 

@@ -13,11 +13,24 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from hlik.families.special import log_cosh
-from hlik.terms.expression import Expression
-from hlik.terms.term import EffectTerm, Term
+from hlik.families.special import log_cosh, softplus
+from hlik.structures.correlated import correlation_root
+from hlik.terms.description import Values
+from hlik.terms.term import EffectTerm, Separable, Term
+from hlik.terms.unknown import Unknown
+
+_FARTHEST = 8.5  # in z, where 1 - cor is 8e-8
+
+
+def _levelled(z: Array) -> Array:
+    """z itself to 1e-12 while |z| < 2, and level past `_FARTHEST`.
+
+    The round-off in log det D grows as cosh(z)^2, and further out it would pass for a slope.
+    """
+    return z - (softplus(4 * (z - _FARTHEST)) - softplus(-4 * (z + _FARTHEST))) / 4
 
 
 def _density(f: Callable[..., Array], k: int, linear: list[str]) -> Callable[..., Array]:
@@ -29,7 +42,7 @@ def _density(f: Callable[..., Array], k: int, linear: list[str]) -> Callable[...
         for j in range(k):
             r, log_lam = {e: inputs.pop(f"{e}_{j}") for e in linear}, inputs.pop(f"log_lam_{j}")
             for earlier, its_log_lam in members:
-                z = next(partials)
+                z = _levelled(next(partials))
                 b = jnp.tanh(z) * jnp.exp((log_lam - its_log_lam) / 2)
                 r, log_lam = {e: r[e] - b * earlier[e] for e in linear}, log_lam - 2 * log_cosh(z)
             members.append((r, log_lam))
@@ -38,16 +51,25 @@ def _density(f: Callable[..., Array], k: int, linear: list[str]) -> Callable[...
     return separable
 
 
-def separable_terms(members: tuple[Term, ...], partials: list[Expression]) -> list[Term]:
+def separable_terms(
+    members: tuple[Term, ...], effects: list[Unknown], correlations: Unknown
+) -> list[Term]:
     """From the same term of each member. One without effects, such as log det C, stays as it is."""
-    first = members[0]
-    linear = [key for key, e in first.expressions.items() if any(u.is_random for u in e.maps)]
+    first, k = members[0], len(members)
+    linear = [key for key, each in first.expressions.items() if effects[0] in each.maps]
     if not linear:
         return list(members)
     own = [*linear, "log_lam"]
     inputs = {f"{key}_{j}": e.expressions[key] for key in own for j, e in enumerate(members)}
-    inputs |= {f"partial_{n}": each for n, each in enumerate(partials)}
+    inputs |= {f"partial_{n}": correlations[n] for n in range(correlations.size)}
     inputs |= {key: each for key, each in first.expressions.items() if key not in own}
+
+    def root(values: Values) -> np.ndarray:
+        log_lam = np.array([inputs[f"log_lam_{j}"].evaluate(values) for j in range(k)])
+        z = np.clip(values[correlations.name], -_FARTHEST, _FARTHEST)
+        return np.exp(log_lam / 2) * correlation_root(z, k)
+
     make = EffectTerm.whole if first.is_whole else EffectTerm
-    term = make(_density(first.function, len(members), linear), **inputs, **first.data)
+    term = make(_density(first.function, k, linear), **inputs, **first.data)
+    term.separable = Separable(tuple(effects), correlations, root)
     return [term.described(" with ".join(each.name for each in members), first.row_labels)]

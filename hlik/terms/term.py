@@ -27,6 +27,18 @@ class SharedCovariance:
     sizes: tuple[float, ...]
 
 
+@dataclass(frozen=True)
+class Separable:
+    """Says that a term is the normal density of k unknowns, with the covariance Sigma (x) C.
+
+    root: from the unknowns' values by name, a (k, k) root of Sigma.
+    """
+
+    effects: tuple[Unknown, ...]
+    correlations: Unknown
+    root: Callable[[dict[str, np.ndarray]], np.ndarray]
+
+
 class Term:
     """Part of the log-density of the data given the effects: a JAX function summed over rows.
 
@@ -58,6 +70,7 @@ class Term:
         self.n_observations: int | None = None  # of a whole term, if its data do not say
         self.covariance: Callable[..., Any] | None = None  # of a whole term that is a normal law
         self.shared: SharedCovariance | None = None
+        self.separable: Separable | None = None
         self.measure = 0.0  # this times the function is the log of the measure of its unknowns
         self.law: Law | None = None  # if equations built it
 
