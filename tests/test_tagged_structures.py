@@ -22,8 +22,9 @@ from hlik.linalg.information import Information
 pytestmark = pytest.mark.usefixtures("float64")
 
 RELATED, MATERN = "related(g, precision=P)", "matern(east, north, nu=1.5, nugget=True)"
-ERRORS = np.random.default_rng(1).normal(size=(3, len(DATA))).cumsum(axis=0)
-TABLE = DATA.assign(**dict(zip("abc", ERRORS, strict=True)))
+RNG = np.random.default_rng(1)
+EFFECTS = RNG.multivariate_normal(np.zeros(3), 0.8 + 0.2 * np.eye(3), N)
+TABLE = DATA.assign(**dict(zip("abc", RNG.normal(EFFECTS[LEVEL], 0.4).T, strict=True)))
 
 
 def tagged(call, tag="p"):
@@ -259,7 +260,7 @@ def test_predictions_are_those_of_cokriging(tmp_path):
 
 
 def test_an_average_takes_in_the_correlation_within_its_line():
-    """Closed form: the mean of a lognormal. The member in the mean comes later, but is stored first."""
+    """Closed form: the mean of a lognormal. The last member is the first in the engine."""
     term, other = tagged(RELATED), tagged("related(side, precision=P)")
     hold = {"var(a.phi|related(g))": -0.5, "var(a.phi|related(side))": -1.0, "a.phi": 0.1}
     hold |= {"var(b.mu|related(g))": 0.3, "cor(p)": {"a.phi|related(g), a.phi|related(side)": 0.8}}

@@ -20,12 +20,13 @@ from hlik.terms.term import EffectTerm
 _MOST_IN_SCALARS = 4
 
 
-def correlation_root(partials: np.ndarray, k: int) -> np.ndarray:
-    """From the parameters, which run along the rows of the lower triangle."""
-    rho = np.eye(k)
-    rho[np.tril_indices(k, -1)] = np.tanh(partials)
-    left = np.cumprod(np.sqrt(1 - np.tril(rho, -1) ** 2), axis=1)
-    return rho * np.hstack([np.ones((k, 1)), left[:, :-1]])
+def correlation_root(partials: Any, k: int, xp: Any = np) -> Any:
+    """From the parameters, which run along the rows of the lower triangle. `xp` may be jnp."""
+    places = np.eye(k, dtype=int)
+    places[np.tril_indices(k, -1)] = 2 + np.arange(len(partials))
+    rho = xp.append(np.arange(2.0), xp.tanh(partials))[places]
+    left = xp.cumprod(xp.sqrt(1 - xp.tril(rho, -1) ** 2), axis=1)
+    return rho * xp.hstack([np.ones((k, 1)), left[:, :-1]])
 
 
 def correlation_matrix(partials: np.ndarray, k: int) -> np.ndarray:

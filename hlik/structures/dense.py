@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from jax.scipy.special import gammaln, logsumexp
-from scipy import linalg, spatial, special
+from scipy import linalg, sparse, spatial, special
 
 from hlik.device.algebra import inverse
 from hlik.errors import OverLimit
@@ -50,13 +50,13 @@ def dense_normal(
     return term
 
 
-def require_room(site: Site, size: int) -> None:
+def require_room(name: str, size: int) -> None:
     if size > MAX_DENSE:
         raise OverLimit(
-            f"{site.name!r} is dense, and has {size:,} effects where the limit is {MAX_DENSE:,}. "
+            f"{name} is dense, and has {size:,} effects where the limit is {MAX_DENSE:,}. "
             "Use fewer levels, or a sparse structure such as car."
         )
-    spend(30 * size**2, f"the effects {site.name!r}")
+    spend(30 * size**2, f"the effects {name}")
 
 
 def _matern(x: Array, nu: Array) -> Array:
@@ -78,8 +78,12 @@ def _field(shape: Array, distances: Array, panel: Array, place: Array) -> Array:
 
 
 def stacked(parts: list[Expression]) -> Expression:
-    """Expressions of one row each, as one vector."""
-    rows = [part * unit for part, unit in zip(parts, np.eye(len(parts)), strict=True)]
+    """Expressions one under another, as one vector."""
+    ends = np.cumsum([part.size for part in parts])
+    rows = [
+        sparse.eye_array(ends[-1], part.size, k=part.size - end) @ part
+        for part, end in zip(parts, ends, strict=True)
+    ]
     return sum(rows[1:], rows[0])
 
 
@@ -100,7 +104,7 @@ def matern(
         return np.column_stack([e.numbers(own) for e, own in zip(axes, columns, strict=True)])
 
     sites, codes = np.unique(points(coordinates), axis=0, return_inverse=True)
-    require_room(site, len(sites))
+    require_room(repr(site.name), len(sites))
     if len(sites) < 3:
         raise ValueError(f"{site.name!r} needs at least 3 distinct sites.")
     v = site.effects(pd.MultiIndex.from_arrays(sites.T, names=[c.name for c in coordinates]))

@@ -49,7 +49,7 @@ def _from_precision(site: Site, given: Labelled) -> Expression:
 
 
 def _from_covariance(site: Site, given: Labelled) -> Expression:
-    require_room(site, len(given.labels))
+    require_room(repr(site.name), len(given.labels))
     values, vectors = site._once(np.linalg.eigh, sparse.csr_array(given.matrix).toarray())
     if values[0] < -1e-8 * values[-1] or not values[-1] > 0:
         raise ValueError(
@@ -92,7 +92,7 @@ def _from_root(
             f"{sentence(source)} must return a finite matrix with independent rows, one for "
             f"each level, and does not at {start:.3g}."
         )
-    require_room(site, len(L))
+    require_room(repr(site.name), len(L))
     given = Labelled(L, row_labels(site, column, len(L), labels, source), source)
     v, log_lam = site.effects(given.labels), site.variance(scale=len(L) / (L**2).sum())
     shape = stacked([site.parameter(name, link, start) for name in names])
