@@ -12,10 +12,19 @@ from hlik.linalg.information import Information
 
 
 class Border:
-    """Parameters whose rows and columns of the information are dense."""
+    """Parameters whose rows and columns of the information are dense.
 
-    def __init__(self, h: HLikelihood, effects: np.ndarray, parameters: np.ndarray) -> None:
-        self.information = Information.of(h, effects)
+    information: that of the effects, if it is not the model's usual one.
+    """
+
+    def __init__(
+        self,
+        h: HLikelihood,
+        effects: np.ndarray,
+        parameters: np.ndarray,
+        information: Information | None = None,
+    ) -> None:
+        self.information = information or Information.of(h, effects)
         self.parameters = parameters
         self.coordinates = np.concatenate([effects, parameters])
         self.views = [view.beside(parameters) for view in self.information.views]

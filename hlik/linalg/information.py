@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from hlik.cores import cached_property
 from hlik.derivatives.factors import Factors
 from hlik.derivatives.inputs import apply, by_output
 from hlik.derivatives.likelihood import Expansion, HLikelihood, Leverages
@@ -68,6 +69,13 @@ class Information:
         if key not in h.plans:
             h.plans[key] = cls(h, effects)
         return h.plans[key]
+
+    @cached_property
+    def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The coordinates i and j, and the position, of each entry that some term reaches."""
+        reached = [each.indices for own in self._gather for each in own.values()]
+        positions = np.unique(np.concatenate([np.arange(0), *reached]))
+        return *self.plan.coordinates(positions), positions
 
     def _scatter(self, entries: Entries, n: int) -> Any:
         i, j, rows, products = entries

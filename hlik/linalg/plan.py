@@ -207,6 +207,21 @@ class Plan:
         stored = np.append(self._border_keys, -1)[np.searchsorted(self._border_keys, keys)]
         return (pivot_i == pivot_j) | (stored == keys)
 
+    def coordinates(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The i and j of the entries at these positions, which must be in increasing order."""
+        found = [np.zeros((2, 0), dtype=int)]
+        ends = np.searchsorted(positions, [step.start for step in self.steps[1:]])
+        for step, own in zip(self.steps, np.split(positions, ends), strict=False):
+            m, s = step.pivots.shape
+            inner, outer = np.split(
+                own - step.start, [np.searchsorted(own, step.start + m * s * s)]
+            )
+            for places, rows in ((inner, step.pivots), (outer - m * s * s, step.border)):
+                pivot, row, column = np.unravel_index(places, (m, max(1, rows.shape[1]), s))
+                found.append(np.stack([rows[pivot, row], step.pivots[pivot, column]]))
+        i, j = np.hstack(found)
+        return i, j
+
     def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Coordinates i and j, and the position, of every entry that is stored."""
         pairs = [np.zeros((2, 0), dtype=int)]

@@ -34,11 +34,7 @@ class AssembledForm(ExactForm):
     def __init__(self, changes: Changes) -> None:
         super().__init__(changes.stage)
         self._changes, self._joint = changes, changes.joint.information
-        i, j, positions = self._joint.plan.entries()
-        is_used = np.zeros(self._joint.plan.size, dtype=bool)
-        for scatter in (each for own in self._joint.assembly for each in own.values()):
-            is_used[scatter.tocsc().indices] = True
-        self._i, self._j, self._positions = (e[is_used[positions]] for e in (i, j, positions))
+        self._i, self._j, self._positions = self._joint.entries
         lower = sparse.coo_array(
             (self._positions + 1, (self._i, self._j)), (len(self._joint.effects),) * 2
         )

@@ -14,6 +14,7 @@ from hlik.criteria.laplace import LaplacePoint
 from hlik.criteria.mode import positive_factor
 from hlik.criteria.second_stage.adjoint import CurvatureSlope
 from hlik.criteria.second_stage.changes import Changes
+from hlik.criteria.second_stage.coupling import Coupling
 from hlik.criteria.second_stage.shared_rows import SharedRows
 from hlik.derivatives.likelihood import Expansion, Leverages, add_leverages
 from hlik.errors import OverLimit
@@ -30,13 +31,9 @@ class SparseForm:
     """
 
     def __init__(self, changes: Changes, most_rows: int = MOST_ROWS) -> None:
-        self.stage, self.joint, self.first = (
-            changes.stage,
-            changes.joint,
-            changes.stage.inner.border,
-        )
+        self.stage, self.shared = changes.stage, SharedRows(changes, most_rows)
+        self.joint, self.first = self.shared.joint, self.stage.inner.border
         self.own = np.searchsorted(self.joint.coordinates, self.stage.coordinates)
-        self.shared = SharedRows(changes, most_rows)
 
     def at(self, curvature: ProfileCurvature) -> "SparseCurvature":
         return SparseCurvature(self, curvature)
@@ -45,7 +42,10 @@ class SparseForm:
 class SparseCurvature:
     def __init__(self, form: SparseForm, curvature: ProfileCurvature) -> None:
         self.form, self.curvature = form, curvature
-        self._G, self._working = form.shared.at(curvature.point), form.stage.working(curvature)
+        self._G, self._working = (
+            Coupling(form.shared, curvature.point),
+            form.stage.working(curvature),
+        )
         try:
             self._joint = self._point(form.joint)
             self._first = curvature.point if form.stage.is_linear else self._point(form.first)

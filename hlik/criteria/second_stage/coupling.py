@@ -1,0 +1,76 @@
+"""The sparse G at a point, and its adjoint."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from hlik.criteria.laplace import LaplacePoint
+from hlik.criteria.second_stage.shared_rows import SharedRows
+from hlik.derivatives.likelihood import Leverages
+from hlik.linalg.bordered import Border, BorderedFactor
+
+
+class Coupling:
+    """G at a single point. Columns of T for parameters are dense, and all their G is kept."""
+
+    def __init__(self, rows: SharedRows, point: LaplacePoint) -> None:
+        self._rows, self._factor = rows, rows.source.factor(point.expansion)
+        S = 2 * self._factor.selected_inverse[0]
+        S[self._factor.plan.diagonal] /= 2
+        self._P, (self._T, self._dense) = rows.products.T @ S, rows.changes.at(point)
+        self._pulled = self._dense
+        if self._dense.size:
+            halves = np.where(rows.m == rows.n, 0.5, 1) * self._P**2
+            lower = sparse.csr_array((halves, (rows.m, rows.n)), (len(self._dense),) * 2)
+            self._squares = lower + lower.T
+            self._pulled = self._squares @ self._dense
+
+    def blocks(self, border: Border) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Its stored entries, and its parts in `Border.blocks`."""
+        rows, T, information = self._rows, self._T.data, border.information
+        products = rows.shares * T[rows.left] * T[rows.right] * (self._P**2)[rows.pair]
+        values = np.bincount(rows.positions[border], products, information.plan.size)
+        values[information.plan.spare], p = 0, len(border.parameters)
+        cross = (self._T.T @ self._pulled[:, :p])[: len(information.effects)].T
+        return values[None], cross[None], (self._dense[:, :p].T @ self._pulled[:, :p])[None]
+
+    def _inverse(self, factors: list[tuple[BorderedFactor, float]]) -> tuple[np.ndarray, ...]:
+        """A sum of inverses: at each product of G, from effects to parameters, and among those."""
+        rows, (q, p) = self._rows, (self._T.shape[1], self._dense.shape[1])
+        stored, cross, corner = np.zeros(len(rows.pair)), np.zeros((q, p)), np.zeros((p, p))
+        i, j = self._T.indices[rows.left], self._T.indices[rows.right]
+        for factor, share in factors:
+            S, (own_p, own_q) = factor.sparse.selected_inverse[0], factor.regression.shape[1:]
+            stored += share * S[rows.positions[factor.border]]
+            if own_p:
+                root, moves = factor.dense.inverse_lower[0], np.zeros((own_p, q))
+                moves[:, :own_q] = -root @ factor.regression[0]
+                stored += share * sum(each[i] * each[j] for each in moves)
+                cross[:, :own_p] += share * moves.T @ root
+                corner[:own_p, :own_p] += share * root.T @ root
+        return stored, cross, corner
+
+    def pull(self, factors: list[tuple[BorderedFactor, float]], terms: list[Any]) -> Leverages:
+        """The slope of trace(G X), where X sums the factors' inverses times their shares.
+
+        The part through T is added to the terms' weights, and that through P is returned.
+        """
+        rows, T, P = self._rows, self._T.data, self._P
+        stored, cross, corner = self._inverse(factors)
+        stored *= rows.counts
+        by_square = np.bincount(rows.pair, stored * T[rows.left] * T[rows.right], len(P))
+        stored *= (P**2)[rows.pair]
+        by_T = np.bincount(rows.left, stored * T[rows.right], len(T))
+        by_T += np.bincount(rows.right, stored * T[rows.left], len(T))
+        by_dense = self._dense
+        if self._dense.size:
+            half = self._T @ cross + self._dense @ corner / 2
+            by_dense = self._squares @ (2 * half + self._dense @ corner)
+            by_T += 2 * (self._pulled[rows.changes.of_entry] * cross[self._T.indices]).sum(axis=1)
+            both = half[rows.m] * self._dense[rows.n] + half[rows.n] * self._dense[rows.m]
+            by_square += np.where(rows.m == rows.n, 1, 2) * both.sum(axis=1)
+
+        rows.changes.pull(by_T, by_dense, terms)
+        change = self._factor.inverse_change((rows.products @ (2 * P * by_square))[None])
+        return rows.source.leverages(change)
