@@ -10,7 +10,6 @@ from scipy import sparse
 from simulated import RESPONSES, WITH_PHI, left, simulate
 
 import hlik
-from hlik.criteria import stages
 from hlik.criteria.methods import METHODS
 from hlik.criteria.stages import beside_b
 from hlik.derivatives.likelihood import HLikelihood
@@ -114,34 +113,3 @@ def test_whole_terms(method, rng):
         hlik.EffectTerm.whole(field, v=v, tau=tau, distance=abs(np.subtract.outer(sites, sites))),
     )
     assert_matches_dense(model, method, True, rng)
-
-
-def test_expected_information_past_the_limit(monkeypatch, rng):
-    """Against the closed form of a normal model, in which q is the hat matrix's diagonal."""
-    monkeypatch.setattr(stages, "MAX_LINKED", 3)
-    data = simulate("gaussian", 4, groups=6, size=5, sd_phi=0.5, crossed=0.7)
-    equations = "y ~ x + (1 | c); phi ~ x + (1 | g)"
-    model = hlik.build_model(equations, data)
-    dense, values = Dense(model), random_values(model, rng)
-    Z, F = np.eye(4)[data["c"]], np.eye(6)[data["g"]]
-
-    def criterion(values):
-        point = dense.modes(values)
-        w = jnp.exp(
-            -values["phi"][0] - values["phi"][1] * data["x"].to_numpy() - F @ point["phi|g"]
-        )
-        D = Z.T * w @ Z + jnp.eye(4) * jnp.exp(-values["var(mu|c)"])
-        q = w * jnp.diag(Z @ jnp.linalg.solve(D, Z.T))
-        C = F.T * (1 - q) / 2 @ F + jnp.eye(6) * jnp.exp(-values["var(phi|g)"])
-        return (
-            dense.h(point) - sum(jnp.linalg.slogdet(each / (2 * np.pi))[1] for each in (C, D)) / 2
-        )
-
-    value, gradient, _ = engine_point(METHODS["HL(1,1)"](HLikelihood(model), False), values)
-    expected, expected_gradient = value_and_gradient(criterion, values)
-    assert value == pytest.approx(float(expected), abs=1e-8)
-    for name in values:
-        assert gradient[name] == pytest.approx(np.asarray(expected_gradient[name]), abs=1e-6)
-    assert "expected information" in str(hlik.fit(equations, data).summary())
-    with pytest.raises(ValueError, match=r"6 dispersion effects are linked.*student_t"):
-        hlik.fit(equations, data, family="student_t")

@@ -77,7 +77,7 @@ for rows, model in [
         hlik.fit(model, {"y": rng.normal(size=rows), "a": a, "b": b})
     except ValueError as error:
         print(error)
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])  # not the parent's peak
 """
 
 

@@ -36,10 +36,8 @@ def test_a_file_of_every_version_opens(version, tmp_path):
     paths = sorted(FIXTURES.glob(f"v{version}_*.hlik"))
     errors = "conditional" if version == 1 else "model"
     for path in paths:
-        expected, is_misread = (
-            json.loads(path.with_suffix(".json").read_text()),
-            "misread" in path.name,
-        )
+        expected = json.loads(path.with_suffix(".json").read_text())
+        is_misread = "misread" in path.name or "linked" in path.name
         with warnings.catch_warnings(record=True, action="always") as said:
             hlik.load(path).save(tmp_path / "again")
             fits = [hlik.load(path), hlik.load(tmp_path / "again")]
@@ -49,6 +47,10 @@ def test_a_file_of_every_version_opens(version, tmp_path):
             np.testing.assert_allclose(found, expected["predictions"], rtol=1e-5)
             table = fit.tidy(errors=errors)[["estimate", "std_error"]]
             np.testing.assert_allclose(table, expected["tidy"], rtol=1e-5)
+            for kind, loglik in expected.get("loglik", {}).items():
+                assert fit.loglik(kind) == pytest.approx(loglik, abs=1e-6)
+            if "b" in expected:
+                np.testing.assert_allclose(fit.ranef("phi|g").head(3), expected["b"], rtol=1e-5)
             assert fit.converged and "Converged" in fit.summary()
             assert ("earlier hlik" in " ".join(fit.summary().notes)) == is_misread
     assert paths

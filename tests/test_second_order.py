@@ -108,6 +108,7 @@ def test_second_stage(levels, rng):
         ("HL(0,2)", "y ~ x + gamma(1 | g)"),
         ("HL(0,2)", "y ~ x + gamma(1 | g); phi ~ 1 + (1 | g)"),
         ("HL(2,2)", "y ~ x + (1 | g); var(mu|g) ~ 1 + (1 | g)"),
+        ("HL(2,2)", "y ~ x + (1 | c); phi ~ 1 + (1 | g) + (1 | top) + (1 | g:c)"),  # 56 linked
     ],
 )
 def test_gradient_is_the_slope_of_the_value(name, equations, rng):
@@ -152,9 +153,9 @@ def test_a_missing_root_is_reported():
 
 
 def test_limits_are_refused_by_name(monkeypatch):
-    data = simulate("poisson", 6, groups=30)
-    with pytest.raises(ValueError, match=r"30 of the dispersion effects phi\|g.*limited to 24"):
-        hlik.fit("y ~ x + (1 | c); phi ~ 1 + (1 | g)", data, method="HL(1,2)")
+    data, many = simulate("poisson", 6, groups=30), simulate("gaussian", 6, groups=101)
+    with pytest.raises(ValueError, match=r"101 of the dispersion effects phi\|g.*limited to 100"):
+        hlik.fit("y ~ x + (1 | c); phi ~ 1 + (1 | g)", many, method="HL(1,2)")
     monkeypatch.setattr(tensors, "MAX_LINKED_EFFECTS", 20)
     with pytest.raises(ValueError, match=r"mu\|g, mu\|c form a linked set of 34"):
         hlik.fit("y ~ x + (1 | g) + (1 | c)", data, family="poisson", method="HL(2,2)")

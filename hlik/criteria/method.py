@@ -305,12 +305,8 @@ class Method:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        if not isinstance(self.profile, Staged) or self.profile.is_exact:
-            return ()
-        return (
-            f"More than {stages.MAX_LINKED} dispersion effects are linked through the mean, so "
-            "their curvature takes its sparse form, which is exact only on shared rows.",
-        )
+        note = self.profile.form.note if isinstance(self.profile, Staged) else ""
+        return (note,) * bool(note)
 
 
 class Chained(Method):

@@ -26,7 +26,7 @@ def compile_kernels(h: HLikelihood, differentiated: np.ndarray) -> None:
 
 
 def has_fourth_derivatives(h: HLikelihood, active: list[list[int]]) -> bool:
-    """Whether JAX can form them. A derivative rule of the user's own may end at the third."""
+    """A derivative rule of the user's own may end at the third. Rows then take differences."""
     try:
         for term, own in zip(h.terms, active, strict=True):
             if own and isinstance(term, RowTerm):

@@ -3,6 +3,7 @@
 Data are arguments and chunks have fixed sizes, so a new formula or data set compiles nothing.
 """
 
+import copy
 from collections.abc import Callable, Collection, Sequence
 from functools import cached_property, lru_cache, partial
 from itertools import combinations_with_replacement, pairwise
@@ -16,6 +17,7 @@ from jax import Array
 
 from hlik.derivatives.chunks import Kernel, Rows
 from hlik.derivatives.compiling import compiled
+from hlik.derivatives.differenced import differenced
 from hlik.derivatives.hoisting import hoist
 from hlik.derivatives.tracing import Traced
 
@@ -80,8 +82,7 @@ class RowKernels:
         self._first_order = jax.jit(jax.value_and_grad(self._log_density))  # traced once for all
         self._contractions: dict[tuple[int, ...], tuple[list[tuple[int, int]], Kernel]] = {}
         self._higher: dict[tuple[int, ...], tuple[Kernel, Kernel]] = {}
-        self._curvatures: dict[tuple[int, ...], Kernel] = {}
-        self._curvature_slopes: dict[Any, Kernel] = {}
+        self._curvatures: dict[Any, Kernel] = {}
 
     def _compiled(self, name: Any, function: Any, n_varying: int, stacked: bool = False) -> Kernel:
         """A `stacked` function takes and gives one vector, in place of scalars."""
@@ -162,11 +163,28 @@ class RowKernels:
         hessian = jax.hessian(self._of_active(z, data, active))(z[np.array(active)])
         return -hessian[np.triu_indices(len(active))] @ leverages
 
+    @cached_property
+    def _differenced(self) -> "RowKernels":
+        """Those of the same function, where JAX has no derivative past its third."""
+        other = copy.copy(self)
+        other._log_density = differenced(self._log_density)
+        other._first_order, other._digest = jax.jit(jax.value_and_grad(other._log_density)), None
+        return other
+
+    def _of_higher_order(self, key: Any, make: Callable[["RowKernels"], Kernel]) -> Kernel:
+        if key not in self._curvatures:
+            try:
+                self._curvatures[key] = make(self)
+            except (NotImplementedError, TypeError, ValueError):
+                self._curvatures[key] = make(self._differenced)
+        return self._curvatures[key]
+
     def curvature(self, active: tuple[int, ...]) -> Kernel:
         """From z, the leverages of the `active` inputs' pairs and their adjoint moves: K / 2, the
         Hessian (by `input_pairs`) of sum(leverages * information) / 2 - adjoint' gradient."""
-        if active in self._curvatures:
-            return self._curvatures[active]
+        return self._of_higher_order(active, lambda kernels: kernels._curvature(active))
+
+    def _curvature(self, active: tuple[int, ...]) -> Kernel:
         k = self._k
         end = k + len(input_pairs(len(active)))
 
@@ -182,8 +200,7 @@ class RowKernels:
 
         is_wide = k >= _WIDE_FROM
         function = vector if is_wide else row
-        kernel = self._compiled(("curvature", active), function, end + len(active), is_wide)
-        return self._curvatures.setdefault(active, kernel)
+        return self._compiled(("curvature", active), function, end + len(active), is_wide)
 
     def _adjusted(
         self, data: Scalars, active: Sequence[int], leverages: Any, adjoint: Any, z: Scalars
@@ -204,8 +221,9 @@ class RowKernels:
         After the columns of `curvature` come the spread, for each pair of the `moving` inputs,
         and then for each of those inputs the weights, for each pair of the `active` ones.
         """
-        if (active, moving) in self._curvature_slopes:
-            return self._curvature_slopes[active, moving]
+        return self._of_higher_order((active, moving), lambda e: e._curvature_slope(active, moving))
+
+    def _curvature_slope(self, active: tuple[int, ...], moving: tuple[int, ...]) -> Kernel:
         k, n_pairs, pairs = self._k, len(input_pairs(len(active))), input_pairs(len(moving))
         ends = np.cumsum([k, n_pairs, len(active), len(pairs), *[n_pairs] * len(moving)])
 
@@ -246,8 +264,7 @@ class RowKernels:
 
         is_wide = k >= _WIDE_FROM or len(moving) > _MOVING_AS_SCALARS
         name = "curvature slope", active, moving
-        kernel = self._compiled(name, vector if is_wide else row, int(ends[-1]), is_wide)
-        return self._curvature_slopes.setdefault((active, moving), kernel)
+        return self._compiled(name, vector if is_wide else row, int(ends[-1]), is_wide)
 
     def higher(self, active: tuple[int, ...]) -> tuple[Kernel, Kernel]:
         """From z and a direction in the `active` inputs: the third and fourth derivatives along

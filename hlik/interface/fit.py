@@ -20,6 +20,7 @@ from hlik.results.refits import Refitter, one_by_one, refit_table, response_data
 from hlik.results.summary import verdict
 from hlik.results.survival import Survival
 from hlik.storage import saving
+from hlik.storage.expected_weights import EXPECTED_WEIGHTS_NOTE
 from hlik.storage.state import restored, state_of
 from hlik.terms.model import Model
 
@@ -145,6 +146,7 @@ def load(
         raise ValueError(f"`memory` must be a positive number of bytes, not {memory!r}.")
     own = saving.PassedBack(family, effects, context or {}, known_phi, model)
     fitted = saving.load(path, own, memory)
-    if VERSION_1_NOTE in fitted.model.description.notes:
-        warnings.warn(VERSION_1_NOTE, stacklevel=3)
+    for note in (*fitted.model.description.notes, *fitted.method.notes):
+        if note in (VERSION_1_NOTE, EXPECTED_WEIGHTS_NOTE):
+            warnings.warn(note, stacklevel=3)
     return Fit(fitted)

@@ -80,17 +80,17 @@ class SparseTrace:
 
 
 class _RootTrace:
-    """For S = B' B, with B as (vectors, batch, the border's coordinates)."""
+    """For S = B' B, with the root B as (vectors, batch, the border's coordinates)."""
 
     def __init__(self, border: Border, expansion: Expansion, B: np.ndarray) -> None:
-        self._border, self._expansion, self._B = border, expansion, B
+        self._border, self._expansion, self.root = border, expansion, B
         self._factors = border.information.factors
         self._natural = self._factors.times(expansion.L, B)
 
     @cached_property
     def _pushed(self) -> np.ndarray:
         """H L B, which only the factors need."""
-        return self._border.times(self._expansion, self._natural) if self._factors else self._B
+        return self._border.times(self._expansion, self._natural) if self._factors else self.root
 
     def _by_factor(self, left: np.ndarray, right: np.ndarray) -> Matrices:
         return [2 * each.sum(axis=0) for each in self._factors.outer(left, right)]
@@ -98,14 +98,14 @@ class _RootTrace:
     @cached_property
     def slopes(self) -> Slopes:
         leverages = self._border.leverages(self._natural, self._natural)
-        return Slopes(leverages, self._by_factor(self._pushed, self._B))
+        return Slopes(leverages, self._by_factor(self._pushed, self.root))
 
     def _response(self, pulls: np.ndarray) -> np.ndarray:
         """dB, from the change of D times B."""
         raise NotImplementedError
 
     def change(self, moved: Expansion, dL: Matrices) -> Slopes:
-        border, factors, L, B = self._border, self._factors, self._expansion.L, self._B
+        border, factors, L, B = self._border, self._factors, self._expansion.L, self.root
         pushed = border.times(moved, self._natural)
         turned = factors.add_times(np.zeros(pushed.shape), dL, B)
         pushed += border.times(self._expansion, turned) if factors else 0
@@ -134,15 +134,19 @@ class SchurTrace(_RootTrace):
 
     def _through_parameters(self, vectors: np.ndarray) -> np.ndarray:
         """B' B times the vectors."""
-        B = self._B.swapaxes(0, 1)
+        B = self.root.swapaxes(0, 1)
         return (vectors.swapaxes(0, 1) @ B.mT @ B).swapaxes(0, 1)
 
     def _response(self, pulls: np.ndarray) -> np.ndarray:
         return self._through_parameters(pulls) / 2 - self._solve(pulls)
 
+    def change_from(self, pulls: np.ndarray) -> Leverages:
+        """Its part in -S dD S, from dD B, for effects on their own scale."""
+        return self._border.leverages(self.root, 2 * self._response(pulls))
+
     def change_and_square(self, moved: Expansion) -> tuple[Leverages, Leverages]:
         """Its parts in -S dD S and in S dD S dD S, for effects on their own scale."""
-        border, B = self._border, self._B
+        border, B = self._border, self.root
         whole = self._solve(pulls := border.times(moved, B))
         within = whole - self._through_parameters(pulls)  # by the sparse block alone
         again = border.times(moved, within)

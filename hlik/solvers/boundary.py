@@ -42,7 +42,7 @@ def _is_round_off(method: Method, at: Evaluation, direction: np.ndarray, level: 
         return True
 
 
-def _noise(method: Method, at: Evaluation) -> float:
+def round_off(method: Method, at: Evaluation) -> float:
     """How far log det D moves when its diagonal is rounded."""
     border, expansion = method.mean_border, at.point.expansion
     try:
@@ -66,13 +66,15 @@ def _walk(
         at = ahead
         # Past a dip the sum of gains is rough, so only a clear rise counts.
         if total > (_DIP if to_fall else best_total):
-            if min(total, _DIP) < 3 * _noise(method, at) or _is_round_off(
+            if min(total, _DIP) < 3 * round_off(method, at) or _is_round_off(
                 method, at, direction, level
             ):
                 break
             best, best_total = at, total
-        if total < best_total - _CLEAR_FALL * level:
-            to_fall = to_fall or strides
+        if total < best_total - _CLEAR_FALL * level and not to_fall:
+            if best_total - total < 3 * round_off(method, at):
+                break
+            to_fall = strides
         if to_fall and (best or total < -_DIP):
             break
     return best or to_fall

@@ -18,6 +18,11 @@ from hlik.solvers.step import FLAT, Curvature
 from hlik.solvers.verdict import Solution, verdict
 
 MAX_ITERATIONS, _MAX_STALLS, _MAX_VERDICTS = 150, 8, 8
+_AT_A_POLE, _STEPS_AT_A_POLE = 30.0, 3  # the skewness of b, and steps running past it
+_POLE = (
+    "it climbs a pole of the criterion, where the curvature in some cluster's dispersion effects "
+    "vanishes"
+)
 _ROUGH = (
     "Where small clusters barely fix their dispersion effects, this criterion has spikes. Try "
     "method='EQL' or 'quadrature', `start`, or a simpler model."
@@ -71,7 +76,7 @@ class Search:
         self.curvature: Curvature | None = None
         self._like = like and replace(like, is_exact=False, response=None, level=flat)
         self.least_curvature = np.inf  # on the way; round-off may swamp it at the end
-        self._iterations = self._slow_steps = 0
+        self._iterations = self._slow_steps = self._steps_at_a_pole = 0
         self._radius, self._last_step = FIRST_RADIUS, np.zeros(len(method.searched))
 
     def solve(self) -> Solution:
@@ -124,6 +129,9 @@ class Search:
                 ahead, self._radius = line_search(
                     self.method, self.at, curvature, self._radius, self._last_step
                 )
+            if ahead is not None and self._is_at_a_pole(ahead):
+                self.least_curvature = np.inf  # no boundary is to blame
+                return _POLE
             if ahead is not None:
                 curvature = self.curvature = self._advance(ahead, curvature, decrement, tolerance)
             elif self.at.shortfall > max(tolerance, 1e-14):
@@ -137,6 +145,11 @@ class Search:
             else:
                 curvature, least = self._measure(exact=True), least if stalls > 2 else np.inf
         return f"it was still moving after {MAX_ITERATIONS} iterations"
+
+    def _is_at_a_pole(self, at: Evaluation) -> bool:
+        is_near = isinstance(at.point, StagedPoint) and at.point.skewness > _AT_A_POLE
+        self._steps_at_a_pole = (self._steps_at_a_pole + 1) * is_near
+        return self._steps_at_a_pole > _STEPS_AT_A_POLE
 
     def _is_short(self, curvature: Curvature, step: np.ndarray) -> bool:
         lengths = np.abs(np.linalg.solve(curvature.scale, step)) / (1 + 99 * curvature.is_mean)

@@ -10,9 +10,10 @@ from hlik.criteria.method import Evaluation, Method
 from hlik.errors import NoMode
 from hlik.solvers import boundary
 from hlik.solvers.line_search import gain, stepped
-from hlik.solvers.step import ROUGHLY_FLAT, Curvature
+from hlik.solvers.step import ROUGHLY_FLAT, UNINFORMED, Curvature
 
 _COLLINEAR = 1e-5  # the least eigenvalue of an information scaled to a unit diagonal
+_CLEAR = 100  # times the round-off; a smaller curvature may be a tail that round-off has bent
 _AT_A_ROOT = 1e-3  # standard errors
 _UNIDENTIFIED = "the data cannot tell apart different values of"
 
@@ -62,6 +63,9 @@ def _judged(
     if (values[live] < 0).any():
         saddle = Solution(at, curvature, 0, "it is at a saddle point")
         return _off_saddle(method, at, curvature) or saddle
+    least = values[live].min(initial=np.inf)
+    if live.all() and least < UNINFORMED and least < _CLEAR * boundary.round_off(method, at):
+        return Solution(at, curvature, 0, "round-off hides the last steps")
     found = boundary.survey(method, at, curvature, origin)
     if found.better is not None:
         return found.better

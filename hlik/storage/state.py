@@ -15,6 +15,7 @@ from hlik.limits import spend
 from hlik.results.fitted import Fitted
 from hlik.solvers.step import Curvature
 from hlik.solvers.verdict import Solution
+from hlik.storage.expected_weights import has_expected_weights, use_expected_weights
 from hlik.terms.model import Model
 
 _AS_THEY_ARE = ("iterations", "failure", "advice", "notes", "cautions")
@@ -41,6 +42,7 @@ def state_of(fitted: Fitted) -> dict[str, Any]:
         "origin": {u.name: origin[u.name] for u in at.roots},
         "factors": [each.matrix(fitted.x) for each in at.factors],
         "is_reduced": method.general is not method,
+        "has_expected_weights": has_expected_weights(method),
         "is_refined": method.refinement is not None,
         "nodes": rule.size if isinstance(rule, GaussHermite) else None,
         "loglik": fitted.loglik("marginal"),
@@ -114,6 +116,8 @@ def restored(model: Model, state: dict[str, Any]) -> Fitted:
     x, reml = _point(h, state)[None], bool(state["reml"])
     method = _refined(METHODS[state["method"]](h, reml), x, state)
     method = method.reduced if state.get("is_reduced") else method
+    if len(h.coordinates.b) and state.get("has_expected_weights", True):
+        use_expected_weights(method)
     searched, loglik = _bases(method)[1], np.nan
     try:
         solution = Solution(

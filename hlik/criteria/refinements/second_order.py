@@ -12,7 +12,7 @@ from hlik.criteria.refinements.correction import Correction
 from hlik.criteria.refinements.measure import measure_term
 from hlik.criteria.refinements.second_stage import MAX_LINKED_IN_STAGE_2, SecondStageTerm
 from hlik.criteria.refinements.tensors import TensorSum
-from hlik.criteria.second_stage.exact import ExactCurvature, ExactForm
+from hlik.criteria.second_stage.exact import ExactForm
 from hlik.criteria.second_stage.profile import StagedPoint
 from hlik.criteria.second_stage.stage import Stage
 from hlik.derivatives.likelihood import Expansion, HLikelihood
@@ -56,13 +56,16 @@ class SecondOrder:
     @staticmethod
     def _second_stage(form: ExactForm, point: Point) -> tuple[np.ndarray, np.ndarray]:
         """It is that of p_v(h), whatever else the point's own first stage eliminates."""
-        if isinstance(point, StagedPoint) and point.profile.stage.clusters is not None:
-            curvature, factored = point.curvature, point.factored
-        else:
-            factored = form.at(curvature := ProfileCurvature(form.stage.inner.at(point.x)))
-        if not factored.is_concave:
+        inner = form.stage.inner
+        centre = (
+            point.inner
+            if isinstance(point, StagedPoint) and point.profile.stage.clusters
+            else inner.at(point.x)
+        )
+        # Second differences magnify the least error in the mode, so it takes one more step.
+        curvature = ProfileCurvature(inner.at(centre.x + centre.adjoint(centre.expansion.gradient)))
+        if not (factored := form.at(curvature)).is_concave:
             raise NoMode("the criterion is not concave in the dispersion effects")
-        assert isinstance(factored, ExactCurvature)
         return SecondStageTerm(form, curvature, factored.root).evaluate()
 
     def at(self, point: Point) -> Correction:

@@ -6,6 +6,7 @@ There is about one direction for each distinct row, and T is as sparse as the ro
 """
 
 from dataclasses import dataclass, field
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,17 @@ class Piece:
     scatters: dict[int, Any] = field(default_factory=dict)  # by input: entries of T by rows
 
 
+def _rows(border: Border, t: int, a: int, stage: Stage) -> Any:
+    """An input's map from the border's coordinates."""
+    own, design, n = border.views[t].maps[a], border.views[t].designs[a], stage.h.terms[t].n_rows
+    shapes = (n, len(border.information.effects)), (n, len(border.parameters))
+    parts = (
+        shapes[0] if own is None else own,
+        shapes[1] if design is None else np.broadcast_to(design.T, shapes[1]),
+    )
+    return sparse.hstack([sparse.csr_array(each) for each in parts], format="csr")
+
+
 def _pieces(stage: Stage, joint: Border) -> list[tuple[Piece, Any, Any]]:
     """Each with its rows' directions, and the effects of either stage that change their weights.
 
@@ -37,13 +49,13 @@ def _pieces(stage: Stage, joint: Border) -> list[tuple[Piece, Any, Any]]:
     """
     found, first = [], stage.inner.border
     for t in np.flatnonzero(stage.is_curved).tolist():
-        term, maps = stage.h.terms[t], first.views[t].maps
+        term, maps = stage.h.terms[t], {a: _rows(first, t, a, stage) for a in first.active[t]}
         still = first.active[t] if term.traced.is_quadratic(first.active[t]) else []
         inputs = [c for c in stage.moving[t] if c not in still]
         reach = sparse.csr_array((term.n_rows, len(joint.information.effects)), dtype=bool)
         for each in (joint.views[t].maps[c] for c in inputs):
             reach = reach if each is None else reach + each.astype(bool)
-        for a, b in (e for e in term.pairs if maps[e[0]] is not None and maps[e[1]] is not None):
+        for a, b in combinations_with_replacement(maps, 2):
             signed = (
                 [(1.0, maps[a])] if a == b else [(s / 2, maps[a] + s * maps[b]) for s in (1, -1)]
             )
@@ -60,12 +72,12 @@ def _stacked(matrices: list[Any], width: int) -> Any:
 class Changes:
     """joint: the border of both stages.
 
-    directions: by the first stage's effects.
+    directions, designs: the a_m, by the first stage's effects and by its parameters.
     T: the pattern of its columns for effects. of_entry: the direction of each entry of that.
     """
 
     def __init__(self, stage: Stage) -> None:
-        q, n = len(stage.inner.effects), stage.h.coordinates.n_random
+        q, n = len(stage.inner.border.coordinates), stage.h.coordinates.n_random
         parameters = np.append(stage.inner.parameters, stage.gamma)
         self.stage, self.joint = stage, Border.of(stage.h, np.arange(n), parameters)
         found = _pieces(stage, self.joint)
@@ -75,7 +87,12 @@ class Changes:
         rng = np.random.default_rng(0)
         keys = directions @ rng.uniform(1, 2, q) + 1j * (reach @ rng.uniform(1, 2, n))
         _, kept, labels = np.unique(keys, return_index=True, return_inverse=True)
-        self.directions, self.T = directions[kept], reach[kept].astype(float)
+        directions, self.T, q = (
+            directions[kept],
+            reach[kept].astype(float),
+            len(stage.inner.effects),
+        )
+        self.directions, self.designs = directions[:, :q], directions[:, q:].toarray()
         self.of_entry = np.repeat(np.arange(len(kept)), np.diff(self.T.indptr))
         entries = self.of_entry * n + self.T.indices
         for piece in self.pieces:

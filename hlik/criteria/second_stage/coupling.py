@@ -7,8 +7,9 @@ from scipy import sparse
 
 from hlik.criteria.laplace import LaplacePoint
 from hlik.criteria.second_stage.shared_rows import SharedRows
-from hlik.derivatives.likelihood import Leverages
+from hlik.derivatives.likelihood import Leverages, add_leverages
 from hlik.linalg.bordered import Border, BorderedFactor
+from hlik.linalg.traces import SchurTrace
 
 
 class Coupling:
@@ -19,12 +20,20 @@ class Coupling:
         S = 2 * self._factor.selected_inverse[0]
         S[self._factor.plan.diagonal] /= 2
         self._P, (self._T, self._dense) = rows.products.T @ S, rows.changes.at(point)
+        self._schur, changes = SchurTrace(point.border, point.expansion), rows.changes
+        by_effect, by_parameter = np.split(self._schur.root[:, 0].T, [changes.directions.shape[1]])
+        self._U = changes.directions @ by_effect + changes.designs @ by_parameter
+        self._P += sum(each[rows.m] * each[rows.n] for each in self._U.T)  # from the parameters
         self._pulled = self._dense
         if self._dense.size:
-            halves = np.where(rows.m == rows.n, 0.5, 1) * self._P**2
-            lower = sparse.csr_array((halves, (rows.m, rows.n)), (len(self._dense),) * 2)
-            self._squares = lower + lower.T
+            self._squares = self._symmetric(np.where(rows.m == rows.n, 1, 2) * self._P**2)
             self._pulled = self._squares @ self._dense
+
+    def _symmetric(self, by_pair: np.ndarray) -> Any:
+        """The matrix whose two entries for each pair sum to these."""
+        shape = (len(self._dense),) * 2
+        lower = sparse.csr_array((by_pair / 2, (self._rows.m, self._rows.n)), shape)
+        return lower + lower.T
 
     def blocks(self, border: Border) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Its stored entries, and its parts in `Border.blocks`."""
@@ -35,30 +44,33 @@ class Coupling:
         cross = (self._T.T @ self._pulled[:, :p])[: len(information.effects)].T
         return values[None], cross[None], (self._dense[:, :p].T @ self._pulled[:, :p])[None]
 
-    def _inverse(self, factors: list[tuple[BorderedFactor, float]]) -> tuple[np.ndarray, ...]:
+    def _inverse(self, factors: list[tuple[BorderedFactor, int]]) -> tuple[np.ndarray, ...]:
         """A sum of inverses: at each product of G, from effects to parameters, and among those."""
         rows, (q, p) = self._rows, (self._T.shape[1], self._dense.shape[1])
         stored, cross, corner = np.zeros(len(rows.pair)), np.zeros((q, p)), np.zeros((p, p))
         i, j = self._T.indices[rows.left], self._T.indices[rows.right]
-        for factor, share in factors:
+        for factor, sign in factors:
             S, (own_p, own_q) = factor.sparse.selected_inverse[0], factor.regression.shape[1:]
-            stored += share * S[rows.positions[factor.border]]
+            stored += sign * S[rows.positions[factor.border]]
             if own_p:
                 root, moves = factor.dense.inverse_lower[0], np.zeros((own_p, q))
                 moves[:, :own_q] = -root @ factor.regression[0]
-                stored += share * sum(each[i] * each[j] for each in moves)
-                cross[:, :own_p] += share * moves.T @ root
-                corner[:own_p, :own_p] += share * root.T @ root
+                stored += sign * sum(each[i] * each[j] for each in moves)
+                cross[:, :own_p] += sign * moves.T @ root
+                corner[:own_p, :own_p] += sign * root.T @ root
         return stored, cross, corner
 
-    def pull(self, factors: list[tuple[BorderedFactor, float]], terms: list[Any]) -> Leverages:
-        """The slope of trace(G X), where X sums the factors' inverses times their shares.
+    def pull(
+        self, factors: list[tuple[BorderedFactor, int]], more: Any, terms: list[Any]
+    ) -> Leverages:
+        """The slope of -trace(G X) / 2. X sums the factors' inverses times their signs, and `more`.
 
         The part through T is added to the terms' weights, and that through P is returned.
         """
         rows, T, P = self._rows, self._T.data, self._P
         stored, cross, corner = self._inverse(factors)
-        stored *= rows.counts
+        stored += more[rows.positions[rows.joint]] if np.ndim(more) else 0
+        stored, cross, corner = stored * rows.counts / -2, cross / -2, corner / -2
         by_square = np.bincount(rows.pair, stored * T[rows.left] * T[rows.right], len(P))
         stored *= (P**2)[rows.pair]
         by_T = np.bincount(rows.left, stored * T[rows.right], len(T))
@@ -72,5 +84,10 @@ class Coupling:
             by_square += np.where(rows.m == rows.n, 1, 2) * both.sum(axis=1)
 
         rows.changes.pull(by_T, by_dense, terms)
-        change = self._factor.inverse_change((rows.products @ (2 * P * by_square))[None])
-        return rows.source.leverages(change)
+        by_P, changes = 2 * P * by_square, rows.changes
+        leverages = rows.source.leverages(self._factor.inverse_change((rows.products @ by_P)[None]))
+        if not self._U.size:
+            return leverages
+        pulled = self._symmetric(by_P) @ self._U
+        pulls = np.vstack([changes.directions.T @ pulled, changes.designs.T @ pulled])
+        return add_leverages(leverages, self._schur.change_from(pulls.T[:, None]))

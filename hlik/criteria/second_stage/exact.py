@@ -33,6 +33,8 @@ class ExactForm:
     basis: unit moves that keep the constraints. Each constraint leaves one of them `is_idle`.
     """
 
+    note = ""
+
     def __init__(self, stage: Stage) -> None:
         self.stage, self.blocks = stage, stage.blocks
         at, own = stage.h.coordinates, stage.coordinates

@@ -69,6 +69,13 @@ class StagedPoint:
     def gradient(self) -> np.ndarray:
         return self._follow_b(self._partial)
 
+    @property
+    def skewness(self) -> float:
+        """The largest part of t' inv(C) t, with t the slope of log det C / 2 in b. It is below 1
+        for a sound mode, and has no bound where a mode of b is about to split or vanish."""
+        t = self._partial[:, self._stage.coordinates]
+        return float(np.abs(t * self.factored.solve(t)).max())
+
     def _falls(self, move: np.ndarray) -> np.ndarray:
         return self._stage.falls(self.curvature, move)
 

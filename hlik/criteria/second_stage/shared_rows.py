@@ -66,7 +66,7 @@ class SharedRows:
         self._links = _neighbours(stage, self.joint.information) if most_rows > 1 else none
         used = abs(changes.directions)
         used.resize(T.shape)
-        groups = sparse.csc_array((used + T).astype(bool))
+        self._groups = groups = sparse.csc_array((used + T).astype(bool))
         sizes = np.diff(groups.indptr).astype(float)
         width = ((np.diff(T.indptr) + np.diff(used.indptr)) ** 2).sum() / max(1, T.shape[0]) / 4
         room = max(_PRODUCTS, _PRODUCTS_FOR_AN_ENTRY * T.nnz) / max(1, width)
@@ -74,14 +74,14 @@ class SharedRows:
             self._links = none
         ordered = np.sort(sizes)
         most = min(most_rows, ordered[np.cumsum(ordered**2) > room].min(initial=np.inf) - 1)
-        while not self._find_P(*self._keep(*self._pairs(groups, sizes <= most))):
+        while not self._find_P(*self._keep(*self._pairs(sizes <= most))):
             most = sizes[sizes <= most].max() // 2
 
-    def _pairs(self, groups: Any, is_small: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _pairs(self, is_small: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those within a row of the data, a small effect, or two that are neighbours."""
         own = np.flatnonzero(is_small)
         near = sparse.eye_array(len(own)) + self._links[own][:, own]
-        pattern = groups[:, own] @ near @ groups[:, own].T
+        pattern = self._groups[:, own] @ near @ self._groups[:, own].T
         for piece, other in product(self.changes.pieces, repeat=2):
             pattern = pattern + piece.merge @ other.merge.T if piece.term == other.term else pattern
         pairs = sparse.tril(pattern, format="coo")
@@ -104,7 +104,7 @@ class SharedRows:
         slots = sparse.csr_array((T.data, np.arange(T.nnz), T.indptr), (T.shape[0], T.nnz))
         left, right, pair, _ = row_products(slots[m], slots[n], same=False)
         i, j = T.indices[left], T.indices[right]
-        kept = _at(T.T @ T + self._links, i, j)
+        kept = _at(self._groups.T @ self._groups + self._links, i, j)
         if self._links.nnz:
             more = kept | (np.minimum(i, j) >= q)
             if wider := self._with_entries(self.joint.information, i[more], j[more]):

@@ -2,7 +2,8 @@
 
 That matrix is Q = W + K / 2 - G / 2 among the coordinates of both stages, with G kept only between
 effects that share a row. So log det C = log det Q - log det Q_vv. Where D does not depend on v, as
-with a normal response, Q_vv is D, and nothing but the rest of G is lost.
+with a normal response, Q_vv is D, and nothing but the rest of G is lost. Elsewhere Q
+gains a `Remainder`.
 """
 
 import numpy as np
@@ -15,6 +16,7 @@ from hlik.criteria.mode import positive_factor
 from hlik.criteria.second_stage.adjoint import CurvatureSlope
 from hlik.criteria.second_stage.changes import Changes
 from hlik.criteria.second_stage.coupling import Coupling
+from hlik.criteria.second_stage.remainder import Remainder
 from hlik.criteria.second_stage.shared_rows import SharedRows
 from hlik.derivatives.likelihood import Expansion, Leverages, add_leverages
 from hlik.errors import OverLimit
@@ -29,6 +31,11 @@ class SparseForm:
 
     joint, first: the borders of Q and of Q_vv. own: the places of C's coordinates in the joint one.
     """
+
+    note = (
+        "The curvature in the dispersion effects takes its sparse form, since so many are linked. "
+        "It leaves out a small term between effects that are far apart."
+    )
 
     def __init__(self, changes: Changes, most_rows: int = MOST_ROWS) -> None:
         self.stage, self.shared = changes.stage, SharedRows(changes, most_rows)
@@ -62,6 +69,13 @@ class SparseCurvature:
             strict=True,
         )
         values, cross, corner = (own - G / 2 for own, G in parts)
+        if border is self.form.joint and not self.form.stage.is_linear:
+            W, q = (
+                information.natural(self.curvature.point.expansion),
+                len(self.form.stage.inner.effects),
+            )
+            self._remainder = Remainder(information, q, W[0], values[0])
+            values += self._remainder.values
         sparse = SparseFactor(information.plan, values)
         factor = BorderedFactor(border, sparse, cross, corner)
         working = Expansion(working.h, working.x, working.terms)
@@ -85,10 +99,17 @@ class SparseCurvature:
 
     def slope(self) -> np.ndarray:
         """A Schur complement is level in its J."""
-        slope = CurvatureSlope(self.form.stage, self.curvature)
-        factors = [(self._joint.factor, -0.5), (self._first.factor, 0.5)]
-        leverages = self._G.pull(factors[: 2 - self.form.stage.is_linear], slope.terms)
-        return slope.total(self.leverages, leverages)
+        slope, joint = CurvatureSlope(self.form.stage, self.curvature), self.form.joint.information
+        if self.form.stage.is_linear:
+            return slope.total(
+                self.leverages, self._G.pull([(self._joint.factor, 1)], 0.0, slope.terms)
+            )
+        by_W, by_Q = self._remainder.pull(self._joint.covariance()[0][0])
+        factors = [(self._joint.factor, 1), (self._first.factor, -1)]
+        leverages = add_leverages(
+            self._G.pull(factors, by_Q[0], slope.terms), joint.leverages(by_W)
+        )
+        return slope.total(add_leverages(self.leverages, joint.leverages(by_Q)), leverages)
 
     def log_pivots(self, clusters: Clusters) -> np.ndarray:
         return self._joint.log_pivots(clusters) - self._first.log_pivots(clusters)

@@ -1,0 +1,49 @@
+"""Further derivatives of a row function whose own rules end at the third, by differences."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_STEP = 5e-3  # of the distance over which an input matters
+_OFFSETS, _WEIGHTS = np.array([-2, -1, 1, 2]), np.array([1, -8, 8, -1]) / 12
+
+Tensor = Callable[[Array, Array, Any], Array]  # of the inputs, their steps and the data
+
+
+def _differences(function: Tensor) -> Tensor:
+    def slopes(z: Array, steps: Array, data: Any) -> Array:
+        moves = _OFFSETS[:, None, None] * jnp.diag(steps)
+        values = jax.vmap(jax.vmap(lambda move: function(z + move, steps, data)))(moves)
+        return jnp.moveaxis(jnp.tensordot(_WEIGHTS, values, 1), 0, -1) / steps
+
+    return slopes
+
+
+def _continued(function: Tensor, exact_orders: int) -> Tensor:
+    continued = jax.custom_jvp(function)
+
+    @continued.defjvp
+    def _(point: Any, moves: Any) -> tuple[Array, Array]:
+        slopes = jax.jacfwd(function) if exact_orders > 0 else _differences(function)
+        return continued(*point), _continued(slopes, exact_orders - 1)(*point) @ moves[0]
+
+    return continued
+
+
+def differenced(function: Callable[[Any, Any], Array]) -> Callable[[Any, Any], Array]:
+    """The same function of a tuple of inputs and of the data."""
+
+    def of_vector(z: Array, _: Any, data: Any) -> Array:
+        return function(jnp.unstack(z), data)
+
+    def continued(inputs: Any, data: Any) -> Array:
+        held = jax.lax.stop_gradient(z := jnp.stack(inputs))
+        curvatures = jnp.abs(jnp.diag(jax.hessian(of_vector)(held, None, data)))
+        steps = _STEP * jnp.minimum(curvatures**-0.5, 1 + jnp.abs(held))
+        return _continued(of_vector, 3)(z, steps, data)
+
+    return continued
