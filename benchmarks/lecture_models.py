@@ -129,7 +129,7 @@ JOINT = {
     "competing_sim_shared": lambda: competing(*_COMMON) | {"hold": {"loading(p)": 1.0}},
 }
 _HEAVY_PHI, _HEAVY_EFFECTS = "; phi ~ (1 | id)", "; var(mu|id) ~ (1 | id)"
-_GLMS = {"method": "EQL", "solver": "iwls"}  # HL(1,1) creeps on without settling
+_GLMS = {"method": "EQL", "solver": "iwls"}  # HL(1,1) has no root: see cognitive.py
 MULTIVARIATE = {
     "arthritis": arthritis,
     "twins": twins,

@@ -6,6 +6,7 @@ import os
 import subprocess
 from pathlib import Path
 
+import double_designs
 import numpy as np
 import pandas as pd
 from scipy import signal, sparse, spatial, special
@@ -58,6 +59,35 @@ def normal_dhglm(rows):
         "model": f"{FIXED} + (1 | g); phi ~ x1 + (1 | g)",
         "data": data.assign(y=rng.normal(eta, np.exp(log_phi / 2))),
     }
+
+
+def _double(design, *sizes):
+    rng = np.random.default_rng(0)
+    return design(rng, *sizes).arguments(rng)
+
+
+def crossed_dhglm(rows):
+    return _double(double_designs.crossed, rows // 50, 50)
+
+
+def nested_dhglm(rows):
+    return _double(double_designs.nested, rows // 150, 25, 6)
+
+
+def location_scale(rows):
+    return _double(double_designs.location_scale, rows // 30, 30)
+
+
+def wide_dhglm(rows):
+    return _double(double_designs.wide, rows // 10, 10, 60)
+
+
+def animal_dhglm(animals):
+    return _double(double_designs.pedigree, animals, 4, 0.4)
+
+
+def mcycle(_):
+    return from_corpus("mcycle_gaulss")
 
 
 def crossed_binary(rows):

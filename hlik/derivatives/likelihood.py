@@ -41,7 +41,10 @@ def add_scores(first: RowScores, second: RowScores, times: float = 1.0) -> RowSc
     ]
 
 
-def add_leverages(first: Leverages, second: Leverages) -> Leverages:
+def add_leverages(first: Leverages, second: Leverages, times: float = 1.0) -> Leverages:
+    """first + times * second."""
+    if times != 1:
+        second = [{key: times * each for key, each in own.items()} for own in second]
     return [
         own | {key: own[key] + each if key in own else each for key, each in more.items()}
         for own, more in zip(first, second, strict=True)

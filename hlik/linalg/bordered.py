@@ -114,6 +114,13 @@ class BorderedFactor:
     def log_determinant(self) -> np.ndarray:
         return self.sparse.log_determinant + self.schur_log_determinant
 
+    def inverse_at(self, i: np.ndarray, j: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """At a single point, entries of the inverse between effects, with their positions."""
+        moves = self.dense.inverse_lower[0] @ self.regression[0]
+        return sum(
+            (each[i] * each[j] for each in moves), self.sparse.selected_inverse[0, positions]
+        )
+
     def solve(self, right: np.ndarray) -> np.ndarray:
         """Solutions for (batch, effects + parameters) right-hand sides. One factor serves any."""
         if self.sparse.batch > 1:

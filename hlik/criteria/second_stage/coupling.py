@@ -39,8 +39,8 @@ class Coupling:
         """Its stored entries, and its parts in `Border.blocks`."""
         rows, T, information = self._rows, self._T.data, border.information
         products = rows.shares * T[rows.left] * T[rows.right] * (self._P**2)[rows.pair]
-        values = np.bincount(rows.positions[border], products, information.plan.size)
-        values[information.plan.spare], p = 0, len(border.parameters)
+        (own, *_, positions), p = rows.entries[border], len(border.parameters)
+        values = np.bincount(positions, products[own], information.plan.size)
         cross = (self._T.T @ self._pulled[:, :p])[: len(information.effects)].T
         return values[None], cross[None], (self._dense[:, :p].T @ self._pulled[:, :p])[None]
 
@@ -48,16 +48,12 @@ class Coupling:
         """A sum of inverses: at each product of G, from effects to parameters, and among those."""
         rows, (q, p) = self._rows, (self._T.shape[1], self._dense.shape[1])
         stored, cross, corner = np.zeros(len(rows.pair)), np.zeros((q, p)), np.zeros((p, p))
-        i, j = self._T.indices[rows.left], self._T.indices[rows.right]
         for factor, sign in factors:
-            S, (own_p, own_q) = factor.sparse.selected_inverse[0], factor.regression.shape[1:]
-            stored += sign * S[rows.positions[factor.border]]
-            if own_p:
-                root, moves = factor.dense.inverse_lower[0], np.zeros((own_p, q))
-                moves[:, :own_q] = -root @ factor.regression[0]
-                stored += sign * sum(each[i] * each[j] for each in moves)
-                cross[:, :own_p] += sign * moves.T @ root
-                corner[:own_p, :own_p] += sign * root.T @ root
+            own, *entries = rows.entries[factor.border]
+            stored[own] += sign * factor.inverse_at(*entries)
+            (own_p, own_q), inverse = factor.regression.shape[1:], sign * factor.dense.inverse[0]
+            cross[:own_q, :own_p] -= factor.regression[0].T @ inverse
+            corner[:own_p, :own_p] += inverse
         return stored, cross, corner
 
     def pull(
@@ -69,7 +65,7 @@ class Coupling:
         """
         rows, T, P = self._rows, self._T.data, self._P
         stored, cross, corner = self._inverse(factors)
-        stored += more[rows.positions[rows.joint]] if np.ndim(more) else 0
+        stored += 0 if more is None else more[rows.entries[rows.joint][-1]]
         stored, cross, corner = stored * rows.counts / -2, cross / -2, corner / -2
         by_square = np.bincount(rows.pair, stored * T[rows.left] * T[rows.right], len(P))
         stored *= (P**2)[rows.pair]

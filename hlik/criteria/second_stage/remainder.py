@@ -4,7 +4,7 @@ In the Schur complement v follows by Q, and in C by the information W of h. They
 
     r' inv(Q_vv) r,        r = (Q J)_v,
 
-which is of second order in Q - W. So it is enough to let each v follow alone, and to take the diagonal.
+which is of second order in Q - W. So each v may follow alone, and the diagonal will do.
 """
 
 import numpy as np

@@ -55,7 +55,8 @@ class SharedRows:
 
     m, n: the pairs of directions, with m >= n.
     left, right, pair: for each product in G, its two entries of T, and its pair.
-    joint: the border of Q. positions: of the products, in its plan and in the first stage's.
+    joint: the border of Q. entries: for it and the first stage's, which products it has, their
+        coordinates i and j, and their positions.
     source, products: the information whose inverse gives P, and the map from P to that.
     """
 
@@ -105,6 +106,8 @@ class SharedRows:
         left, right, pair, _ = row_products(slots[m], slots[n], same=False)
         i, j = T.indices[left], T.indices[right]
         kept = _at(self._groups.T @ self._groups + self._links, i, j)
+        profiled = self.changes.stage.h.coordinates.profiled
+        kept &= ~np.isin(i, profiled) & ~np.isin(j, profiled)
         if self._links.nnz:
             more = kept | (np.minimum(i, j) >= q)
             if wider := self._with_entries(self.joint.information, i[more], j[more]):
@@ -117,11 +120,14 @@ class SharedRows:
         # A pair of two directions counts twice, and so does a stored entry off the diagonal.
         self.counts = np.where(m == n, 1.0, 2.0)[self.pair]
         self.shares = self.counts * np.where(i == j, 1.0, 0.5)
-        self.positions = {self.joint: self.joint.information.plan.position(i, j)}
-        if not self.changes.stage.is_linear:
-            plan, own = self._first.information.plan, np.maximum(i, j) < q
-            self.positions[self._first] = np.full(len(i), plan.spare)
-            self.positions[self._first][own] = plan.position(i[own], j[own])
+        self.entries: dict[Border, tuple[Any, ...]] = {}
+        for border, own in ((self.joint, slice(None)), (self._first, np.maximum(i, j) < q)):
+            self.entries[border] = (
+                own,
+                i[own],
+                j[own],
+                border.information.plan.position(i[own], j[own]),
+            )
         return m, n
 
     def _find_P(self, m: np.ndarray, n: np.ndarray) -> bool:

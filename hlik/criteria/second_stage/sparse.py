@@ -1,9 +1,8 @@
 """C for any number of linked effects, as the Schur complement of a sparse matrix.
 
 That matrix is Q = W + K / 2 - G / 2 among the coordinates of both stages, with G kept only between
-effects that share a row. So log det C = log det Q - log det Q_vv. Where D does not depend on v, as
-with a normal response, Q_vv is D, and nothing but the rest of G is lost. Elsewhere Q
-gains a `Remainder`.
+nearby effects. So log det C = log det Q - log det Q_vv. Where D does not depend on v, as with a
+normal response, Q_vv is D, and nothing but the rest of G is lost. Elsewhere Q gains a `Remainder`.
 """
 
 import numpy as np
@@ -41,6 +40,11 @@ class SparseForm:
         self.stage, self.shared = changes.stage, SharedRows(changes, most_rows)
         self.joint, self.first = self.shared.joint, self.stage.inner.border
         self.own = np.searchsorted(self.joint.coordinates, self.stage.coordinates)
+        # Among profiled unknowns K and G cancel, but only in full. So their entries have neither.
+        self.plain, profiled = {}, self.stage.h.coordinates.profiled
+        for border in (self.joint, self.first) if len(profiled) else ():
+            i, j, _ = entries = border.information.entries
+            self.plain[border] = [e[np.isin(i, profiled) | np.isin(j, profiled)] for e in entries]
 
     def at(self, curvature: ProfileCurvature) -> "SparseCurvature":
         return SparseCurvature(self, curvature)
@@ -49,10 +53,8 @@ class SparseForm:
 class SparseCurvature:
     def __init__(self, form: SparseForm, curvature: ProfileCurvature) -> None:
         self.form, self.curvature = form, curvature
-        self._G, self._working = (
-            Coupling(form.shared, curvature.point),
-            form.stage.working(curvature),
-        )
+        self._G = Coupling(form.shared, curvature.point)
+        self._working = form.stage.working(curvature)
         try:
             self._joint = self._point(form.joint)
             self._first = curvature.point if form.stage.is_linear else self._point(form.first)
@@ -69,13 +71,13 @@ class SparseCurvature:
             strict=True,
         )
         values, cross, corner = (own - G / 2 for own, G in parts)
-        if border is self.form.joint and not self.form.stage.is_linear:
-            W, q = (
-                information.natural(self.curvature.point.expansion),
-                len(self.form.stage.inner.effects),
-            )
-            self._remainder = Remainder(information, q, W[0], values[0])
-            values += self._remainder.values
+        if not (stage := self.form.stage).is_linear:
+            W = information.natural(self.curvature.point.expansion)[0]
+            if border in self.form.plain:
+                values[0, self.form.plain[border][2]] = W[self.form.plain[border][2]]
+            if border is self.form.joint:
+                self._remainder = Remainder(information, len(stage.inner.effects), W, values[0])
+                values += self._remainder.values
         sparse = SparseFactor(information.plan, values)
         factor = BorderedFactor(border, sparse, cross, corner)
         working = Expansion(working.h, working.x, working.terms)
@@ -94,22 +96,23 @@ class SparseCurvature:
     @cached_property
     def leverages(self) -> Leverages:
         """The spread in each row: that of inv(Q) less that of inv(Q_vv)."""
-        negated = [{key: -each for key, each in own.items()} for own in self._first.leverages]
-        return add_leverages(self._joint.leverages, negated)
+        return add_leverages(self._joint.leverages, self._first.leverages, -1.0)
 
     def slope(self) -> np.ndarray:
         """A Schur complement is level in its J."""
         slope, joint = CurvatureSlope(self.form.stage, self.curvature), self.form.joint.information
-        if self.form.stage.is_linear:
-            return slope.total(
-                self.leverages, self._G.pull([(self._joint.factor, 1)], 0.0, slope.terms)
-            )
-        by_W, by_Q = self._remainder.pull(self._joint.covariance()[0][0])
         factors = [(self._joint.factor, 1), (self._first.factor, -1)]
-        leverages = add_leverages(
-            self._G.pull(factors, by_Q[0], slope.terms), joint.leverages(by_W)
-        )
-        return slope.total(add_leverages(self.leverages, joint.leverages(by_Q)), leverages)
+        if self.form.stage.is_linear:
+            return slope.total(self.leverages, self._G.pull(factors[:1], None, slope.terms))
+        by_W, by_Q = self._remainder.pull(self._joint.covariance()[0][0])
+        spread = add_leverages(self.leverages, joint.leverages(by_Q))
+        of_W = add_leverages(self._G.pull(factors, by_Q[0], slope.terms), joint.leverages(by_W))
+        for factor, sign in factors if self.form.plain else ():
+            information, own = factor.border.information, self.form.plain[factor.border]
+            stored = np.bincount(own[2], sign * factor.inverse_at(*own), information.plan.size)
+            plain = information.leverages(stored[None])
+            spread, of_W = add_leverages(spread, plain, -1.0), add_leverages(of_W, plain)
+        return slope.total(spread, of_W)
 
     def log_pivots(self, clusters: Clusters) -> np.ndarray:
         return self._joint.log_pivots(clusters) - self._first.log_pivots(clusters)
