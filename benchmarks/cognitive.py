@@ -1,8 +1,8 @@
 """Why HL(1,1) has no root on the two cognitive models with effects in phi.
 
 The variance of the third score's dispersion effects is held at rising values, and every other
-equation is solved. A root would be where its own score crosses 0. Instead one patient's curvature in
-b falls towards 0, and the score rises again without bound.
+equation is solved. A root would be where its own score crosses 0. Instead one patient's curvature
+in b falls towards 0, and the score rises again without bound.
 
 Usage: python cognitive.py, with HLIK_REFERENCE_DATA as for lecture_models.py.
 """

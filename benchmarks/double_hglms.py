@@ -1,7 +1,7 @@
-"""Double HGLMs beside their peers, and the second order beside the first. Run it on an idle machine.
+"""Double HGLMs beside their peers, and second order beside first. Run it on an idle machine.
 
-Usage: python double_hglms.py [workload ...]. It needs R with conda-forge's r-glmmtmb and r-mgcv, and
-reads the motorcycle data as corpus.py does.
+Usage: python double_hglms.py [workload ...]. It needs R with conda-forge's r-glmmtmb and r-mgcv,
+and reads the motorcycle data as corpus.py does.
 """
 
 import sys

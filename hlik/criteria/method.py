@@ -16,6 +16,7 @@ from hlik.criteria.laplace import NONE, Laplace, LaplacePoint, Restriction
 from hlik.criteria.mode import positive_factor
 from hlik.criteria.profile import Point, Profile
 from hlik.criteria.refinements.correction import Correction, Refinement
+from hlik.criteria.refinements.second_order import SecondOrder
 from hlik.criteria.second_stage.profile import Staged
 from hlik.derivatives.checks import has_fourth_derivatives
 from hlik.derivatives.likelihood import HLikelihood
@@ -165,7 +166,10 @@ class Method:
     @property
     def is_large(self) -> bool:
         """Whether an evaluation costs much more than its overhead."""
-        return self.h.is_large or (isinstance(self.profile, Staged) and self.profile.is_wide)
+        return self.h.is_large or (
+            isinstance(self.profile, Staged)
+            and (self.profile.is_wide or isinstance(self.refinement, SecondOrder))
+        )
 
     @property
     def batch_limit(self) -> int:

@@ -16,7 +16,7 @@ from hlik.terms.term import EffectTerm
 from hlik.terms.unknown import Role, Unknown
 
 MAX_LINKED = 256  # dispersion effects whose curvature is formed exactly, as one dense block
-_NARROW, _CHEAP = 4, 30_000  # effects in a set, and times the rows; past both, steps do without it
+_NARROW, _CHEAP = 4, 30_000  # effects in a set, and those times the rows; past both it is wide
 
 
 def eliminate_in_stages(h: HLikelihood, beta: np.ndarray, gamma: np.ndarray) -> Profile:
@@ -29,16 +29,26 @@ def eliminate_in_stages(h: HLikelihood, beta: np.ndarray, gamma: np.ndarray) -> 
     return second_stage(Laplace(h, v, beta), gamma)
 
 
+def _is_wide(stage: Stage) -> bool:
+    """Whether it pays to read the rows once for all the colours."""
+    linked = stage.blocks.width - len(stage.gamma)
+    return stage.has_rows and linked > _NARROW and linked * stage.h.n_rows > _CHEAP
+
+
+def exact_form(stage: Stage, changes: Changes | None = None) -> ExactForm:
+    if _is_wide(stage) and stage.clusters:
+        return AssembledForm(changes or Changes(stage))
+    return ExactForm(stage)
+
+
 def second_stage(inner: Laplace, gamma: np.ndarray) -> Staged:
     stage = Stage(inner, gamma)
-    linked = stage.blocks.width - len(gamma)
-    if stage.has_rows and linked > MAX_LINKED:
+    if stage.has_rows and stage.blocks.width - len(gamma) > MAX_LINKED:
         return Staged(stage, SparseForm(Changes(stage)))
-    if not (stage.has_rows and linked > _NARROW and linked * inner.h.n_rows > _CHEAP):
-        return Staged(stage, ExactForm(stage))
+    if not _is_wide(stage):
+        return Staged(stage, exact_form(stage))
     changes = Changes(stage)
-    exact = ExactForm(stage) if len(changes.joint.parameters) else AssembledForm(changes)
-    return Staged(stage, exact, SparseForm(changes, most_rows=1))
+    return Staged(stage, exact_form(stage, changes), SparseForm(changes, most_rows=1))
 
 
 def variances_of_b(model: Model) -> list[Unknown]:

@@ -12,9 +12,10 @@ from hlik.criteria.refinements.correction import Correction
 from hlik.criteria.refinements.measure import measure_term
 from hlik.criteria.refinements.second_stage import MAX_LINKED_IN_STAGE_2, SecondStageTerm
 from hlik.criteria.refinements.tensors import TensorSum
-from hlik.criteria.second_stage.exact import ExactForm
+from hlik.criteria.second_stage.exact import ExactCurvature, ExactForm
 from hlik.criteria.second_stage.profile import StagedPoint
 from hlik.criteria.second_stage.stage import Stage
+from hlik.criteria.stages import exact_form
 from hlik.derivatives.likelihood import Expansion, HLikelihood
 from hlik.errors import NoMode, OverLimit
 from hlik.linalg.factor import NotPositiveDefinite
@@ -41,7 +42,7 @@ class SecondOrder:
                     f"second-order term is limited to {MAX_LINKED_IN_STAGE_2}. Use "
                     "method='HL(1,1)'."
                 )
-            self._second = ExactForm(stage)
+            self._second = exact_form(stage)
 
     def on(self, h: HLikelihood, x: Any) -> "SecondOrder":
         return SecondOrder(h.expand(x))
@@ -57,15 +58,14 @@ class SecondOrder:
     def _second_stage(form: ExactForm, point: Point) -> tuple[np.ndarray, np.ndarray]:
         """It is that of p_v(h), whatever else the point's own first stage eliminates."""
         inner = form.stage.inner
-        centre = (
-            point.inner
-            if isinstance(point, StagedPoint) and point.profile.stage.clusters
-            else inner.at(point.x)
-        )
+        staged = point if isinstance(point, StagedPoint) and point.profile.stage.clusters else None
+        centre = staged.inner if staged else inner.at(point.x)
         # Second differences magnify the least error in the mode, so it takes one more step.
         curvature = ProfileCurvature(inner.at(centre.x + centre.adjoint(centre.expansion.gradient)))
-        if not (factored := form.at(curvature)).is_concave:
+        factored = staged.factored if staged else form.at(curvature)
+        if not factored.is_concave:
             raise NoMode("the criterion is not concave in the dispersion effects")
+        assert isinstance(factored, ExactCurvature)
         return SecondStageTerm(form, curvature, factored.root).evaluate()
 
     def at(self, point: Point) -> Correction:

@@ -18,6 +18,7 @@ from hlik.linalg.factor import DenseFactor, NotPositiveDefinite
 
 MAX_LINKED_IN_STAGE_2 = 100
 _STEP = 1e-3  # standard deviations; truncation and round-off are both below 1e-7
+_SMALL = 4  # points in a pass; from here, two nodes cost little more than one
 
 Stacks = list[np.ndarray]  # for each size of block, (1, blocks, k, k)
 
@@ -45,19 +46,21 @@ class SecondStageTerm:
     def _along(self, k: int) -> tuple[Stacks, Stacks, np.ndarray]:
         """T_ijk and F_ijkk at this k, and the part of the gradient from its two nodes."""
         stage, point = self._form.stage, self._curvature.point
-        move = point.followed(stage.placed(_STEP * self._root[:, k]))
-        nodes = [ProfileCurvature(stage.inner.at(point.x + sign * move)) for sign in (1, -1)]
-        ends = list(zip(*(self._form.matrices(e, self._root) for e in nodes), strict=True))
-        third = [(down - up) / (2 * _STEP) for up, down in ends]
-        fourth = [(2 * C - sum(own)) / _STEP**2 for C, own in zip(self._centre, ends, strict=True)]
-        gradient = np.zeros(point.x.shape)
-        for sign, node in zip((1, -1), nodes, strict=True):
-            weights = []
-            for T in third:
-                by_T = _trace(T)[..., None, None] * (unit := np.eye(T.shape[-1])) / 4 + T / 6
-                weights.append(unit / 8 / _STEP**2 + sign * by_T / (2 * _STEP))
-            gradient -= self._slope(node, weights)
-        return third, fourth, gradient
+        move, signs = point.followed(stage.placed(_STEP * self._root[:, k])), np.array([[1], [-1]])
+        groups = [[0, 1]] if self._form.batch_limit > _SMALL else [[0], [1]]
+        nodes = [ProfileCurvature(stage.inner.at(point.x + signs[own] * move)) for own in groups]
+        ends = zip(*(self._form.matrices(each, self._root) for each in nodes), strict=True)
+        third, fourth, weights = [], [], []
+        for C, (up, down) in zip(self._centre, map(np.concatenate, ends), strict=True):
+            third.append(T := (down - up)[None] / (2 * _STEP))
+            fourth.append((2 * C - up - down) / _STEP**2)
+            by_T = _trace(T)[..., None, None] * (unit := np.eye(T.shape[-1])) / 4 + T / 6
+            weights.append(unit / 8 / _STEP**2 + signs[..., None, None] * by_T / (2 * _STEP))
+        slopes = [
+            self._slope(e, [each[own] for each in weights])
+            for e, own in zip(nodes, groups, strict=True)
+        ]
+        return third, fourth, -np.vstack(slopes).sum(axis=0, keepdims=True)
 
     def evaluate(self) -> tuple[np.ndarray, np.ndarray]:
         """s, shared evenly among each cluster's b, and its gradient with b held and v following."""

@@ -31,6 +31,8 @@ def _sampled(left: np.ndarray, right: np.ndarray, i: np.ndarray, j: np.ndarray) 
 class AssembledForm(ExactForm):
     """For a single point, row terms, and no parameters in either stage."""
 
+    batch_limit = 1
+
     def __init__(self, changes: Changes) -> None:
         super().__init__(changes.stage)
         self._changes, self._joint = changes, changes.joint.information

@@ -55,6 +55,12 @@ class ExactForm:
         self.is_idle[members[chosen]] = True
         self.log_constant += 2 * np.linalg.slogdet(rows[:, chosen])[1] + len(rows) * LOG_2PI
 
+    @property
+    def batch_limit(self) -> int:
+        return max(
+            1, self.stage.inner.batch_limit // self.blocks.width * self.stage.h.has_rows_only
+        )
+
     def at(self, curvature: ProfileCurvature) -> "ExactCurvature":
         return ExactCurvature(self, curvature)
 

@@ -25,8 +25,7 @@ class Staged:
 
     @property
     def batch_limit(self) -> int:
-        is_batched = not self.is_wide and self.stage.h.has_rows_only
-        return max(1, self.stage.inner.batch_limit // self.stage.blocks.width * is_batched)
+        return self.form.batch_limit if isinstance(self.form, ExactForm) and not self.is_wide else 1
 
     def at(
         self, x: np.ndarray, near: "StagedPoint | None" = None, slack: float = 0.0
