@@ -24,20 +24,26 @@ def follow(name, log_variances):
     free, start = METHODS["HL(1,1)"](HLikelihood(hlik.build_model(**arguments)), True), None
     coordinates = free.h.coordinates
     own = np.searchsorted(free.searched, coordinates.of([free.h.model.unknowns[HELD]])[0])
-    print(f"{name}\n| log variance | M + A | its score | least curvature of a patient |")
+    print(f"{name}\n| log variance | M + A | its score | least curvature | others solved |")
     for value in log_variances:
         with warnings.catch_warnings(action="ignore"):
             fit = hlik.fit(**arguments, hold={HELD: value}, start=start)
-        if not fit.converged:
-            print(f"| {value} | {fit._fitted.solution.failure} |")
-            break
-        names = set(fit.tidy()["component"]) - {HELD}
-        start = {each: fit.coef(each).clip(-12, 12) for each in names}
         at = free.at(coordinates.point(fit._fitted.values)[None])
         form = free.profile.form
         least = np.linalg.eigvalsh(form.matrices(at.point.curvature, form.basis)[0]).min()
-        print(f"| {value} | {at.value[0]:.2f} | {at.score[0, own]:.1f} | {least:.3f} |", flush=True)
+        cells = (
+            value,
+            f"{at.value[0]:.1f}",
+            f"{at.score[0, own]:.1f}",
+            f"{least:.3f}",
+            fit.converged,
+        )
+        print("|", " | ".join(map(str, cells)), "|", flush=True)
+        if not fit.converged:
+            print(fit.summary().notes[0], flush=True)
+            break
+        start = {e: fit.coef(e).clip(-12, 12) for e in set(fit.tidy()["component"]) - {HELD}}
 
 
 for name in ("cognitive, effects in phi", "cognitive, effects in phi and lam"):
-    follow(name, [0.6, 0.8, 0.9, 0.95, 1.0, 1.05, 1.1, 1.2])
+    follow(name, [0.0, 0.4, 0.6, 0.7, 0.75, 0.8, 0.9, 1.0, 1.1, 1.2])

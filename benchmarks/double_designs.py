@@ -4,14 +4,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from scipy import signal, sparse, special
+from scipy import signal, sparse
 from scipy.sparse.linalg import spsolve_triangular
 
 # For each family: a draw given the two predictors, and the scale of the mean's effects.
 RESPONSES = {
     "gaussian": (lambda rng, eta, phi: rng.normal(eta, np.sqrt(phi)), 1.0),
     "gamma": (lambda rng, eta, phi: rng.gamma(5 / phi, np.exp(eta) * phi / 5), 0.5),
-    "beta": (lambda rng, eta, phi: rng.beta(*special.expit([eta, -eta]) * 30 / phi), 0.5),
     "negative_binomial": (
         lambda rng, eta, phi: rng.poisson(rng.gamma(4 / phi, np.exp(eta + 3) * phi / 4)),
         0.5,
@@ -106,3 +105,21 @@ def batches(rng, times, size):
     t = np.arange(times)
     v = rng.normal(size=times // size)[t // size]
     return Design("(1 | g)", "ar1(t)", {"t": t, "g": t // size}, v, _series(rng, times, 0.8))
+
+
+def uneven_groups(rng, family):
+    """The arguments for a mean whose groups' variance differs by region, crossed with 20 items."""
+    g, k = np.arange(300 * 4 * 6) // 6, rng.integers(20, size=300 * 4 * 6)
+    v = rng.normal(0, np.exp(rng.normal(0, 0.5, 300)).repeat(4))
+    eta = 0.8 * v[g] + rng.normal(0, 0.4, 20)[k]
+    draws = {
+        "gaussian": rng.normal,
+        "poisson": lambda eta: rng.poisson(np.exp(eta)),
+        "bernoulli": lambda eta: rng.logistic(size=len(eta)) < 2 * eta,
+    }
+    data = {"y": draws[family](eta), "g": g, "k": k, "region": g // 4}
+    return {
+        "model": "y ~ (1 | g) + (1 | k); var(mu|g) ~ (1 | region)",
+        "data": data,
+        "family": family,
+    }

@@ -23,8 +23,8 @@ DESIGNS = {
     "Crossed, 500 subjects with 5 of 60 items": partial(
         designs.crossed, subjects=500, items=60, each=5
     ),
-    "Crossed, 300 subjects with 6 of 300 items": partial(
-        designs.crossed, subjects=300, items=300, each=6
+    "Crossed, 140 subjects with 6 of 140 items": partial(
+        designs.crossed, subjects=140, items=140, each=6
     ),
     "Crossed, 250 by 20, complete": partial(designs.crossed, subjects=250, items=20),
     "Nested, 3 centres of 300 patients": partial(designs.nested, centres=3, patients=300, visits=4),
@@ -62,3 +62,6 @@ if __name__ == "__main__":
             cell(design(e).arguments(e, f)) for e, f in zip(rngs, designs.RESPONSES, strict=True)
         ]
         print(f"| {name} |", " | ".join(cells), "|", flush=True)
+    for family in ("gaussian", "poisson", "bernoulli"):
+        arguments = designs.uneven_groups(np.random.default_rng(seed), family)
+        print(f"300 linked effects in a variance, {family}:", cell(arguments), flush=True)

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import spsolve_triangular
 
 import hlik
 
-GENERATIONS, BORN, SIRES, RECORDS = 4, 60, 6, 5
+GENERATIONS, BORN, SIRES, RECORDS = 4, 250, 20, 5
 VAR_MEAN, VAR_PHI, CORRELATION = 1.0, 0.4, -0.5
 rng = np.random.default_rng(2010)
 n = GENERATIONS * BORN

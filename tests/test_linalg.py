@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from hlik.linalg.factor import NotPositiveDefinite, SparseFactor
+from hlik.linalg.factor import NotPositiveDefinite, SparseFactor, Squares
 from hlik.linalg.plan import Plan
 
 
@@ -55,6 +55,15 @@ def test_solves_determinant_and_selected_inverse(name, rng):
     changes[:, plan.position(i, j)] = (symmetric := noise + noise.mT)[:, i, j]
     found = SparseFactor(plan, values[:1].copy()).inverse_change(changes)[:, plan.position(i, j)]
     np.testing.assert_allclose(found, -(inverse[0] @ symmetric @ inverse[0])[:, i, j], atol=1e-14)
+    single, S = SparseFactor(plan, values[:1].copy()), inverse[0]
+    changes[:] = 0
+    changes[:, plan.position(i, j)] = symmetric[:, i, j]
+    single.inverse_change(changes, squares := Squares(single))
+    found = single.inverse_change(np.zeros((1, plan.size)), squares, adds=True)
+    expected = (S @ symmetric @ S @ symmetric @ S).sum(axis=0)
+    np.testing.assert_allclose(found[0, plan.position(i, j)], expected[i, j], atol=1e-14)
+    used = np.unique(plan.position(i, j))
+    np.testing.assert_array_equal(plan.position(*plan.coordinates(used)), used)
     root = factor.root_times(np.broadcast_to(np.eye(len(pattern)), matrices.shape))
     np.testing.assert_allclose(root.mT @ root, inverse, atol=1e-14)
     values[1, plan.diagonal[3]] *= -1

@@ -97,10 +97,7 @@ def test_shipped_tables_equal_the_published_ones(name, reference):
 
 @pytest.mark.parametrize(
     "path",
-    [
-        further(p) if p.stem in ("animal_model", "diabetes") else p
-        for p in sorted((ROOT / "examples").glob("*.py"))
-    ],
+    [further(p) if p.stem == "diabetes" else p for p in sorted((ROOT / "examples").glob("*.py"))],
     ids=lambda p: p.name,
 )
 def test_examples_run(path, tmp_path, monkeypatch, capsys):

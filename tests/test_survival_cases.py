@@ -206,5 +206,5 @@ def test_lsat6(reference):
 
 @pytest.mark.parametrize("name", [e for e in notes.MULTIVARIATE if "cognitive, " not in e])
 def test_the_multivariate_models_converge(name, reference):
-    """The two that take minutes are in benchmarks/event_times.py."""
+    """The two that have no root are in benchmarks/cognitive.py."""
     assert hlik.fit(**notes.MULTIVARIATE[name]()).converged

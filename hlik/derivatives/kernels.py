@@ -25,7 +25,6 @@ _SMALL_CHUNK, _LARGE_CHUNK, _HUGE_CHUNK = 1024, 16384, 65536
 _LARGE_FROM, _HUGE_FROM = 8192, 500_000  # rows
 # A term with more inputs is differentiated as a vector, or its kernels take minutes to compile.
 _WIDE_FROM, _WIDE_CHUNK = 6, 128
-_MOVING_AS_SCALARS = 2  # the same, for the inputs of a fifth derivative
 
 _MAKING = Lock()
 
@@ -216,55 +215,43 @@ class RowKernels:
         return self._trace_of_vector(z, data, active, leverages) / 2 - along
 
     def curvature_slope(self, active: tuple[int, ...], moving: tuple[int, ...]) -> Kernel:
-        """The gradient in z of sum(spread * K / 2) + sum(weights * the information's slopes).
+        """The gradient in z of first' (K / 2) second + the change of sum(weights * information)
+        along `first`.
 
-        After the columns of `curvature` come the spread, for each pair of the `moving` inputs,
-        and then for each of those inputs the weights, for each pair of the `active` ones.
+        After the columns of `curvature` come the weights, for each pair of the `active` inputs, and
+        then those two moves of the `moving` inputs.
         """
         return self._of_higher_order((active, moving), lambda e: e._curvature_slope(active, moving))
 
     def _curvature_slope(self, active: tuple[int, ...], moving: tuple[int, ...]) -> Kernel:
-        k, n_pairs, pairs = self._k, len(input_pairs(len(active))), input_pairs(len(moving))
-        ends = np.cumsum([k, n_pairs, len(active), len(pairs), *[n_pairs] * len(moving)])
+        n_pairs, is_wide = len(input_pairs(len(active))), self._k >= _WIDE_FROM
+        ends = np.cumsum([0, self._k, n_pairs, len(active), n_pairs, len(moving), len(moving)])
+        adjusted: Any = self._adjusted_vector if is_wide else self._adjusted
 
-        def parts(varying: Any) -> list[Any]:
-            return [varying[start:end] for start, end in pairwise([0, *ends])]
+        def placed(own: Any, z: Any) -> Any:
+            moved = dict(zip(moving, own, strict=True))
+            every = tuple(moved.get(a, each) for a, each in enumerate(z))
+            return jnp.stack(every) if is_wide else every
 
-        def row(varying: Scalars, data: Scalars) -> Scalars:
-            z, leverages, adjoint, spread, *weights = parts(varying)
-            adjusted = jax.jit(partial(self._adjusted, data, active, leverages, adjoint))
+        def row(varying: Any, data: Scalars) -> Any:
+            z, leverages, adjoint, weights, first, second = (
+                varying[i:j] for i, j in pairwise(ends)
+            )
 
-            def along(i: int, z: Scalars) -> Array:
-                """The sum is that of these functions' slopes, each in one moving input."""
-                own = [(e, moving[b]) for e, (a, b) in zip(spread, pairs, strict=True) if a == i]
-                slopes = [each * _along(adjusted, z, b)[1] for each, b in own]
-                return sum(slopes, self._trace(z, data, active, weights[i]))
+            def total(z: Any) -> Array:
+                def function(own: Any, leverages: Any) -> Array:
+                    return adjusted(data, active, leverages, adjoint, placed(own, z))
 
-            def total(z: Scalars) -> Any:
-                return sum(_along(partial(along, i), z, a)[1] for i, a in enumerate(moving))
+                # It is linear in the leverages, so the weights can be a move of those.
+                moves = second, jax.tree.map(lambda each: 2 * each, weights)
+                own = z[np.array(moving)] if is_wide else tuple(z[a] for a in moving)
+                return jax.jvp(
+                    lambda e: jax.jvp(function, (e, leverages), moves)[1], (own,), (first,)
+                )[1]
 
             return jax.grad(total)(z)
 
-        def vector(varying: Array, data: Scalars) -> Array:
-            z, leverages, adjoint, spread, *weights = parts(varying)
-            adjusted = partial(self._adjusted_vector, data, active, leverages, adjoint)
-            units, square = np.eye(k)[list(moving)], np.zeros((len(pairs), len(moving), k))
-            for place, (a, b) in enumerate(pairs):
-                square[place, a, moving[b]] = 1
-
-            def slope(z: Array, unit: Array, partner: Array, own: Array) -> Array:
-                def function(z: Array) -> Array:
-                    along = jax.jvp(adjusted, (z,), (partner,))[1]
-                    return along + self._trace_of_vector(z, data, active, own)
-
-                return jax.jvp(function, (z,), (unit,))[1]
-
-            by_input = units, jnp.tensordot(spread, square, 1), jnp.stack(weights)
-            return jax.grad(lambda z: jax.vmap(partial(slope, z))(*by_input).sum())(z)
-
-        is_wide = k >= _WIDE_FROM or len(moving) > _MOVING_AS_SCALARS
-        name = "curvature slope", active, moving
-        return self._compiled(name, vector if is_wide else row, int(ends[-1]), is_wide)
+        return self._compiled(("curvature slope", active, moving), row, int(ends[-1]), is_wide)
 
     def higher(self, active: tuple[int, ...]) -> tuple[Kernel, Kernel]:
         """From z and a direction in the `active` inputs: the third and fourth derivatives along

@@ -197,11 +197,11 @@ class RowExpansion:
 
     def plus(self, other: "RowExpansion") -> "RowExpansion":
         """The other, which it consumes, with this information and its measure's added."""
-        source = self.term.source
+        source: Any = self.term.source
         for pair, each in self.information.items():
-            other.information[pair] += (
-                each * (1 + source.measure / source.weights) if source.measure else each
-            )
+            other.information[pair] += each
+            if source.measure:
+                other.information[pair] += each * source.measure / source.weights
         return other
 
     def products(self, left: Moves, right: Moves) -> dict[Pair, np.ndarray]:
@@ -279,11 +279,15 @@ class RowCurvatureSlope:
         return changed
 
     def scores(self, spread: dict[Pair, np.ndarray]) -> ByInput:
-        term, pairs = self._local.term, _pairs_of(self._active)
-        columns = [spread.get(pair, _ZERO) for pair in _pairs_of(self._moving)]
-        columns += [self.weights.get((pair, c), _ZERO) for c in self._moving for pair in pairs]
-        kernel = term.kernels.curvature_slope(tuple(self._active), tuple(self._moving))
-        return list(term.weighted(term.rows.map(kernel, self._local.z + self._fixed + columns)))
+        """A move of each input in turn keeps the kernel small enough to compile quickly."""
+        term, moving = self._local.term, self._moving
+        kernel, parts = term.kernels.curvature_slope(tuple(self._active), tuple(moving)), []
+        for a in moving:
+            columns = [self.weights.get((pair, a), _ZERO) for pair in _pairs_of(self._active)]
+            columns += [_ZERO + (b == a) for b in moving]
+            columns += [spread.get((a, b), _ZERO) for b in moving]
+            parts.append(term.rows.map(kernel, self._local.z + self._fixed + columns))
+        return list(term.weighted(sum(parts[1:], parts[0])))
 
 
 @dataclass(frozen=True)

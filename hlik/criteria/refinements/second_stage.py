@@ -73,7 +73,7 @@ class SecondStageTerm:
         for size, members in enumerate(blocks.members):
             k = members.shape[1]
             T = np.stack([each[size] for each in thirds[:k]], axis=2)
-            fourth, t = sum(each[size] for each in fourths[:k]), _trace(T)
+            fourth, t = np.sum([each[size] for each in fourths[:k]], axis=0), _trace(T)
             s = (_trace(fourth) + (t**2).sum(axis=-1)) / 8 + (T**2).sum(axis=(2, 3, 4)) / 12
             values[members] = s[0, :, None] / k
             # The slope of s in inv(C), which moves against C.

@@ -35,7 +35,7 @@ class AssembledForm(ExactForm):
 
     def __init__(self, changes: Changes) -> None:
         super().__init__(changes.stage)
-        self._changes, self._joint = changes, changes.joint.information
+        self.changes, self._joint = changes, changes.joint.information
         self._i, self._j, self._positions = self._joint.entries
         lower = sparse.coo_array(
             (self._positions + 1, (self._i, self._j)), (len(self._joint.effects),) * 2
@@ -46,11 +46,11 @@ class AssembledForm(ExactForm):
         plan, directions = self.stage.inner.border.information.plan, changes.directions
         i, j, rows, products = row_products(directions, directions, same=True)
         places, shape = (plan.position(i, j), rows), (plan.size, directions.shape[0])
-        self._to_D = sparse.csr_array((products, places), shape)
+        self.to_D = sparse.csr_array((products, places), shape)
         self._to_P = sparse.csr_array((products * np.where(i == j, 1, 2), places), shape).T.tocsr()
         self._at_once = max(1, _ENTRIES_AT_ONCE // max(shape))
 
-    def _matrix(self, expansion: Expansion) -> Any:
+    def matrix(self, expansion: Expansion) -> Any:
         values = self._joint.natural(expansion)[0][self._pattern.data]
         return sparse.csr_array((values, self._pattern.indices, self._pattern.indptr))
 
@@ -74,7 +74,7 @@ class AssembledForm(ExactForm):
         self, curvature: ProfileCurvature, root: np.ndarray, passes: list[slice]
     ) -> np.ndarray:
         tangents, slope = _Tangents(self, curvature), CurvatureSlope(self.stage, curvature)
-        changes, by_T = self._changes, np.zeros(self._changes.T.nnz)
+        changes, by_T = self.changes, np.zeros(self.changes.T.nnz)
         spread, further = np.zeros((2, 1, self._joint.plan.size))
         for own in passes:
             J = tangents.followed(root[0, own])
@@ -96,12 +96,12 @@ class _Tangents:
     def __init__(self, form: AssembledForm, curvature: ProfileCurvature) -> None:
         self._form, self._curvature, point = form, curvature, curvature.point
         self.q, self._factor = len(form.stage.inner.effects), point.factor.sparse
-        self.W, self._T = form._matrix(point.expansion), form._changes.at(point)[0]
+        self.W, self._T = form.matrix(point.expansion), form.changes.at(point)[0]
         self._across = self.W[: self.q, self.q :]
 
     @cached_property
     def _Q(self) -> Any:
-        return self._form._matrix(self._form.stage.working(self._curvature))
+        return self._form.matrix(self._form.stage.working(self._curvature))
 
     def solved(self, falls: np.ndarray) -> np.ndarray:
         return self._factor.solve(falls[None, : self.q].mT)[0].T
@@ -110,7 +110,7 @@ class _Tangents:
         return np.vstack([-self.solved(self._across @ columns.T), columns.T]).copy("C")
 
     def change(self, J: np.ndarray) -> np.ndarray:
-        return (self._form._to_D @ (self._T @ J)).T.copy()
+        return (self._form.to_D @ (self._T @ J)).T.copy()
 
     def times(self, J: np.ndarray, dP: np.ndarray) -> np.ndarray:
         return self._Q @ J + self._T.T @ dP / 2

@@ -22,11 +22,10 @@ Secant = tuple[np.ndarray, np.ndarray, np.ndarray]  # a move, the gradient's fal
 
 @dataclass(frozen=True)
 class Mode:
-    """step: what remains to the mode. metric: the curvature that the search last used."""
+    """step: what remains to the mode."""
 
     point: LaplacePoint
     step: np.ndarray
-    metric: Factored
 
 
 def _step(stage: Stage, metric: Factored, secants: list[Secant], score: np.ndarray) -> np.ndarray:
@@ -96,7 +95,7 @@ def find_second_mode(
         if size < _TOLERANCE or is_enough or (is_stalled and age != 1 and previous < 1e-5):
             if previous < np.inf and point.shortfall > inner_slack:
                 point = stage.inner.at(point.x, slack=inner_slack)
-            return Mode(point, step, metric)
+            return Mode(point, step)
         is_far = (sizes**2 > _FAR**2 * blocks.sizes).any()
         if age > 0 and (is_far or (age > 3 and size > 0.3 * previous)):
             metric, secants, age = form.at(ProfileCurvature(point)), [], 0

@@ -30,7 +30,7 @@ class Staged:
     def at(
         self, x: np.ndarray, near: "StagedPoint | None" = None, slack: float = 0.0
     ) -> "StagedPoint":
-        mode = find_second_mode(self.stage, self.rough, x, near and near.factored, slack)
+        mode = find_second_mode(self.stage, self.rough, x, near.factored if near else None, slack)
         return StagedPoint(self, mode.point, mode if slack else None)
 
 
