@@ -78,6 +78,10 @@ def test_what_iwls_leaves_out_is_a_distance(method, monkeypatch):
     assert reached.x[0, -1] == pytest.approx(table["checked_estimate"].iloc[-1], abs=1e-7)
 
 
+def test_verify_on_a_structure_in_the_mean():
+    assert hlik.fit("y ~ x + rw(g)", simulate("gaussian", 3)).verify()["agrees"].all()
+
+
 def test_verify_on_correlated_and_serial_dispersion_effects(rng):
     equations = "distance ~ age + (1 |p| Subject); phi ~ (1 |p| Subject)"
     assert hlik.fit(equations, hlik.dataset("orthodont")).verify()["agrees"].all()

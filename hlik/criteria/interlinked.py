@@ -298,11 +298,13 @@ class Sweep:
             effects = score[:, glms.effects.coordinates, None]
             score[:, glms.mean.parameters] += (mean.regression @ effects)[..., 0]
         step[:, glms.mean.coordinates] = mean.solve(score[:, glms.mean.coordinates])
-        if len(at := glms.dispersion.coordinates):
+        # Until effects have moved from 0, they hold no information on the shape of their density.
+        v, b = glms.effects.coordinates, glms.h.coordinates.b
+        is_waiting = not self.x[:, v].any() and self.effects_step[1] > _NEAR_MODE / 100
+        if len(at := glms.dispersion.coordinates) and not is_waiting:
             glm = _least_squares(glms.dispersion, self.weighted(glms.dispersion))
             step[:, at] = glm.factor.solve(score[:, at])
-        # Until b has moved, it holds no information on its own covariance.
-        if len(at := glms.variances.coordinates) and self.x[:, glms.h.coordinates.b].any():
+        if len(at := glms.variances.coordinates) and self.x[:, b].any():
             weighted = gamma_weights(self.expansion, glms.variances, self.variance_leverages)
             step[:, at] = _least_squares(glms.variances, weighted).factor.solve(score[:, at])
         return step
