@@ -168,7 +168,7 @@ class Method:
         """Whether an evaluation costs much more than its overhead."""
         return self.h.is_large or (
             isinstance(self.profile, Staged)
-            and (self.profile.is_wide or isinstance(self.refinement, SecondOrder))
+            and (self.profile.is_large or isinstance(self.refinement, SecondOrder))
         )
 
     @property

@@ -168,6 +168,8 @@ class Search:
             return curvature
         updated = curvature.updated(step, fall)
         rate = 1 / 300 if self.method.has_curvature and is_cheap(self.method) else 1 / 8
+        if self.method.is_large and not self.method.has_curvature:
+            rate = 1 / 2  # to measure costs as much as a step for each parameter
         if updated is not None and updated.decrement(ahead) < max(tolerance, rate * decrement):
             # The exact information of the end may as well make the last step.
             is_last = (

@@ -9,10 +9,13 @@ from hlik.criteria.laplace import LaplacePoint, adjustment
 from hlik.criteria.second_stage.exact import ExactForm
 from hlik.criteria.second_stage.mode import Mode, find_second_mode
 from hlik.criteria.second_stage.stage import Form, Stage
+from hlik.derivatives.likelihood import LARGE_FROM
 from hlik.errors import NoMode
 
 _SOLVED = 1e-17  # the squared residual of conjugate gradients, in standard deviations
 _MAX_PRODUCTS = 200
+_PASSES = 5  # over the rows, at the least, for each of a one-stage criterion
+_NEARLY_EXACT = 1e-10  # a slack that saves less than it costs to form C again at the mode
 
 
 class Staged:
@@ -22,6 +25,7 @@ class Staged:
         self.stage, self.form, self.rough = stage, form, rough or form
         self.is_exact = isinstance(form, ExactForm)
         self.is_wide = not isinstance(self.rough, ExactForm)
+        self.is_large = self.is_wide or stage.h.n_rows * _PASSES > LARGE_FROM
 
     @property
     def batch_limit(self) -> int:
@@ -30,6 +34,7 @@ class Staged:
     def at(
         self, x: np.ndarray, near: "StagedPoint | None" = None, slack: float = 0.0
     ) -> "StagedPoint":
+        slack *= slack > _NEARLY_EXACT
         mode = find_second_mode(self.stage, self.rough, x, near.factored if near else None, slack)
         return StagedPoint(self, mode.point, mode if slack else None)
 
