@@ -55,6 +55,15 @@ def nested(rng, centres, patients, visits):
     return _two_factors(rng, g, g // patients)
 
 
+def twins(rng, pairs, visits):
+    """Two people share an effect in the mean, but no row. Each visit has one of 20 raters."""
+    g = np.arange(2 * pairs * visits) // visits
+    k = rng.integers(20, size=len(g))
+    v = rng.normal(size=pairs)[g // 2] + rng.normal(0, 0.5, 20)[k]
+    columns = {"g": g, "k": k, "pair": g // 2}
+    return Design("(1 | pair) + (1 | k)", "(1 | g)", columns, v, rng.normal(0, 0.8, 2 * pairs)[g])
+
+
 def wide(rng, clusters, size, levels):
     """Independent clusters beside a fixed factor."""
     g, k = np.arange(clusters * size) // size, rng.integers(levels, size=clusters * size)

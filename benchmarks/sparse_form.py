@@ -28,6 +28,7 @@ DESIGNS = {
     ),
     "Crossed, 250 by 20, complete": partial(designs.crossed, subjects=250, items=20),
     "Nested, 3 centres of 300 patients": partial(designs.nested, centres=3, patients=300, visits=4),
+    "Twins, 300 pairs with 2 visits": partial(designs.twins, pairs=300, visits=2),
     "Serial in both, 600 times": partial(designs.serial, times=600, each=2),
     "Serial in `phi`, batches of 10": partial(designs.batches, times=600, size=10),
 }

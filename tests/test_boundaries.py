@@ -249,9 +249,17 @@ def test_a_start_at_which_the_information_of_the_mean_is_indefinite():
 
 @thorough
 def test_the_move_to_a_boundarys_limit_ends_at_a_root():
-    """The variance vanishes as rho tends to 1. Expected: the model without the effects."""
+    """The variance vanishes, and round-off decides which of two maxima rho then finds.
+
+    Expected: the model without the effects, or the one with rho held next to -1.
+    """
     arguments = random_model(40827)
-    fit, limit = hlik.fit(**arguments), hlik.fit(**arguments | {"model": "Surv(y, status) ~ x"})
+    fit = hlik.fit(**arguments)
+    if fit.varcorr()["estimate"].iloc[-1] == -1:
+        limiting = {"hold": {"rho(hazard|ar1(g))": {"Intercept": -7.0}}}
+    else:
+        limiting = {"model": "Surv(y, status) ~ x"}
+    limit = hlik.fit(**arguments | limiting)
     assert fit.converged and 0 < fit.loglik("restricted") - limit.loglik("restricted") < 1e-3
     assert ((fit.coef() - limit.coef()) / limit.se()).abs().max() < 0.1
 

@@ -33,7 +33,7 @@ def test_every_family(family, method):
 @pytest.mark.parametrize("method", ["HL(0,1)", "HL(1,1)", "HL(2,2)", "laplace"])
 def test_double_hglm(method):
     equations = "y ~ crack0 + inverse_gamma(1|specimen); phi ~ cycle + inverse_gamma(1|specimen)"
-    note = CONFIRMED if method == "laplace" else FINISHED
+    note = FINISHED if method == "HL(0,1)" else CONFIRMED
     assert_same_root(equations, hlik.dataset("crack_growth"), note, family="gamma", method=method)
 
 
@@ -54,6 +54,7 @@ def test_iwls_reaches_a_boundary():
     [
         ("gamma", "x", "HL(0,1)"),
         ("gamma", "x", "HL(1,1)"),
+        ("gamma", "(1 | g)", "HL(1,1)"),
         ("gaussian", "(1 | g)", "HL(1,1)"),
         ("gaussian", "(1 | g)", "HL(2,2)"),
     ],
@@ -65,12 +66,14 @@ def test_verify_agrees_where_iwls_leaves_nothing_out(family, phi, method):
     assert list(table["checked_score"]) == pytest.approx(list(table["exact_score"]), abs=1e-4)
 
 
-@pytest.mark.parametrize("method", ["HL(0,1)", "HL(1,1)"])
-def test_what_iwls_leaves_out_is_a_distance(method, monkeypatch):
+@pytest.mark.parametrize(
+    ("method", "group", "agrees"), [("HL(0,1)", "g", True), ("HL(1,1)", "top", False)]
+)
+def test_what_iwls_leaves_out_is_a_distance(method, group, agrees, monkeypatch):
     data = simulate("gamma", 3, groups=20, sd_phi=0.8)
-    fit = hlik.fit("y ~ x + (1 | g); phi ~ (1 | g)", data, family="gamma", method=method)
+    fit = hlik.fit(f"y ~ x + (1 | {group}); phi ~ (1 | g)", data, family="gamma", method=method)
     table = fit.verify()
-    assert table["agrees"].all() and table["distance"].abs().max() > 1e-4
+    assert table["agrees"].all() == agrees and table["distance"].abs().max() > 1e-4
     # It gets there with no help from the criterion.
     method = fit._fitted.method
     monkeypatch.setattr(method, "profile", None)
