@@ -66,14 +66,12 @@ def test_verify_agrees_where_iwls_leaves_nothing_out(family, phi, method):
     assert list(table["checked_score"]) == pytest.approx(list(table["exact_score"]), abs=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("method", "group", "agrees"), [("HL(0,1)", "g", True), ("HL(1,1)", "top", False)]
-)
-def test_what_iwls_leaves_out_is_a_distance(method, group, agrees, monkeypatch):
+@pytest.mark.parametrize(("method", "group"), [("HL(0,1)", "g"), ("HL(1,1)", "top")])
+def test_what_iwls_leaves_out_is_a_distance(method, group, monkeypatch):
     data = simulate("gamma", 3, groups=20, sd_phi=0.8)
     fit = hlik.fit(f"y ~ x + (1 | {group}); phi ~ (1 | g)", data, family="gamma", method=method)
     table = fit.verify()
-    assert table["agrees"].all() == agrees and table["distance"].abs().max() > 1e-4
+    assert table["agrees"].all() and table["distance"].abs().max() > 1e-4
     # It gets there with no help from the criterion.
     method = fit._fitted.method
     monkeypatch.setattr(method, "profile", None)

@@ -111,7 +111,9 @@ def test_the_sparse_form_keeps_g_on_shared_rows(use, rng):
     D = Z.T / sd**2 @ Z + np.diag(np.exp(-lam))
     Q = Z @ np.linalg.solve(D, Z.T) / np.outer(sd, sd)
     r = (data["y"].to_numpy() - at["mu"] - Z @ v) / sd
-    G = Z.T @ (Q**2 * (Z @ Z.T > 0)) @ Z * (Z.T @ Z > 0)
+    shared = (distinct := np.unique(Z, axis=0)).T @ distinct
+    large = 5 * shared >= np.diag(shared)[:, None]
+    G = Z.T @ (Q**2 * (Z @ Z.T > 0)) @ Z * ((shared > 0) | large.T @ large)
     C = Z.T @ (np.diag(r**2 + np.diag(Q)) / 2 - Q * np.outer(r, r)) @ Z - G / 2
     logs = sum(np.linalg.slogdet(e / (2 * np.pi))[1] for e in (D, C + np.diag(np.exp(-alpha))))
     assert value == pytest.approx(float(Dense(model).h(at)) - logs / 2, abs=1e-9)
@@ -123,6 +125,15 @@ def test_the_sparse_form_of_a_series_across_clusters_is_exact(use, rng):
     exact = checked_value(model, values := random_values(model, rng))
     use(SparseForm)
     assert checked_value(model, values, form=SparseForm) == pytest.approx(exact, abs=1e-9)
+
+
+def test_the_sparse_form_of_twins_is_exact(use, rng):
+    """They share no row, but divide those of one effect in the mean."""
+    model = hlik.build_model("y ~ x + (1 | top); phi ~ (1 | g)", table("gaussian"))
+    exact = checked_value(model, values := random_values(model, rng), reml=False)
+    use(SparseForm)
+    found = checked_value(model, values, reml=False, form=SparseForm)
+    assert found == pytest.approx(exact, abs=1e-9)
 
 
 @pytest.mark.parametrize("limit", ["_OPERATIONS", "_PRODUCTS"])

@@ -8,7 +8,8 @@ The sum takes the pairs of rows that share an effect of few rows. An effect of m
 1 to a curvature of half their number, and would cost the square of that number.
 
 An entry matters as far as its two effects are correlated. So G is kept between those that share a
-row, and where the b are correlated beforehand, as in a series, between neighbours too.
+row, between the few b that divide the rows of one v, as twins do, and where the b are correlated
+beforehand, as in a series, between neighbours too.
 """
 
 from itertools import product
@@ -28,6 +29,7 @@ from hlik.terms.term import EffectTerm
 # The pairs may take this many products, or this many for each entry of T if that is more.
 _PRODUCTS, _PRODUCTS_FOR_AN_ENTRY = 4_000_000, 20
 _OPERATIONS = 1e9  # that a factor with further entries may take, beside those of Q's own
+_MOST_SIBLINGS = 5  # their entry falls as the square of this number
 
 
 def _neighbours(stage: Stage, joint: Information) -> Any:
@@ -44,6 +46,15 @@ def _neighbours(stage: Stage, joint: Information) -> Any:
     own = (values[positions] != 0) & (i != j) & (np.minimum(i, j) >= len(at.v))
     links = sparse.csr_array((np.ones(own.sum()), (i[own], j[own])), (at.n_random,) * 2)
     return links + links.T
+
+
+def _siblings(groups: Any, q: int) -> Any:
+    """The pairs of b that each have a large share of the rows of one v. The first q are v."""
+    counts = sparse.csc_array(groups, dtype=float)
+    shared, sizes = (counts[:, :q].T @ counts).tocoo(), counts.sum(axis=0)
+    own = (shared.col >= q) & (_MOST_SIBLINGS * shared.data >= sizes[shared.row])
+    large = sparse.csr_array((shared.data[own], (shared.row[own], shared.col[own])), shared.shape)
+    return large.T @ large
 
 
 def _at(matrix: Any, i: np.ndarray, j: np.ndarray) -> np.ndarray:
@@ -108,8 +119,9 @@ class SharedRows:
         kept = _at(self._groups.T @ self._groups + self._links, i, j)
         profiled = self.changes.stage.h.coordinates.profiled
         kept &= ~np.isin(i, profiled) & ~np.isin(j, profiled)
-        if self._links.nnz:
-            more = kept | (np.minimum(i, j) >= q)
+        near = np.minimum(i, j) >= q if self._links.nnz else _at(_siblings(self._groups, q), i, j)
+        if (near & ~kept).any():
+            more = kept | near
             if wider := self._with_entries(self.joint.information, i[more], j[more]):
                 h = self.changes.stage.h
                 kept, self.joint = more, Border(h, wider.effects, self.joint.parameters, wider)
