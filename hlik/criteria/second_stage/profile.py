@@ -15,7 +15,7 @@ from hlik.errors import NoMode
 _SOLVED = 1e-17  # the squared residual of conjugate gradients, in standard deviations
 _MAX_PRODUCTS = 200
 _PASSES = 5  # over the rows, at the least, for each of a one-stage criterion
-_NEARLY_EXACT = 1e-10  # a slack that saves less than it costs to form C again at the mode
+_NEARLY_EXACT = 1e-8  # a slack that saves less than it costs to form C again at the mode
 
 
 class Staged:
