@@ -230,20 +230,19 @@ def limited_exp(orders):
     return exp
 
 
-def test_a_density_with_three_derivatives():
+@pytest.mark.parametrize("kind", [hlik.Term, hlik.Term.whole], ids=["rows", "whole"])
+def test_a_density_with_three_derivatives(kind):
     """Expected: the same density with all of them."""
 
     def limited(y, m, s):
         return jnp.sum(log_normal_mean(y, m, s, limited_exp(3)))
 
-    terms = lambda **e: hlik.Term(log_normal_mean, **e), lambda **e: hlik.Term(limited, **e)
+    terms = lambda **e: hlik.Term(log_normal_mean, **e), lambda **e: kind(limited, **e)
     values = {"beta": np.ones(1), "tau": np.array([1.0, -2, 0])}
     models = (in_terms(np.random.default_rng(1), each) for each in terms)
     smooth, rough = (engine_point(METHODS["HL(1,1)"](HLikelihood(e), True), values) for e in models)
     assert rough[0] == pytest.approx(smooth[0], abs=1e-8)
     assert rough[1]["tau"] == pytest.approx(smooth[1]["tau"], abs=1e-6)
-    with pytest.raises(TypeError, match="as often as a second stage needs"):
-        hlik.fit(in_terms(np.random.default_rng(1), lambda **e: hlik.Term.whole(limited, **e)))
 
 
 def test_a_pole_is_named():

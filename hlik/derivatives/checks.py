@@ -31,11 +31,13 @@ def has_fourth_derivatives(h: HLikelihood, active: list[list[int]]) -> bool:
         for term, own in zip(h.terms, active, strict=True):
             if own and isinstance(term, RowTerm):
                 term.kernels.curvature(tuple(own))
-            elif own and isinstance(term, WholeTerm) and not term.source.covariance:
-                term.traced.require_order(4)
     except (NotImplementedError, TypeError, ValueError):
         return False
-    return True
+    return all(
+        term.source.covariance or term.traced.has_order(4)
+        for term, own in zip(h.terms, active, strict=True)
+        if own and isinstance(term, WholeTerm)
+    )
 
 
 def check_start(h: HLikelihood, x: np.ndarray, differentiated: np.ndarray) -> Expansion:

@@ -1,4 +1,4 @@
-"""Further derivatives of a row function whose own rules end at the third, by differences."""
+"""Further derivatives of a function whose own rules end at the third, by differences."""
 
 from collections.abc import Callable
 from typing import Any
@@ -47,3 +47,18 @@ def differenced(function: Callable[[Any, Any], Array]) -> Callable[[Any, Any], A
         return _continued(of_vector, 3)(z, steps, data)
 
     return continued
+
+
+def difference_along(
+    function: Callable[[Any], Any], z: list[Array], moves: dict[int, Array], curvature: Array
+) -> Any:
+    """The slope of a function of whole inputs. curvature: that of the density along the moves."""
+    shares = [jnp.max(jnp.abs(each) / (1 + jnp.abs(z[a]))) for a, each in moves.items()]
+    rate = jnp.max(jnp.stack([jnp.abs(curvature) ** 0.5, *shares]))
+    step = _STEP / jnp.where(rate > 0, rate, 1)
+
+    def moved(length: Array) -> Any:
+        return function([e + length * moves[a] if a in moves else e for a, e in enumerate(z)])
+
+    values = jax.lax.map(moved, step * _OFFSETS)
+    return jax.tree.map(lambda each: jnp.tensordot(_WEIGHTS, each, 1) / step, values)

@@ -147,8 +147,8 @@ class Traced:
         """Whether every third derivative in these inputs is zero by the function's very form."""
         return _is_quadratic(self, tuple(active))
 
-    def require_order(self, order: int) -> None:
-        """Raise whatever JAX does, if rules of the user's own give no derivative of this order."""
+    def has_order(self, order: int) -> bool:
+        """Rules of the user's own may give no derivative of this order."""
 
         def derivative(function: Callable[..., Any]) -> Callable[..., Any]:
             return lambda z, data: jax.jvp(lambda z: function(z, data), (z,), (z,))[1]
@@ -157,8 +157,12 @@ class Traced:
             function, types = lambda z, data: self.function(*z, *data), list(self.types.values())
             for _ in range(order):
                 function = derivative(function)
-            with jax.enable_x64(True):
-                jax.eval_shape(function, types[: self.n_inputs], types[self.n_inputs :])
+            try:
+                with jax.enable_x64(True):
+                    jax.eval_shape(function, types[: self.n_inputs], types[self.n_inputs :])
+            except (NotImplementedError, TypeError, ValueError):
+                return False
+        return True
 
     def __hash__(self) -> int:
         return hash(self._key)

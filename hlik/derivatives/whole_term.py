@@ -18,6 +18,7 @@ from jax import Array
 from hlik.derivatives.compiling import jit
 from hlik.derivatives.coordinates import Coordinates
 from hlik.derivatives.covariance_term import CovarianceKernels
+from hlik.derivatives.differenced import difference_along
 from hlik.derivatives.row_term import ByInput, Moves, Summed, absolute_matrix, pull, push
 from hlik.derivatives.tracing import Traced
 from hlik.terms.term import Term
@@ -48,6 +49,15 @@ class WholeKernels:
         def information_times(z: list[Array], data: list[Array], moves: Maps) -> Any:
             return along(jax.grad(lambda z: -log_density(z, data)), z, moves)
 
+        def of_order(
+            order: int, function: Callable[[Any], Any], z: list[Array], data: Any, moves: Maps
+        ) -> Any:
+            """As `along`, by differences where the density has no derivative of this order."""
+            if traced.has_order(order):
+                return along(function, z, moves)
+            falls = information_times(z, data, moves)
+            return difference_along(function, z, moves, sum(falls[a] @ moves[a] for a in moves))
+
         def trace(z: list[Array], data: list[Array], maps: Maps, leverage: Array) -> Array:
             return jnp.sum(leverage * information(z, data, maps))
 
@@ -59,13 +69,13 @@ class WholeKernels:
             return total - along(lambda z: log_density(z, data), z, fixed[1])
 
         def curvature(z: list[Array], data: list[Array], fixed: Any, moves: Maps) -> Any:
-            return along(jax.grad(lambda z: adjusted(z, data, fixed)), z, moves)
+            return of_order(4, jax.grad(lambda z: adjusted(z, data, fixed)), z, data, moves)
 
         def curvature_slope(z: list[Array], data: list[Array], fixed: Any, moves: Maps) -> Any:
-            return along(lambda z: curvature(z, data, fixed, moves), z, moves)
+            return of_order(5, lambda z: curvature(z, data, fixed, moves), z, data, moves)
 
         def second_tangent(z: list[Array], data: list[Array], maps: Maps, moves: Maps) -> Array:
-            return along(lambda z: tangent(z, data, maps, moves), z, moves)
+            return of_order(4, lambda z: tangent(z, data, maps, moves), z, data, moves)
 
         def kept(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
             return jit(function, traced.digest and (traced.digest, name))

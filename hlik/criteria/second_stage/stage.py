@@ -9,7 +9,6 @@ from hlik.criteria.clusters import Clusters
 from hlik.criteria.curvature import ProfileCurvature
 from hlik.criteria.laplace import Laplace
 from hlik.derivatives.likelihood import Expansion
-from hlik.derivatives.tracing import explained
 
 
 class Stage:
@@ -31,10 +30,6 @@ class Stage:
         self.moving = self.h.active_inputs(np.append(inner.border.coordinates, self.coordinates))
         terms = list(zip(self.h.terms, inner.border.active, self.moving, strict=True))
         self.is_curved = [bool(own) and not t.traced.is_quadratic(both) for t, own, both in terms]
-        for (term, own, _), is_curved in zip(terms, self.is_curved, strict=True):
-            if own and term.source.is_whole:
-                with explained(term.source.name, "differentiated as often as a second stage needs"):
-                    term.traced.require_order(4 + is_curved)
         self.is_linear = all(term.traced.is_quadratic(own) for term, own, _ in terms if own)
 
     def working(self, curvature: ProfileCurvature) -> Expansion:
