@@ -50,7 +50,7 @@ def differenced(function: Callable[[Any, Any], Array]) -> Callable[[Any, Any], A
 
 
 def difference_along(
-    function: Callable[[Any], Any], z: list[Array], moves: dict[int, Array], curvature: Array
+    function: Callable[[Any], Any], z: list[Array], moves: dict[int, Array], curvature: Any
 ) -> Any:
     """The slope of a function of whole inputs. curvature: that of the density along the moves."""
     shares = [jnp.max(jnp.abs(each) / (1 + jnp.abs(z[a]))) for a, each in moves.items()]
