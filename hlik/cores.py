@@ -41,6 +41,16 @@ def available() -> int:
     return 1 if _is_shared.get() else COUNT
 
 
+@contextmanager
+def alone() -> Iterator[None]:
+    """All work within stays on this thread."""
+    token = _is_shared.set(True)
+    try:
+        yield
+    finally:
+        _is_shared.reset(token)
+
+
 def each(function: Callable[[Any], T], items: Iterable[Any], share: bool = True) -> list[T]:
     """The function of every item, on several cores if `share`."""
     items = list(items)

@@ -20,6 +20,14 @@ class NoMode(ArithmeticError):
     """The effects have no maximum at these parameters. Solvers catch it and step back."""
 
 
+class NotPositiveDefinite(ArithmeticError):
+    """A matrix has no Cholesky factor."""
+
+
+class OutOfDeviceMemory(MemoryError):
+    """A search needs more memory than its devices have."""
+
+
 def unknown_name(kind: str, name: object, valid: Iterable[object]) -> ValueError:
     """The error for a name that is not among the valid ones, with the nearest of them."""
     names = [str(each) for each in valid]

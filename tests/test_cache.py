@@ -12,7 +12,7 @@ import pytest
 from random_models import random_model
 
 import hlik
-from hlik.derivatives import cache
+from hlik.backends import cache
 from hlik.derivatives.tracing import traced
 
 SCRIPT = """

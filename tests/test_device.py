@@ -13,10 +13,10 @@ from marks import further
 from simulated import simulate
 
 import hlik
+from hlik.backends.precision import _keeps_every_digit
 from hlik.criteria.methods import METHODS
 from hlik.derivatives.likelihood import HLikelihood
-from hlik.derivatives.precision import _keeps_every_digit
-from hlik.device import method as device
+from hlik.pure import method as device
 from hlik.structures import graphs
 
 CONTEXT = {"W": [(k, k + 1) for k in range(11)]}
@@ -63,7 +63,7 @@ def test_structures_lower_for_cuda_without_callbacks(equations, method, monkeypa
 
 SHARDED = """
 import jax, hlik
-from hlik.device.likelihood import PureLikelihood
+from hlik.pure.likelihood import PureLikelihood
 arguments = "y ~ B + (1 | patient)", hlik.dataset("epilepsy")
 host, there = (hlik.fit(*arguments, family="poisson", backend=b) for b in ("numpy", "jax"))
 assert "2 cpu device" in there.summary()

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from hlik.linalg.factor import NotPositiveDefinite, SparseFactor, Squares
+from hlik.errors import NotPositiveDefinite
+from hlik.linalg.factor import SparseFactor, Squares
 from hlik.linalg.plan import Plan
 
 

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hlik.backends.maps import apply, maxima
 from hlik.criteria.clusters import summing_matrix
-from hlik.derivatives.inputs import apply
 
 
 class Blocks:
@@ -31,7 +31,7 @@ class Blocks:
 
     def largest(self, vector: np.ndarray) -> np.ndarray:
         """At each coordinate, the largest value in its block."""
-        return np.maximum.reduceat(vector[:, self._order], self._starts, axis=1)[:, self.labels]
+        return maxima(vector[:, self._order], self._starts)[:, self.labels]
 
     def diagonal(self, values: np.ndarray) -> np.ndarray:
         return values[:, None] * (np.arange(self.width)[:, None] == self.colour)

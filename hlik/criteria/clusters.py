@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from hlik.backends.maps import apply, sums
 from hlik.cores import cached_property
 from hlik.derivatives.factors import Factor
-from hlik.derivatives.inputs import apply
 from hlik.derivatives.likelihood import Expansion, HLikelihood, RowScores
 from hlik.derivatives.row_term import RowTerm
 
@@ -54,12 +54,13 @@ class Clusters:
         of_row[counts > 0] = self.of_effect[first]
         self.of_rows = np.split(of_row, np.cumsum([term.n_rows for term in h.terms]))[:-1]
         self._effect_sum = summing_matrix(self.of_effect, self.count)
+        self.of_levels = {each: self.of_effect[each.effects[:, :1]] for each in h.factors}
+        self._partial_sums: dict[bytes, Any] = {}
 
     def _sums(self, t: int, by_row: np.ndarray) -> np.ndarray:
         """Each cluster's sum over one term's rows."""
         if by_row.size == by_row.shape[-1]:  # a large model, which can then do without a matrix
-            sums = np.bincount(self.of_rows[t], by_row.ravel(), self.count)
-            return sums.reshape(*by_row.shape[:-1], -1)
+            return sums(self.of_rows[t], by_row.ravel(), self.count).reshape(*by_row.shape[:-1], -1)
         return apply(self._row_sums[t], by_row)
 
     @cached_property
@@ -75,8 +76,11 @@ class Clusters:
 
     def of_effects(self, effects: np.ndarray, by_effect: np.ndarray) -> np.ndarray:
         """Each cluster's sum of an array over some of the effects."""
-        whole = len(effects) == len(self.of_effect)
-        return apply(self._effect_sum if whole else self._effect_sum[:, effects], by_effect)
+        if len(effects) == len(self.of_effect):
+            return apply(self._effect_sum, by_effect)
+        if (key := effects.tobytes()) not in self._partial_sums:
+            self._partial_sums[key] = self._effect_sum[:, effects]
+        return apply(self._partial_sums[key], by_effect)
 
     def pull(self, scores: RowScores, batch: int) -> np.ndarray:
         """Row scores summed into (batch, parameters, clusters)."""

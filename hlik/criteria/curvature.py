@@ -12,6 +12,7 @@ leverages themselves. Where v = L u, the product rule adds the terms in dL.
 
 import numpy as np
 
+from hlik.backends.primitives import is_known_zero
 from hlik.cores import cached_property
 from hlik.criteria.laplace import LaplacePoint
 from hlik.derivatives.likelihood import Expansion, add_scores
@@ -58,7 +59,7 @@ class ProfileCurvature:
         """The natural slope of log det D / 2, with the mode following."""
         expansion = self.point.expansion
         return self._trace + expansion.h.pull(
-            expansion.row_information_times(self.adjoint_moves), 1
+            expansion.row_information_times(self.adjoint_moves), expansion.x
         )
 
     def tangent(self, J: np.ndarray, moves: list[Moves]) -> Expansion:
@@ -82,15 +83,15 @@ class ProfileCurvature:
         """The same, once the rows' moves and the change of the leverages are known."""
         expansion, h = self.point.expansion, self.point.expansion.h
         scores = self.working.row_information_times(moves)
-        natural = h.pull(add_scores(scores, expansion.trace_gradient(G.leverages), 0.5), len(J))
+        natural = h.pull(add_scores(scores, expansion.trace_gradient(G.leverages), 0.5), J)
         if not h.factors:
             return natural
         by_factor = [each / 2 for each in G.by_factor]
-        if self._adjoint.any():
-            turned = h.factors.add_times(np.zeros(J.shape), h.factors.matrices(J), self._adjoint)
+        if not is_known_zero(self._adjoint):
+            turned = h.factors.add_times(np.zeros_like(J), h.factors.matrices(J), self._adjoint)
             natural += expansion.natural_information_times(turned)
             falls = h.factors.outer(
-                h.pull(expansion.row_information_times(moves), len(J)), self._adjoint
+                h.pull(expansion.row_information_times(moves), J), self._adjoint
             )
             by_factor = [a + b for a, b in zip(by_factor, falls, strict=True)]
         total = expansion.add_turn(expansion.information_times(J, natural), self._slope, J)

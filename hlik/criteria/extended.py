@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hlik.backends.primitives import host
 from hlik.cores import cached_property
 from hlik.criteria.interlinked import Interlinked, Sweep, gamma_weights
 from hlik.criteria.laplace import NONE, adjustment
@@ -159,7 +160,7 @@ class Extended(Method):
     def at(self, x: np.ndarray, near: Evaluation | None = None, slack: float = 0.0) -> Evaluation:
         """With no objective, a search goes by the integral of the score."""
         point: Any = self.profile.at(x)
-        score = point.sweep.score[:, self.searched]
+        score = host(point.sweep.score[:, self.searched])
         return Evaluation(point, np.zeros(1), score, -score)
 
     def given_parameters(self, x: np.ndarray) -> Sweep:

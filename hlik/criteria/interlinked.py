@@ -17,20 +17,21 @@ from typing import Any
 
 import numpy as np
 
+from hlik.backends.primitives import host
 from hlik.cores import cached_property
 from hlik.criteria.curvature import ProfileCurvature
 from hlik.criteria.laplace import NONE, Laplace, LaplacePoint, Restriction
-from hlik.criteria.mode import positive_factor
+from hlik.criteria.mode import positive_factor, step_size
 from hlik.criteria.second_stage.changes import Changes
 from hlik.criteria.second_stage.sparse import SparseCurvature, SparseForm
 from hlik.criteria.second_stage.stage import Stage
 from hlik.criteria.stages import variances_of_b
+from hlik.derivatives.kernels import log_slope
 from hlik.derivatives.likelihood import Expansion, HLikelihood, Leverages
 from hlik.derivatives.row_term import RowExpansion
-from hlik.errors import NoMode
+from hlik.errors import NoMode, NotPositiveDefinite
 from hlik.linalg.anderson import Anderson
 from hlik.linalg.bordered import Border
-from hlik.linalg.factor import NotPositiveDefinite
 from hlik.terms.term import Term
 from hlik.terms.unknown import Role
 
@@ -57,7 +58,7 @@ def gamma_weights(
             assert isinstance(local, RowExpansion)
             count = local.counts
             free = np.clip(1 - local.hat_values(own) / (count + (count == 0)), 1e-30, 1)
-            slope = law.links[law.dispersion].log_slope(local.z[active[0]])
+            slope = log_slope(law.links[law.dispersion], local.z[active[0]])
             weights = count * free**power * slope**2 / 2
             terms.append(replace(local, information={(active[0], active[0]): weights}))
         else:
@@ -139,7 +140,7 @@ class Interlinked:
         anderson, best, idle = Anderson(current.metric), np.inf, 0
         for count in range(1, limit):
             best, idle = min(best, current.size), 0 if current.size < 0.8 * best else idle + 1
-            is_short = np.abs(current.step[:, self.h.coordinates.tau]).max(initial=0) < change
+            is_short = np.abs(host(current.step[:, self.h.coordinates.tau])).max(initial=0) < change
             if (current.size < tolerance and is_short) or (
                 idle > 3 and current.size < 1e3 * tolerance < 1e-3
             ):
@@ -212,10 +213,10 @@ class Sweep:
     @cached_property
     def effects_step(self) -> tuple[np.ndarray, float, bool]:
         """The step of v alone, its size, and whether h is concave in v."""
-        at, step = self.glms.effects.coordinates, np.zeros(self.x.shape)
+        at, step = self.glms.effects.coordinates, np.zeros_like(self.x)
         factor, concave = positive_factor(self.glms.effects, self.expansion)
         step[:, at] = factor.solve(self.expansion.gradient[:, at])
-        return step, float(np.sqrt(np.abs(step * self.expansion.gradient).max(initial=0))), concave
+        return step, step_size(step, self.expansion.gradient), concave
 
     @cached_property
     def point(self) -> LaplacePoint:
@@ -250,7 +251,7 @@ class Sweep:
     def adjustments(self) -> np.ndarray:
         """What A and the determinant of b add to the scores, as the effects follow."""
         glms, expansion, at = self.glms, self.expansion, self.glms.h.coordinates
-        total = np.zeros(self.x.shape)
+        total = np.zeros_like(self.x)
         if glms.restriction is not None:
             slope = self.point.follow(Restriction(glms.restriction, expansion).partial_gradient())
             total[:, at.tau] = self._as_b_follows(slope)[:, at.tau]
@@ -284,7 +285,7 @@ class Sweep:
     @cached_property
     def score(self) -> np.ndarray:
         """Every coordinate's own equation."""
-        glms, score = self.glms, np.zeros(self.x.shape) + self.correction
+        glms, score = self.glms, np.zeros_like(self.x) + self.correction
         score[:, glms.of_mean] += self.mean_score()
         score[:, glms.of_dispersions] += self.dispersion_score()
         score[:, glms.alpha] += self.variance_score()
@@ -292,7 +293,7 @@ class Sweep:
 
     @cached_property
     def step(self) -> np.ndarray:
-        glms, step, score = self.glms, np.zeros(self.x.shape), self.score.copy()
+        glms, step, score = self.glms, np.zeros_like(self.x), self.score.copy()
         mean = positive_factor(glms.mean, self.expansion)[0]
         if not len(glms.inner.parameters):  # beta's score has already let v follow
             effects = score[:, glms.effects.coordinates, None]
@@ -312,7 +313,7 @@ class Sweep:
     @cached_property
     def size(self) -> float:
         """The largest part of the step, in its GLM's standard errors."""
-        return float(np.sqrt(np.abs(self.step * self.score).max(initial=0)))
+        return step_size(self.step, self.score)
 
     @property
     def metric(self) -> np.ndarray:

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from hlik.backends.primitives import dot, host
 from hlik.cores import cached_property
 from hlik.criteria.mode import ROUND_OFF, find_mode
 from hlik.criteria.profile import batch_limit
 from hlik.derivatives.likelihood import Expansion, HLikelihood, Leverages, RowScores, add_scores
-from hlik.errors import NoMode
+from hlik.errors import NoMode, NotPositiveDefinite
 from hlik.families.special import LOG_2PI
 from hlik.linalg.bordered import Border
-from hlik.linalg.factor import NotPositiveDefinite
 from hlik.linalg.traces import SchurTrace, Slopes, SparseTrace, Trace, total_slopes, traces
 
 NONE = np.arange(0)
@@ -75,12 +75,12 @@ class LaplacePoint:
         log_determinant = border.factor(expansion).log_determinant
         value = expansion.value + adjustment(log_determinant, len(border.coordinates))
         if self._is_short:  # the determinant is not level at the mode: add its slope times the gap
-            value += (self._partial[1] * expansion.gradient).sum(axis=1)
+            value += host((self._partial[1] * expansion.gradient).sum(axis=1))
         return value + expansion.measure - border.excess if border.has_profiled else value
 
     @property
     def shortfall(self) -> float:
-        return float(np.vdot(self.expansion.gradient, self.adjoint(self.expansion.gradient)))
+        return dot(self.expansion.gradient, self.adjoint(self.expansion.gradient))
 
     def trace_scores(self, leverages: Leverages) -> RowScores:
         """The slope of log det D in each row's inputs, less twice that of any measure."""
@@ -91,7 +91,7 @@ class LaplacePoint:
 
     def natural_trace(self, leverages: Leverages) -> np.ndarray:
         """The same, summed into a natural gradient."""
-        return self.expansion.h.pull(self.trace_scores(leverages), len(self.x))
+        return self.expansion.h.pull(self.trace_scores(leverages), self.x)
 
     @cached_property
     def trace(self) -> np.ndarray:
@@ -122,7 +122,7 @@ class LaplacePoint:
     @cached_property
     def gradient(self) -> np.ndarray:
         partial, adjoint = self._partial
-        if abs(np.vdot(partial, adjoint)) < ROUND_OFF**2:  # as in a linear model
+        if abs(dot(partial, adjoint)) < ROUND_OFF**2:  # as in a linear model
             return partial
         return partial - self.expansion.information_times(adjoint)
 
@@ -142,7 +142,7 @@ class LaplacePoint:
 
     def adjoint(self, partial: np.ndarray) -> np.ndarray:
         """inv(D) times the part of a gradient that belongs to the mode."""
-        adjoint, own = np.zeros(partial.shape), self.border.coordinates
+        adjoint, own = np.zeros_like(partial), self.border.coordinates
         adjoint[:, own] = self.factor.solve(partial[:, own])
         return adjoint
 

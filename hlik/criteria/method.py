@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from hlik.backends.primitives import host
 from hlik.cores import cached_property
 from hlik.criteria import stages
 from hlik.criteria.curvature import ProfileCurvature, active_inputs
@@ -180,21 +181,25 @@ class Method:
         value, gradient = point.value, point.gradient + added
         own = gradient if self.refines_first else point.gradient
         if self.restricts:
-            restriction, slopes = getattr(point, "restriction", None) or self._restriction(point)
-            value, gradient = value + restriction, gradient + slopes
-        own, gradient = own[:, self.searched], gradient[:, self.searched]
+            restriction = Restriction(self.mean_border, point.expansion)
+            value = value + restriction.value
+            gradient = gradient + point.follow(restriction.partial_gradient())
+        own, gradient = self.of_searched(own), self.of_searched(gradient)
         return value, gradient, np.where(self.in_first, own, gradient)
 
-    def _restriction(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
-        restriction = Restriction(self.mean_border, point.expansion)
-        return restriction.value, point.follow(restriction.partial_gradient())
+    def of_searched(self, vectors: np.ndarray) -> np.ndarray:
+        """The solver's part of vectors like x."""
+        return host(vectors[..., self.searched])
+
+    def as_moves(self, steps: np.ndarray, like: np.ndarray) -> np.ndarray:
+        """From a batch of steps in the searched parameters to moves of x."""
+        moves = np.zeros((len(steps), like.shape[1]), like=like)
+        moves[:, self.searched] = steps
+        return moves
 
     def mean_information(self, at: Evaluation) -> np.ndarray:
-        """I_beta, or a positive stand-in. A point from a device brings its own."""
-        own = getattr(at.point, "mean_information", None)
-        if own is not None and np.isfinite(own).all() and np.linalg.eigvalsh(own)[0] > 0:
-            return own
-        return positive_factor(self.mean_border, at.point.expansion)[0].schur[0]
+        """I_beta, or a positive stand-in."""
+        return host(positive_factor(self.mean_border, at.point.expansion)[0].schur)[0]
 
     def at(self, x: np.ndarray, near: Evaluation | None = None, slack: float = 0.0) -> Evaluation:
         """slack: a squared distance from the mode, in standard deviations, that would do."""
@@ -208,10 +213,11 @@ class Method:
             raise NoMode("the criterion or its gradient is not finite")
         return Evaluation(point, value, score, gradient - score, correction, slack)
 
-    def predicted(self, at: Evaluation, move: np.ndarray) -> np.ndarray:
-        """x after a batch of moves of the parameters, to seek the modes from."""
+    def predicted(self, at: Evaluation, steps: np.ndarray) -> np.ndarray:
+        """x after a batch of steps in the searched parameters, to seek the modes from."""
+        move = self.as_moves(steps, at.x)
         # A linear model's modes take one step from anywhere.
-        is_short = np.abs(move).max(initial=0) < 0.7 and not self.is_linear
+        is_short = np.abs(steps).max(initial=0) < 0.7 and not self.is_linear
         if is_short and (len(move) == 1 or isinstance(self.profile, Staged)):
             return at.point.predict(move)
         return at.x + move
@@ -321,20 +327,22 @@ class Chained(Method):
         return self.searched[~self.in_first]
 
     def _criteria(self, point: Point, added: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        gradient, first = (point.gradient + added)[:, self.searched], self.searched[self.in_first]
-        unadjusted = (point.unadjusted_gradient + added)[:, self.searched]
+        gradient, first = self.of_searched(point.gradient + added), self.searched[self.in_first]
+        unadjusted = self.of_searched(point.unadjusted_gradient + added)
         score = np.where(self.in_first, unadjusted, gradient)
         if self.in_first.all() or not len(first):
             return point.value, gradient, score
-        errors = np.minimum(point.expansion.curvature_scale[:, first] ** -0.5, 1.0)
-        moves = np.zeros((len(first), *point.x.shape))
-        moves[np.arange(len(first)), :, first] = errors.T
-        slopes = np.stack([point.unadjusted_hessian_times(move) for move in moves], axis=1)
-        values, vectors = np.linalg.eigh(slopes[..., first] * errors[:, None])
+        errors = np.minimum(host(point.expansion.curvature_scale[:, first]) ** -0.5, 1.0)
+        units = np.eye(len(self.searched))[self.in_first]
+        moves = (
+            self.as_moves(e[:, None] * u, point.x) for e, u in zip(errors.T, units, strict=True)
+        )
+        slopes = np.stack([self.of_searched(point.unadjusted_hessian_times(e)) for e in moves], 1)
+        values, vectors = np.linalg.eigh(slopes[..., self.in_first] * errors[:, None])
         own_score, pull = (
             vectors.mT @ (errors * g[:, self.in_first])[..., None] for g in (score, gradient)
         )
         # At the root this is the inverse of R's curvature. Elsewhere that may be singular.
         inverse = (values[..., None] ** 2 + own_score**2 + 1e-16) ** -0.5
-        following = ((vectors @ (inverse * pull)).mT @ slopes[..., self.searched])[:, 0]
+        following = ((vectors @ (inverse * pull)).mT @ slopes)[:, 0]
         return point.value, gradient, score + following * ~self.in_first

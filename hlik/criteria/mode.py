@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hlik.backends.primitives import dot
 from hlik.derivatives.likelihood import Expansion, HLikelihood
-from hlik.errors import NoMode
+from hlik.errors import NoMode, NotPositiveDefinite
 from hlik.linalg.bordered import Border, BorderedFactor
-from hlik.linalg.factor import NotPositiveDefinite
 
 # Steps are measured in standard deviations of the coordinate that moves most.
 ROUND_OFF = 1e-12
@@ -25,6 +25,11 @@ def positive_factor(border: Border, expansion: Expansion) -> tuple[BorderedFacto
         except (NotPositiveDefinite, np.linalg.LinAlgError):
             continue
     raise NoMode("its information is singular or not finite")
+
+
+def step_size(step: np.ndarray, gradient: np.ndarray) -> float:
+    """Its largest part, in standard deviations."""
+    return float(np.abs(gradient * step).max(initial=0)) ** 0.5
 
 
 def _advance(
@@ -52,11 +57,11 @@ def newton_steps(
         factor, concave = positive_factor(border, expansion)
         gradient = expansion.gradient[:, border.coordinates]
         step = factor.solve(gradient)
-        size = float(np.sqrt(np.abs(gradient * step).max(initial=0)))
+        size = step_size(step, gradient)
         if not np.isfinite(size):
             raise NoMode("the gradient of h is not finite")
         yield expansion, concave, step, size
-        move = np.zeros(expansion.x.shape)
+        move = np.zeros_like(expansion.x)
         move[:, border.coordinates] = step
         ahead = _advance(expansion.h, expansion.x, expansion.value, move, size)
         border.carry(expansion, ahead)
@@ -72,7 +77,7 @@ def find_mode(border: Border, start: Expansion, slack: float = 0.0) -> Expansion
     del start
     while True:
         expansion, concave, step, size = next(steps)
-        if concave and slack and np.vdot(expansion.gradient[:, border.coordinates], step) < slack:
+        if concave and slack and dot(expansion.gradient[:, border.coordinates], step) < slack:
             return expansion
         stalls += _SMALL_STEP / 10 > size > 0.7 * previous
         if concave and (size < ROUND_OFF or previous < _LAST_STEP or stalls > 1):

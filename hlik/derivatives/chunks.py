@@ -1,26 +1,35 @@
-"""Feeding rows to a compiled kernel in chunks of a fixed size."""
+"""Feeding rows to a kernel: in chunks of a fixed size on the host, and all at once on a device."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from hlik import cores
+from hlik.backends.array import call
+from hlik.backends.device import Device
+from hlik.backends.primitives import fused, kept_beside, primitive, put
 
 _ROWS_FOR_A_CORE = 90_000  # fewer do not repay waking a thread
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Kernel:
-    """From varying columns and data columns to outputs. It may still be compiling."""
+    """From varying columns and data columns to outputs. It may still be compiling.
+
+    row: the JAX function of one row. is_stacked: whether it takes and gives vectors, not tuples.
+    """
 
     program: Future
+    row: Callable[[Any, Any], Any]
+    is_stacked: bool
 
     @cached_property
     def n_outputs(self) -> int:
@@ -73,6 +82,7 @@ class Rows:
         self.n_rows = data.shape[1] // members
         self.chunk_size = chunk_size
         self._chunks = list(self._chunks_of(data))
+        self.kept: dict[str, Any] = {}
         if prologue is not None:
             with jax.enable_x64(True):
                 found = [prologue(np.empty((0, chunk_size)), each) for each in self._chunks]
@@ -103,8 +113,11 @@ class Rows:
             outputs = np.asarray(kernel(varying, data))
         return outputs[:, :total].copy().reshape(len(outputs), *shape)
 
-    def map(self, kernel: Kernel, columns: Sequence[np.ndarray]) -> np.ndarray:
-        """The kernel's outputs by batch member and row, from inputs that broadcast to that."""
+    def map(self, kernel: Kernel, columns: Sequence[np.ndarray]) -> Any:
+        """Each of the kernel's outputs by batch member and row, from inputs that broadcast so."""
+        return _mapped(self, kernel, columns)
+
+    def in_chunks(self, kernel: Kernel, columns: Sequence[np.ndarray]) -> np.ndarray:
         shape = (max((len(column) for column in columns), default=1), self.n_rows)
         total, size = shape[0] * shape[1], self.chunk_size
         if total <= size and self.members == 1:
@@ -135,3 +148,30 @@ class Rows:
 
         cores.each(run, range(n_parts))
         return result.reshape(len(result), *shape)
+
+
+_mapped = primitive(Rows.in_chunks)
+
+
+def over_axis(function: Callable[..., Any], arguments: Any, size: int) -> Any:
+    """An array with one entry along its first axis serves all, and is worked on once."""
+    axes = jax.tree.map(lambda each: None if len(each) == 1 else 0, arguments)
+    given = jax.tree.map(lambda each: each[0] if len(each) == 1 else each, arguments)
+    return jax.vmap(function, axes, axis_size=size)(*given)
+
+
+def _all_rows(kernel: Kernel, columns: Any, data: Any, batch: int, n_rows: int) -> list[Array]:
+    def row(varying: Any, data: Any) -> Any:
+        return list(kernel.row(jnp.stack(varying) if kernel.is_stacked else varying, data))
+
+    return over_axis(lambda *own: over_axis(row, own, n_rows), (columns, data), batch)
+
+
+@_mapped.on_device
+@fused
+def _(device: Device, rows: Rows, kernel: Kernel, columns: Sequence[Any]) -> Any:
+    kept = kept_beside(columns, rows.kept)
+    if not kept:
+        kept["data"] = tuple(put(device, each.reshape(rows.members, -1)) for each in rows.data)
+    batch = max(len(column) for column in columns)
+    return call(device, _all_rows, kernel, tuple(columns), kept["data"], batch, rows.n_rows)

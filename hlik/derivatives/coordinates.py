@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.linalg import splu
+from scipy.sparse.csgraph import connected_components
 
+from hlik.backends.maps import apply
 from hlik.cores import cached_property
 from hlik.derivatives import designs
 from hlik.derivatives.designs import triangular_factor
@@ -47,8 +48,6 @@ class Coordinates:
         self.n_random = len(self.v) + len(self.b)
         effects = [unknown for unknown in self.unknowns if unknown.is_random]
         self.pinned = np.concatenate([self.v[:0], *(self.of_unknown[u][u.pinned] for u in effects)])
-        if len(self.pinned):
-            self._gram = splu(sparse.csc_array(self.constraints @ self.constraints.T))
 
         self.factors = Factors(self._factor(term) for term in model.terms if self._is_factor(term))
         plain = {u for term in model.terms if term.shared for u in term.shared.parameters}
@@ -109,11 +108,21 @@ class Coordinates:
         levels, codes = zip(*parts, strict=True)  # as above, at a tenth of the cost
         return pd.MultiIndex(levels, codes, names=["component", "term"], verify_integrity=False)
 
+    @cached_property
+    def _inverse_gram(self) -> Any:
+        """Of the constraints. Each series or island has a few, which meet no others."""
+        gram = sparse.csr_array(self.constraints @ self.constraints.T)
+        labels = connected_components(gram)[1]
+        order = np.argsort(labels, kind="stable")
+        sets = np.split(order, np.cumsum(np.bincount(labels))[:-1])
+        inverse = sparse.block_diag([np.linalg.inv(gram[e][:, e].toarray()) for e in sets], "csr")
+        return sparse.csr_array(inverse)[np.argsort(order)][:, np.argsort(order)]
+
     def project(self, vectors: np.ndarray) -> np.ndarray:
         """In place, remove from (batch, coordinates) vectors whatever breaks a constraint."""
         if len(self.pinned):
-            excess = self._gram.solve(self.constraints @ vectors[:, : self.n_random].T)
-            vectors[:, : self.n_random] -= (self.constraints.T @ excess).T
+            excess = apply(self._inverse_gram, apply(self.constraints, vectors[:, : self.n_random]))
+            vectors[:, : self.n_random] -= apply(self.constraints.T, excess)
         return vectors
 
     def constraints_among(self, effects: np.ndarray) -> Any:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from hlik import cores
-from hlik.derivatives.compiling import jit
+from hlik.backends.compiling import Jitted
 from hlik.derivatives.tracing import Traced
 from hlik.families.special import LOG_2PI
 from hlik.terms.term import Term
@@ -35,7 +35,7 @@ def _compiled(covariance: Callable[..., Any], traced: Traced) -> list[Callable[.
         return jax.jvp(lambda shape: with_slopes(shape, free, data)[1], (shape,), (move,))[1]
 
     named: dict[str, Any] = {"slopes": with_slopes, "changes": changes}
-    return [jit(each, traced.digest and (traced.digest, name)) for name, each in named.items()]
+    return [Jitted(each, traced.digest and (traced.digest, name)) for name, each in named.items()]
 
 
 def _between(left: np.ndarray, matrix: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from hlik.backends.primitives import host
 from hlik.cores import cached_property
 from hlik.terms.term import Term
 
@@ -138,14 +139,14 @@ class Factors(tuple[Factor, ...]):
         """One point, from the reported scale."""
         x = x.copy()
         for factor in self:
-            x[factor.parameters] = factor.from_reported(x[factor.parameters])
+            x[factor.parameters] = factor.from_reported(host(x[factor.parameters]))
             self.place(x, factor, factor.of(x))
         return x
 
     @staticmethod
     def place(x: np.ndarray, factor: Factor, v: np.ndarray) -> None:
         """Write the standard effects that give v at this point's L."""
-        if v.any() and np.isfinite(root := factor.matrix(x) * factor.sizes[:, None]).all():
+        if v.any() and np.isfinite(root := host(factor.matrix(x)) * factor.sizes[:, None]).all():
             x[factor.index] = (v * factor.sizes @ np.linalg.pinv(root, 1e-14)).ravel()
 
     def reported(self, x: np.ndarray, is_moderate: bool = False) -> np.ndarray:
@@ -158,7 +159,7 @@ class Factors(tuple[Factor, ...]):
         matrices = self.matrices(x[None])
         x = self.times(matrices, x[None])[0]
         for factor, L in zip(self, matrices, strict=True):
-            x[factor.parameters] = factor.reported(L[0])
+            x[factor.parameters] = factor.reported(host(L)[0])
             if is_moderate:
                 own = factor.parameters[factor.width :]
                 x[own] = np.clip(x[own], -_MODERATE, _MODERATE)
@@ -168,9 +169,10 @@ class Factors(tuple[Factor, ...]):
         """One point with the same v and Sigma, at which no root has a negative eigenvalue."""
         x = x.copy()
         for factor in self:
-            if factor.width == 1 and x[factor.parameters[0]] >= 0:
+            L = host(factor.matrix(x))
+            if factor.width == 1 and L >= 0:
                 continue
-            values, vectors = np.linalg.eigh(factor.matrix(x) * factor.sizes[:, None])
+            values, vectors = np.linalg.eigh(L * factor.sizes[:, None])
             if values[0] < 0:
                 x[factor.parameters] = (vectors * np.abs(values) @ vectors.T)[factor.entries]
                 x[factor.index] = (factor.of(x) @ vectors * np.sign(values) @ vectors.T).ravel()

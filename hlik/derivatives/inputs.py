@@ -1,6 +1,5 @@
 """An input of a term, as a linear map of the engine's coordinates."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,21 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from hlik import cores
+from hlik.backends.maps import apply
+from hlik.backends.primitives import is_known_zero
 from hlik.cores import cached_property
 
 MAX_DENSE_ENTRIES = 500_000_000
 _SHARED_FROM = 1_500_000  # entries of a design
-
-
-def apply(matrix: Any, vectors: np.ndarray) -> np.ndarray:
-    """A sparse matrix times each vector along the last axis."""
-    shape = (*vectors.shape[:-1], matrix.shape[0])
-    flat = vectors.reshape(math.prod(shape[:-1]), vectors.shape[-1])
-    if len(flat) == 1:
-        return (matrix @ flat[0]).reshape(shape)
-    if flat.size and max(matrix.shape) > 4000:  # cheaper than two transposes
-        return np.stack([matrix @ vector for vector in flat]).reshape(shape)
-    return np.ascontiguousarray((matrix @ flat.T).T).reshape(shape)
 
 
 def by_output(matrix: Any) -> Any:
@@ -62,10 +52,9 @@ class Input:
         design = dense(self.design_on(self.parameters).T, "the mean").T
         return replace(self, columns=self.parameters, design=design, wide=None)
 
-    def is_moved_by(self, x: np.ndarray) -> bool:
-        return bool(
-            x[:, self.parameters].any() or (self.effects is not None and x[:, self._span].any())
-        )
+    def is_moved_by(self, x: np.ndarray) -> Any:
+        is_moved = x[:, self.parameters].any()
+        return is_moved if self.effects is None else is_moved | x[:, self._span].any()
 
     @cached_property
     def _span(self) -> slice:
@@ -81,7 +70,7 @@ class Input:
         if self.effects is None:
             return parameters @ self.design
         through_effects = partial(apply, self.effects, x[:, : self.effects.shape[1]])
-        if not parameters.any():
+        if not len(self.columns) or is_known_zero(parameters):
             return through_effects()
         moved, more = self._both(through_effects, lambda: parameters @ self.design)
         moved += more
@@ -109,14 +98,16 @@ class Input:
         if self.wide is not None:
             total += apply(self.wide.T, by_row)
 
+    @cached_property
+    def _squares(self) -> list[Any]:
+        """Of the sparse parts, transposed."""
+        parts = [self.effects_transposed, None if self.wide is None else self.wide.T]
+        return [e if (e.data == 1).all() else e.power(2) for e in parts if e is not None]
+
     def pull_squared(self, by_row: np.ndarray, total: np.ndarray) -> None:
         """The same with every entry of the map squared."""
-        if self.effects is not None:
-            matrix = self.effects_transposed
-            squares = matrix if (matrix.data == 1).all() else matrix.power(2)
-            total[:, : self.effects.shape[1]] += apply(squares, by_row)
-        if self.wide is not None:
-            total += apply(self.wide.T.power(2), by_row)
+        for squares in self._squares:
+            total[:, : squares.shape[0]] += apply(squares, by_row)
         if self.design.shape[1] == 1:
             by_row = by_row.sum(axis=-1, keepdims=True)
         total[:, self.columns] += np.einsum("bn,pn,pn->bp", by_row, self.design, self.design)

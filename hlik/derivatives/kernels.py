@@ -15,11 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hlik.backends.array import call
+from hlik.backends.compiling import compiled
+from hlik.backends.primitives import primitive
 from hlik.derivatives.chunks import Kernel, Rows
-from hlik.derivatives.compiling import compiled
 from hlik.derivatives.differenced import differenced
 from hlik.derivatives.hoisting import hoist
 from hlik.derivatives.tracing import Traced
+from hlik.families.links import Link
 
 _SMALL_CHUNK, _LARGE_CHUNK, _HUGE_CHUNK = 1024, 16384, 65536
 _LARGE_FROM, _HUGE_FROM = 8192, 500_000  # rows
@@ -60,7 +63,7 @@ def _compiled(
         return jnp.stack(jax.lax.optimization_barrier(outputs)) if is_small else outputs
 
     shapes = [jax.ShapeDtypeStruct((n, chunk_size), np.float64) for n in (n_varying, n_data)]
-    return Kernel(compiled(kernel, shapes, key, is_hot))
+    return Kernel(compiled(kernel, shapes, key, is_hot), row_function, stacked)
 
 
 class RowKernels:
@@ -294,6 +297,19 @@ def map_rows(function: Callable[..., Array], *columns: Any) -> np.ndarray:
     rows = Rows(np.zeros((0, arrays[0].size)), _SMALL_CHUNK)
     flat = [each.reshape(1, -1) for each in arrays]
     return rows.map(_elementwise(function, len(flat)), flat).reshape(arrays[0].shape)
+
+
+@primitive
+def log_slope(link: Link, eta: np.ndarray) -> np.ndarray:
+    """d log(value) / d eta."""
+    return link.log_slope(eta)
+
+
+def _log_slope(link: Link, eta: Array) -> Array:
+    return jax.jvp(link.log_value, (eta,), (jnp.ones_like(eta),))[1]
+
+
+log_slope.on_device(lambda device, link, eta: call(device, _log_slope, link, eta))
 
 
 def _of_columns(traced: Traced) -> RowFunction:

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from hlik import cores
+from hlik.backends.placement import host_device
+from hlik.backends.precision import require_double_precision
+from hlik.backends.primitives import host
 from hlik.cores import cached_property
 from hlik.derivatives.coordinates import Coordinates
 from hlik.derivatives.factors import Matrices, transposed
-from hlik.derivatives.precision import require_double_precision
 from hlik.derivatives.quadratic_term import QuadraticTerm
 from hlik.derivatives.row_term import ByInput, Moves, RowTerm, prepare_kernels
 from hlik.derivatives.tracing import Traced, traced
@@ -58,7 +60,7 @@ class HLikelihood:
     """
 
     def __init__(self, model: Model) -> None:
-        require_double_precision()
+        require_double_precision(host_device())
         cores.blas()  # finding the libraries is slow while another thread traces
         self.model = model
         self.n_rows = max(term.n_rows for term in model.terms)
@@ -162,9 +164,10 @@ class HLikelihood:
     def push(self, natural: np.ndarray) -> list[Moves]:
         return [term.push(natural) for term in self.terms]
 
-    def pull(self, scores: RowScores, batch: int) -> np.ndarray:
-        """Sum row scores into a natural gradient, along any constraints."""
-        total = np.zeros((batch, self.coordinates.size))
+    def pull(self, scores: RowScores, like: np.ndarray) -> np.ndarray:
+        """Sum row scores into a natural gradient, along any constraints, for as many points as
+        `like` has."""
+        total = np.zeros((len(like), self.coordinates.size), like=like)
         for term, by_input in zip(self.terms, scores, strict=True):
             if by_input is not None:
                 term.pull(by_input, total)
@@ -210,12 +213,12 @@ class Expansion:
     def standard_densities(self) -> np.ndarray:
         """Each effect's log-density if it is a standard one, and otherwise 0."""
         effects = self.x[:, : self.h.coordinates.n_random]
-        return self.h.factors.add_effects(np.zeros(effects.shape), (effects**2 + LOG_2PI) / -2)
+        return self.h.factors.add_effects(np.zeros_like(effects), (effects**2 + LOG_2PI) / -2)
 
     @cached_property
     def value(self) -> np.ndarray:
         total = self.standard_densities.sum(axis=-1) if self.h.factors else np.zeros(len(self.x))
-        return sum((term.values.sum(axis=-1) for term in self.terms), total)
+        return host(sum((term.values.sum(axis=-1) for term in self.terms), total))
 
     @property
     def scores(self) -> RowScores:
@@ -224,7 +227,7 @@ class Expansion:
     @cached_property
     def natural_gradient(self) -> np.ndarray:
         """That of the terms."""
-        return self.h.pull(self.scores, len(self.x))
+        return self.h.pull(self.scores, self.x)
 
     @cached_property
     def gradient(self) -> np.ndarray:
@@ -248,19 +251,19 @@ class Expansion:
         return factors.add_slopes(total, factors.outer(gradient, move))
 
     def _in_measure(self, local: Any, by_row: np.ndarray) -> np.ndarray:
-        return by_row * (local.term.source.measure / local.term.source.weights)
+        return by_row * local.term.source.measure / local.term.source.weights
 
     @property
     def measure_by_row(self) -> list[np.ndarray]:
         """The log of the measure in which profiled unknowns are eliminated."""
         return [
-            self._in_measure(t, t.values) if t.term.source.measure else np.zeros(t.values.shape)
+            self._in_measure(t, t.values) if t.term.source.measure else np.zeros_like(t.values)
             for t in self.terms
         ]
 
     @property
     def measure(self) -> np.ndarray:
-        return sum((each.sum(axis=-1) for each in self.measure_by_row), np.zeros(len(self.x)))
+        return host(sum((e.sum(axis=-1) for e in self.measure_by_row), np.zeros(len(self.x))))
 
     def in_measure(self, scores: RowScores) -> RowScores:
         """The measure's part of a derivative of the terms."""
@@ -280,7 +283,7 @@ class Expansion:
         return Expansion(h, x, [local for local in self.terms if local.term in h.terms])
 
     def pull(self, scores: RowScores) -> np.ndarray:
-        return self.from_natural(self.h.pull(scores, len(self.x)))
+        return self.from_natural(self.h.pull(scores, self.x))
 
     def row_information_times(self, moves: list[Moves]) -> RowScores:
         pairs = zip(self.terms, moves, strict=True)
@@ -291,7 +294,7 @@ class Expansion:
         return [local.products(*own) for local, *own in zip(self.terms, left, right, strict=True)]
 
     def natural_information_times(self, natural: np.ndarray) -> np.ndarray:
-        return self.h.pull(self.row_information_times(self.h.push(natural)), len(natural))
+        return self.h.pull(self.row_information_times(self.h.push(natural)), natural)
 
     def information_times(self, move: np.ndarray, falls: np.ndarray | None = None) -> np.ndarray:
         """Minus the Hessian times a move of x. `falls` is the terms' part, if it is known."""
@@ -311,7 +314,7 @@ class Expansion:
     @cached_property
     def natural_scale(self) -> np.ndarray:
         """A positive stand-in for the diagonal of the terms' information."""
-        total = np.zeros(self.x.shape)
+        total = np.zeros_like(self.x)
         for local in self.terms:
             local.add_curvature_scale(total)
         return total
@@ -320,7 +323,7 @@ class Expansion:
     def curvature_scale(self) -> np.ndarray:
         """The same for h, and 0 for the parameters of its factors."""
         total = self.h.factors.times([each.mT**2 for each in self.L], self.natural_scale)
-        return self.h.factors.add_effects(total, np.ones(self.x.shape[1:]))
+        return self.h.factors.add_effects(total, np.ones_like(self.x[0]))
 
     def convexified(self, active: list[list[int]], share: float) -> "Expansion":
         """The same point with an information that is positive semi-definite at share >= 1/2."""

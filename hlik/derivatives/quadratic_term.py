@@ -18,6 +18,8 @@ from typing import Any, cast
 import numpy as np
 from scipy import sparse
 
+from hlik.backends.maps import times
+from hlik.backends.primitives import host, kept_beside
 from hlik.derivatives.chunks import Rows
 from hlik.derivatives.coordinates import Coordinates
 from hlik.derivatives.inputs import Input, widened
@@ -86,7 +88,7 @@ def _read(term: RowTerm, a: int, x: np.ndarray) -> _Response | None:
         and _alike(height - peak, 1 + np.abs(peak))
     ):
         return None
-    counts = term.weighted(np.ones(term.n_rows))
+    counts = term.weighted([np.ones(term.n_rows)])[0]
     row = row_kernels(term.traced, 3).rows(term.columns[:, :1].repeat(3, axis=1))
     reach = np.abs(y).max() + np.abs(z[a]).max() + apart[0]
     constant = float(counts @ (peak - peak[0]))
@@ -127,7 +129,8 @@ class QuadraticTerm:
         if self.among.nnz > x.shape[1] ** 2 / 8 or x.shape[1] < 100:
             every = np.arange(x.shape[1])
             self._dense, self._rows = every, self.rows_of_gram(every)
-        self._anchor, self._last = self._from_rows(x), cast(Any, (None,))
+        self._first, self._last = self._from_rows(x), cast(Any, (None,))
+        self._kept: dict[str, _Anchor] = {}
         self._places = {
             (b, c): 1 + len(rows.inputs) + rows.pairs.index((min(b, c), max(b, c)))
             for b in self.others
@@ -166,7 +169,7 @@ class QuadraticTerm:
             return None
         term = copy.copy(self)
         term.source, term.response = rows.source, response
-        term._anchor, term._last = term._from_rows(self._start), (None,)
+        term._first, term._last, term._kept = term._from_rows(self._start), (None,), {}
         return term
 
     def rows_of_gram(self, positions: np.ndarray) -> np.ndarray:
@@ -186,7 +189,7 @@ class QuadraticTerm:
         product = flat[:, own] @ self._rows
         if len(own) < flat.shape[1]:
             across = flat @ self._rows.T
-            product += (self.among @ flat.T).T
+            product += times(self.among, flat.T).T
             product[:, own] = across
         return product.reshape(vectors.shape)
 
@@ -199,13 +202,13 @@ class QuadraticTerm:
             self.inputs[b].pull(scores[b], total)
 
     def _from_rows(self, x: np.ndarray) -> _Anchor:
-        residuals, pull = self.response.y - self.inputs[self.a].at(x), np.zeros(x.shape)
+        residuals, pull = self.response.y - self.inputs[self.a].at(x), np.zeros_like(x)
         weighted = residuals * self.response.omega
         self.inputs[self.a].pull(weighted, pull)
         return _Anchor(x, (weighted * residuals).sum(axis=1, keepdims=True), pull)
 
     def _squares(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        anchor = self._anchor
+        anchor = (kept := kept_beside(x, self._kept)).get("anchor", self._first)
         move = x - anchor.x
         pull = anchor.pull - self.times(move)
         rss = anchor.rss - ((anchor.pull + pull) * move).sum(axis=1, keepdims=True)
@@ -213,11 +216,12 @@ class QuadraticTerm:
             return rss, pull
         fresh = self._from_rows(x)
         if np.isfinite(fresh.rss[0]):
-            self._anchor = _Anchor(x[:1].copy(), fresh.rss[:1], fresh.pull[:1])
+            kept["anchor"] = _Anchor(x[:1].copy(), fresh.rss[:1], fresh.pull[:1])
         return fresh.rss, fresh.pull
 
     def _shares(self, s: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """N a(s) and w(s), each with its derivatives as the kernel orders them."""
+        s = [host(each) for each in s]
         key, last = b"".join(each.tobytes() for each in s), self._last
         if last[0] != key:
             response = self.response
@@ -230,6 +234,7 @@ class QuadraticTerm:
     def expand(self, x: np.ndarray) -> "QuadraticExpansion":
         rss, pull = self._squares(x)
         peak, w = self._shares([self.inputs[b].at(x) for b in self.others])
+        w = np.asarray(w, like=x)
         total = peak - w * (rss / 2)
         scores = [w[0] * pull if b == self.a else total[1 + b] for b in range(len(self.inputs))]
         return QuadraticExpansion(
@@ -266,7 +271,9 @@ class QuadraticExpansion:
         return self.w
 
     def _change(self, moves: Moves) -> np.ndarray:
-        return sum((each * moves[b] for b, each in self.w_slopes.items()), np.zeros((1, 1)))
+        return sum(
+            (each * moves[b] for b, each in self.w_slopes.items()), np.zeros((1, 1), like=self.w)
+        )
 
     def _along(self, matrix: dict[tuple[int, int], np.ndarray], b: int, moves: Moves) -> Any:
         return sum(matrix[b, c] * moves[c] for c in self.w_slopes)
@@ -291,7 +298,7 @@ class QuadraticExpansion:
     def curvature(
         self, leverages: dict[Any, np.ndarray], adjoint: Moves, active: list[int]
     ) -> SimpleNamespace:
-        own = adjoint.get(self.term.a, np.zeros(self.pull.shape))
+        own = adjoint.get(self.term.a, np.zeros_like(self.pull))
         pushed = self.term.times(own)
         share = leverages[KEY] / 2 - (self.pull * own).sum(axis=-1, keepdims=True)
 

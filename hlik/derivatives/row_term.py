@@ -48,7 +48,8 @@ def prepare_kernels(terms: dict[Term, Traced], model_rows: int) -> Thread | None
 
 
 def push(inputs: list[Input], moves: np.ndarray) -> Moves:
-    return {a: each.push(moves) for a, each in enumerate(inputs) if each.is_moved_by(moves)}
+    is_moved = [each.is_moved_by(moves) for each in inputs]  # all at once, for a device's sake
+    return {a: inputs[a].push(moves) for a in [a for a, own in enumerate(is_moved) if own]}
 
 
 def pull(inputs: list[Input], scores: ByInput, total: np.ndarray) -> None:
@@ -110,10 +111,11 @@ class RowTerm:
         term.source, term.rows = sources[0], self.kernels.rows(np.hstack(columns), len(sources))
         return term
 
-    def weighted(self, by_row: np.ndarray) -> np.ndarray:
-        if self.source.weights is not None:
-            by_row *= self.source.weights
-        return by_row
+    def weighted(self, outputs: Any) -> Any:
+        """Each of these arrays by row, times the frequency weights, in place."""
+        for each in outputs if self.source.weights is not None else ():
+            each *= self.source.weights
+        return outputs
 
     def expand(self, x: np.ndarray) -> "RowExpansion":
         z = [each.at(x) for each in self.inputs]
@@ -143,12 +145,12 @@ class RowExpansion:
     @property
     def counts(self) -> np.ndarray:
         """Each row's frequency weight."""
-        return self.term.weighted(np.ones(self.values.shape))
+        return self.term.weighted([np.ones_like(self.values)])[0]
 
     def hat_values(self, leverages: dict[Pair, np.ndarray]) -> np.ndarray:
         """q, each row's share of the degrees of freedom, frequency weight included."""
         parts = (each * self.information[pair] for pair, each in leverages.items())
-        return sum(parts, np.zeros(self.values.shape))
+        return sum(parts, np.zeros_like(self.values))
 
     def information_times(self, moves: Moves) -> ByInput:
         """The information times a move of some of the inputs."""
@@ -181,7 +183,7 @@ class RowExpansion:
         changes = {}
         for pair, slopes in self.slopes(active).items():
             factors = [(slopes[c], each) for c, each in moves.items()]
-            changes[pair] = _sum_of_products(factors) if moves else np.zeros(self.values.shape)
+            changes[pair] = _sum_of_products(factors) if moves else np.zeros_like(self.values)
         return RowExpansion(self.term, self.z, self.values, self.scores, changes)
 
     def curvature(
@@ -287,7 +289,7 @@ class RowCurvatureSlope:
             columns += [_ZERO + (b == a) for b in moving]
             columns += [spread.get((a, b), _ZERO) for b in moving]
             parts.append(term.rows.map(kernel, self._local.z + self._fixed + columns))
-        return list(term.weighted(sum(parts[1:], parts[0])))
+        return term.weighted([sum(each[1:], each[0]) for each in zip(*parts, strict=True)])
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import Literal, jaxpr_as_fun
 from jax.sharding import Mesh
 
-from hlik.derivatives import cache
+from hlik.backends import cache
 from hlik.terms.law import row_function
 from hlik.terms.term import Term
 

@@ -15,7 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hlik.derivatives.compiling import jit
+from hlik.backends.array import DeviceArray, call
+from hlik.backends.compiling import Jitted
+from hlik.backends.device import Device
+from hlik.backends.primitives import fused, primitive
+from hlik.derivatives.chunks import over_axis
 from hlik.derivatives.coordinates import Coordinates
 from hlik.derivatives.covariance_term import CovarianceKernels
 from hlik.derivatives.differenced import difference_along
@@ -78,7 +82,7 @@ class WholeKernels:
             return of_order(4, lambda z: tangent(z, data, maps, moves), z, data, moves)
 
         def kept(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
-            return jit(function, traced.digest and (traced.digest, name))
+            return Jitted(function, traced.digest and (traced.digest, name))
 
         self.log_density, self.pure_information = log_density, information
         self.expand = kept("expand whole", jax.value_and_grad(log_density))
@@ -91,6 +95,32 @@ class WholeKernels:
 
 
 _whole_kernels = lru_cache(maxsize=32)(WholeKernels)
+
+
+@primitive
+def _each_member(term: "WholeTerm", name: str, z: ByInput, shared: Any, own: Any) -> Any:
+    kernel, data, outputs = (
+        getattr(term.on_host, name, getattr(term.kernels, name)),
+        list(term.source.data.values()),
+        [],
+    )
+    with jax.enable_x64(True):
+        for i in range(max(map(len, jax.tree.leaves((z, own))), default=1)):
+            point, more = jax.tree.map(lambda v, i=i: v[i % len(v)], (z, own))
+            outputs.append(kernel(point, data, *shared, *more))
+        return jax.tree.map(lambda *parts: np.stack(parts), *outputs)
+
+
+def _all_members(function: Callable[..., Any], z: Any, shared: Any, own: Any) -> Any:
+    batch = max(map(len, jax.tree.leaves((z, own))))
+    return over_axis(lambda z, own: function(z, *shared, *own), (z, own), batch)
+
+
+@_each_member.on_device
+@fused
+def _(device: Device, term: "WholeTerm", name: str, z: ByInput, shared: Any, own: Any) -> Any:
+    data = list(term.source.data.values())
+    return call(device, _all_members, getattr(term.kernels, name).function, z, (data, *shared), own)
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,31 +193,26 @@ class WholeTerm:
     def full_length(self, by_input: ByInput) -> ByInput:
         return [np.broadcast_to(z, (len(z), n)) for z, n in zip(by_input, self.sizes, strict=True)]
 
-    def each_member(
-        self, kernel: Callable[..., Any], z: ByInput, *shared: Any, own: Any = ()
-    ) -> Any:
+    def each_member(self, name: str, z: ByInput, *shared: Any, own: Any = ()) -> Any:
         """A kernel's outputs for each member of the batch, stacked. One member may serve all."""
-        data, outputs = list(self.source.data.values()), []
-        with jax.enable_x64(True):
-            for i in range(max(map(len, jax.tree.leaves((z, own))), default=1)):
-                point, more = jax.tree.map(lambda v, i=i: v[i % len(v)], (z, own))
-                outputs.append(kernel(point, data, *shared, *more))
-            return jax.tree.map(lambda *parts: np.stack(parts), *outputs)
+        return _each_member(self, name, z, shared, own)
 
     def information(self, z: ByInput, block: Block) -> np.ndarray:
         """A normal density's does not change with its effects, so the last one may serve."""
+        if isinstance(z[0], DeviceArray):  # whose inputs would have to be fetched to tell
+            return self.each_member("information", z, block.maps)
         ignored = block.maps if self.traced.is_quadratic(list(block.maps)) else ()
         key = b"".join(each.tobytes() for a, each in enumerate(z) if a not in ignored), len(z[0])
         if (last := self._last.get(block, (None,)))[0] != key:
             last = self._last[block] = (
                 key,
-                self.each_member(self.on_host.information, z, block.maps),
+                self.each_member("information", z, block.maps),
             )
         return last[1]
 
     def expand(self, x: np.ndarray) -> "WholeExpansion":
         z = self.full_length([each.at(x) for each in self.inputs])
-        values, scores = self.each_member(self.on_host.expand, z)
+        values, scores = self.each_member("expand", z)
         return WholeExpansion(self, z, values[:, None], scores)
 
 
@@ -218,14 +243,14 @@ class WholeExpansion:
 
     def _change(self, block: Block, moves: Moves) -> np.ndarray:
         if not moves:
-            return np.zeros((1, len(block.positions), len(block.positions)))
-        return self.term.each_member(self.term.on_host.tangent, self.z, block.maps, own=(moves,))
+            return np.zeros((1, len(block.positions), len(block.positions)), like=self.values)
+        return self.term.each_member("tangent", self.z, block.maps, own=(moves,))
 
     def weights(self, key: Block) -> np.ndarray:
         return (information := self.information(key)).reshape(len(information), -1)
 
     def information_times(self, moves: Moves) -> ByInput:
-        return self.term.each_member(self.term.on_host.information_times, self.z, own=(moves,))
+        return self.term.each_member("information_times", self.z, own=(moves,))
 
     def tangent(self, moves: Moves, active: list[int]) -> "WholeExpansion":
         return replace(self, along=moves, _exact={})
@@ -244,7 +269,10 @@ class WholeExpansion:
         if not (left and right):
             return {}
         count = len(next(iter(left.values())))
-        zeros = {a: np.zeros((count, self.term.sizes[a])) for a in sorted({*left, *right})}
+        zeros = {
+            a: np.zeros((count, self.term.sizes[a]), like=self.values)
+            for a in sorted({*left, *right})
+        }
         maps = {a: np.vstack([left.get(a, e), right.get(a, e)]).T for a, e in zeros.items()}
         across = np.roll(np.eye(2 * count), count, axis=0) / 2
         return {Block(np.arange(2 * count), maps): across[None]}
@@ -255,9 +283,8 @@ class WholeExpansion:
         return WholeCurvatureSlope(self.curvature(leverages, adjoint, active), list(leverages))
 
     def trace_gradient(self, leverages: dict[Block, np.ndarray]) -> ByInput:
-        kernel = self.term.on_host.trace_gradient
         parts = [
-            self.term.each_member(kernel, self.z, block.maps, own=(leverage,))
+            self.term.each_member("trace_gradient", self.z, block.maps, own=(leverage,))
             for block, leverage in leverages.items()
         ]
         return [sum(by_block[1:], by_block[0]) for by_block in zip(*parts, strict=True)]
@@ -282,7 +309,7 @@ class WholeCurvature:
 
     def information_times(self, moves: Moves) -> ByInput:
         term = self.local.term
-        return term.each_member(term.on_host.curvature, self.local.z, self.fixed, own=(moves,))
+        return term.each_member("curvature", self.local.z, self.fixed, own=(moves,))
 
 
 class WholeCurvatureSlope:
@@ -291,13 +318,13 @@ class WholeCurvatureSlope:
 
     def __init__(self, curvature: WholeCurvature, blocks: list[Block]) -> None:
         self._local, self._fixed, self._blocks = curvature.local, curvature.fixed, blocks
-        self._scores = [np.zeros(z.shape) for z in self._local.z]
+        self._scores = [np.zeros(z.shape, like=z) for z in self._local.z]
 
     def _add(self, scores: ByInput, times: float) -> None:
         for total, each in zip(self._scores, scores, strict=True):
             total += times * each.sum(axis=0)
 
-    def _along(self, kernel: Any, fixed: Any, spread: dict[Block, np.ndarray]) -> list[Any]:
+    def _along(self, kernel: str, fixed: Any, spread: dict[Block, np.ndarray]) -> list[Any]:
         halves = [{a: e.T[: e.shape[1] // 2] for a, e in block.maps.items()} for block in spread]
         return [
             self._local.term.each_member(kernel, self._local.z, fixed, own=(e,)) for e in halves
@@ -312,12 +339,12 @@ class WholeCurvatureSlope:
     def change(self, spread: dict[Block, np.ndarray], moves: Moves) -> WholeExpansion:
         changed = self._local.tangent(moves, [])
         for block in self._blocks:
-            parts = self._along(self._local.term.kernels.second_tangent, block.maps, spread)
+            parts = self._along("second_tangent", block.maps, spread)
             total = sum((each.sum(axis=0) for each in parts), changed.information(block))
             changed._exact[block] = total / 2
         return changed
 
     def scores(self, spread: dict[Block, np.ndarray]) -> ByInput:
-        for each in self._along(self._local.term.kernels.curvature_slope, self._fixed, spread):
+        for each in self._along("curvature_slope", self._fixed, spread):
             self._add(each, 1.0)
         return self._scores

@@ -11,8 +11,8 @@ from hlik.criteria.method import Method
 from hlik.criteria.methods import METHODS, method_name
 from hlik.derivatives.likelihood import HLikelihood
 from hlik.derivatives.reference import require_float64
-from hlik.device.method import PureCriteria, obstacle
 from hlik.errors import unknown_name
+from hlik.pure.criteria import PureCriteria, obstacle
 from hlik.solvers.start import checked_start
 from hlik.terms.model import Model
 

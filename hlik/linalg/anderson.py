@@ -19,10 +19,10 @@ class Anderson:
         self._residuals = [*self._residuals[-_MEMORY:], (step * self._metric).ravel()]
         if len(self._targets) == 1:
             return step
-        changes = np.diff(self._residuals, axis=0)
+        changes = np.diff(np.stack(self._residuals), axis=0)
         sizes = np.linalg.norm(changes, axis=1) + 1e-300
         gram = changes @ changes.T / np.outer(sizes, sizes) + 1e-10 * np.eye(len(sizes))
         shares = np.linalg.solve(gram, changes @ self._residuals[-1] / sizes) / sizes
-        move = step - shares @ np.diff(self._targets, axis=0)
+        move = step - shares @ np.diff(np.stack(self._targets), axis=0)
         # Against the step lies a fixed point that repels, such as the dip between two maxima.
         return move if (move * self._metric).ravel() @ self._residuals[-1] > 0 else step

@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from hlik.backends.dense import cholesky
+from hlik.backends.primitives import fused, host
 from hlik.cores import cached_property
 from hlik.derivatives.factors import transposed
 from hlik.derivatives.likelihood import Expansion, HLikelihood, Leverages
-from hlik.linalg.factor import DenseFactor, SparseFactor
+from hlik.linalg.factor import SparseFactor
 from hlik.linalg.information import Information
 
 
@@ -70,23 +72,28 @@ class Border:
         parts = zip(self.views, expansion.terms, self.active, strict=True)
         return [(view, local) for view, local, active in parts if active]
 
+    @fused
     def blocks(self, expansion: Expansion) -> tuple[np.ndarray, np.ndarray]:
         """The information of the parameters with the effects, and with themselves."""
         batch, p, q = len(expansion.x), len(self.parameters), len(self.information.effects)
-        cross, corner = np.zeros((batch, p, q)), np.zeros((batch, p, p))
+        cross, corner = (np.zeros((batch, p, k), like=expansion.x) for k in (q, p))
         for view, local in self._active(expansion) if p else ():
             view.add_blocks(local, cross, corner)
         if p and (factors := self.information.factors):
             cross = factors.times(transposed(expansion.L), cross.swapaxes(0, 1)).swapaxes(0, 1)
         return cross, corner
 
+    @fused
     def times(self, expansion: Expansion, vectors: np.ndarray) -> np.ndarray:
         """The terms' information times natural (vectors, batch, coordinates)."""
-        total = np.zeros(np.broadcast_shapes(vectors.shape, (len(expansion.x), 1)))
+        total = np.zeros(
+            np.broadcast_shapes(vectors.shape, (len(expansion.x), 1)), like=expansion.x
+        )
         for view, local in self._active(expansion):
             view.add_times(local, vectors, total)
         return total
 
+    @fused
     def leverages(self, left: np.ndarray, right: np.ndarray) -> Leverages:
         """The slope of the sum of left' `times`(right) in each piece of W."""
         pairs = zip(self.views, self.active, strict=True)
@@ -103,12 +110,12 @@ class BorderedFactor:
         # How far each effect's mode falls when a parameter rises.
         self.regression = self.sparse.solve(cross) if cross.size else cross
         self.schur = corner - self.regression @ cross.mT
-        self.dense = DenseFactor(self.schur)
+        self.dense = cholesky(self.schur).checked()
 
     @cached_property
     def schur_log_determinant(self) -> np.ndarray:
         """In the user's units, since a restricted likelihood depends on them."""
-        return self.dense.log_pivots.sum(axis=-1) + 2 * self.border.log_scale
+        return host(self.dense.log_pivots.sum(axis=-1)) + 2 * self.border.log_scale
 
     @property
     def log_determinant(self) -> np.ndarray:
@@ -133,6 +140,7 @@ class BorderedFactor:
             return self._solve(vectors.swapaxes(0, 1)).swapaxes(0, 1)
         return self.solve(vectors.reshape(-1, vectors.shape[-1])).reshape(vectors.shape)
 
+    @fused
     def _solve(self, right: np.ndarray) -> np.ndarray:
         q = self.regression.shape[-1]
         effects = self.sparse.solve(right[..., :q])

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from hlik.backends.maps import place
 from hlik.derivatives.factors import Factors, Matrices
 from hlik.limits import spend
 
@@ -84,8 +85,7 @@ class Congruence:
 
     def put(self, values: np.ndarray, blocks: Blocks) -> np.ndarray:
         for own, each in zip(self._positions, blocks, strict=True):
-            for line, entries in zip(values, each.reshape(len(values), -1), strict=True):
-                line[own] = entries
+            place(values, own, each.reshape(len(values), -1))
         return values
 
     def between(self, blocks: Blocks, L: Matrices) -> Blocks:

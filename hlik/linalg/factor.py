@@ -1,134 +1,22 @@
 """Block LDL' factorisation on a plan: solves, the determinant and the selected inverse."""
 
 from collections.abc import Callable
-from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg import lapack
 
-from hlik import cores
+from hlik.backends.dense import DenseFactor, cholesky, stacked_product
+from hlik.backends.maps import compressed, subtract_at, times
+from hlik.backends.primitives import fused, host
 from hlik.cores import cached_property
+from hlik.errors import NotPositiveDefinite
 from hlik.families.special import LOG_2PI
 from hlik.linalg.plan import Plan, Step
-
-_HALVED_FROM = 400
-_LAPACK_FROM = 24  # smaller blocks are cheaper as one NumPy stack
-
-
-class NotPositiveDefinite(ArithmeticError):
-    pass
-
-
-def _times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Stacked matrix products. NumPy's own is slow on many outer products."""
-    if left.shape[-1] == 1:
-        return left * right
-    if right.shape[-1] == 1 and left.shape[-1] < 16:
-        return np.einsum("...ij,...jk->...ik", left, right)
-    return left @ right
-
-
-def _subtract_at(totals: np.ndarray, index: np.ndarray, amounts: np.ndarray) -> None:
-    """totals[..., index] -= amounts, with repeated indices accumulating."""
-    if len(totals) > 1:
-        index = (np.arange(0, totals.size, totals.shape[-1])[:, None] + index).ravel()
-    np.subtract.at(totals.reshape(-1), index, amounts.reshape(-1))
 
 
 def _stacked(matrix: Any, x: np.ndarray) -> np.ndarray:
     """A sparse matrix with a block for each member, times (batch, coordinates, columns)."""
-    return (matrix @ x.reshape(-1, x.shape[-1])).reshape(len(x), -1, x.shape[-1])
-
-
-class DenseFactor:
-    """Cholesky factors of a stack of matrices, of which only the lower triangles are read."""
-
-    def __init__(self, matrices: np.ndarray) -> None:
-        self.size = matrices.shape[-1]
-        if self.size <= 1:
-            self.lower = np.sqrt(np.maximum(matrices, 0))
-        elif self.size < _LAPACK_FROM:
-            try:
-                self.lower = np.linalg.cholesky(matrices)
-            except np.linalg.LinAlgError:
-                raise NotPositiveDefinite from None
-        else:
-            self.lower = np.array(matrices, dtype=float, order="C")
-            for each in np.ndindex(matrices.shape[:-2]):
-                if cores.cubic(partial(lapack.dpotrf, overwrite_a=True), self.lower[each].T)[1]:
-                    raise NotPositiveDefinite
-        diagonal = self.lower.diagonal(0, -2, -1)
-        if diagonal.size and not 0 < diagonal.min() <= diagonal.max() < np.inf:
-            raise NotPositiveDefinite
-
-    @cached_property
-    def log_pivots(self) -> np.ndarray:
-        return 2 * np.log(self.lower.diagonal(0, -2, -1))
-
-    @cached_property
-    def inverse_lower(self) -> np.ndarray:
-        if self.size <= 1:
-            return 1 / self.lower
-        if self.size < _LAPACK_FROM and self.lower.size < 50 * self.size**2:
-            return np.linalg.inv(self.lower)
-        if self.size < _LAPACK_FROM:  # forward substitution, a row of the whole stack at a time
-            inverse = np.zeros_like(self.lower)
-            for i in range(self.size):
-                row = self.lower[..., i, :]
-                inverse[..., i, :] = -np.einsum(
-                    "...j,...jk->...k", row[..., :i], inverse[..., :i, :]
-                )
-                inverse[..., i, i] = 1
-                inverse[..., i, :] /= row[..., i : i + 1]
-            return inverse
-        inverse = np.empty_like(self.lower)
-        for each in np.ndindex(self.lower.shape[:-2]):
-            inverse[each] = lapack.dtrtri(self.lower[each].T)[0].T
-        return inverse
-
-    @cached_property
-    def inverse(self) -> np.ndarray:
-        if self.size < _LAPACK_FROM:
-            return _times(self.inverse_lower.mT, self.inverse_lower)
-        inverse = np.empty_like(self.lower)
-        for each in np.ndindex(self.lower.shape[:-2]):
-            upper = cores.cubic(lapack.dpotri, self.lower[each].T)[0]
-            np.add(upper, upper.T, out=inverse[each])
-            np.fill_diagonal(inverse[each], np.diagonal(upper))
-        return inverse
-
-    def between(self, symmetric: np.ndarray) -> np.ndarray:
-        """inv(matrix) @ symmetric @ inv(matrix), for a batch of changes of a single stack."""
-        if self.size <= _HALVED_FROM:
-            return _times(_times(self.inverse, symmetric), self.inverse)
-        half, result = self.inverse @ symmetric, np.empty(symmetric.shape)
-        for i, j in pairwise(np.linspace(0, self.size, 7).astype(int)):  # little above the diagonal
-            np.matmul(half[..., i:j, :], self.inverse[..., :j], out=result[..., i:j, :j])
-            result[..., :i, i:j] = result[..., i:j, :i].mT
-        return result
-
-    def root_times(self, right: np.ndarray) -> np.ndarray:
-        """inv(lower)' @ right."""
-        if self.size < _LAPACK_FROM:
-            return _times(self.inverse_lower.mT, right)
-        solution = np.empty(right.shape)
-        for each in np.ndindex(self.lower.shape[:-2]):
-            solution[each] = lapack.dtrtrs(self.lower[each].T, right[each])[0]
-        return solution
-
-    def solve(self, right: np.ndarray) -> np.ndarray:
-        """inv(matrix) @ right, for stacks of (size, columns)."""
-        if self.size == 1:
-            return self.inverse * right
-        if self.size < _LAPACK_FROM:
-            return self.inverse_lower.mT @ (self.inverse_lower @ right)
-        solution = np.empty(right.shape)
-        for each in np.ndindex(self.lower.shape[:-2]):
-            solution[each] = lapack.dpotrs(self.lower[each].T, right[each])[0]
-        return solution
+    return times(matrix, x.reshape(-1, x.shape[-1])).reshape(len(x), -1, x.shape[-1])
 
 
 def _side_by_side(blocks: np.ndarray) -> np.ndarray:
@@ -139,15 +27,17 @@ def _side_by_side(blocks: np.ndarray) -> np.ndarray:
 def _times_pivots(step: Step, blocks: np.ndarray, pivots: np.ndarray) -> np.ndarray:
     """Each border block times its pivot's matrix. A shared step's lie side by side in memory."""
     if not step.is_shared:
-        return _times(blocks, pivots)
+        return stacked_product(blocks, pivots)
     m, r, s = blocks.shape[1:]
-    product = np.empty((max(len(blocks), len(pivots)), r, m, s)).swapaxes(1, 2)
+    product = np.empty((max(len(blocks), len(pivots)), r, m, s), like=blocks).swapaxes(1, 2)
     return (np.multiply if s == 1 else np.matmul)(blocks, pivots, out=product)
 
 
 def _symmetric(lower: np.ndarray) -> np.ndarray:
     return (
-        lower if (k := lower.shape[-1]) == 1 else np.where(np.tri(k, dtype=bool), lower, lower.mT)
+        lower
+        if (k := lower.shape[-1]) == 1
+        else np.where(np.tri(k, dtype=bool, like=lower), lower, lower.mT)
     )
 
 
@@ -167,7 +57,7 @@ def _subtract_product(
         update = left @ right.mT
         update = (update + update.mT if both_ways else update).reshape(*left.shape[:2], -1)
         update = update.take(step.flat_lower, -1)
-    _subtract_at(values, step.targets, update)
+    subtract_at(values, step.targets, update)
 
 
 def _among_border(step: Step, values: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -177,7 +67,7 @@ def _among_border(step: Step, values: np.ndarray, right: np.ndarray) -> np.ndarr
         product = step.plan.steps[-1].blocks(values)[0][:, 0] @ _side_by_side(right)
         return product.reshape(-1, r, m, s).swapaxes(1, 2)
     known = values.take(step.targets, -1).reshape(len(values), m, -1)
-    return _times(known.take(step.square, -1), right)
+    return stacked_product(known.take(step.square, -1), right)
 
 
 class SparseFactor:
@@ -188,10 +78,20 @@ class SparseFactor:
         self.batch = len(values)
         self._pivots: list[DenseFactor] = []
         self._multipliers: list[np.ndarray] = []  # border @ inv(pivot)
-        for step in plan.steps:
+        logs = self._eliminate(values)
+        # Each constraint adds log(2 pi), which takes its dimension out of a Laplace integral.
+        self.log_determinant = host(logs) + len(plan.pinned) * LOG_2PI
+        self._like = logs
+        if not np.isfinite(self.log_determinant).all():
+            raise NotPositiveDefinite
+
+    @fused
+    def _eliminate(self, values: np.ndarray) -> np.ndarray:
+        logs = np.zeros(self.batch, like=values)
+        for step in self.plan.steps:
             block, border = step.blocks(values)
-            pivot = DenseFactor(block if step.sign > 0 else -block)
-            multiplier = border
+            pivot = cholesky(block if step.sign > 0 else -block)
+            multiplier = border.copy()  # not a view, which would keep all the values
             if border.size:
                 half = _times_pivots(step, border, pivot.inverse_lower.mT)
                 signed = half if step.sign > 0 else -half
@@ -199,25 +99,22 @@ class SparseFactor:
                 _subtract_product(step, values, half, signed)
             self._pivots.append(pivot)
             self._multipliers.append(multiplier)
+            logs += pivot.log_pivots.sum(axis=(1, 2))
+        return logs
 
     @cached_property
     def _parts(self) -> list[tuple[Step, DenseFactor, np.ndarray]]:
         return list(zip(self.plan.steps, self._pivots, self._multipliers, strict=True))
 
-    @cached_property
-    def log_determinant(self) -> np.ndarray:
-        """Each constraint adds log(2 pi), which takes its dimension out of a Laplace integral."""
-        constant = np.full(self.batch, len(self.plan.pinned) * LOG_2PI)
-        return sum((pivot.log_pivots.sum(axis=(1, 2)) for pivot in self._pivots), constant)
-
     def log_pivots(self) -> np.ndarray:
         """The log-determinant split among the coordinates."""
-        logs = np.empty((self.batch, self.plan.n))
+        logs = np.empty((self.batch, self.plan.n), like=self._like)
         for step, pivot in zip(self.plan.steps, self._pivots, strict=True):
             logs[:, step.pivots] = pivot.log_pivots
         logs[:, self.plan.pinned] += logs[:, self.plan.n_effects :]
         return logs[:, : self.plan.n_effects]
 
+    @fused
     def solve(self, right: np.ndarray) -> np.ndarray:
         """Solutions for (batch, columns, n) right-hand sides."""
         if not self._multipliers or (len(self._pivots) == 1 and self._pivots[0].size == 1):
@@ -233,7 +130,7 @@ class SparseFactor:
         return self._backward(x, lambda step, pivot, own: step.sign * pivot.solve(own))
 
     def _by_coordinate(self, vectors: np.ndarray) -> np.ndarray:
-        x = np.zeros((len(vectors), self.plan.n + 1, vectors.shape[1]))
+        x = np.zeros((len(vectors), self.plan.n + 1, vectors.shape[1]), like=self._like)
         x[:, : vectors.shape[2]] = vectors.mT
         return x
 
@@ -242,17 +139,13 @@ class SparseFactor:
         """Each round's `layout` with its values, a block for each member, and its transpose."""
         matrices: list[tuple[Any, Any]] = []
         for own in self.plan.rounds:
-            places, pivots, border, indices, starts = own.layout
+            places, pivots, border, *_ = own.layout
             if not places:
                 matrices.append((None, None))
                 continue
             values = np.hstack([self._multipliers[k].mT.reshape(self.batch, -1) for k in places])
-            if self.batch > 1:
-                members = np.arange(self.batch)[:, None]
-                starts = np.append(0, starts[1:] + members * len(indices))
-                indices = (indices + members * len(border)).ravel()
             shape = self.batch * len(border), self.batch * len(pivots)
-            matrix = sparse.csc_array((values.ravel(), indices, starts), shape)
+            matrix = compressed(values.ravel(), *own.pattern(self.batch), shape, "csc")
             matrices.append((matrix, matrix.T))
         return matrices
 
@@ -267,25 +160,28 @@ class SparseFactor:
             if matrix is not None:
                 _, pivots, border, *_ = own.layout
                 x[:, pivots] -= _stacked(matrix, x[:, border])
-        return np.ascontiguousarray(x[:, : self.plan.n_effects].mT)
+        return x[:, : self.plan.n_effects].mT.copy()
 
+    @fused
     def root_times(self, z: np.ndarray) -> np.ndarray:
         """R z with R R' the inverse, for (batch, columns, n) vectors, without constraints."""
         z = np.broadcast_to(z, (self.batch, *z.shape[1:]))
         return self._backward(self._by_coordinate(z), lambda _, pivot, own: pivot.root_times(own))
 
     @cached_property
+    @fused
     def selected_inverse(self) -> np.ndarray:
         """The inverse on the factor's pattern, stored as the values were, after Takahashi."""
-        values = np.zeros((self.batch, self.plan.size))
+        values = np.zeros((self.batch, self.plan.size), like=self._like)
         for step, pivot, multiplier in reversed(self._parts):
             block, border = step.blocks(values)
             block[...] = step.sign * pivot.inverse
             if multiplier.size:
                 border[...] = -_among_border(step, values, multiplier)
-                block -= _times(multiplier.mT, border)
+                block -= stacked_product(multiplier.mT, border)
         return values
 
+    @fused
     def inverse_change(
         self, values: np.ndarray, squares: "Squares | None" = None, adds: bool = False
     ) -> np.ndarray:
@@ -311,7 +207,9 @@ class SparseFactor:
                 left += half
                 changes.append(dM := _times_pivots(step, left, step.sign * pivot.inverse))
                 if collected is not None:
-                    collected.eliminate(k, left, dM, _times(block, step.sign * pivot.inverse))
+                    collected.eliminate(
+                        k, left, dM, stacked_product(block, step.sign * pivot.inverse)
+                    )
                 elif added is not None:
                     dM -= added.multipliers[k]
         values[:, self.plan.spare] = 0
@@ -319,7 +217,9 @@ class SparseFactor:
             block, border = step.blocks(values)
             fall = pivot.between(block)
             if collected is not None:
-                collected.add(k, 0, _times(_times(fall, block), step.sign * pivot.inverse))
+                collected.add(
+                    k, 0, stacked_product(stacked_product(fall, block), step.sign * pivot.inverse)
+                )
             block[...] = -fall
             if added is not None:
                 block += step.blocks(added.inverse)[0]
@@ -327,11 +227,11 @@ class SparseFactor:
                 dM = changes.pop()
                 border[...] = -_among_border(step, values, M) - _among_border(step, S, dM)
                 if collected is not None:
-                    collected.add(k, 0, -_times(dM.mT, border))
+                    collected.add(k, 0, -stacked_product(dM.mT, border))
                     collected.add(k, 1, -_among_border(step, values, dM))
                 elif added is not None:
                     border += step.blocks(added.inverse)[1]
-                block -= _times(dM.mT, step.blocks(S)[1]) + _times(M.mT, border)
+                block -= stacked_product(dM.mT, step.blocks(S)[1]) + stacked_product(M.mT, border)
         return values
 
 
@@ -343,7 +243,7 @@ class Squares:
 
     def __init__(self, factor: SparseFactor) -> None:
         self._steps, self._batch = factor.plan.steps, factor.batch
-        self.updates, self.inverse = np.zeros((2, factor.batch, factor.plan.size))
+        self.updates, self.inverse = (np.zeros_like(factor.selected_inverse) for _ in range(2))
         self.multipliers: list[Any] = [0.0] * len(self._steps)
 
     def _summed(self, products: np.ndarray) -> np.ndarray:

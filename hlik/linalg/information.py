@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from hlik.backends.maps import apply
+from hlik.backends.primitives import fused
 from hlik.cores import cached_property
 from hlik.derivatives.factors import Factors
-from hlik.derivatives.inputs import apply, by_output
+from hlik.derivatives.inputs import by_output
 from hlik.derivatives.likelihood import Expansion, HLikelihood, Leverages
 from hlik.linalg.congruence import Blocks, Congruence
 from hlik.linalg.factor import SparseFactor
@@ -86,12 +88,13 @@ class Information:
 
     def natural(self, expansion: Expansion) -> np.ndarray:
         """The stored entries of the terms' information, as (batch, plan.size)."""
-        values = np.zeros((len(expansion.x), self.plan.size))
+        values = np.zeros((len(expansion.x), self.plan.size), like=expansion.x)
         for local, by_key in zip(expansion.terms, self.assembly, strict=True):
             for key, scatter in by_key.items():
                 values += apply(scatter, local.weights(key))
         return values
 
+    @fused
     def assemble(self, expansion: Expansion) -> np.ndarray:
         """Those of h's, with any constraints."""
         values = self.natural(expansion)
@@ -113,6 +116,7 @@ class Information:
             expansion.factored[self] = SparseFactor(self.plan, self.assemble(expansion))
         return expansion.factored[self]
 
+    @fused
     def leverages(self, symmetric: np.ndarray) -> Leverages:
         """The derivative of trace(symmetric @ natural information) in each piece of W."""
         weights = symmetric * 2  # an entry off the diagonal is stored once, and counts twice

@@ -5,7 +5,7 @@ stacks of dense blocks in one flat vector. Short borders are padded with a spare
 """
 
 import weakref
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -68,6 +68,16 @@ class Round:
 
     steps: list[Step]
     first: int
+    _patterns: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+
+    def pattern(self, batch: int) -> tuple[np.ndarray, np.ndarray]:
+        """The indices and pointers of its `layout`, with a diagonal block for each member."""
+        *_, border, indices, starts = self.layout
+        if batch > 1 and batch not in self._patterns:
+            members = np.arange(batch)[:, None]
+            starts = np.append(0, starts[1:] + members * len(indices))
+            self._patterns[batch] = (indices + members * len(border)).ravel(), starts
+        return self._patterns.get(batch, (indices, starts))
 
     @cached_property
     def layout(self) -> tuple[Any, ...]:

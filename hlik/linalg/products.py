@@ -3,7 +3,11 @@
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from hlik.backends.device import Device
+from hlik.backends.maps import times
+from hlik.backends.primitives import primitive
 from hlik.limits import memory, spend
 from hlik.linalg.ordering import TooMuchFill
 from hlik.linalg.plan import MAX_PLAN_ENTRIES
@@ -43,3 +47,23 @@ def row_products(left: Any, right: Any, same: bool) -> Entries:
     i, j = left.indices[first].astype(np.int32), right.indices[second].astype(np.int32)
     products = left.data[first] * right.data[second]
     return i, j, rows, products if same else np.where(i == j, 2 * products, products)
+
+
+@primitive
+def weighted_product(left: Any, weights: np.ndarray, right: Any) -> np.ndarray:
+    """left @ diag(weights) @ right, of two sparse matrices, as a dense one."""
+    return (left @ sparse.diags_array(weights) @ right).toarray()
+
+
+@weighted_product.on_device
+def _(device: Device, left: Any, weights: Any, right: Any) -> Any:
+    p, q = left.shape[0], right.shape[1]
+
+    def from_weights() -> Any:
+        i, j, rows, products = row_products(left.T.tocsr(), right.tocsr(), same=False)
+        entries = np.where(i == j, products / 2, products), (i.astype(int) * q + j, rows)
+        return sparse.csc_array(entries, (p * q, len(weights)))
+
+    sources = tuple(array for e in (left, right) for array in (e.data, e.indices, e.indptr))
+    name = "products", left.format, right.format, p, q
+    return times(device.derived(name, sources, from_weights), weights).reshape(p, q)

@@ -5,6 +5,7 @@ For a step, a few random vectors may stand in for both.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -107,7 +108,7 @@ class _RootTrace:
     def change(self, moved: Expansion, dL: Matrices) -> Slopes:
         border, factors, L, B = self._border, self._factors, self._expansion.L, self.root
         pushed = border.times(moved, self._natural)
-        turned = factors.add_times(np.zeros(pushed.shape), dL, B)
+        turned = factors.add_times(np.zeros_like(pushed), dL, B)
         pushed += border.times(self._expansion, turned) if factors else 0
         pulls = factors.add_times(
             factors.times(transposed(L), pushed), transposed(dL), self._pushed
@@ -155,6 +156,13 @@ class SchurTrace(_RootTrace):
         return border.leverages(B, -whole - within), square
 
 
+@lru_cache(maxsize=1)
+def _signs(count: int, n: int) -> np.ndarray:
+    z = np.zeros((count, n))
+    z[np.arange(n) % count, np.arange(n)] = np.random.default_rng(0).choice([-1.0, 1.0], n)
+    return z
+
+
 class ProbeTrace(_RootTrace):
     """B is the root of the border's whole inverse times random signs.
 
@@ -164,8 +172,7 @@ class ProbeTrace(_RootTrace):
 
     def __init__(self, border: Border, expansion: Expansion, count: int) -> None:
         factor, n = border.factor(expansion), len(border.coordinates)
-        q, z = len(border.information.effects), np.zeros((count, n))
-        z[np.arange(n) % count, np.arange(n)] = np.random.default_rng(0).choice([-1.0, 1.0], n)
+        q, z = len(border.information.effects), np.asarray(_signs(count, n), like=expansion.x)
         parameters = z[:, q:] @ factor.dense.inverse_lower[0]
         effects = factor.sparse.root_times(z[None, :, :q])[0] - parameters @ factor.regression[0]
         super().__init__(border, expansion, np.hstack([effects, parameters])[:, None])

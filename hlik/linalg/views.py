@@ -5,23 +5,26 @@ Vectors here are natural ones over those coordinates, as (vectors, batch, effect
 
 import copy
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from hlik import cores
-from hlik.derivatives.inputs import apply
+from hlik.backends.maps import apply, times
+from hlik.backends.primitives import kept_beside, room
+from hlik.cores import cached_property
 from hlik.derivatives.quadratic_term import KEY, QuadraticTerm
 from hlik.derivatives.row_term import RowTerm
 from hlik.derivatives.whole_term import WholeTerm
-from hlik.linalg.products import Entries, row_products
+from hlik.linalg.products import Entries, row_products, weighted_product
 
 _ENTRIES_AT_ONCE = 400_000  # larger temporaries leave the cache and fault in new pages
 
 
-def _parts(count: int, entries_each: int) -> list[slice]:
-    width = max(1, _ENTRIES_AT_ONCE // max(1, entries_each))
+def _parts(count: int, entries_each: int, like: np.ndarray) -> list[slice]:
+    width = max(1, room(like, _ENTRIES_AT_ONCE) // max(1, entries_each))
     return [slice(start, start + width) for start in range(0, count, width)]
 
 
@@ -39,6 +42,10 @@ def _rows_of(matrix: Any, rows: slice) -> Any:
     own = slice(ends[0], ends[-1])
     layout = (matrix.data[own], matrix.indices[own], ends - ends[0])
     return sparse.csr_array(layout, shape=(len(ends) - 1, matrix.shape[1]))
+
+
+def _product(design: Any, columns: np.ndarray) -> np.ndarray:
+    return times(design, columns) if sparse.issparse(design) else design @ columns
 
 
 class RowView:
@@ -90,7 +97,7 @@ class RowView:
                 self._add_sparse_blocks(local, cross[member], corner[member], member)
         elif any(design is not None for design in self.designs):
             add = partial(self._add_blocks, local, cross, corner)
-            cores.each(add, _parts(cross.shape[1], len(cross) * self._term.n_rows))
+            cores.each(add, _parts(cross.shape[1], len(cross) * self._term.n_rows, cross))
 
     def _add_blocks(self, local: Any, cross: np.ndarray, corner: np.ndarray, part: slice) -> None:
         present = [(b, each[part]) for b, each in enumerate(self.designs) if each is not None]
@@ -98,26 +105,32 @@ class RowView:
             weighted = _total([local.weight(a, b)[:, None] * columns for b, columns in present])
             self._pull(a, weighted, cross[:, part], corner[:, part])
 
-    def _add_sparse_blocks(self, local: Any, cross: Any, corner: Any, member: int) -> None:
-        shape = (len(corner), self._term.n_rows)
-        designs = {
+    @cached_property
+    def _sparse_designs(self) -> dict[int, Any]:
+        shape = max(e.shape[0] for e in self.designs if e is not None), self._term.n_rows
+        return {
             b: each if sparse.issparse(each) else sparse.csr_array(np.broadcast_to(each, shape))
             for b, each in enumerate(self.designs)
             if each is not None
         }
-        for a in self.active:
-            weighted = _total(
-                [e @ sparse.diags_array(local.weight(a, b)[member]) for b, e in designs.items()]
-            )
-            cross += 0 if self.maps[a] is None else (weighted @ self.maps[a]).toarray()
-            corner += (weighted @ designs[a].T).toarray() if a in designs else 0
+
+    def _add_sparse_blocks(self, local: Any, cross: Any, corner: Any, member: int) -> None:
+        designs = self._sparse_designs
+        for a, (b, design) in product(self.active, designs.items()):
+            weights = local.weight(a, b)[member]
+            if self.maps[a] is not None:
+                cross += weighted_product(design, weights, self.maps[a])
+            if a in designs:
+                corner += weighted_product(design, weights, designs[a].T)
 
     def _pull(self, a: int, by_row: np.ndarray, effects: Any, parameters: Any) -> None:
         if self._transposed[a] is not None:
             effects += apply(self._transposed[a], by_row)
         if (design := self.designs[a]) is not None:
             rows = by_row.sum(axis=-1, keepdims=True) if design.shape[1] == 1 else by_row
-            parameters += (rows.reshape(-1, rows.shape[-1]) @ design.T).reshape(parameters.shape)
+            flat = rows.reshape(-1, rows.shape[-1])
+            pulled = apply(design, flat) if sparse.issparse(design) else flat @ design.T
+            parameters += pulled.reshape(parameters.shape)
 
     def _pushing(self, vectors: np.ndarray) -> Any:
         """A function from some rows to each input's moves there, as (rows, vectors, batch)."""
@@ -127,9 +140,9 @@ class RowView:
             moves = {}
             for a in self.active:
                 own, design = self.maps[a], self._by_row[a]
-                parts = [] if own is None else [_rows_of(own, rows) @ columns[: self._q]]
+                parts = [] if own is None else [times(_rows_of(own, rows), columns[: self._q])]
                 if design is not None:
-                    parts.append(_rows_of(design, rows) @ columns[self._q :])
+                    parts.append(_product(_rows_of(design, rows), columns[self._q :]))
                 moves[a] = _total(parts).reshape(-1, *vectors.shape[:2])
             return moves
 
@@ -144,12 +157,12 @@ class RowView:
                 by_row = np.broadcast_to(_total(weighted), shape)
                 self._pull(a, by_row, total[part, :, : self._q], total[part, :, self._q :])
 
-        cores.each(add, _parts(len(vectors), total.shape[1] * self._term.n_rows))
+        cores.each(add, _parts(len(vectors), total.shape[1] * self._term.n_rows, total))
 
     def leverages(self, left: np.ndarray, right: np.ndarray) -> dict[Any, np.ndarray]:
         """The slope of the sum of left' H right in each piece of the information H."""
         n, pairs = self._term.n_rows, self.keys
-        found = {pair: np.empty((right.shape[1], n)) for pair in pairs}
+        found = {pair: np.empty((right.shape[1], n), like=right) for pair in pairs}
         first = self._pushing(left)
         second = first if right is left else self._pushing(right)
 
@@ -160,7 +173,7 @@ class RowView:
                 both = [(u[a], v[b])] + [(u[b], v[a])] * (a != b)
                 found[a, b][:, rows] = _total([np.einsum("nrb,nrb->bn", *e) for e in both])
 
-        cores.each(fill, _parts(n, 4 * right[..., 0].size))
+        cores.each(fill, _parts(n, 4 * right[..., 0].size, right))
         return found
 
 
@@ -185,7 +198,7 @@ class WholeView:
     def add_blocks(self, local: Any, cross: np.ndarray, corner: np.ndarray) -> None:
         positions, q = self._block.positions, len(self._effects)
         if len(own := np.flatnonzero(positions >= q)):
-            rows = np.zeros((len(cross), len(own), q + corner.shape[1]))
+            rows = np.zeros((len(cross), len(own), q + corner.shape[1]), like=cross)
             rows[..., positions] = local.information(self._block)[:, own]
             cross[:, positions[own] - q] += rows[..., :q]
             corner[:, positions[own] - q] += rows[..., q:]
@@ -203,7 +216,7 @@ class QuadraticView:
     def __init__(self, term: QuadraticTerm, effects: np.ndarray, parameters: Any = None) -> None:
         self._term, self._effects = term, effects
         self._parameters = effects[:0] if parameters is None else parameters
-        self._last: tuple[Any, Any] = None, None
+        self._kept: dict[str, Any] = {}
         self._own = np.append(effects, self._parameters)
         self._designs = {b: term.inputs[b].design_on(self._parameters) for b in term.others}
         self._designs = {b: each[:, 0] for b, each in self._designs.items() if each is not None}
@@ -237,11 +250,12 @@ class QuadraticView:
 
     def _times(self, vectors: np.ndarray) -> np.ndarray:
         """The same vectors tend to come twice running."""
-        if (last := self._last)[0] is not vectors:
-            whole = np.zeros((*vectors.shape[:2], len(self._term.diagonal)))
+        kept = kept_beside(vectors, self._kept)
+        if (last := kept.get("last", (None,)))[0] is not vectors:
+            whole = np.zeros((*vectors.shape[:2], len(self._term.diagonal)), like=vectors)
             whole[..., self._own] = vectors
             last = vectors, self._term.times(whole)[..., self._own]
-            self._last = last if vectors.shape[1] == 1 else self._last
+            kept |= {"last": last} if vectors.shape[1] == 1 else {}
         return last[1]
 
     def add_times(self, local: Any, vectors: np.ndarray, total: np.ndarray) -> None:

@@ -6,8 +6,8 @@ from hlik.criteria.laplace import LaplacePoint, variances_in
 from hlik.criteria.method import Method
 from hlik.criteria.stages import variances_of_b
 from hlik.derivatives.likelihood import Expansion
+from hlik.errors import NotPositiveDefinite
 from hlik.linalg.bordered import Border
-from hlik.linalg.factor import NotPositiveDefinite
 from hlik.solvers.step import Curvature
 from hlik.solvers.verdict import Solution
 from hlik.terms.term import EffectTerm

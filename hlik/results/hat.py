@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from hlik.backends.maps import apply
 from hlik.criteria.laplace import NONE, LaplacePoint
 from hlik.criteria.mode import positive_factor
-from hlik.derivatives.inputs import apply
 from hlik.derivatives.likelihood import Expansion
 from hlik.derivatives.row_term import RowExpansion
 from hlik.linalg.bordered import Border, BorderedFactor

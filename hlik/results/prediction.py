@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hlik.backends.maps import apply
 from hlik.criteria.interlinked import gamma_weights
 from hlik.criteria.laplace import LaplacePoint
 from hlik.criteria.mode import positive_factor
-from hlik.derivatives.inputs import apply
-from hlik.errors import NoMode
+from hlik.errors import NoMode, NotPositiveDefinite
 from hlik.linalg.bordered import Border
-from hlik.linalg.factor import NotPositiveDefinite
 from hlik.linalg.information import row_variances, standard_rows
 from hlik.results.fitted import Fitted
 from hlik.results.prior import Prior

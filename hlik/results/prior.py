@@ -11,8 +11,9 @@ from scipy import linalg, sparse
 from hlik.derivatives.factors import Factor
 from hlik.derivatives.likelihood import Expansion, HLikelihood
 from hlik.derivatives.row_term import RowExpansion
+from hlik.errors import NotPositiveDefinite
 from hlik.families.density import Effect
-from hlik.linalg.factor import NotPositiveDefinite, SparseFactor
+from hlik.linalg.factor import SparseFactor
 from hlik.linalg.information import Information, row_variances
 from hlik.results import laws
 from hlik.terms.description import Values

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hlik.backends.primitives import host
 from hlik.criteria.method import Method
 from hlik.errors import NoMode
 from hlik.solvers.step import Curvature
@@ -16,11 +17,10 @@ def _information(
     """Each member's `Curvature.matrix` and `response`."""
     n_random, columns = method.h.coordinates.n_random, []
     for direction in scale.T:
-        move, ends = np.zeros(x.shape[1]), [np.hstack([-score, x[:, n_random:]])]
-        move[method.searched] = direction * (length := 2e-4 if central else 1e-5)
+        ends, length = [np.hstack([-score, host(x[:, n_random:])])], 2e-4 if central else 1e-5
         for sign in (-1, 1) if central else (1,):
-            at = method.at(x + sign * move)
-            ends.append(np.hstack([-at.score, at.x[:, n_random:]]))
+            at = method.at(x + method.as_moves(sign * length * direction[None], x))
+            ends.append(np.hstack([-at.score, host(at.x[:, n_random:])]))
         columns.append((ends[-1] - ends[-2]) / (length * (1 + central)))
     rates = np.stack(columns, axis=-1)
     return scale.T @ rates[:, : len(scale)], rates[:, len(scale) :]
@@ -51,5 +51,7 @@ def roots(
     settled &= np.linalg.eigvalsh(matrices + matrices.mT)[:, 0] > 2 * _CLEARLY_CURVED
     return [
         (point, Curvature(like.scale, matrix, like.is_mean, True, response)) if done else None
-        for point, matrix, response, done in zip(at.x, matrices, responses, settled, strict=True)
+        for point, matrix, response, done in zip(
+            host(at.x), matrices, responses, settled, strict=True
+        )
     ]

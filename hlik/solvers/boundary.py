@@ -13,8 +13,7 @@ from scipy import linalg
 
 from hlik.criteria.laplace import variances_in
 from hlik.criteria.method import Evaluation, Method
-from hlik.errors import NoMode
-from hlik.linalg.factor import NotPositiveDefinite
+from hlik.errors import NoMode, NotPositiveDefinite
 from hlik.solvers.information import dispersion_units, moved
 from hlik.solvers.line_search import gain
 from hlik.solvers.step import FLAT, Curvature
@@ -49,7 +48,7 @@ def round_off(method: Method, at: Evaluation) -> float:
         variances = np.abs(variances_in(border, expansion)[0])
     except NotPositiveDefinite:
         return np.inf
-    return float(np.finfo(float).eps * variances @ expansion.natural_scale[0, : len(variances)])
+    return float(variances @ expansion.natural_scale[0, : len(variances)]) * np.finfo(float).eps
 
 
 def _walk(
@@ -100,12 +99,12 @@ def survey(method: Method, at: Evaluation, curvature: Curvature, start: np.ndarr
     flat, level = (curvature.scale @ curvature.eigen[1][:, curvature.flat(at)]).T, curvature.level
     outward: list[np.ndarray] = []
     undetermined = []
-    directions = _separated(method, flat)
+    directions, way = _separated(method, flat), method.of_searched(at.x[0] - start)
     for direction in directions[np.argsort(-np.abs(directions @ at.score[0]))]:
         scaled = np.linalg.solve(curvature.scale, direction)
         # On an exponential tail Newton's step points outward. Past that, go by where we began.
         slope, bend = at.score[0] @ direction, scaled @ curvature.matrix @ scaled
-        travelled = np.linalg.solve(curvature.scale, (at.x[0] - start)[method.searched]) @ scaled
+        travelled = np.linalg.solve(curvature.scale, way) @ scaled
         if (slope * bend if min(abs(slope), abs(bend)) > level / 50 else travelled) < 0:
             direction = -direction
         for sign in (1, -1):

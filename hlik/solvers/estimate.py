@@ -3,18 +3,19 @@
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import chain, tee
 
-import jax
 import numpy as np
 
 from hlik import cores
+from hlik.backends.choice import Place, run_on
+from hlik.backends.primitives import host
 from hlik.criteria.laplace import Laplace
 from hlik.criteria.method import Method, Order
 from hlik.criteria.refinements.integral import quadrature_rules
 from hlik.criteria.refinements.second_order import SecondOrder
 from hlik.derivatives.likelihood import HLikelihood
-from hlik.device.method import on_device, prefers_device
 from hlik.errors import NoMode
 from hlik.solvers import refine
 from hlik.solvers.information import measure
@@ -69,34 +70,21 @@ def _approached(method: Method, starts: Iterable[np.ndarray], origin: np.ndarray
     return _search(method, again, origin)
 
 
-def _on_device(method: Method, solver: str) -> Solution:
-    """The starting values and the tables of results still come from the host."""
-    if solver == "iwls":
-        raise ValueError("backend='jax' runs Newton's method. Use backend='numpy' for IWLS.")
-    moved, (checked, improved) = on_device(method), checked_start(method)
-    starts = _starts(method.h, improved, checked.x[0])
-    solution = find_root(_search(moved, starts, improved), "newton")
-    note = f"The search ran on {jax.local_device_count()} {jax.default_backend()} device(s)."
-    at = method.at(solution.at.x)
-    return replace(solution, at=at, notes=(note,), cautions=tuple(method.cautions(at)))
-
-
 def estimate(
     method: Method, solver: str = "auto", backend: str = "numpy", near: np.ndarray | None = None
 ) -> tuple[Method, Solution]:
     """The solution, and the method as it was refined to reach it. `near` is a start to try."""
     cores.keep_freed_memory()
     with cores.without_blas_threads():
-        return _estimate(method, solver, backend, near)
+        search = partial(_estimate, method.reduced, solver, near)
+        (method, solution), backend, notes = run_on(backend, method.h.n_rows, search)
+    return method, replace(solution, backend=backend, notes=(*solution.notes, *notes))
 
 
 def _estimate(
-    method: Method, solver: str, backend: str, near: np.ndarray | None
+    method: Method, solver: str, near: np.ndarray | None, place: Place
 ) -> tuple[Method, Solution]:
-    if backend == "jax" or (backend == "auto" and solver != "iwls" and prefers_device(method)):
-        method = method.centred()
-        return method, _on_device(method, solver)
-    method = method.reduced
+    """The starting values and the results are the host's. The search runs where they are placed."""
     if method.order is Order.QUADRATURE:
         quadrature_rules(method.h)  # any refusal comes before the work
     checked, improved = checked_start(method)
@@ -104,17 +92,33 @@ def _estimate(
     plain = checked.x[0]
     del checked
     given = [each for each in (near, improved if solver == "iwls" else None) if each is not None]
-    search = _approached(method, chain(given, _starts(method.h, improved, plain)), improved)
+    search = _approached(
+        method, map(place, chain(given, _starts(method.h, improved, plain))), improved
+    )
     if method.order is Order.QUADRATURE:
         starts = [search.at, search.approach(tolerance=1e-2)][::-1]
         for x in (plain, improved):
             with suppress(NoMode):
-                starts.append(method.at(x[None]))
-        return refine.quadrature(method, starts, solver)
+                starts.append(method.at(place(x)[None]))
+        method, solution = refine.quadrature(method, starts, solver)
+        return method, _on_host(method, solution)
     solution = find_root(search, solver)
     if term is not None:
-        return refine.second_order(method, term, solution, solver)
+        method, solution = refine.second_order(method, term, solution, solver)
+        return method, _on_host(method, solution)
+    solution = _on_host(method, solution)
     return method, replace(solution, cautions=tuple(method.cautions(solution.at)))
+
+
+def _on_host(method: Method, solution: Solution) -> Solution:
+    """With the rows expanded there at the same modes. Its values and scores stay as they are."""
+    at = solution.at
+    if (x := host(at.x)) is at.x:
+        return solution
+    own = at.correction
+    own = own and replace(own, by_cluster=host(own.by_cluster), gradient=host(own.gradient))
+    at = replace(at, point=method.profile.at(x, slack=2 * at.shortfall), correction=own)
+    return replace(solution, at=at, origin=host(solution.origin), inside=host(solution.inside))
 
 
 def generalised(method: Method, solution: Solution) -> tuple[Method, Solution]:

@@ -7,11 +7,12 @@ import numpy as np
 from scipy import linalg
 
 from hlik import cores
+from hlik.backends.dense import cholesky
+from hlik.backends.primitives import host, room
 from hlik.criteria.curvature import ProfileCurvature
 from hlik.criteria.method import Evaluation, Method
 from hlik.derivatives.row_term import absolute_matrix
 from hlik.errors import NoMode
-from hlik.linalg.factor import DenseFactor
 from hlik.solvers.step import UNINFORMED, Curvature, own_information
 
 _CHEAP = 300_000  # entries that all the tangents pass through; below it, steps use the exact ones
@@ -25,9 +26,7 @@ _FACTOR_UNIT = 1 / 3  # of a standard deviation, which is about 1 in a log-varia
 
 def moved(method: Method, at: Evaluation, steps: np.ndarray) -> Evaluation:
     """The equations after each of a batch of steps in the searched parameters."""
-    move = np.zeros((len(steps), at.x.shape[1]))
-    move[:, method.searched] = steps
-    return method.at(method.predicted(at, move), near=at)
+    return method.at(method.predicted(at, steps), near=at)
 
 
 def dispersion_units(method: Method) -> np.ndarray:
@@ -58,10 +57,10 @@ def _scale(method: Method, at: Evaluation) -> np.ndarray:
     """A factor moves in units of the spread of a level's own estimate."""
     scale, is_mean = np.diag(dispersion_units(method)), method.is_mean
     if is_mean.any():
-        scale[np.ix_(is_mean, is_mean)] = DenseFactor(method.mean_information(at)).inverse_lower.T
+        scale[np.ix_(is_mean, is_mean)] = cholesky(method.mean_information(at)).inverse_lower.T
     for factor, T in zip(method.h.factors, level_precisions(method, at), strict=True):
         dL, own = factor.basis, np.searchsorted(method.searched, factor.parameters)
-        gram = dL @ (T.mean(axis=0) @ dL.reshape(-1, *T.shape[1:])).reshape(dL.shape).T
+        gram = dL @ (host(T.mean(axis=0)) @ dL.reshape(-1, *T.shape[1:])).reshape(dL.shape).T
         scale[own[:, None], own] = _inverse_root(gram) * _FACTOR_UNIT
     return scale
 
@@ -155,17 +154,16 @@ def _from_tangents(
     """The first-order criteria's rows of J, and the rates at which beta and tau move. None where
     a fourth derivative is not finite."""
     directions = scale[:, measured]
-    moves = np.zeros((directions.shape[1], at.x.shape[1]))
-    moves[:, method.searched] = directions.T
+    moves = method.as_moves(directions.T, at.x)
     rows, is_first = np.empty(directions.T.shape), directions[method.in_first].any(axis=0)
-    at_once = max(1, _ENTRIES_AT_ONCE // (method.h.load * max(1, probes // 4)))
+    at_once = max(1, room(at.x, _ENTRIES_AT_ONCE) // (method.h.load * max(1, probes // 4)))
     is_whole = measured.all() and moves.size < 10_000_000
-    products = np.empty(moves.shape) if is_whole else None
+    products = np.empty_like(moves) if is_whole else None
 
     def along(curvature: ProfileCurvature, part: np.ndarray) -> None:
         moves[part] = curvature.point.followed(moves[part])
         if products is None:
-            rows[part] = at.point.follow(curvature.times(moves[part]))[:, method.searched]
+            rows[part] = method.of_searched(at.point.follow(curvature.times(moves[part])))
         else:
             products[part] = curvature.times(moves[part])
 
@@ -175,8 +173,9 @@ def _from_tangents(
         cores.each(
             partial(along, method.curvature(at, first, probes)), parts, method.h.has_rows_only
         )
-    rows = rows @ scale if products is None else products @ moves.T
-    return (rows, moves[:, method.h.coordinates.n_random :].T) if np.isfinite(rows).all() else None
+    rows = rows @ scale if products is None else host(products @ moves.T)
+    response = host(moves[:, method.h.coordinates.n_random :]).T
+    return (rows, response) if np.isfinite(rows).all() else None
 
 
 def _by_differences(
@@ -228,7 +227,7 @@ def _differences(
     shares = method.h.shares_points
 
     def observed(evaluation: Evaluation) -> np.ndarray:
-        return np.hstack([-evaluation.score, -evaluation.drift, evaluation.x[:, n_random:]])
+        return np.hstack([-evaluation.score, -evaluation.drift, host(evaluation.x[:, n_random:])])
 
     for shrink in (1, 1e-2, 1e-4):  # a step may leave the density's domain
         steps = (directions * lengths * shrink).T

@@ -24,7 +24,7 @@ def fixed_point(method: Method, x: np.ndarray) -> FixedPoint:
     The GLMs know nothing of higher orders. A refinement's own gradient changes slowly, so it is
     taken now and then, and added to their scores.
     """
-    glms, correction, refinement = method.interlinked, np.zeros(x.shape), method.refinement
+    glms, correction, refinement = method.interlinked, np.zeros_like(x), method.refinement
     sweep, sweeps = glms.solve(x, 1e-2 if refinement else _TOLERANCE, _MAX_SWEEPS)
     x, anderson = sweep.x, Anderson(sweep.metric)
     refined = method.searched[method.refines_first | ~method.in_first]

@@ -17,15 +17,13 @@ def stepped(method: Method, at: Evaluation, step: np.ndarray, square: float = 0.
 
     square: its squared length in standard errors. The modes need be exact only beside that.
     """
-    move = np.zeros(at.x.shape)
-    move[0, method.searched] = step
-    x = method.h.factors.positive(method.predicted(at, move)[0])[None]
+    x = method.h.factors.positive(method.predicted(at, step[None])[0])[None]
     return method.at(x, near=at, slack=_SLACK * np.clip(square, 0, _FAR))
 
 
 def gain(method: Method, before: Evaluation, after: Evaluation) -> float:
     """The integral of the score along a step: the rise of the objective, if there is just one."""
-    step = (after.x - before.x)[0, method.searched]
+    step = (method.of_searched(after.x) - method.of_searched(before.x))[0]
     return float((after.value - before.value)[0] - (before.drift + after.drift)[0] @ step / 2)
 
 

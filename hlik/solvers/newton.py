@@ -56,6 +56,13 @@ def _tolerances(method: Method) -> Tolerances:
     return replace(LARGE, decrement=LARGE.decrement / 100) if is_formula else LARGE
 
 
+def _rate(method: Method) -> float:
+    """Updates of the information serve while each step leaves this share of the decrement."""
+    if method.has_curvature:
+        return 1 / 300 if is_cheap(method) else 1 / 8
+    return 1 / 2 if method.is_large else 1 / 8  # to measure costs a step for each parameter
+
+
 class Search:
     """origin: x where the whole fit began, if that is not `start`.
 
@@ -159,17 +166,13 @@ class Search:
         self, ahead: Evaluation, curvature: Curvature, decrement: float, tolerance: float
     ) -> Curvature:
         """Move there, and give the information for the next step."""
-        step, fall = (
-            (ahead.x - self.at.x)[0, self.method.searched],
-            (self.at.score - ahead.score)[0],
-        )
+        step = (self.method.of_searched(ahead.x) - self.method.of_searched(self.at.x))[0]
+        fall = (self.at.score - ahead.score)[0]
         self.at, self._last_step, self._iterations = ahead, step, self._iterations + 1
         if curvature.is_exact and self._is_short(curvature, step):
             return curvature
         updated = curvature.updated(step, fall)
-        rate = 1 / 300 if self.method.has_curvature and is_cheap(self.method) else 1 / 8
-        if self.method.is_large and not self.method.has_curvature:
-            rate = 1 / 2  # to measure costs as much as a step for each parameter
+        rate = _rate(self.method)
         if updated is not None and updated.decrement(ahead) < max(tolerance, rate * decrement):
             # The exact information of the end may as well make the last step.
             is_last = (

@@ -8,6 +8,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from hlik.backends.primitives import host
 from hlik.criteria.method import Evaluation, Method
 from hlik.errors import NoMode
 from hlik.solvers.information import dispersion_units, level_precisions
@@ -31,7 +32,7 @@ def _variance_ratios(
     dL = basis.reshape(-1, k, k)
     changes = (dL @ L.T + L @ dL.mT).reshape(len(dL), -1)
     T = T.reshape(len(T), -1)
-    products = (T.T @ T).reshape(k, k, k, k).swapaxes(1, 2).reshape(k * k, -1)
+    products = host(T.T @ T).reshape(k, k, k, k).swapaxes(1, 2).reshape(k * k, -1)
     step = np.linalg.solve(changes @ products @ changes.T / 2, score)
     relative = np.linalg.solve(L, (step @ basis).reshape(k, k))
     values, vectors = np.linalg.eigh(np.eye(k) + relative + relative.T)
@@ -42,7 +43,7 @@ def _step(method: Method, at: Evaluation) -> tuple[np.ndarray, float]:
     """And the largest change that it makes in a log-variance, as the data would see it."""
     expansion, score, h = at.point.expansion, at.score[0], method.h
     units, step = dispersion_units(method), np.zeros(len(score))
-    weights = expansion.curvature_scale[0, method.searched]
+    weights = method.of_searched(expansion.curvature_scale)[0]
     own = (weights > 0) & ~method.is_mean
     # In a log-variance h's own step is 1 - 1 / ratio, where ratio is that of the gamma GLM.
     changes = -np.log(np.clip(1 - score[own] / weights[own] / units[own], 0.02, 50))
@@ -50,11 +51,11 @@ def _step(method: Method, at: Evaluation) -> tuple[np.ndarray, float]:
     if method.is_mean.any():
         step[method.is_mean] = np.linalg.solve(method.mean_information(at), score[method.is_mean])
     for factor, L, T in zip(h.factors, expansion.L, level_precisions(method, at), strict=True):
-        own = np.searchsorted(method.searched, factor.parameters)
+        own, L = np.searchsorted(method.searched, factor.parameters), host(L)
         values, vectors = _variance_ratios(factor.basis, L[0], T, score[own])
         root = L[0] @ vectors
-        step[own] = factor.from_root(root * values**0.5) - at.x[0, factor.parameters]
-        reliabilities = (root * (T.mean(axis=0) @ root)).sum(axis=0)
+        step[own] = factor.from_root(root * values**0.5) - method.of_searched(at.x)[0, own]
+        reliabilities = (root * (host(T.mean(axis=0)) @ root)).sum(axis=0)
         size = max(size, np.abs(np.log(values) * reliabilities**0.5).max())
     return step, size
 

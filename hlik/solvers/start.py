@@ -11,9 +11,8 @@ from hlik.criteria.mode import newton_steps
 from hlik.criteria.stages import variances_of_b
 from hlik.derivatives.checks import check_start, compile_kernels
 from hlik.derivatives.likelihood import Expansion, HLikelihood
-from hlik.errors import NoMode
+from hlik.errors import NoMode, NotPositiveDefinite
 from hlik.linalg.bordered import Border
-from hlik.linalg.factor import NotPositiveDefinite
 from hlik.solvers.newton import Search
 from hlik.terms.unknown import Unknown
 

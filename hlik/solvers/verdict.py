@@ -33,6 +33,7 @@ class Solution:
     advice: str | None = None  # what to try after this failure
     notes: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()  # notes that also warn
+    backend: str = "numpy"  # on which it was found
 
     @property
     def is_maximum(self) -> bool:

@@ -12,10 +12,10 @@ from jax import Array
 from jax.scipy.special import gammaln, logsumexp
 from scipy import linalg, sparse, spatial, special
 
-from hlik.device.algebra import inverse
 from hlik.errors import OverLimit
 from hlik.families.special import LOG_2PI
 from hlik.limits import spend
+from hlik.pure.algebra import inverse
 from hlik.structures.clock import Axis
 from hlik.structures.site import Site, taggable
 from hlik.terms.expression import Expression

@@ -13,10 +13,11 @@ from scipy import sparse, special
 from scipy.sparse.csgraph import connected_components, laplacian
 from scipy.sparse.linalg import eigsh
 
+from hlik.errors import NotPositiveDefinite
 from hlik.families.links import bounded
 from hlik.families.special import LOG_2PI, sigmoid
 from hlik.limits import spend
-from hlik.linalg.factor import NotPositiveDefinite, SparseFactor
+from hlik.linalg.factor import SparseFactor
 from hlik.structures.matrices import read_graph
 from hlik.structures.normal import Pencil, as_squares, sum_of_squares
 from hlik.structures.site import Site, taggable

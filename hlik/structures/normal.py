@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from hlik.device import algebra
 from hlik.families.special import LOG_2PI
 from hlik.linalg.factor import SparseFactor
 from hlik.linalg.plan import Plan
+from hlik.pure import algebra
 from hlik.terms.expression import Expression
 from hlik.terms.term import EffectTerm
 

@@ -12,8 +12,8 @@ from jax import Array
 from scipy import sparse
 
 from hlik.derivatives.tracing import explained
+from hlik.errors import NotPositiveDefinite
 from hlik.families.links import Link, as_link
-from hlik.linalg.factor import NotPositiveDefinite
 from hlik.structures.dense import dense_normal, require_room, stacked
 from hlik.structures.matrices import Labelled, read_matrix, row_labels, sentence
 from hlik.structures.normal import Pencil, quadratic_form, sum_of_squares, weighted_squares

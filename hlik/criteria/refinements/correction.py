@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from hlik.backends.primitives import host
 from hlik.criteria.profile import Point
 from hlik.derivatives.likelihood import HLikelihood
 
@@ -24,7 +25,7 @@ class Correction:
 
     @property
     def value(self) -> np.ndarray:
-        return self.by_cluster.sum(axis=-1)
+        return host(self.by_cluster.sum(axis=-1))
 
 
 class Refinement(Protocol):

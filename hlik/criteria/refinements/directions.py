@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from hlik.backends.maps import times
 from hlik.criteria.clusters import summing_matrix
 from hlik.derivatives.likelihood import Expansion, RowScores
 from hlik.derivatives.row_term import RowExpansion
@@ -45,7 +46,7 @@ class _Part:
     def map(self, local: Any, which: int, more: list[np.ndarray]) -> np.ndarray:
         columns = [*local.z, *self.directions.T[..., None], *more]
         kernel = local.term.kernels.higher(self.active)[which]
-        return local.term.weighted(local.term.rows.map(kernel, columns))
+        return np.stack(local.term.weighted(local.term.rows.map(kernel, columns)))
 
 
 class Directions:
@@ -73,15 +74,17 @@ class Directions:
 
     def weights(self, expansion: Expansion) -> np.ndarray:
         """w3 and w4, at a single point."""
-        unmerged = [np.zeros((2, 0))]
+        unmerged = [np.zeros((2, 0), like=expansion.x)]
         for part in self._parts:
             along = part.map(expansion.terms[part.term], 0, [])
             unmerged.append((np.stack(_lattice(len(part.active))[1:]) @ along).reshape(2, -1))
-        return np.stack([m @ w for m, w in zip(self._merges, np.hstack(unmerged), strict=True)])
+        return np.stack(
+            [times(m, w) for m, w in zip(self._merges, np.hstack(unmerged), strict=True)]
+        )
 
     def pull(self, expansion: Expansion, slopes: np.ndarray) -> RowScores:
         """The gradient of sum(slopes * weights)."""
-        unmerged = np.stack([m.T @ s for m, s in zip(self._merges, slopes, strict=True)])
+        unmerged = np.stack([times(m.T, s) for m, s in zip(self._merges, slopes, strict=True)])
         scores: RowScores = [None] * len(expansion.terms)
         for part in self._parts:
             local = expansion.terms[part.term]

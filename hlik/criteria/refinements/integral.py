@@ -29,8 +29,8 @@ Nodes = Iterator[tuple[np.ndarray, np.ndarray]]  # standard (nodes, effects), an
 
 
 class Rule(Protocol):
-    def nodes(self, labels: np.ndarray, at_once: int, outer: Any) -> Nodes:
-        """For effects in these clusters. `outer` is the batch of nodes that they stand under."""
+    def nodes(self, blocks: Blocks, at_once: int, outer: Any, like: np.ndarray) -> Nodes:
+        """For effects in these blocks. `outer` is the batch of nodes that they stand under."""
 
 
 @dataclass(frozen=True)
@@ -39,14 +39,16 @@ class GaussHermite:
 
     size: int
 
-    def nodes(self, labels: np.ndarray, at_once: int, outer: Any) -> Nodes:
-        blocks = Blocks(labels)
+    def nodes(self, blocks: Blocks, at_once: int, outer: Any, like: np.ndarray) -> Nodes:
         points, weights = special.roots_hermitenorm(self.size)
         picks = np.array(list(product(range(self.size), repeat=blocks.width)))
         picks = picks[(points[picks] ** 2).sum(axis=1) <= max(points[0] ** 2 * 1.01, 50)]
         log_weights = np.log(weights / weights.sum())[picks].sum(axis=1)
         for part in (slice(i, i + at_once) for i in range(0, len(picks), at_once)):
-            yield points[picks[part]][None, :, blocks.colour], log_weights[part]
+            yield (
+                np.asarray(points[picks[part]], like=like)[None, :, blocks.colour],
+                log_weights[part],
+            )
 
 
 def dimension(h: HLikelihood) -> int:
@@ -77,11 +79,14 @@ class Draws:
     count: int
     rng: np.random.Generator
 
-    def nodes(self, labels: np.ndarray, at_once: int, outer: Any) -> Nodes:
+    def nodes(self, blocks: Blocks, at_once: int, outer: Any, like: np.ndarray) -> Nodes:
         pairs, at_once = 1 if outer else self.count // 2, max(1, at_once // 2)
         for start in range(0, pairs, at_once):
-            z = self.rng.normal(size=(outer or 1, min(at_once, pairs - start), len(labels)))
-            yield np.hstack([z, -z]), np.full(2 * z.shape[1], -np.log(2 * pairs))
+            z = self.rng.normal(size=(outer or 1, min(at_once, pairs - start), len(blocks.labels)))
+            yield (
+                np.asarray(np.hstack([z, -z]), like=like),
+                np.full(2 * z.shape[1], -np.log(2 * pairs)),
+            )
 
 
 class _WeightedMean:
@@ -89,10 +94,12 @@ class _WeightedMean:
 
     def __init__(self, clusters: Clusters, centre: Expansion) -> None:
         self._clusters, self._h = clusters, centre.h
-        self._shift = np.full(clusters.count, -700.0)
-        self._total, self._squares = np.zeros((2, clusters.count))
-        self._scores = [[np.zeros(each.shape) for each in local.scores] for local in centre.terms]
-        self._by_level = [np.zeros((*e.effects.shape, e.width)) for e in centre.h.factors]
+        self._total, self._squares = (np.zeros(clusters.count, like=centre.x) for _ in range(2))
+        self._shift = self._total - 700
+        self._scores = [[np.zeros_like(each) for each in local.scores] for local in centre.terms]
+        self._by_level = [
+            np.zeros((*e.effects.shape, e.width), like=centre.x) for e in centre.h.factors
+        ]
 
     def add(self, log_weights: np.ndarray, expansion: Expansion) -> None:
         log_weights = np.where(np.isnan(log_weights), -np.inf, log_weights)  # off the support
@@ -109,7 +116,7 @@ class _WeightedMean:
                 total *= kept[rows]
                 total += np.where(by_row > 0, by_row * scores, 0).sum(axis=0)
         for total, factor in zip(self._by_level, self._h.factors, strict=True):
-            levels = self._clusters.of_effect[factor.effects[:, :1]]
+            levels = self._clusters.of_levels[factor]
             own = weights[:, levels]
             slopes = np.where(own > 0, own * factor.of(expansion.natural_gradient), 0)
             total *= kept[levels, None]
@@ -129,9 +136,9 @@ class _WeightedMean:
         """In the parameters."""
         parts, factors = zip(self._scores, self._clusters.of_rows, strict=True), self._h.factors
         scores: RowScores = [[each / self._total[rows] for each in sums] for sums, rows in parts]
-        totals = [self._total[self._clusters.of_effect[e.effects[:, :1]], None] for e in factors]
+        totals = [self._total[self._clusters.of_levels[e], None] for e in factors]
         slopes = [(a / b).sum(axis=0)[None] for a, b in zip(self._by_level, totals, strict=True)]
-        return factors.add_slopes(self._h.pull(scores, 1), slopes)
+        return factors.add_slopes(self._h.pull(scores, self._total[None]), slopes)
 
 
 class Integral:
@@ -141,13 +148,16 @@ class Integral:
         self.rule = rule
         self._h = h
         self._clusters = Clusters.of(h)
+        self._blocks: dict[bytes, Blocks] = {}
 
     def on(self, h: HLikelihood, x: Any) -> "Integral":
         return Integral(h, self.rule)
 
     def at(self, point: Point) -> Correction:
         if not self._h.coordinates.n_random:
-            return Correction(np.zeros((1, self._clusters.count)), 0 * point.gradient, 0.0)
+            return Correction(
+                np.zeros((1, self._clusters.count), like=point.x), 0 * point.gradient, 0.0
+            )
         mean = _WeightedMean(self._clusters, point.expansion)
         if isinstance(point, StagedPoint):
             inner = Laplace(self._h, self._h.coordinates.v)
@@ -166,7 +176,9 @@ class Integral:
         """x at the nodes around each member of a batch, and their log-weights by cluster."""
         centres = point.expansion.x
         at_once = max(1, batch_limit(self._h) // len(centres))
-        for z, log_weights in self.rule.nodes(self._clusters.of_effect[effects], at_once, outer):
+        if (key := effects.tobytes()) not in self._blocks:
+            self._blocks[key] = Blocks(self._clusters.of_effect[effects])
+        for z, log_weights in self.rule.nodes(self._blocks[key], at_once, outer, centres):
             x = np.repeat(centres[:, None], z.shape[1], axis=1)
             x[..., effects] += point.spread(z)
             by_cluster = self._clusters.of_effects(effects, z**2 / 2) + log_weights[:, None]

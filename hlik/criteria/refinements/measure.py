@@ -30,16 +30,24 @@ def _tilted(h: HLikelihood, amount: float) -> HLikelihood:
     return tilted
 
 
-def measure_term(expansion: Expansion) -> tuple[float, np.ndarray]:
-    """Its value less what profiled unknowns add alone, and its gradient with v following."""
-    h, x = expansion.h, expansion.x
-    point = LaplacePoint(Border.of(h, h.coordinates.v, NONE), expansion)
-    value = -expansion.measure[0] - sum(u.profiled.second for u in h.model.profiled if u.profiled)
-    gradient = -point.follow(expansion.pull(expansion.measure_scores))
-    weights = [term.source.weights for term in h.terms if term.source.measure]
-    for offset, share in _STENCIL.items() if weights else ():
-        step = _STEP * min(np.min(each) for each in weights if each is not None)
-        tilted = Laplace(_tilted(h, offset * step), h.coordinates.v).at(x)
-        value += share / step * (tilted.value - point.value)[0]
-        gradient = gradient + share / step * tilted.gradient
-    return float(value), gradient
+class MeasureTerm:
+    def __init__(self, h: HLikelihood) -> None:
+        weights = [term.source.weights for term in h.terms if term.source.measure]
+        step = _STEP * min((np.min(each) for each in weights if each is not None), default=1.0)
+        self._nodes = [
+            (share / step, Laplace(_tilted(h, offset * step), h.coordinates.v))
+            for offset, share in (_STENCIL.items() if weights else ())
+        ]
+
+    def at(self, expansion: Expansion) -> tuple[float, np.ndarray]:
+        """Its value less what profiled unknowns add alone, and its gradient with v following."""
+        h = expansion.h
+        point = LaplacePoint(Border.of(h, h.coordinates.v, NONE), expansion)
+        alone = sum(u.profiled.second for u in h.model.profiled if u.profiled)
+        value = -expansion.measure[0] - alone
+        gradient = -point.follow(expansion.pull(expansion.measure_scores))
+        for weight, profile in self._nodes:
+            tilted = profile.at(expansion.x)
+            value += weight * (tilted.value - point.value)[0]
+            gradient = gradient + weight * tilted.gradient
+        return float(value), gradient

@@ -9,7 +9,7 @@ from hlik.criteria.curvature import ProfileCurvature
 from hlik.criteria.laplace import NONE, Laplace
 from hlik.criteria.profile import Point
 from hlik.criteria.refinements.correction import Correction
-from hlik.criteria.refinements.measure import measure_term
+from hlik.criteria.refinements.measure import MeasureTerm
 from hlik.criteria.refinements.second_stage import MAX_LINKED_IN_STAGE_2, SecondStageTerm
 from hlik.criteria.refinements.tensors import TensorSum
 from hlik.criteria.second_stage.exact import ExactCurvature, ExactForm
@@ -17,8 +17,7 @@ from hlik.criteria.second_stage.profile import StagedPoint
 from hlik.criteria.second_stage.stage import Stage
 from hlik.criteria.stages import exact_form
 from hlik.derivatives.likelihood import Expansion, HLikelihood
-from hlik.errors import NoMode, OverLimit
-from hlik.linalg.factor import NotPositiveDefinite
+from hlik.errors import NoMode, NotPositiveDefinite, OverLimit
 from hlik.linalg.information import Information
 
 # The strain is the largest term for each effect of a cluster. S2 grows without bound where a
@@ -32,7 +31,7 @@ class SecondOrder:
         v, b = h.coordinates.v, h.coordinates.b
         self._clusters = Clusters.of(h)
         self._first = TensorSum(expansion, Information.of(h, v if len(v) else b))
-        self._second = None
+        self._measure, self._second = MeasureTerm(h), None
         if len(v) and len(b):
             stage = Stage(Laplace(h, v), NONE)
             if stage.blocks.width > MAX_LINKED_IN_STAGE_2:
@@ -50,9 +49,10 @@ class SecondOrder:
     @staticmethod
     def _without(profiled: np.ndarray, by_effect: np.ndarray, value: float) -> np.ndarray:
         """The profiled unknowns' share and this value, spread among the true effects."""
-        is_effect = ~np.isin(np.arange(len(by_effect)), profiled)
-        share = (by_effect[profiled].sum() + value) / max(1, is_effect.sum())
-        return np.where(is_effect, by_effect + share, 0.0)
+        share = (by_effect[profiled].sum() + value) / max(1, len(by_effect) - len(profiled))
+        by_effect = by_effect + share
+        by_effect[profiled] = 0
+        return by_effect
 
     @staticmethod
     def _second_stage(form: ExactForm, point: Point) -> tuple[np.ndarray, np.ndarray]:
@@ -74,7 +74,7 @@ class SecondOrder:
         except NotPositiveDefinite:
             raise NoMode("the information of the effects is not positive definite") from None
         if len(profiled := point.expansion.h.coordinates.profiled):
-            value, gradient = measure_term(point.expansion)
+            value, gradient = self._measure.at(point.expansion)
             by_effect, partial = self._without(profiled, by_effect, value), partial + gradient
         if self._second is not None:
             more, gradient = self._second_stage(self._second, point)

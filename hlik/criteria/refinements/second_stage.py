@@ -11,10 +11,10 @@ slope of trace(weights C), by the adjoint of the curvature formula. All clusters
 import numpy as np
 
 from hlik import cores
+from hlik.backends.dense import cholesky
 from hlik.criteria.curvature import ProfileCurvature
 from hlik.criteria.second_stage.exact import ExactForm
-from hlik.errors import NoMode
-from hlik.linalg.factor import DenseFactor, NotPositiveDefinite
+from hlik.errors import NoMode, NotPositiveDefinite
 
 MAX_LINKED_IN_STAGE_2 = 100
 _STEP = 1e-3  # standard deviations; truncation and round-off are both below 1e-7
@@ -37,7 +37,7 @@ class SecondStageTerm:
     def _slope(self, curvature: ProfileCurvature, weights: Stacks) -> np.ndarray:
         """Of trace(weights C), with v following. A second difference makes them definite."""
         try:
-            roots = [DenseFactor(each).lower for each in weights]
+            roots = [cholesky(each).checked().lower for each in weights]
         except NotPositiveDefinite:
             raise NoMode("the second-order term of a cluster grows without bound") from None
         slope = self._form.slope(curvature, self._form.combined(self._root, roots))
@@ -54,7 +54,7 @@ class SecondStageTerm:
         for C, (up, down) in zip(self._centre, map(np.concatenate, ends), strict=True):
             third.append(T := (down - up)[None] / (2 * _STEP))
             fourth.append((2 * C - up - down) / _STEP**2)
-            by_T = _trace(T)[..., None, None] * (unit := np.eye(T.shape[-1])) / 4 + T / 6
+            by_T = _trace(T)[..., None, None] * (unit := np.eye(T.shape[-1], like=T)) / 4 + T / 6
             weights.append(unit / 8 / _STEP**2 + signs[..., None, None] * by_T / (2 * _STEP))
         slopes = [
             self._slope(e, [each[own] for each in weights])
@@ -69,15 +69,15 @@ class SecondStageTerm:
             *cores.each(self._along, range(blocks.width), h.has_rows_only and h.load > 3000),
             strict=True,
         )
-        values, weights = np.empty(len(blocks.labels)), []
+        values, weights = np.empty(len(blocks.labels), like=self._root), []
         for size, members in enumerate(blocks.members):
             k = members.shape[1]
             T = np.stack([each[size] for each in thirds[:k]], axis=2)
-            fourth, t = np.sum([each[size] for each in fourths[:k]], axis=0), _trace(T)
+            fourth, t = sum(each[size] for each in fourths[:k]), _trace(T)
             s = (_trace(fourth) + (t**2).sum(axis=-1)) / 8 + (T**2).sum(axis=(2, 3, 4)) / 12
             values[members] = s[0, :, None] / k
             # The slope of s in inv(C), which moves against C.
             by_inverse = (fourth + np.einsum("ack,ackij->acij", t, T) + (T @ T).sum(axis=2)) / 4
             by_inverse += t[..., None] * t[..., None, :] / 8
-            weights.append(blocks.width * np.eye(k) / 4 / _STEP**2 - by_inverse)
+            weights.append(blocks.width * np.eye(k, like=T) / 4 / _STEP**2 - by_inverse)
         return values, sum(gradients, self._slope(self._curvature, weights))

@@ -7,7 +7,7 @@ With S = inv(D), directions a_m and C_mn = a_m' S a_n,
 C is zero between sets of effects that share no row, so the cost is linear in such sets.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,10 @@ from jax import Array
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from hlik.backends.dense import cholesky
+from hlik.backends.maps import times
+from hlik.backends.primitives import pure, room
+from hlik.cores import cached_property
 from hlik.criteria.refinements.directions import Directions
 from hlik.derivatives.factors import Matrices
 from hlik.derivatives.likelihood import Expansion, RowScores, add_scores
@@ -25,9 +29,9 @@ from hlik.derivatives.tracing import explained
 from hlik.derivatives.whole_term import WholeTerm
 from hlik.errors import OverLimit
 from hlik.limits import spend
-from hlik.linalg.factor import DenseFactor
 from hlik.linalg.information import Information
 from hlik.linalg.plan import padded_width
+from hlik.linalg.products import weighted_product
 from hlik.linalg.traces import SparseTrace
 
 MAX_LINKED_EFFECTS, MAX_LINKED_DIRECTIONS, MAX_WITH_WHOLE_TERM = 6000, 20_000, 64
@@ -44,6 +48,25 @@ class _Stack:
     places: tuple[np.ndarray, ...]  # of the stored entries in a (sets, k, k) array
     positions: np.ndarray  # and in the plan
     levels: list[Any]  # for each factor, the places of its levels' blocks
+    _parts: dict[int, list[Any]] = field(default_factory=dict)
+
+    def parts(self, width: int) -> list[tuple[slice, Any]]:
+        """So many directions of every set at a time, and their rows of the matrix."""
+        if width not in self._parts:
+            numbers = np.arange(self.directions.size).reshape(self.directions.shape)
+            own = [slice(start, start + width) for start in range(0, numbers.shape[1], width)]
+            self._parts[width] = [(e, self.matrix[numbers[:, e].ravel()]) for e in own]
+        return self._parts[width]
+
+    @cached_property
+    def folded(self) -> Any:
+        """The matrix, with every set's columns laid on the first's."""
+        A, k = self.matrix, self.effects.shape[1]
+        return sparse.csr_array((A.data, A.indices % k, A.indptr), (A.shape[0], k))
+
+    @cached_property
+    def dense(self) -> np.ndarray:
+        return self.matrix.toarray()
 
     def times(self, L: Matrices, matrices: np.ndarray) -> np.ndarray:
         """Each set's matrix, multiplied on the left by the factors."""
@@ -55,23 +78,23 @@ class _Stack:
     def sums(self, S: np.ndarray, w3: np.ndarray, w4: np.ndarray) -> tuple[np.ndarray, ...]:
         """Each set's s, and its derivatives in S, w3 and w4."""
         (sets, k), m, A = self.effects.shape, self.directions.shape[1], self.matrix
-        variances, cubes, by_S = np.empty((sets, m)), np.empty((sets, m)), np.zeros((sets * k, k))
-        width = max(1, _ENTRIES_AT_ONCE // (sets * max(m, k)))
-        for start in range(0, m, width):
-            own = np.arange(start, min(start + width, m))
-            rows = A[(np.arange(sets)[:, None] * m + own).ravel()]
-            reach = (rows @ S.reshape(-1, k)).reshape(sets, -1, k).mT.reshape(sets * k, -1)
-            C = (A @ reach).reshape(sets, m, -1)
-            variances[:, own] = C[:, own, own - start]
+        variances, cubes = np.empty_like(w3), np.empty_like(w3)
+        parts = self.parts(min(m, max(1, room(S, _ENTRIES_AT_ONCE) // (sets * max(m, k)))))
+        by_S = np.zeros((sets * k, k), like=S)
+        for own, rows in parts:
+            reach = times(rows, S.reshape(-1, k)).reshape(sets, -1, k).mT.reshape(sets * k, -1)
+            C = times(A, reach).reshape(sets, m, -1)
+            variances[:, own] = C[:, own].diagonal(0, 1, 2)
             weighted = C * C * w3[..., None]
             cubes[:, own] = np.einsum("smr,smr->sr", weighted, C)
-            half = (A.T @ weighted.reshape(sets * m, -1)).reshape(sets, k, -1) * w3[:, None, own]
-            by_S += rows.T @ half.mT.reshape(-1, k) / 4
-        t = (A.T @ (w3 * variances).ravel()).reshape(sets, k, 1)
-        along = (A @ (S @ t).ravel()).reshape(sets, m)
+            half = (
+                times(A.T, weighted.reshape(sets * m, -1)).reshape(sets, k, -1) * w3[:, None, own]
+            )
+            by_S += times(rows.T, half.mT.reshape(-1, k)) / 4
+        t = times(A.T, (w3 * variances).ravel()).reshape(sets, k, 1)
+        along = times(A, (S @ t).ravel()).reshape(sets, m)
         values = (w4 * variances**2 / 8 + w3 * (variances * along / 8 + cubes / 12)).sum(axis=1)
-        own_rows = (A.T @ sparse.diags_array((w4 * variances + w3 * along).ravel() / 4) @ A).tocoo()
-        by_S[own_rows.row, own_rows.col % k] += own_rows.data
+        by_S += weighted_product(A.T, (w4 * variances + w3 * along).ravel() / 4, self.folded)
         by_S = by_S.reshape(S.shape) + t * t.mT / 8
         return values, by_S, variances * along / 4 + cubes / 6, variances**2 / 8
 
@@ -161,19 +184,19 @@ class TensorSum:
     def at(self, expansion: Expansion) -> tuple[np.ndarray, np.ndarray]:
         """s, shared evenly among each set's effects, and its gradient with the effects held."""
         plan = self.information.plan
-        by_effect = np.zeros(plan.n)
+        by_effect = np.zeros(plan.n, like=expansion.x)
         if not self._stacks:
-            return by_effect[: plan.n_effects], np.zeros(expansion.x.shape)
+            return by_effect[: plan.n_effects], np.zeros_like(expansion.x)
         stored = self.information.assemble(expansion)[0]
         weights = np.pad(self._directions.weights(expansion), ((0, 0), (0, 1)))
-        by_weight, by_information = np.zeros(weights.shape), np.zeros(len(stored))
+        by_weight, by_information = np.zeros_like(weights), np.zeros_like(stored)
         scores: RowScores = [None] * len(expansion.terms)
         L, by_factor = expansion.L, [0 * each for each in expansion.L]
         for stack in self._stacks:
             sets, rows, columns = stack.places
-            D = np.zeros((*stack.effects.shape, stack.effects.shape[1]))
+            D = np.zeros((*stack.effects.shape, stack.effects.shape[1]), like=stored)
             D[sets, rows, columns] = D[sets, columns, rows] = stored[stack.positions]
-            S = np.linalg.inv(D) if len(plan.pinned) else DenseFactor(D).inverse
+            S = np.linalg.inv(D) if len(plan.pinned) else cholesky(D).checked().inverse
             LS = stack.times(L, S)
             arguments = (stack.times(L, LS.mT), *weights[:, stack.directions])
             if self._whole:
@@ -181,7 +204,7 @@ class TensorSum:
             else:
                 values, by_S, *slopes = stack.sums(*arguments)
             by_effect[stack.effects] = values[:, None] / stack.effects.shape[1]
-            by_weight[:, stack.directions] = slopes
+            by_weight[:, stack.directions] = np.stack(slopes)
             by_L = by_S @ LS
             by_information[stack.positions] = -(LS.mT @ by_L)[stack.places]
             for total, places in zip(by_factor, stack.levels, strict=True):
@@ -204,9 +227,8 @@ class TensorSum:
             fixed.append((maps, list(local.term.source.data.values())))
         varying = (*(each[0] for each in arguments), [[z[0] for z in local.z] for local in terms])
         functions = tuple(local.term.kernels.log_density for local in terms)
-        with jax.enable_x64(True):
-            outputs = _dense_sum(functions, varying, stack.matrix.toarray(), fixed)
-        value, (by_S, *slopes, by_input) = jax.tree.map(lambda a: np.asarray(a)[None], outputs)
+        outputs = pure(_dense_sum, functions, varying, stack.dense, fixed)
+        value, (by_S, *slopes, by_input) = jax.tree.map(lambda a: a[None], outputs)
         for t, own in zip(self._whole, by_input, strict=True):
             scores[t] = own
         return value, (by_S + by_S.mT) / 2, *slopes

@@ -33,7 +33,7 @@ class CurvatureSlope:
         """In x, with v held. `leverages` are any further weights on W."""
         curvature, point = self._curvature, self._curvature.point
         expansion, h = point.expansion, point.expansion.h
-        n, scores = np.zeros(expansion.x.shape), list[Any]([None] * len(spread))
+        n, scores = np.zeros_like(expansion.x), list[Any]([None] * len(spread))
         moves = h.push(n)
         if not self._stage.is_linear:  # and otherwise a is 0 everywhere
             of_spread = expansion.trace_gradient(spread)

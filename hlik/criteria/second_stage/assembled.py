@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from hlik.backends.maps import times, with_data
+from hlik.backends.primitives import room
 from hlik.cores import cached_property
 from hlik.criteria.curvature import ProfileCurvature
 from hlik.criteria.second_stage.adjoint import CurvatureSlope
@@ -40,22 +42,25 @@ class AssembledForm(ExactForm):
         lower = sparse.coo_array(
             (self._positions + 1, (self._i, self._j)), (len(self._joint.effects),) * 2
         )
-        self._pattern = lower.maximum(lower.T).tocsr()
-        self._pattern.data -= 1
+        whole, q = lower.maximum(lower.T).tocsr(), len(self.stage.inner.effects)
+        self._patterns = {"whole": whole, "by v": whole[:, :q], "across": whole[:q, q:]}
+        for pattern in self._patterns.values():
+            pattern.data -= 1
         # From the weights of the directions to the stored entries of D, and from those of S to P.
         plan, directions = self.stage.inner.border.information.plan, changes.directions
         i, j, rows, products = row_products(directions, directions, same=True)
         places, shape = (plan.position(i, j), rows), (plan.size, directions.shape[0])
         self.to_D = sparse.csr_array((products, places), shape)
         self._to_P = sparse.csr_array((products * np.where(i == j, 1, 2), places), shape).T.tocsr()
-        self._at_once = max(1, _ENTRIES_AT_ONCE // max(shape))
 
-    def matrix(self, expansion: Expansion) -> Any:
-        values = self._joint.natural(expansion)[0][self._pattern.data]
-        return sparse.csr_array((values, self._pattern.indices, self._pattern.indptr))
+    def stored(self, expansion: Expansion) -> np.ndarray:
+        return self._joint.natural(expansion)[0]
 
-    def _colours(self, points: int) -> int:
-        return self._at_once
+    def matrix(self, stored: np.ndarray, part: str) -> Any:
+        return with_data(self._patterns[part], stored[self._patterns[part].data])
+
+    def _colours(self, x: np.ndarray) -> int:
+        return max(1, room(x, _ENTRIES_AT_ONCE) // max(self.to_D.shape))
 
     def _products(
         self, curvature: ProfileCurvature, basis: np.ndarray, passes: list[slice]
@@ -64,9 +69,10 @@ class AssembledForm(ExactForm):
         factor, found = curvature.point.factor.sparse, []
         for own in passes:
             J = tangents.followed(basis[0, own])
-            falls = tangents.times(J, self._to_P @ factor.inverse_change(tangents.change(J)).T)
+            dP = times(self._to_P, factor.inverse_change(tangents.change(J)).T)
+            falls = tangents.times(J, dP)
             if not self.stage.is_linear:
-                falls -= tangents.W[:, : tangents.q] @ tangents.solved(falls)
+                falls -= times(tangents.by_v, tangents.solved(falls))
             found.append(falls[tangents.q :].T)
         return found
 
@@ -74,15 +80,15 @@ class AssembledForm(ExactForm):
         self, curvature: ProfileCurvature, root: np.ndarray, passes: list[slice]
     ) -> np.ndarray:
         tangents, slope = _Tangents(self, curvature), CurvatureSlope(self.stage, curvature)
-        changes, by_T = self.changes, np.zeros(self.changes.T.nnz)
-        spread, further = np.zeros((2, 1, self._joint.plan.size))
+        changes, by_T = self.changes, np.zeros(self.changes.T.nnz, like=root)
+        spread, further = (np.zeros((1, self._joint.plan.size), like=root) for _ in range(2))
         for own in passes:
             J = tangents.followed(root[0, own])
-            dP = self._to_P @ slope.squares.stored_change(tangents.change(J)).T
+            dP = times(self._to_P, slope.squares.stored_change(tangents.change(J)).T)
             by_T += _sampled(dP, J, changes.of_entry, changes.T.indices)
             spread[0, self._positions] += _sampled(J, J, self._i, self._j)
             if not self.stage.is_linear:
-                N = np.zeros(J.shape)
+                N = np.zeros_like(J)
                 N[: tangents.q] = tangents.solved(tangents.times(J, dP))
                 both = _sampled(N, J, self._i, self._j) + _sampled(J, N, self._i, self._j)
                 further[0, self._positions] -= both
@@ -96,21 +102,28 @@ class _Tangents:
     def __init__(self, form: AssembledForm, curvature: ProfileCurvature) -> None:
         self._form, self._curvature, point = form, curvature, curvature.point
         self.q, self._factor = len(form.stage.inner.effects), point.factor.sparse
-        self.W, self._T = form.matrix(point.expansion), form.changes.at(point)[0]
-        self._across = self.W[: self.q, self.q :]
+        self._W, self._T = form.stored(point.expansion), form.changes.at(point)[0]
+        self._across = form.matrix(self._W, "across")
+
+    @cached_property
+    def by_v(self) -> Any:
+        """The columns of W for v."""
+        return self._form.matrix(self._W, "by v")
 
     @cached_property
     def _Q(self) -> Any:
-        return self._form.matrix(self._form.stage.working(self._curvature))
+        return self._form.matrix(
+            self._form.stored(self._form.stage.working(self._curvature)), "whole"
+        )
 
     def solved(self, falls: np.ndarray) -> np.ndarray:
         return self._factor.solve(falls[None, : self.q].mT)[0].T
 
     def followed(self, columns: np.ndarray) -> np.ndarray:
-        return np.vstack([-self.solved(self._across @ columns.T), columns.T]).copy("C")
+        return np.vstack([-self.solved(times(self._across, columns.T)), columns.T]).copy("C")
 
     def change(self, J: np.ndarray) -> np.ndarray:
-        return (self._form.to_D @ (self._T @ J)).T.copy()
+        return times(self._form.to_D, times(self._T, J)).T.copy()
 
     def times(self, J: np.ndarray, dP: np.ndarray) -> np.ndarray:
-        return self._Q @ J + self._T.T @ dP / 2
+        return times(self._Q, J) + times(self._T.T, dP) / 2

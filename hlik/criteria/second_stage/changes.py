@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from hlik.backends.maps import times, with_data
 from hlik.criteria.clusters import summing_matrix
 from hlik.criteria.laplace import LaplacePoint
 from hlik.criteria.second_stage.stage import Stage
@@ -106,23 +107,26 @@ class Changes:
 
     def at(self, point: LaplacePoint) -> tuple[Any, np.ndarray]:
         """At a single point, T for the effects and, dense, for the parameters."""
-        T, dense = 0 * self.T, np.zeros((self.T.shape[0], len(self.joint.parameters)))
+        T = np.zeros(self.T.nnz, like=point.x)
+        dense = np.zeros((self.T.shape[0], len(self.joint.parameters)), like=point.x)
         for piece in self.pieces:
             local = point.expansion.terms[piece.term]
             slopes = local.slopes(point.determinant.active[piece.term])[piece.pair]
             for c in piece.inputs:
                 weights = piece.share * slopes[c][0]
-                T.data += piece.scatters[c] @ weights if c in piece.scatters else 0
+                T += times(piece.scatters[c], weights) if c in piece.scatters else 0
                 if (design := self.joint.views[piece.term].designs[c]) is not None:
-                    dense += piece.merge @ (design * weights).T
-        return T, dense
+                    dense += times(piece.merge, (design * weights).T)
+        return with_data(self.T, T), dense
 
     def pull(self, by_entry: np.ndarray, by_dense: Any, terms: list[Any]) -> None:
         """Add slopes in those two to the weights of each term's `curvature_slope`."""
         for piece in self.pieces:
             for c in piece.inputs:
-                weights = piece.scatters[c].T @ by_entry if c in piece.scatters else 0.0
+                weights = (
+                    times(piece.scatters[c].T, by_entry) if c in piece.scatters else np.zeros(1)
+                )
                 if (design := self.joint.views[piece.term].designs[c]) is not None:
-                    weights += (piece.merge.T @ by_dense * design.T).sum(axis=1)
+                    weights = weights + (times(piece.merge.T, by_dense) * design.T).sum(axis=1)
                 share = {c: np.full((1, 1), piece.share)}
-                terms[piece.term].add({piece.pair: np.atleast_2d(weights)}, share)
+                terms[piece.term].add({piece.pair: weights[None]}, share)

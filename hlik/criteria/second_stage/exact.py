@@ -11,6 +11,8 @@ import numpy as np
 from scipy import linalg
 
 from hlik import cores
+from hlik.backends.dense import DenseFactor, cholesky
+from hlik.backends.primitives import host, room
 from hlik.cores import cached_property
 from hlik.criteria.clusters import Clusters
 from hlik.criteria.curvature import ProfileCurvature
@@ -18,10 +20,9 @@ from hlik.criteria.second_stage.adjoint import CurvatureSlope
 from hlik.criteria.second_stage.stage import Stage
 from hlik.derivatives.likelihood import Leverages, add_leverages
 from hlik.derivatives.row_term import absolute_matrix
-from hlik.errors import NoMode
+from hlik.errors import NoMode, NotPositiveDefinite
 from hlik.families.special import LOG_2PI
 from hlik.limits import spend
-from hlik.linalg.factor import DenseFactor, NotPositiveDefinite
 from hlik.linalg.traces import Slopes
 
 _ENTRIES_AT_ONCE = 60_000
@@ -64,13 +65,13 @@ class ExactForm:
     def at(self, curvature: ProfileCurvature) -> "ExactCurvature":
         return ExactCurvature(self, curvature)
 
-    def _colours(self, points: int) -> int:
+    def _colours(self, x: np.ndarray) -> int:
         """How many share a pass. A batch of points takes them one by one."""
-        return 1 if points > 1 else max(1, _ENTRIES_AT_ONCE // self.stage.h.load)
+        return 1 if len(x) > 1 else max(1, room(x, _ENTRIES_AT_ONCE) // self.stage.h.load)
 
-    def _passes(self, points: int) -> list[list[slice]]:
+    def _passes(self, x: np.ndarray) -> list[list[slice]]:
         """For each core, the colours of each pass."""
-        at_once, is_shared = self._colours(points), self.stage.h.has_rows_only and points == 1
+        at_once, is_shared = self._colours(x), self.stage.h.has_rows_only and len(x) == 1
         passes = [slice(start, start + at_once) for start in range(0, self.blocks.width, at_once)]
         count = max(1, min(cores.available(), len(passes) // 3) * is_shared)
         return [passes[k::count] for k in range(count)]
@@ -90,8 +91,8 @@ class ExactForm:
 
     def matrices(self, curvature: ProfileCurvature, basis: np.ndarray) -> list[np.ndarray]:
         """basis' C basis, as (batch, blocks, k, k) for each size of block."""
-        products = np.empty((len(curvature.point.x), *basis.shape[1:]))
-        passes = self._passes(len(products))
+        products = np.empty((len(curvature.point.x), *basis.shape[1:]), like=basis)
+        passes = self._passes(products)
         parts = cores.each(partial(self._products, curvature, basis), passes)
         for own, each in zip(chain(*passes), chain(*parts), strict=True):
             products[:, own] = each.reshape(products[:, own].shape)
@@ -102,14 +103,14 @@ class ExactForm:
 
     def combined(self, basis: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
         """basis @ matrix in each block."""
-        product = np.zeros((max(len(basis), len(matrices[0])), *basis.shape[1:]))
+        product = np.zeros((max(len(basis), len(matrices[0])), *basis.shape[1:]), like=basis)
         for (members, (own,)), matrix in zip(self.blocks.stacks(basis), matrices, strict=True):
             self.blocks.store(product, members, own @ matrix)
         return product
 
     def slope(self, curvature: ProfileCurvature, root: np.ndarray) -> np.ndarray:
         """That of trace(root' C root) in x, with the root and v held."""
-        parts = cores.each(partial(self._slope, curvature, root), self._passes(len(root)))
+        parts = cores.each(partial(self._slope, curvature, root), self._passes(root))
         return sum(parts[1:], parts[0])
 
     def _slope(
@@ -137,25 +138,27 @@ class ExactCurvature:
 
     def __init__(self, form: ExactForm, curvature: ProfileCurvature) -> None:
         self._form, self._curvature, self._blocks = form, curvature, form.blocks
-        self.is_concave, self._logs = True, np.empty((len(curvature.point.x), len(form.is_idle)))
-        roots = []
+        basis, roots = np.asarray(form.basis, like=(x := curvature.point.x)), []
+        self.is_concave, self._logs = True, np.empty((len(x), len(form.is_idle)), like=x)
+        is_idle = np.asarray(form.is_idle, like=x)
         for members, matrix in zip(
-            form.blocks.members, form.matrices(curvature, form.basis), strict=True
+            form.blocks.members, form.matrices(curvature, basis), strict=True
         ):
             factor = self._factor(
-                matrix + form.is_idle[members][..., None] * np.eye(len(members.T))
+                matrix + is_idle[members][..., None] * np.eye(len(members.T), like=x)
             )
             self._logs[:, members] = factor.log_pivots
             roots.append(factor.inverse_lower.mT)
-        self.root = form.combined(form.basis, roots)
+        self.root = form.combined(basis, roots)
 
     def _factor(self, matrices: np.ndarray) -> DenseFactor:
         try:
-            return DenseFactor(matrices)
+            return cholesky(matrices).checked()
         except NotPositiveDefinite:
             self.is_concave = False
         try:
-            return DenseFactor(absolute_matrix(matrices) * (1 + 1e-10 * np.eye(matrices.shape[-1])))
+            lift = 1 + 1e-10 * np.eye(matrices.shape[-1], like=matrices)
+            return cholesky(absolute_matrix(matrices) * lift).checked()
         except NotPositiveDefinite:
             raise NoMode("the curvature in the dispersion effects is singular") from None
 
@@ -164,7 +167,7 @@ class ExactCurvature:
 
     @cached_property
     def log_determinant(self) -> np.ndarray:
-        return self._logs.sum(axis=1) + self._form.log_constant
+        return host(self._logs.sum(axis=1)) + self._form.log_constant
 
     def slope(self) -> np.ndarray:
         return self._form.slope(self._curvature, self.root)
@@ -173,7 +176,9 @@ class ExactCurvature:
         return clusters.of_effects(self._form.stage.coordinates, self._logs)
 
     def spread(self, z: np.ndarray) -> np.ndarray:
-        by_colour = np.zeros((z.shape[1], self._blocks.width, len(self._blocks.used)))
+        by_colour = np.zeros(
+            (z.shape[1], self._blocks.width, len(self._blocks.used)), like=self.root
+        )
         by_colour[:, self._blocks.colour, self._blocks.labels] = z[0]
         return self._blocks.times(self.root, by_colour)[None]
 

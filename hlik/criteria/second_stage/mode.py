@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hlik.backends.primitives import dot
 from hlik.criteria.curvature import ProfileCurvature
 from hlik.criteria.laplace import LaplacePoint
 from hlik.criteria.second_stage.stage import Factored, Form, Stage
@@ -50,14 +51,14 @@ def _advance(
     stage: Stage, point: LaplacePoint, step: np.ndarray, sizes: np.ndarray
 ) -> tuple[LaplacePoint, np.ndarray]:
     """Take the step, shortened in each linked set until F does not fall there."""
-    before, length = None, np.ones(step.shape)
-    if sizes.max() > _SMALL_STEP:
+    before, length = None, np.ones_like(step)
+    if float(sizes.max()) > _SMALL_STEP:
         units = np.maximum(point.expansion.curvature_scale[:, stage.coordinates] ** -0.5, 1)
         length /= np.maximum(1, stage.blocks.largest(np.abs(step) / units) / _MAX_STEP)
         before = _values(stage, point)
-    is_near = (sizes**2 < _FAR**2 * stage.blocks.sizes).all()
+    is_near = bool((sizes**2 / stage.blocks.sizes < _FAR**2).all())
     is_loose = is_near and (stage.is_linear or before is None)
-    slack = _FIRST_STAGE * is_loose * (sizes**2 / stage.blocks.sizes).sum()
+    slack = _FIRST_STAGE * is_loose * float((sizes**2 / stage.blocks.sizes).sum())
     for _ in range(30):
         move = stage.placed(length * step)
         try:
@@ -70,7 +71,7 @@ def _advance(
             bad &= ~(_values(stage, moved) >= before - 1e-11 * (1 + np.abs(before)))
         if not bad.any():
             return moved, length * step
-        length[bad] /= 3
+        length = np.where(bad, length / 3, length)
     raise NoMode("no step of the dispersion effects raises the criterion")
 
 
@@ -88,15 +89,15 @@ def find_second_mode(
     for _ in range(_MAX_STEPS):
         step = _step(stage, metric, secants, score := point.gradient[:, at])
         sizes = np.sqrt(np.abs(blocks.inner(score, step)))
-        if not np.isfinite(size := sizes.max()):
+        if not np.isfinite(size := float(sizes.max())):
             break
         is_stalled = size > 0.7 * previous and size < (1e-8 if age > 2 else 1e-5)
-        is_enough = size < _SMALL_STEP and np.vdot(score, step) < slack
+        is_enough = size < _SMALL_STEP and dot(score, step) < slack
         if size < _TOLERANCE or is_enough or (is_stalled and age != 1 and previous < 1e-5):
             if previous < np.inf and point.shortfall > inner_slack:
                 point = stage.inner.at(point.x, slack=inner_slack)
             return Mode(point, step)
-        is_far = (sizes**2 > _FAR**2 * blocks.sizes).any()
+        is_far = bool((sizes**2 / blocks.sizes > _FAR**2).any())
         if age > 0 and (is_far or (age > 3 and size > 0.3 * previous)):
             metric, secants, age = form.at(ProfileCurvature(point)), [], 0
             continue

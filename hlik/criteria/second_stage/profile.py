@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hlik.backends.primitives import dot, host
 from hlik.cores import cached_property
 from hlik.criteria.clusters import Clusters
 from hlik.criteria.curvature import ProfileCurvature
@@ -56,13 +57,13 @@ class StagedPoint:
         value = self.inner.value + adjustment(self.factored.log_determinant, len(at))
         if self._short:  # the determinant is not level at the mode: add its slope times the gap
             slopes = self._partial - self.inner.gradient / 2
-            value += (slopes[:, at] * self._short.step).sum(axis=1)
+            value += host((slopes[:, at] * self._short.step).sum(axis=1))
         return value
 
     @property
     def shortfall(self) -> float:
         score = self.inner.gradient[:, self._stage.coordinates]
-        return abs(float(np.vdot(score, self._short.step))) if self._short else 0.0
+        return abs(dot(score, self._short.step)) if self._short else 0.0
 
     @cached_property
     def _partial(self) -> np.ndarray:
@@ -96,9 +97,9 @@ class StagedPoint:
         if self.profile.is_exact:
             return placed(direction), None
         move, falls, square = (
-            np.zeros(right.shape),
-            np.zeros(right.shape),
-            np.vdot(residual, direction),
+            np.zeros_like(right),
+            np.zeros_like(right),
+            dot(residual, direction),
         )
         enough = max(_SOLVED, self.shortfall / 100)
         if is_guess:
@@ -107,12 +108,12 @@ class StagedPoint:
             if square <= enough:
                 return move, falls
             product = self._falls(placed(direction))
-            if not (length := square / np.vdot(direction, product[:, at])) > 0:
+            if not (length := square / dot(direction, product[:, at])) > 0:
                 break
             move[:, at] += length * direction
             falls += length * product
             solved = self.factored.solve(residual := residual - length * product[:, at])
-            before, square = square, np.vdot(residual, solved)
+            before, square = square, dot(residual, solved)
             direction = solved + square / before * direction
         raise NoMode("the criterion is not concave in the dispersion effects")
 

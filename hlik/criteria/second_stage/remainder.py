@@ -9,29 +9,38 @@ which is of second order in Q - W. So each v may follow alone, and the diagonal 
 
 import numpy as np
 
+from hlik.backends.maps import sums
 from hlik.linalg.information import Information
 
 
-class Remainder:
-    """From the stored entries of W and Q among the effects of both stages, the first q being v."""
+class Across:
+    """The entries between a v and a b in the information of both stages, whose first q are v.
 
-    def __init__(self, joint: Information, q: int, W: np.ndarray, Q: np.ndarray) -> None:
+    positions, of_v, of_b: where each is stored, and the diagonal entries of its two effects.
+    """
+
+    def __init__(self, joint: Information, q: int) -> None:
         i, j, positions = joint.entries
         own = (np.minimum(i, j) < q) & (np.maximum(i, j) >= q)
-        self._across, self._b = positions[own], np.maximum(i, j)[own]
-        self._diagonal, self._size = joint.plan.diagonal[np.minimum(i, j)[own]], joint.plan.size
-        self._W_vv, self._Q_vv = W[self._diagonal], Q[self._diagonal]
-        self._falls = W[self._across] / self._W_vv
-        self._r = Q[self._across] - self._Q_vv * self._falls
-        self.values = np.bincount(joint.plan.diagonal[self._b], self._r**2 / self._Q_vv, self._size)
+        self.positions, self.b, self.size = positions[own], np.maximum(i, j)[own], joint.plan.size
+        self.of_v, self.of_b = joint.plan.diagonal[[np.minimum(i, j)[own], self.b]]
+
+
+class Remainder:
+    """From the stored entries of W and Q."""
+
+    def __init__(self, at: Across, W: np.ndarray, Q: np.ndarray) -> None:
+        self._at, self._W_vv, self._Q_vv = at, W[at.of_v], Q[at.of_v]
+        self._falls = W[at.positions] / self._W_vv
+        self._r = Q[at.positions] - self._Q_vv * self._falls
+        self.values = sums(at.of_b, self._r**2 / self._Q_vv, at.size)
 
     def pull(self, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The slopes of sum(variances * its diagonal) in W and in Q, as symmetric matrices."""
-        weight, falls = variances[self._b] * self._r, self._falls
+        at, weight, falls = self._at, variances[self._at.b] * self._r, self._falls
 
         def stored(across: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
-            places = np.append(self._across, self._diagonal)
-            return np.bincount(places, np.append(across, diagonal), self._size)[None]
+            return (sums(at.positions, across, at.size) + sums(at.of_v, diagonal, at.size))[None]
 
         by_W, by_Q = weight / self._W_vv, weight / self._Q_vv
         return stored(-by_W, 2 * by_W * falls), stored(

@@ -64,7 +64,8 @@ def _at(matrix: Any, i: np.ndarray, j: np.ndarray) -> np.ndarray:
 class SharedRows:
     """most_rows: the most distinct rows that an effect may have, for all their pairs to count.
 
-    m, n: the pairs of directions, with m >= n.
+    m, n: the pairs of directions, with m >= n. orders: in how many each counts.
+    lower: the pattern of the pairs, whose data number them.
     left, right, pair: for each product in G, its two entries of T, and its pair.
     joint: the border of Q. entries: for it and the first stage's, which products it has, their
         coordinates i and j, and their positions.
@@ -133,7 +134,10 @@ class SharedRows:
         self.counts = np.where(m == n, 1.0, 2.0)[self.pair]
         self.shares = self.counts * np.where(i == j, 1.0, 0.5)
         self.entries: dict[Border, tuple[Any, ...]] = {}
-        for border, own in ((self.joint, slice(None)), (self._first, np.maximum(i, j) < q)):
+        for border, own in (
+            (self.joint, slice(None)),
+            (self._first, np.flatnonzero(np.maximum(i, j) < q)),
+        ):
             self.entries[border] = (
                 own,
                 i[own],
@@ -149,6 +153,7 @@ class SharedRows:
         if (source := self._with_entries(self._first.information, i, j)) is None:
             return False
         layout = products / 2, (source.plan.position(i, j), pair)
-        self.m, self.n, self.source = m, n, source
+        self.m, self.n, self.source, self.orders = m, n, source, np.where(m == n, 1.0, 2.0)
+        self.lower = sparse.csr_array((np.arange(len(m)), (m, n)), (directions.shape[0],) * 2)
         self.products = sparse.csc_array(layout, (source.plan.size, len(m)))
         return True

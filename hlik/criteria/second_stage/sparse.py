@@ -7,6 +7,7 @@ normal response, Q_vv is D, and nothing but the rest of G is lost. Elsewhere Q g
 
 import numpy as np
 
+from hlik.backends.maps import sums
 from hlik.cores import cached_property
 from hlik.criteria.clusters import Clusters
 from hlik.criteria.curvature import ProfileCurvature
@@ -15,12 +16,12 @@ from hlik.criteria.mode import positive_factor
 from hlik.criteria.second_stage.adjoint import CurvatureSlope
 from hlik.criteria.second_stage.changes import Changes
 from hlik.criteria.second_stage.coupling import Coupling
-from hlik.criteria.second_stage.remainder import Remainder
+from hlik.criteria.second_stage.remainder import Across, Remainder
 from hlik.criteria.second_stage.shared_rows import SharedRows
 from hlik.derivatives.likelihood import Expansion, Leverages, add_leverages
-from hlik.errors import OverLimit
+from hlik.errors import NotPositiveDefinite, OverLimit
 from hlik.linalg.bordered import Border, BorderedFactor
-from hlik.linalg.factor import NotPositiveDefinite, SparseFactor
+from hlik.linalg.factor import SparseFactor
 
 MOST_ROWS = 100
 
@@ -45,6 +46,10 @@ class SparseForm:
         for border in (self.joint, self.first) if len(profiled) else ():
             i, j, _ = entries = border.information.entries
             self.plain[border] = [e[np.isin(i, profiled) | np.isin(j, profiled)] for e in entries]
+
+    @cached_property
+    def across(self) -> Across:
+        return Across(self.joint.information, len(self.stage.inner.effects))
 
     def at(self, curvature: ProfileCurvature) -> "SparseCurvature":
         return SparseCurvature(self, curvature)
@@ -71,12 +76,12 @@ class SparseCurvature:
             strict=True,
         )
         values, cross, corner = (own - G / 2 for own, G in parts)
-        if not (stage := self.form.stage).is_linear:
+        if not self.form.stage.is_linear:
             W = information.natural(self.curvature.point.expansion)[0]
             if border in self.form.plain:
                 values[0, self.form.plain[border][2]] = W[self.form.plain[border][2]]
             if border is self.form.joint:
-                self._remainder = Remainder(information, len(stage.inner.effects), W, values[0])
+                self._remainder = Remainder(self.form.across, W, values[0])
                 values += self._remainder.values
         sparse = SparseFactor(information.plan, values)
         factor = BorderedFactor(border, sparse, cross, corner)
@@ -85,7 +90,7 @@ class SparseCurvature:
         return LaplacePoint(border, working)
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        whole = np.zeros((len(right), len(self.form.joint.coordinates)))
+        whole = np.zeros((len(right), len(self.form.joint.coordinates)), like=right)
         whole[:, self.form.own] = right
         return self._factor.solve(whole)[:, self.form.own]
 
@@ -109,7 +114,7 @@ class SparseCurvature:
         of_W = add_leverages(self._G.pull(factors, by_Q[0], slope.terms), joint.leverages(by_W))
         for factor, sign in factors if self.form.plain else ():
             information, own = factor.border.information, self.form.plain[factor.border]
-            stored = np.bincount(own[2], sign * factor.inverse_at(*own), information.plan.size)
+            stored = sums(own[2], sign * factor.inverse_at(*own), information.plan.size)
             plain = information.leverages(stored[None])
             spread, of_W = add_leverages(spread, plain, -1.0), add_leverages(of_W, plain)
         return slope.total(spread, of_W)

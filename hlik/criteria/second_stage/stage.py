@@ -50,7 +50,7 @@ class Stage:
 
     def placed(self, vectors: np.ndarray) -> np.ndarray:
         """From (batch, coordinates) to moves of x."""
-        moves = np.zeros((len(vectors), self.h.coordinates.size))
+        moves = np.zeros((len(vectors), self.h.coordinates.size), like=vectors)
         moves[:, self.coordinates] = vectors
         return moves
 

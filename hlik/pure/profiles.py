@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from hlik.criteria.second_stage.stage import Stage
-from hlik.device import algebra
-from hlik.device.likelihood import PureLikelihood, assembly_arrays
 from hlik.families.special import LOG_2PI
 from hlik.linalg.bordered import Border
+from hlik.pure import algebra
+from hlik.pure.likelihood import PureLikelihood, assembly_arrays
 
 _MAX_STEPS = 200
 

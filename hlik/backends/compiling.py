@@ -8,16 +8,18 @@ from typing import Any
 
 import jax
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.sharding import SingleDeviceSharding
 
-from hlik.derivatives import cache
+from hlik.backends import cache
+from hlik.backends.placement import host_device
 
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}  # cores take whole chunks
 _QUICKLY = {"xla_cpu_use_fusion_emitters": False}  # in 60% of the time, to code that may be slower
 
 
-def _compile(lowered: Any, is_hot: bool) -> Any:
+def _compile(lowered: Any, options: dict[str, Any]) -> Any:
     with suppress(jax.errors.JaxRuntimeError, ValueError):  # another XLA may lack an option
-        return lowered.compile(_ONE_THREAD if is_hot else _ONE_THREAD | _QUICKLY)
+        return lowered.compile(options)
     return lowered.compile()
 
 
@@ -25,7 +27,7 @@ def _stored(key: Any) -> Future | None:
     def restore(stored: Any) -> Future:
         done: Future = Future()
         with jax.enable_x64(True):
-            (code, inputs, outputs), device = stored, jax.devices()[:1]
+            (code, inputs, outputs), device = stored, [host_device()]
             done.set_result(deserialize_and_load(code, inputs, outputs, execution_devices=device))
         return done
 
@@ -33,42 +35,51 @@ def _stored(key: Any) -> Future | None:
 
 
 def compiled(
-    function: Callable[..., Any], arguments: Any, name: Any, is_hot: bool = False
+    function: Callable[..., Any],
+    arguments: Any,
+    name: Any,
+    is_hot: bool = False,
+    shardings: Any = None,
 ) -> Future:
     """The program for arguments of these types. Another thread compiles it, once it is traced.
 
     name: plain values that determine the function. With None it is known only once traced.
     is_hot: whether it will run for longer than it takes to compile.
+    shardings: those of its arguments and its results. Without them it is a kernel of the host.
     """
-    is_kept = jax.default_backend() == "cpu" and jax.config.jax_default_device is None  # type: ignore[attr-defined]
+    options = ({} if shardings else _ONE_THREAD) | ({} if is_hot else _QUICKLY)
+    on_host = SingleDeviceSharding(host_device())
+    inputs, outputs = shardings or (on_host, on_host)
+    is_kept = host_device().platform == "cpu" and set(jax.tree.leaves(outputs)) == {on_host}
     key = name, str(jax.tree.map(lambda each: (each.shape, str(each.dtype)), arguments))
     if is_kept and name and (found := _stored(key)):
         return found
     with jax.enable_x64(True):
-        lowered = jax.jit(function).lower(*arguments)
+        lowered = jax.jit(function, in_shardings=inputs, out_shardings=outputs).lower(*arguments)
     # A call out of XLA, to LAPACK or to Python, is bound to the process that compiled it.
     is_kept = is_kept and "custom_call" not in (text := lowered.as_text())
     if is_kept and not name:
-        key = hashlib.sha256(text.encode()).hexdigest(), key[1]
+        key = hashlib.sha256(text.encode()).hexdigest(), key[1], options
         if found := _stored(key):
             return found
     worker = ThreadPoolExecutor(1)
-    program = worker.submit(_compile, lowered, is_hot)
+    program = worker.submit(_compile, lowered, options)
     if is_kept:
         worker.submit(cache.write, key, lambda: serialize(program.result()))
     worker.shutdown(wait=False)
     return program
 
 
-def jit(function: Callable[..., Any], name: Any) -> Callable[..., Any]:
+class Jitted:
     """As `jax.jit`, for calls from the host with NumPy arrays."""
-    programs: dict[Any, Future] = {}
 
-    def call(*arguments: Any) -> Any:
+    def __init__(self, function: Callable[..., Any], name: Any) -> None:
+        self.function, self._name = function, name
+        self._programs: dict[Any, Future] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
         kinds = structure, tuple((each.shape, each.dtype) for each in leaves)
-        if kinds not in programs:
-            programs[kinds] = compiled(function, arguments, name)
-        return programs[kinds].result()(*arguments)
-
-    return call
+        if kinds not in self._programs:
+            self._programs[kinds] = compiled(self.function, arguments, self._name)
+        return self._programs[kinds].result()(*arguments)

@@ -23,7 +23,8 @@ import numpy as np
 
 T = TypeVar("T")
 MAX_BYTES = 250_000_000
-SOURCES = ("hlik.derivatives", "hlik.device", "hlik.families")  # their code shapes a kernel
+# Their code shapes a kernel.
+SOURCES = ("hlik.backends", "hlik.derivatives", "hlik.families", "hlik.pure")
 _SUFFIX = ".hlik"
 _CHECKSUM = 32  # bytes
 

@@ -19,15 +19,14 @@ def _keeps_every_digit(device: Any) -> bool:
         return False
 
 
-def require_double_precision() -> None:
-    """Of the device on which JAX would compute here. A TPU only emulates it, with fewer digits."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    device = jax.devices(chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
-    platform = device.platform if chosen or device.platform != "cpu" else jax.default_backend()
+def require_double_precision(device: Any) -> None:
+    """A TPU only emulates it, with fewer digits."""
+    platform = device.platform
     if platform.lower() in _WITH:
         return
     if platform.lower() in _WITHOUT or not _keeps_every_digit(device):
         raise ValueError(
             f"hlik needs float64, which JAX's device {device.device_kind!r} on the platform "
-            f"{platform!r} lacks. Run on the CPU by setting JAX_PLATFORMS=cpu before Python starts."
+            f"{platform!r} lacks. Run on the CPU with backend='numpy', or by setting "
+            "JAX_PLATFORMS=cpu before Python starts."
         )
