@@ -4,9 +4,10 @@ NumPy hands its functions over by its own protocols, and they go on the device's
 `float` and `bool` wait for a result. An array of the host that meets one of these is a constant.
 """
 
+import math
 import operator
 from collections.abc import Callable, Iterator
-from functools import partialmethod
+from functools import lru_cache, partialmethod
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from hlik.backends import operations
 from hlik.backends.device import Device
-from hlik.backends.tape import NUMBER, OPERAND, Static, Value, operation
+from hlik.backends.tape import NUMBER, OPERAND, Kind, Operation, Static, Value, operation
 
 _STRAYED = "An array on a device cannot be written into one of the host. Fetch it with `host`."
 # For each kind of view, how a write to it reaches its base.
@@ -42,6 +43,11 @@ def _recorded(device: Device, function: Any, arguments: Any, named: Any) -> tupl
             kinds.append(leaf.kind if isinstance(leaf, Value) else NUMBER)
     own = operation(function, layout, tuple(template), tuple(kinds))
     return own.layout, device.tape.record(own, operands)
+
+
+@lru_cache(maxsize=50_000)
+def _view(function: Any, how: Static, kind: Kind) -> Operation:
+    return Operation(function, jax.tree.structure(((0, 0), {})), (OPERAND, how), (kind,))
 
 
 def call(device: Device, function: Any, /, *arguments: Any, **named: Any) -> Any:
@@ -81,25 +87,29 @@ class DeviceArray(NDArrayOperatorsMixin):
     A view is worked out afresh wherever it is read, so it never takes memory of its own.
     """
 
-    __slots__ = ("_base", "_value", "_view", "device", "dtype", "shape")
+    __slots__ = ("_base", "_reading", "_value", "_view", "device", "dtype", "shape")
 
     def __init__(self, device: Device, value: Value) -> None:
         self.device, (self.shape, self.dtype) = device, value.kind
         self._value: Any = value
         self._base: DeviceArray | None = None
         self._view: Any = None
+        self._reading: Any = None
 
     def _computed(self, function: Any, *arguments: Any) -> Value:
         return _recorded(self.device, function, (self, *arguments), {})[1][0]
 
     def _viewed(self, function: Any, how: Static) -> "DeviceArray":
-        view = DeviceArray(self.device, self._computed(function, how))
-        view._value, view._base, view._view = None, self, (function, how)
+        own = _view(function, how, (self.shape, self.dtype))
+        view = DeviceArray(self.device, Value(own.results[0]))
+        view._base, view._view, view._reading = self, (function, how), own
         return view
 
     @property
     def value(self) -> Value:
-        return self._value if self._base is None else self._base._computed(*self._view)
+        if self._base is None:
+            return self._value
+        return self.device.tape.record(self._reading, [self._base.value])[0]
 
     def _write(self, value: Value) -> None:
         if value.kind != (self.shape, self.dtype):
@@ -171,7 +181,7 @@ class DeviceArray(NDArrayOperatorsMixin):
 
     @property
     def size(self) -> int:
-        return int(np.prod(self.shape))
+        return math.prod(self.shape)
 
     def copy(self, order: str = "C") -> "DeviceArray":
         return DeviceArray(self.device, self.value)

@@ -14,6 +14,7 @@ from hlik.backends import cache
 from hlik.backends.placement import host_device
 
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}  # cores take whole chunks
+_OWN_LOOPS = {"xla_cpu_experimental_ynn_fusion_type": ""}  # its library is slow on narrow arrays
 _QUICKLY = {"xla_cpu_use_fusion_emitters": False}  # in 60% of the time, to code that may be slower
 
 
@@ -47,7 +48,7 @@ def compiled(
     is_hot: whether it will run for longer than it takes to compile.
     shardings: those of its arguments and its results. Without them it is a kernel of the host.
     """
-    options = ({} if shardings else _ONE_THREAD) | ({} if is_hot else _QUICKLY)
+    options = (_OWN_LOOPS if shardings else _ONE_THREAD) | ({} if is_hot else _QUICKLY)
     on_host = SingleDeviceSharding(host_device())
     inputs, outputs = shardings or (on_host, on_host)
     is_kept = host_device().platform == "cpu" and set(jax.tree.leaves(outputs)) == {on_host}

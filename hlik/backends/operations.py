@@ -50,6 +50,8 @@ def power(array: Array, exponent: str) -> Array:
 
 def matmul(left: Array, right: Array) -> Array:
     """XLA's own product is slow on a long stack of small matrices."""
+    if left.ndim == right.ndim == 2 and len(left) == 1 and left.shape[1] > _UNROLLED_UP_TO:
+        return (right.T @ left[0])[None]  # which reads a transposed design in place
     if min(left.ndim, right.ndim) < 2 or not 0 < left.shape[-1] <= _UNROLLED_UP_TO:
         return left @ right
     products = [left[..., k, None] * right[..., None, k, :] for k in range(left.shape[-1])]

@@ -160,11 +160,15 @@ def over_axis(function: Callable[..., Any], arguments: Any, size: int) -> Any:
     return jax.vmap(function, axes, axis_size=size)(*given)
 
 
-def _all_rows(kernel: Kernel, columns: Any, data: Any, batch: int, n_rows: int) -> list[Array]:
-    def row(varying: Any, data: Any) -> Any:
-        return list(kernel.row(jnp.stack(varying) if kernel.is_stacked else varying, data))
+def _all_rows(kernel: Kernel, columns: Any, data: Any, batch: int, n_rows: int) -> Any:
+    def member(varying: Any, data: Any) -> Any:
+        if not kernel.is_stacked:
+            return over_axis(kernel.row, (varying, data), n_rows)
+        varying, data = jax.tree.map(lambda each: jnp.broadcast_to(each, n_rows), (varying, data))
+        return jax.vmap(kernel.row, (1, 0), 1)(jnp.stack(varying), data)
 
-    return over_axis(lambda *own: over_axis(row, own, n_rows), (columns, data), batch)
+    outputs = over_axis(member, (columns, data), batch)
+    return outputs.swapaxes(0, 1) if kernel.is_stacked else list(outputs)
 
 
 @_mapped.on_device

@@ -5,12 +5,17 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy import sparse
 
 from hlik import cores
+from hlik.backends.array import call
+from hlik.backends.device import Device
 from hlik.backends.maps import apply
-from hlik.backends.primitives import is_known_zero
+from hlik.backends.primitives import host, is_known_zero, primitive
+from hlik.backends.tape import Static
 from hlik.cores import cached_property
 
 MAX_DENSE_ENTRIES = 500_000_000
@@ -52,14 +57,11 @@ class Input:
         design = dense(self.design_on(self.parameters).T, "the mean").T
         return replace(self, columns=self.parameters, design=design, wide=None)
 
-    def is_moved_by(self, x: np.ndarray) -> Any:
-        is_moved = x[:, self.parameters].any()
-        return is_moved if self.effects is None else is_moved | x[:, self._span].any()
-
     @cached_property
-    def _span(self) -> slice:
-        used = self.effects.indices
-        return slice(used.min(initial=self.effects.shape[1]), used.max(initial=-1) + 1)
+    def spans(self) -> tuple[tuple[int, int], ...]:
+        """The ranges of x that hold its effects and its parameters."""
+        used = [self.parameters, *([] if self.effects is None else [self.effects.indices])]
+        return tuple((int(each.min()), int(each.max()) + 1) for each in used if len(each))
 
     def push(self, x: np.ndarray) -> np.ndarray:
         """The linear part applied to x."""
@@ -161,6 +163,23 @@ class Input:
         design = np.zeros((len(coordinates), self.design.shape[1]))
         design[wanted] = self.design[held]
         return design
+
+
+@primitive
+def are_moved(inputs: list[Input], x: np.ndarray) -> Any:
+    """For each input, whether these moves may reach it."""
+    return [any(x[:, i:j].any() for i, j in each.spans) for each in inputs]
+
+
+def _any_within(x: Array, spans: Any) -> Array:
+    return jnp.stack([x[:, i:j].any() for i, j in spans])
+
+
+@are_moved.on_device
+def _(device: Device, inputs: list[Input], x: Any) -> Any:
+    spans = sorted({span for each in inputs for span in each.spans} | {(0, 0)})
+    found = dict(zip(spans, host(call(device, _any_within, x, Static(tuple(spans)))), strict=True))
+    return [any(found[span] for span in each.spans) for each in inputs]
 
 
 def dense(matrix: Any, name: str) -> np.ndarray:

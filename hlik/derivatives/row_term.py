@@ -13,7 +13,7 @@ import numpy as np
 from hlik.cores import cached_property
 from hlik.derivatives.chunks import Rows, as_columns
 from hlik.derivatives.coordinates import Coordinates
-from hlik.derivatives.inputs import Input
+from hlik.derivatives.inputs import Input, are_moved
 from hlik.derivatives.kernels import RowKernels, input_pairs, row_kernels
 from hlik.derivatives.tracing import Traced
 from hlik.terms.term import Term
@@ -48,8 +48,7 @@ def prepare_kernels(terms: dict[Term, Traced], model_rows: int) -> Thread | None
 
 
 def push(inputs: list[Input], moves: np.ndarray) -> Moves:
-    is_moved = [each.is_moved_by(moves) for each in inputs]  # all at once, for a device's sake
-    return {a: inputs[a].push(moves) for a in [a for a, own in enumerate(is_moved) if own]}
+    return {a: inputs[a].push(moves) for a, own in enumerate(are_moved(inputs, moves)) if own}
 
 
 def pull(inputs: list[Input], scores: ByInput, total: np.ndarray) -> None:
