@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hlik.backends.primitives import dot, host
+from hlik.backends.primitives import dot, fused, host
 from hlik.cores import cached_property
 from hlik.criteria.mode import ROUND_OFF, find_mode
 from hlik.criteria.profile import batch_limit
@@ -110,6 +110,7 @@ class LaplacePoint:
         return self.slopes.leverages
 
     @cached_property
+    @fused
     def _partial(self) -> tuple[np.ndarray, np.ndarray]:
         """dh - trace(inv(D) dD) / 2, the trace from each row's leverage and third derivatives,
         and its adjoint."""
@@ -140,19 +141,23 @@ class LaplacePoint:
     def unadjusted_hessian_times(self, move: np.ndarray) -> np.ndarray:
         return -self.follow(self.expansion.information_times(move))
 
+    @fused
     def adjoint(self, partial: np.ndarray) -> np.ndarray:
         """inv(D) times the part of a gradient that belongs to the mode."""
         adjoint, own = np.zeros_like(partial), self.border.coordinates
         adjoint[:, own] = self.factor.solve(partial[:, own])
         return adjoint
 
+    @fused
     def followed(self, move: np.ndarray) -> np.ndarray:
         """A move of the parameters, with that of the mode: -inv(D) I_dx dx."""
         return move - self.adjoint(self.expansion.information_times(move))
 
+    @fused
     def predict(self, move: np.ndarray) -> np.ndarray:
         return self.x + self.followed(move)
 
+    @fused
     def follow(self, partial: np.ndarray) -> np.ndarray:
         """By the transpose of that, so one solve accounts for every parameter."""
         return partial - self.expansion.information_times(self.adjoint(partial))
@@ -163,6 +168,7 @@ class LaplacePoint:
     def log_pivots(self, clusters: Any) -> np.ndarray:
         return clusters.of_effects(self.border.information.effects, self.factor.sparse.log_pivots())
 
+    @fused
     def by_cluster(self, clusters: Any) -> np.ndarray:
         rows = clusters.values(self.expansion)
         rows += clusters.total(self.expansion.measure_by_row) if self.border.has_profiled else 0

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from hlik.backends.primitives import host
+from hlik.backends.primitives import fused, host
 from hlik.cores import cached_property
 from hlik.criteria import stages
 from hlik.criteria.curvature import ProfileCurvature, active_inputs
@@ -187,10 +187,12 @@ class Method:
         own, gradient = self.of_searched(own), self.of_searched(gradient)
         return value, gradient, np.where(self.in_first, own, gradient)
 
+    @fused
     def of_searched(self, vectors: np.ndarray) -> np.ndarray:
         """The solver's part of vectors like x."""
         return host(vectors[..., self.searched])
 
+    @fused
     def as_moves(self, steps: np.ndarray, like: np.ndarray) -> np.ndarray:
         """From a batch of steps in the searched parameters to moves of x."""
         moves = np.zeros((len(steps), like.shape[1]), like=like)
@@ -204,6 +206,7 @@ class Method:
     def at(self, x: np.ndarray, near: Evaluation | None = None, slack: float = 0.0) -> Evaluation:
         """slack: a squared distance from the mode, in standard deviations, that would do."""
         slack *= not self.refinement and (self.has_curvature or isinstance(self.profile, Staged))
+        x = x.copy()  # on a device, a view would be another kind of operand
         point: Any = self.profile.at(x, near.point if near else None, slack)
         slack = point.shortfall if slack else 0.0
         correction = self.refinement.at(point) if self.refinement else None

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hlik.backends.primitives import dot
+from hlik.backends.primitives import dot, fused
 from hlik.derivatives.likelihood import Expansion, HLikelihood
 from hlik.errors import NoMode, NotPositiveDefinite
 from hlik.linalg.bordered import Border, BorderedFactor
@@ -32,6 +32,7 @@ def step_size(step: np.ndarray, gradient: np.ndarray) -> float:
     return float(np.abs(gradient * step).max(initial=0)) ** 0.5
 
 
+@fused
 def _advance(
     h: HLikelihood, x: np.ndarray, value: np.ndarray, move: np.ndarray, size: float
 ) -> Expansion:

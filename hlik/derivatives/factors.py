@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from hlik.backends.primitives import host
+from hlik.backends.primitives import fused, host
 from hlik.cores import cached_property
 from hlik.terms.term import Term
 
@@ -165,17 +165,17 @@ class Factors(tuple[Factor, ...]):
                 x[own] = np.clip(x[own], -_MODERATE, _MODERATE)
         return x
 
+    @fused
     def positive(self, x: np.ndarray) -> np.ndarray:
         """One point with the same v and Sigma, at which no root has a negative eigenvalue."""
         x = x.copy()
         for factor in self:
-            L = host(factor.matrix(x))
-            if factor.width == 1 and L >= 0:
-                continue
-            values, vectors = np.linalg.eigh(L * factor.sizes[:, None])
+            root, turn = host(factor.matrix(x)) * factor.sizes[:, None], np.eye(factor.width)
+            values, vectors = np.linalg.eigh(root)
             if values[0] < 0:
-                x[factor.parameters] = (vectors * np.abs(values) @ vectors.T)[factor.entries]
-                x[factor.index] = (factor.of(x) @ vectors * np.sign(values) @ vectors.T).ravel()
+                root, turn = (vectors * e @ vectors.T for e in (np.abs(values), np.sign(values)))
+            x[factor.parameters] = root[factor.entries]
+            x[factor.index] = _times(factor.of(x), turn).ravel()
         return x
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from hlik import cores
 from hlik.backends.placement import host_device
 from hlik.backends.precision import require_double_precision
-from hlik.backends.primitives import host
+from hlik.backends.primitives import fused, host
 from hlik.cores import cached_property
 from hlik.derivatives.coordinates import Coordinates
 from hlik.derivatives.factors import Matrices, transposed
@@ -154,6 +154,7 @@ class HLikelihood:
         other.plans, other.borders = self.plans, self.borders
         return other
 
+    @fused
     def expand(self, x: np.ndarray) -> "Expansion":
         tick()
         natural = self.factors.times(L := self.factors.matrices(x), x)
@@ -161,9 +162,11 @@ class HLikelihood:
         vars(expansion)["L"] = L
         return expansion
 
+    @fused
     def push(self, natural: np.ndarray) -> list[Moves]:
         return [term.push(natural) for term in self.terms]
 
+    @fused
     def pull(self, scores: RowScores, like: np.ndarray) -> np.ndarray:
         """Sum row scores into a natural gradient, along any constraints, for as many points as
         `like` has."""
@@ -216,6 +219,7 @@ class Expansion:
         return self.h.factors.add_effects(np.zeros_like(effects), (effects**2 + LOG_2PI) / -2)
 
     @cached_property
+    @fused
     def value(self) -> np.ndarray:
         total = self.standard_densities.sum(axis=-1) if self.h.factors else np.zeros(len(self.x))
         return host(sum((term.values.sum(axis=-1) for term in self.terms), total))
@@ -230,14 +234,17 @@ class Expansion:
         return self.h.pull(self.scores, self.x)
 
     @cached_property
+    @fused
     def gradient(self) -> np.ndarray:
         return self.h.factors.add_effects(self.from_natural(self.natural_gradient), self.x, -1.0)
 
+    @fused
     def to_natural(self, move: np.ndarray) -> np.ndarray:
         """dv = L du + dL u."""
         factors = self.h.factors
         return factors.add_times(factors.times(self.L, move), factors.matrices(move), self.x)
 
+    @fused
     def from_natural(self, gradient: np.ndarray) -> np.ndarray:
         """The transpose of that."""
         factors = self.h.factors
@@ -296,6 +303,7 @@ class Expansion:
     def natural_information_times(self, natural: np.ndarray) -> np.ndarray:
         return self.h.pull(self.row_information_times(self.h.push(natural)), natural)
 
+    @fused
     def information_times(self, move: np.ndarray, falls: np.ndarray | None = None) -> np.ndarray:
         """Minus the Hessian times a move of x. `falls` is the terms' part, if it is known."""
         falls = self.natural_information_times(self.to_natural(move)) if falls is None else falls
@@ -320,11 +328,13 @@ class Expansion:
         return total
 
     @cached_property
+    @fused
     def curvature_scale(self) -> np.ndarray:
         """The same for h, and 0 for the parameters of its factors."""
         total = self.h.factors.times([each.mT**2 for each in self.L], self.natural_scale)
         return self.h.factors.add_effects(total, np.ones_like(self.x[0]))
 
+    @fused
     def convexified(self, active: list[list[int]], share: float) -> "Expansion":
         """The same point with an information that is positive semi-definite at share >= 1/2."""
         terms = [t.convexified(a, share) for t, a in zip(self.terms, active, strict=True)]

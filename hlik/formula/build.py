@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hlik.backends.placement import on_the_cpu
 from hlik.families.density import Effect, Family
 from hlik.formula.columns.evaluator import Scope
 from hlik.formula.densities import effects_by_name
@@ -31,6 +32,7 @@ VERSION_1_NOTE = (
 )
 
 
+@on_the_cpu()
 def build_model(
     model: Equations,
     data: Any = None,

@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
+from hlik.backends.placement import on_the_cpu
 from hlik.cores import cached_property
 from hlik.errors import unknown_name
 from hlik.results.covariance import effect_variances
@@ -21,11 +22,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def quietly(function: Function) -> Function:
-    """Overflows and empty divisions are results here, shown as inf and NaN."""
+    """Overflows and empty divisions are results here, shown as inf and NaN. A GPU is left alone
+    unless a search asks for it."""
 
     @functools.wraps(function)
     def quiet(*arguments: Any, **named: Any) -> Any:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), on_the_cpu():
             return function(*arguments, **named)
 
     return cast(Function, quiet)

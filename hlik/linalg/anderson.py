@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from hlik.backends.primitives import dot, fused
+
 _MEMORY = 8
 
 
@@ -10,19 +12,21 @@ class Anderson:
 
     def __init__(self, metric: np.ndarray) -> None:
         self._metric = metric
-        self._targets: list[np.ndarray] = []
-        self._residuals: list[np.ndarray] = []
+        self._last: np.ndarray | None = None  # the target above the scaled step
+        self._changes = np.zeros((2, _MEMORY, metric.size), like=metric)  # of those two
 
+    @fused
     def move(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
         """From x to the mixture of recent targets x + step whose mixed step is shortest."""
-        self._targets = [*self._targets[-_MEMORY:], (x + step).ravel()]
-        self._residuals = [*self._residuals[-_MEMORY:], (step * self._metric).ravel()]
-        if len(self._targets) == 1:
+        before, residual = self._last, (step * self._metric).ravel()
+        self._last = np.stack([(x + step).ravel(), residual])
+        if before is None:
             return step
-        changes = np.diff(np.stack(self._residuals), axis=0)
-        sizes = np.linalg.norm(changes, axis=1) + 1e-300
-        gram = changes @ changes.T / np.outer(sizes, sizes) + 1e-10 * np.eye(len(sizes))
-        shares = np.linalg.solve(gram, changes @ self._residuals[-1] / sizes) / sizes
-        move = step - shares @ np.diff(np.stack(self._targets), axis=0)
+        self._changes = np.hstack([self._changes[:, 1:], (self._last - before)[:, None]])
+        moves, changes = self._changes
+        sizes = np.linalg.norm(changes, axis=1)
+        sizes += sizes < 1e-150
+        gram = changes @ changes.T / np.outer(sizes, sizes) + 1e-10 * np.eye(_MEMORY)
+        move = step - np.linalg.solve(gram, changes @ residual / sizes) / sizes @ moves
         # Against the step lies a fixed point that repels, such as the dip between two maxima.
-        return move if (move * self._metric).ravel() @ self._residuals[-1] > 0 else step
+        return move if dot(move * self._metric, residual) > 0 else step

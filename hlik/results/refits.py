@@ -7,15 +7,16 @@ from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import cloudpickle
 import numpy as np
 import pandas as pd
 
-from hlik.criteria.laplace import Laplace
-from hlik.criteria.method import Method, Order
+from hlik.backends.choice import run_on
+from hlik.backends.placement import on_the_cpu
+from hlik.criteria.method import Method
 from hlik.criteria.methods import METHODS
 from hlik.derivatives.likelihood import HLikelihood
 from hlik.errors import NoMode, require_count
@@ -30,6 +31,7 @@ from hlik.terms.description import ResponseData
 from hlik.terms.model import Model, match_name
 
 _CHUNK, _CHUNKS_IN_FLIGHT = 64, 32
+_ROWS_ON_THE_HOST, _ROWS_ON_A_DEVICE = 2**16, 2**20  # of a chunk's responses together
 
 
 @dataclass(frozen=True)
@@ -85,12 +87,14 @@ class Refitter:
     reml: bool
     x: np.ndarray | None
     curvature: Curvature | None
+    backend: str
 
     @classmethod
     def of(cls, fitted: Fitted, many: bool = True) -> "Refitter":
         solution = generalised(fitted.method, fitted.solution)[1] if many else fitted.solution
         start = (solution.at.x[0], solution.curvature) if fitted.is_interior else (None, None)
-        return cls(fitted.h, bool(fitted.h.factors), fitted.name, fitted.reml, *start)
+        model = fitted.h, bool(fitted.h.factors), fitted.name, fitted.reml
+        return cls(*model, *start, solution.backend)
 
     def method(self, h: HLikelihood) -> Method:
         return METHODS[self.name](h, self.reml)
@@ -98,23 +102,29 @@ class Refitter:
     def fit(self, data: ResponseData) -> tuple[Method, Solution]:
         if (model := self.h.model).description.is_structural:
             rebuilt = model.rebuilt(replace(model.description.recipe, replaced=data))
-            return estimate(self.method(HLikelihood(rebuilt)))
-        return estimate(self.method(self.h.with_data([data])), near=self.x)
+            return estimate(self.method(HLikelihood(rebuilt)), backend=self.backend)
+        return estimate(self.method(self.h.with_data([data])), backend=self.backend, near=self.x)
 
     @property
     def chunk(self) -> int:
-        return int(np.clip(65_536 // self.h.n_rows, 1, _CHUNK))
+        rows = _ROWS_ON_THE_HOST if self.backend == "numpy" else _ROWS_ON_A_DEVICE
+        return int(np.clip(rows // self.h.n_rows, 1, _CHUNK))
 
     def _together(self, members: list[ResponseData]) -> list[Any]:
-        """Batching pays where a pass over one response is mostly overhead."""
-        method = self.method(self.h)
-        is_plain = method.order is Order.FIRST and isinstance(method.profile, Laplace)
-        is_plain &= not any(term.source.is_whole for term in self.h.terms)
-        is_plain &= not self.h.model.description.is_structural
-        if not is_plain or len(members) < 4 or self.x is None or self.curvature is None:
-            return [None] * len(members)
-        x = np.repeat(self.x[None], len(members), axis=0)
-        return batched.roots(self.method(self.h.with_data(members)), x, self.curvature)
+        """Batching pays where a pass over one response is mostly overhead.
+
+        On a device every batch is filled to one size, so that it is compiled once.
+        """
+        count, is_host = len(members), self.backend == "numpy"
+        is_few = count < 4 if is_host else not count or self.chunk == 1
+        if is_few or self.x is None or self.curvature is None:
+            return [None] * count
+        if not batched.can_batch(self.method(self.h)):
+            return [None] * count
+        members = members if is_host else members + members[:1] * (self.chunk - count)
+        x, method = np.tile(self.x, (len(members), 1)), self.method(self.h.with_data(members))
+        search = partial(batched.roots, method, x, self.curvature)
+        return run_on(self.backend, self.h.n_rows, search)[0][:count]
 
     def _outcome(self, data: ResponseData, root: Any) -> Outcome:
         if root is None:
@@ -172,6 +182,7 @@ def _unpacked(packed: bytes) -> Refitter:
     return replace(refitter, h=h if refitter.has_factors else h.centred)
 
 
+@on_the_cpu()
 def _on_worker(packed: bytes, responses: bytes) -> list[Outcome]:
     return _unpacked(packed).outcomes(cloudpickle.loads(responses))
 
@@ -180,6 +191,8 @@ def in_chunks(
     refitter: Refitter, responses: Iterable[Any], executor: Executor | None
 ) -> Iterator[list[Outcome]]:
     """Chunks are the same on any executor, and so are their results."""
+    if executor is not None and refitter.backend == "auto":  # or each worker would claim the GPU
+        refitter = replace(refitter, backend="numpy")
     stream = iter(responses)
     chunks = iter(lambda: list(itertools.islice(stream, refitter.chunk)), [])
     if executor is None:

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from hlik.backends.choice import Place
 from hlik.backends.primitives import host
-from hlik.criteria.method import Method
+from hlik.criteria.method import Method, Order
+from hlik.criteria.second_stage.profile import Staged
 from hlik.errors import NoMode
 from hlik.solvers.step import Curvature
 
@@ -26,15 +28,24 @@ def _information(
     return scale.T @ rates[:, : len(scale)], rates[:, len(scale) :]
 
 
+def can_batch(method: Method) -> bool:
+    """Whether its criteria take a batch of points that each have their own data."""
+    profile, h = method.profile, method.h
+    is_narrow = not isinstance(profile, Staged) or (profile.is_exact and not profile.is_wide)
+    is_by_row = h.has_rows_only and not h.model.description.is_structural
+    return method.order is Order.FIRST and is_narrow and is_by_row
+
+
 def roots(
-    method: Method, x: np.ndarray, like: Curvature
+    method: Method, x: np.ndarray, like: Curvature, place: Place
 ) -> list[tuple[np.ndarray, Curvature] | None]:
     """For a method whose data have one member for each row of x, from near a fit's curvature."""
+    x = place(x)
     matrices, settled = np.repeat(like.matrix[None], len(x), axis=0), np.zeros(len(x), dtype=bool)
     try:
         for count in range(_MAX_STEPS):
             at = method.at(x)
-            x, slopes = at.x.copy(), at.score @ like.scale
+            x, slopes = at.x, at.score @ like.scale
             if count % 3 == 2:
                 matrices = _information(method, x, at.score, like.scale, central=False)[0]
             curved = np.linalg.eigvalsh(matrices + matrices.mT)[:, 0] > 2 * _CLEARLY_CURVED
@@ -44,7 +55,7 @@ def roots(
             if (settled | ~curved).all():
                 break
             reach = np.abs(steps[:, ~like.is_mean]).max(axis=1, initial=1.0, keepdims=True)
-            x[:, method.searched] += steps / reach @ like.scale.T * ~settled[:, None]
+            x = x + method.as_moves(steps / reach @ like.scale.T * ~settled[:, None], x)
         matrices, responses = _information(method, at.x, at.score, like.scale, central=True)
     except (NoMode, np.linalg.LinAlgError):
         return [None] * len(x)

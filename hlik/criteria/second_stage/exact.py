@@ -12,7 +12,7 @@ from scipy import linalg
 
 from hlik import cores
 from hlik.backends.dense import DenseFactor, cholesky
-from hlik.backends.primitives import host, room
+from hlik.backends.primitives import fused, host, room
 from hlik.cores import cached_property
 from hlik.criteria.clusters import Clusters
 from hlik.criteria.curvature import ProfileCurvature
@@ -62,6 +62,7 @@ class ExactForm:
             1, self.stage.inner.batch_limit // self.blocks.width * self.stage.h.has_rows_only
         )
 
+    @fused
     def at(self, curvature: ProfileCurvature) -> "ExactCurvature":
         return ExactCurvature(self, curvature)
 
@@ -162,6 +163,7 @@ class ExactCurvature:
         except NotPositiveDefinite:
             raise NoMode("the curvature in the dispersion effects is singular") from None
 
+    @fused
     def solve(self, right: np.ndarray) -> np.ndarray:
         return self._blocks.times(self.root, self._blocks.transpose_times(self.root, right))
 

@@ -1,10 +1,11 @@
 """The maximum of F over the second stage's coordinates, in every linked set at once."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from hlik.backends.primitives import dot
+from hlik.backends.primitives import dot, fused
 from hlik.criteria.curvature import ProfileCurvature
 from hlik.criteria.laplace import LaplacePoint
 from hlik.criteria.second_stage.stage import Factored, Form, Stage
@@ -29,22 +30,54 @@ class Mode:
     step: np.ndarray
 
 
+@fused
+def _removed(stage: Stage, secant: Secant, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    move, fall, inverse = secant
+    share = stage.blocks.inner(move, score) * inverse
+    return share, score - share * fall
+
+
+@fused
+def _restored(stage: Stage, secant: Secant, share: np.ndarray, step: np.ndarray) -> np.ndarray:
+    move, fall, inverse = secant
+    return step + (share - stage.blocks.inner(fall, step) * inverse) * move
+
+
 def _step(stage: Stage, metric: Factored, secants: list[Secant], score: np.ndarray) -> np.ndarray:
     """Newton's, after the updates of L-BFGS in each linked set."""
     shares = []
-    for move, fall, inverse in reversed(secants):
-        shares.append(stage.blocks.inner(move, score) * inverse)
-        score = score - shares[-1] * fall
+    for secant in reversed(secants):
+        share, score = _removed(stage, secant, score)
+        shares.append(share)
     step = metric.solve(score)
-    for (move, fall, inverse), share in zip(secants, reversed(shares), strict=True):
-        step = step + (share - stage.blocks.inner(fall, step) * inverse) * move
+    for secant in secants:
+        step = _restored(stage, secant, shares.pop(), step)
     return step
 
 
+@fused
+def _secant(stage: Stage, move: Any, before: Any, after: Any, sizes: np.ndarray) -> Secant:
+    product = stage.blocks.inner(move, fall := before - after)
+    is_sound = (product > 0.05 * stage.blocks.inner(move, before)) & (sizes > 1e-8)
+    return move, fall, is_sound / np.where(is_sound, product, 1)
+
+
+@fused
 def _values(stage: Stage, point: LaplacePoint) -> np.ndarray:
     if stage.clusters is None:
         return point.value[:, None]
     return point.by_cluster(stage.clusters)[:, stage.clusters.of_effect[stage.coordinates]]
+
+
+@fused
+def _first_length(stage: Stage, point: LaplacePoint, step: np.ndarray) -> np.ndarray:
+    units = np.maximum(point.expansion.curvature_scale[:, stage.coordinates] ** -0.5, 1)
+    return 1 / np.maximum(1, stage.blocks.largest(np.abs(step) / units) / _MAX_STEP)
+
+
+@fused
+def _shortened(step: np.ndarray, length: np.ndarray) -> np.ndarray:
+    return length * step
 
 
 def _advance(
@@ -53,25 +86,24 @@ def _advance(
     """Take the step, shortened in each linked set until F does not fall there."""
     before, length = None, np.ones_like(step)
     if float(sizes.max()) > _SMALL_STEP:
-        units = np.maximum(point.expansion.curvature_scale[:, stage.coordinates] ** -0.5, 1)
-        length /= np.maximum(1, stage.blocks.largest(np.abs(step) / units) / _MAX_STEP)
-        before = _values(stage, point)
+        length, before = _first_length(stage, point, step), _values(stage, point)
     is_near = bool((sizes**2 / stage.blocks.sizes < _FAR**2).all())
     is_loose = is_near and (stage.is_linear or before is None)
     slack = _FIRST_STAGE * is_loose * float((sizes**2 / stage.blocks.sizes).sum())
     for _ in range(30):
-        move = stage.placed(length * step)
+        move = stage.placed(taken := _shortened(step, length))
         try:
             moved = stage.inner.at(point.predict(move) if is_near else point.x + move, slack=slack)
         except NoMode:
             length /= 3
             continue
         bad = length * sizes > _SMALL_STEP
-        if before is not None and bad.any():
-            bad &= ~(_values(stage, moved) >= before - 1e-11 * (1 + np.abs(before)))
-        if not bad.any():
-            return moved, length * step
+        if before is None or not bad.any():
+            return moved, taken
+        bad &= ~(_values(stage, moved) >= before - 1e-11 * (1 + np.abs(before)))
         length = np.where(bad, length / 3, length)
+        if not bad.any():
+            return moved, taken
     raise NoMode("no step of the dispersion effects raises the criterion")
 
 
@@ -102,9 +134,6 @@ def find_second_mode(
             metric, secants, age = form.at(ProfileCurvature(point)), [], 0
             continue
         point, move = _advance(stage, point, step, sizes)
-        fall = score - point.gradient[:, at]
-        product = blocks.inner(move, fall)
-        is_sound = (product > 0.05 * blocks.inner(move, score)) & (sizes > 1e-8)
-        secants = [*secants[-_MEMORY:], (move, fall, is_sound / np.where(is_sound, product, 1))]
+        secants = [*secants[-_MEMORY:], _secant(stage, move, score, point.gradient[:, at], sizes)]
         previous, age = size, age + 1
     raise NoMode("the dispersion effects did not settle")

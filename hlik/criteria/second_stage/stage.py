@@ -4,6 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
+from hlik.backends.primitives import fused
 from hlik.criteria.blocks import Blocks
 from hlik.criteria.clusters import Clusters
 from hlik.criteria.curvature import ProfileCurvature
@@ -48,6 +49,7 @@ class Stage:
         """Whether every term that bends D has rows, as the sparse form needs."""
         return not any(self.h.terms[t].source.is_whole for t in np.flatnonzero(self.is_curved))
 
+    @fused
     def placed(self, vectors: np.ndarray) -> np.ndarray:
         """From (batch, coordinates) to moves of x."""
         moves = np.zeros((len(vectors), self.h.coordinates.size), like=vectors)
