@@ -23,6 +23,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from backends import Run, runs
 
 FOLDER = os.environ.get("HLIK_REFERENCE_DATA")
 
@@ -53,3 +54,10 @@ def float64():
 @pytest.fixture
 def rng():
     return np.random.default_rng(2006)
+
+
+@pytest.fixture(params=["numpy", "jax"])
+def backend(request):
+    runs.append(Run(request.param, request.node.nodeid.replace(request.param, "")))
+    yield request.param
+    runs.pop()

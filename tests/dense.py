@@ -3,16 +3,18 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from backends import on_backend, once
 from jax.flatten_util import ravel_pytree
 from scipy import sparse
 
 import hlik
+from hlik.backends.primitives import host
 from hlik.results.singular import reported_factors
 from hlik.terms.unknown import Role
 
 
 def value_and_gradient(criterion, values):
-    return jax.jit(jax.value_and_grad(criterion))(values)
+    return once(lambda: jax.jit(jax.value_and_grad(criterion))(values))
 
 
 class Dense:
@@ -88,13 +90,16 @@ def random_values(model, rng):
 def engine_point(method, values):
     """A method's criterion and its gradient by name, at the values of the searched parameters."""
     at = method.h.coordinates
-    x = at.point(values)
-    with np.errstate(all="ignore"):
-        evaluation = method.at(x[None])
+
+    def evaluate(place):
+        evaluation = method.at(place(at.point(values)[None]))
+        return evaluation.value, evaluation.score + evaluation.drift, host(evaluation.x)
+
+    value, slopes, x = on_backend(method.h.n_rows, evaluate)
     gradient = np.zeros(at.size)
-    gradient[method.searched] = (evaluation.score + evaluation.drift)[0]
-    for each in reported_factors(evaluation.point.expansion):
+    gradient[method.searched] = slopes[0]
+    for each in reported_factors(method.h.expand(x)):
         own = each.factor.parameters
         gradient[own] = np.linalg.solve(each.slopes.T, gradient[own])
     by_name = {u.name: root.T @ gradient[at.of_unknown[u]] for u, root in at.roots.items()}
-    return evaluation.value[0], by_name, at.values(evaluation.x[0])
+    return value[0], by_name, at.values(x[0])

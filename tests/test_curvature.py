@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from backends import on_backend, on_each_backend, once
 from dense import Dense, random_values
 from jax.scipy.stats import multivariate_normal
 from marks import further, thinned
@@ -37,7 +38,7 @@ def hessian(criterion, method, x):
     def function(searched):
         return criterion(reported(at, jnp.asarray(x[at.n_random :]).at[own].set(searched)))
 
-    return np.asarray(jax.jit(jax.hessian(function))(x[method.searched]))
+    return once(lambda: np.asarray(jax.jit(jax.hessian(function))(x[method.searched])))
 
 
 def with_beta_eliminated(dense, criterion):
@@ -46,7 +47,7 @@ def with_beta_eliminated(dense, criterion):
 
 def assert_exact(model, name, reml, rng):
     dense, method = Dense(model), METHODS[name](HLikelihood(model), reml).reduced
-    at = method.at(method.h.coordinates.point(random_values(model, rng))[None])
+    x = method.h.coordinates.point(random_values(model, rng))
     if method.integrates_beta:
         last = with_beta_eliminated(dense, dense.eliminate(dense.h, dense.v | dense.b | dense.beta))
     elif method.maximises_beta:
@@ -54,10 +55,12 @@ def assert_exact(model, name, reml, rng):
         last = with_beta_eliminated(dense, lambda tau: dense.marginal(tau | beta(tau)))
     else:
         last = dense.restricted if reml else dense.eliminate(dense.h, dense.v | dense.b)
-    expected = -hessian(last, method, at.x[0])
+    expected = -hessian(last, method, x)
     if method.in_first.any():
-        expected[method.in_first] = -hessian(dense.marginal, method, at.x[0])[method.in_first]
-    found = measure(method, at, None, exact=True)
+        expected[method.in_first] = -hessian(dense.marginal, method, x)[method.in_first]
+    found = on_backend(
+        method.h.n_rows, lambda place: measure(method, method.at(place(x[None])), None, exact=True)
+    )
     assert method.has_curvature and found.is_exact
     assert found.matrix == pytest.approx(found.scale.T @ expected @ found.scale, abs=1e-7)
 
@@ -72,6 +75,7 @@ TERMS = ["(1 + x | g)", "(1 + x + w | c)", "(1 | c)", "gamma(1 | top)", "(x || g
 CRITERIA = [("HL(1,1)", True), ("HL(1,1)", False), ("HL(0,1)", True), ("laplace", False)]
 
 
+@on_each_backend
 @pytest.mark.parametrize(("seed", "family"), thinned(enumerate(FAMILIES), 2))
 def test_random_models(seed, family):
     rng = np.random.default_rng(seed)
@@ -83,6 +87,7 @@ def test_random_models(seed, family):
     assert_exact(model, *CRITERIA[[0, 0, 2, 1, 3, 0, 1][seed]], rng)
 
 
+@on_each_backend
 @pytest.mark.parametrize(
     ("equations", "family", "name", "reml"),
     [
@@ -98,6 +103,7 @@ def test_lines_for_variances_mixed_laws_and_dense_structures(equations, family, 
     assert_exact(hlik.build_model(equations, data, family=family), name, reml, rng)
 
 
+@on_each_backend
 def test_a_dense_covariance_with_part_of_its_shape_held(rng):
     sites = rng.uniform(size=6)
     v, beta, tau = hlik.random("v", 6), hlik.fixed("beta", 1), hlik.dispersion("tau", 2)
@@ -117,6 +123,7 @@ def test_a_dense_covariance_with_part_of_its_shape_held(rng):
     assert_exact(model, "HL(1,1)", True, rng)
 
 
+@on_each_backend
 def test_own_terms_with_a_loading_and_a_whole_density(rng):
     sites = rng.uniform(size=6)
     v, beta, tau = hlik.random("v", 6), hlik.fixed("beta", 2), hlik.dispersion("tau", 3)

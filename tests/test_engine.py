@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from backends import on_each_backend
 from dense import Dense, engine_point, random_values, value_and_gradient
 from jax.scipy.stats import multivariate_normal, norm
 from marks import further, thinned
@@ -37,6 +38,7 @@ def assert_matches_dense(model, method, reml, rng):
         assert gradient[name] == pytest.approx(np.asarray(expected_gradient[name]), abs=1e-6)
 
 
+@on_each_backend
 @pytest.mark.parametrize(("seed", "family"), thinned(enumerate(RESPONSES), 2))
 def test_random_one_stage_models(seed, family):
     rng = np.random.default_rng(seed)
@@ -51,6 +53,7 @@ def test_random_one_stage_models(seed, family):
     assert_matches_dense(model, method, reml, rng)
 
 
+@on_each_backend
 @pytest.mark.parametrize(
     ("family", "equations", "method", "reml"),
     [
@@ -74,6 +77,7 @@ def normal(v, log_variance):
     return norm.logpdf(v, 0, jnp.exp(log_variance / 2))
 
 
+@on_each_backend
 def test_chain_loading_and_sparse_maps(rng):
     n = 25
     v, beta, tau = hlik.random("v", n), hlik.fixed("beta", 2), hlik.dispersion("tau", 3)
@@ -94,6 +98,7 @@ def test_chain_loading_and_sparse_maps(rng):
     assert_matches_dense(model, "HL(1,1)", True, rng)
 
 
+@on_each_backend
 @pytest.mark.parametrize("method", ["HL(1,1)", "HL(0,1)"])
 def test_whole_terms(method, rng):
     sites = rng.uniform(size=8)

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from backends import on_backend, on_each_backend
 from scipy import sparse
 
+from hlik.backends.primitives import host
 from hlik.errors import NotPositiveDefinite
 from hlik.linalg.factor import SparseFactor, Squares
 from hlik.linalg.plan import Plan
@@ -34,9 +36,13 @@ PATTERNS = {
 }
 
 
+@on_each_backend
 @pytest.mark.parametrize("name", PATTERNS)
 def test_solves_determinant_and_selected_inverse(name, rng):
-    pattern = PATTERNS[name](rng).toarray() != 0
+    on_backend(1, lambda place: check(PATTERNS[name](rng).toarray() != 0, rng, place))
+
+
+def check(pattern, rng, place):
     pattern = pattern | pattern.T | np.eye(len(pattern), dtype=bool)
     noise = rng.normal(size=(2, *pattern.shape)) * pattern
     matrices = noise + noise.mT + np.eye(len(pattern)) * (4 * abs(noise).sum(axis=-1).max())
@@ -45,31 +51,32 @@ def test_solves_determinant_and_selected_inverse(name, rng):
     values = np.zeros((2, plan.size))
     values[:, plan.position(i, j)] = matrices[:, i, j]
 
-    factor, inverse = SparseFactor(plan, values.copy()), np.linalg.inv(matrices)
+    factor, inverse = SparseFactor(plan, place(values.copy())), np.linalg.inv(matrices)
     right = rng.normal(size=(2, 3, len(pattern)))
     np.testing.assert_allclose(factor.log_determinant, np.linalg.slogdet(matrices)[1])
-    np.testing.assert_allclose(factor.solve(right), right @ inverse, atol=1e-13)
+    np.testing.assert_allclose(host(factor.solve(place(right))), right @ inverse, atol=1e-13)
     np.testing.assert_allclose(
-        factor.selected_inverse[:, plan.position(i, j)], inverse[:, i, j], atol=1e-14
+        host(factor.selected_inverse)[:, plan.position(i, j)], inverse[:, i, j], atol=1e-14
     )
     changes = np.zeros((2, plan.size))
     changes[:, plan.position(i, j)] = (symmetric := noise + noise.mT)[:, i, j]
-    found = SparseFactor(plan, values[:1].copy()).inverse_change(changes)[:, plan.position(i, j)]
+    found = SparseFactor(plan, place(values[:1].copy())).inverse_change(place(changes))
+    found = host(found)[:, plan.position(i, j)]
     np.testing.assert_allclose(found, -(inverse[0] @ symmetric @ inverse[0])[:, i, j], atol=1e-14)
-    single, S = SparseFactor(plan, values[:1].copy()), inverse[0]
+    single, S = SparseFactor(plan, place(values[:1].copy())), inverse[0]
     changes[:] = 0
     changes[:, plan.position(i, j)] = symmetric[:, i, j]
-    single.inverse_change(changes, squares := Squares(single))
-    found = single.inverse_change(np.zeros((1, plan.size)), squares, adds=True)
+    single.inverse_change(place(changes), squares := Squares(single))
+    found = host(single.inverse_change(place(np.zeros((1, plan.size))), squares, adds=True))
     expected = (S @ symmetric @ S @ symmetric @ S).sum(axis=0)
     np.testing.assert_allclose(found[0, plan.position(i, j)], expected[i, j], atol=1e-14)
     used = np.unique(plan.position(i, j))
     np.testing.assert_array_equal(plan.position(*plan.coordinates(used)), used)
-    root = factor.root_times(np.broadcast_to(np.eye(len(pattern)), matrices.shape))
+    root = host(factor.root_times(place(np.broadcast_to(np.eye(len(pattern)), matrices.shape))))
     np.testing.assert_allclose(root.mT @ root, inverse, atol=1e-14)
     values[1, plan.diagonal[3]] *= -1
     with pytest.raises(NotPositiveDefinite):
-        SparseFactor(plan, values)
+        SparseFactor(plan, place(values))
 
 
 def test_a_chain_takes_linear_storage_and_few_steps():

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from backends import on_each_backend
 from dense import Dense, engine_point, random_values, value_and_gradient
 from jax.scipy.stats import multivariate_normal, norm
 from marks import thorough
@@ -40,6 +41,7 @@ def assert_matches_dense(model, rng):
     assert_matches(model, rng, Dense(model).second_order, 1e-8)
 
 
+@on_each_backend
 @pytest.mark.parametrize(
     ("family", "equations"),
     [
@@ -57,6 +59,7 @@ def test_one_stage(family, equations, rng, monkeypatch):
     )
 
 
+@on_each_backend
 @thorough
 def test_two_inputs_and_a_whole_term(rng):
     v, beta, tau = hlik.random("v", 6), hlik.fixed("beta", 2), hlik.dispersion("tau")
@@ -88,6 +91,7 @@ def closed_form_stage_1(data, b, values, levels):
     return given + norm.logpdf(b, 0, jnp.exp(values["var(phi|g)"][0] / 2)).sum()
 
 
+@on_each_backend
 @thorough
 @pytest.mark.parametrize("levels", ["top", "c"])  # 2 and 1 effects linked; all 3
 def test_second_stage(levels, rng):
@@ -102,6 +106,7 @@ def test_second_stage(levels, rng):
     assert_matches(model, rng, lambda at: second(at) - first(at), 1e-7)
 
 
+@on_each_backend
 @pytest.mark.parametrize(
     ("name", "equations"),
     [

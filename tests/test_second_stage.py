@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from backends import on_each_backend
 from dense import Dense, engine_point, random_values
 from jax.scipy.stats import multivariate_normal, norm
 from marks import further
@@ -61,6 +62,7 @@ def table(family):
     return simulate(family, 3, groups=8, size=5, sd_phi=0.5, crossed=0.5).iloc[2:]
 
 
+@on_each_backend
 @pytest.mark.parametrize(
     ("family", "equations"),
     [
@@ -82,6 +84,7 @@ def test_the_forms_agree(family, equations, use, rng):
     assert 1e-9 < abs(found[2] - found[0]) < 0.05
 
 
+@on_each_backend
 @pytest.mark.parametrize("family", ["gaussian", "gamma"])
 def test_the_sparse_form_beside_eliminated_parameters(family, use, rng):
     equations = "y ~ x + (1 | g) + (1 | c); phi ~ x + (1 | g)"
@@ -92,6 +95,7 @@ def test_the_sparse_form_beside_eliminated_parameters(family, use, rng):
     assert checked_value(model, values, "HL(0,1)", form=SparseForm) == pytest.approx(exact, abs=0.1)
 
 
+@on_each_backend
 def test_the_sparse_form_keeps_g_on_shared_rows(use, rng):
     """Closed form, for normal rows with the hat matrix Q and standardised residuals r."""
     data = table("gaussian")
@@ -119,6 +123,7 @@ def test_the_sparse_form_keeps_g_on_shared_rows(use, rng):
     assert value == pytest.approx(float(Dense(model).h(at)) - logs / 2, abs=1e-9)
 
 
+@on_each_backend
 def test_the_sparse_form_of_a_series_across_clusters_is_exact(use, rng):
     """Its effects are correlated beforehand, so G is kept wherever rows share a cluster."""
     model = hlik.build_model(**double_designs.batches(rng, 60, 6).arguments(rng))
@@ -127,6 +132,7 @@ def test_the_sparse_form_of_a_series_across_clusters_is_exact(use, rng):
     assert checked_value(model, values, form=SparseForm) == pytest.approx(exact, abs=1e-9)
 
 
+@on_each_backend
 def test_the_sparse_form_of_twins_is_exact(use, rng):
     """They share no row, but divide those of one effect in the mean."""
     model = hlik.build_model("y ~ x + (1 | top); phi ~ (1 | g)", table("gaussian"))
@@ -230,6 +236,7 @@ def limited_exp(orders):
     return exp
 
 
+@on_each_backend
 @pytest.mark.parametrize("kind", [hlik.Term, hlik.Term.whole], ids=["rows", "whole"])
 def test_a_density_with_three_derivatives(kind):
     """Expected: the same density with all of them."""

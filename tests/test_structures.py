@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from backends import on_each_backend
 from dense import engine_point, value_and_gradient
 from jax.scipy.stats import norm, poisson
 from marks import further
@@ -157,11 +158,13 @@ def check(call, where, rng, order=1):
         assert gradient[name] == pytest.approx(np.asarray(slopes[name]), rel=1e-6, abs=1e-6), name
 
 
+@on_each_backend
 @pytest.mark.parametrize("call", CASES)
 def test_in_the_mean(call, rng):
     check(call, "mu", rng)
 
 
+@on_each_backend
 @pytest.mark.parametrize(
     ("call", "where"),
     [("ar1(g)", "phi"), ("icar(g, graph=edges)", "phi"), further("spline(x)", "staged")],
@@ -170,11 +173,13 @@ def test_in_phi(call, where, rng):
     check(call, where, rng)
 
 
+@on_each_backend
 @pytest.mark.parametrize("call", ["spline(x)", "related(g, root=L)"])
 def test_second_order(call, rng):
     check(call, "mu", rng, order=2)
 
 
+@on_each_backend
 def test_a_large_cars_determinant_is_factored(monkeypatch, rng):
     monkeypatch.setattr(graphs, "_SPECTRUM_UP_TO", 3)
     check("car(g, graph=W)", "mu", rng)
@@ -197,6 +202,7 @@ def test_matern_of_any_smoothness(nu):
     assert fit.loglik() == pytest.approx(-deviance / 2, abs=1e-9)
 
 
+@on_each_backend
 @pytest.mark.parametrize(
     "equations",
     [

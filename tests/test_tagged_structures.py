@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from backends import on_each_backend
 from dense import engine_point, value_and_gradient
 from jax.scipy.stats import norm
 from marks import further
@@ -103,6 +104,7 @@ def test_two_responses_with_different_rows(call, rng):
     check_normal_responses(call, OVERLAPPING, rng)
 
 
+@on_each_backend
 @pytest.mark.parametrize("call", ["rw(t)", further("ar1(g)"), further(MATERN)])
 def test_three_members(call, rng):
     check_normal_responses(call, [*OVERLAPPING, LEVEL > 2], rng)
@@ -117,6 +119,7 @@ def test_levels_match_by_label_whatever_their_type(call, column, kind, rng):
     check_normal_responses(call, OVERLAPPING, rng, [first, second.astype({column: kind})])
 
 
+@on_each_backend
 @pytest.mark.parametrize(
     ("call", "method"),
     [

@@ -52,7 +52,7 @@ def compiled(
     on_host = SingleDeviceSharding(host_device())
     inputs, outputs = shardings or (on_host, on_host)
     is_kept = host_device().platform == "cpu" and set(jax.tree.leaves(outputs)) == {on_host}
-    key = name, str(jax.tree.map(lambda each: (each.shape, str(each.dtype)), arguments))
+    key: Any = name, str(jax.tree.map(lambda each: (each.shape, str(each.dtype)), arguments))
     if is_kept and name and (found := _stored(key)):
         return found
     with jax.enable_x64(True):

@@ -10,7 +10,8 @@ import numpy as np
 from hlik.backends.array import DeviceArray, call
 from hlik.backends.device import Device, active
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 _ROOM = 2**25  # entries of a temporary on a device
 
 
@@ -91,7 +92,7 @@ room.on_device(lambda device, like, entries: _ROOM)
 
 
 @primitive
-def kept_beside(like: np.ndarray, kept: dict[Any, Any]) -> dict[Any, Any]:
+def kept_beside(like: Any, kept: dict[Any, Any]) -> dict[Any, Any]:
     """A dict of results to use again. A device has its own, which ends with the search."""
     return kept
 

@@ -51,19 +51,6 @@ class PureLikelihood:
             for term in h.terms
         ]
 
-    def placed(self, arrays: Any) -> Any:
-        """On the devices; split among them if it has a row for each of the largest term's."""
-        if self.by_row is None:
-            return jax.device_put(arrays)
-        mesh, n = self.by_row.mesh, self.h.n_rows
-        whole = NamedSharding(mesh, PartitionSpec())
-
-        def place(array: Any) -> Array:
-            splits = np.shape(array)[:1] == (n,) and n % mesh.size == 0
-            return jax.device_put(array, self.by_row if splits else whole)
-
-        return jax.tree.map(place, arrays)
-
     def _inputs(self, term: Any, arrays: Any, x: Array) -> tuple[list[Array], list[Array]]:
         if not isinstance(term, RowTerm):
             sized = zip(arrays["inputs"], term.sizes, strict=True)

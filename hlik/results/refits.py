@@ -94,7 +94,7 @@ class Refitter:
         solution = generalised(fitted.method, fitted.solution)[1] if many else fitted.solution
         start = (solution.at.x[0], solution.curvature) if fitted.is_interior else (None, None)
         model = fitted.h, bool(fitted.h.factors), fitted.name, fitted.reml
-        return cls(*model, *start, solution.backend)
+        return cls(*model, start[0], start[1], solution.backend)
 
     def method(self, h: HLikelihood) -> Method:
         return METHODS[self.name](h, self.reml)

@@ -125,7 +125,7 @@ def _by_factoring(W: Any, low: float, high: float) -> Callable[[Array], Array]:
     def half_log_determinant(z: Array) -> Array:
         return derivative(0)(z[0])
 
-    # A device compiles the whole factorisation, which on the host would take longer than the fit.
+    # A pure criterion compiles the whole factorisation, which would take longer than a fit.
     vars(half_log_determinant)["without_callbacks"] = lambda z: (
         pencil.pure_log_determinant(low + (high - low) * sigmoid(z[0])) / 2
     )

@@ -8,6 +8,8 @@ Central differences give the slopes of C. The gradient of s is then a sum over t
 slope of trace(weights C), by the adjoint of the curvature formula. All clusters move at once.
 """
 
+from functools import reduce
+
 import numpy as np
 
 from hlik import cores
@@ -73,7 +75,7 @@ class SecondStageTerm:
         for size, members in enumerate(blocks.members):
             k = members.shape[1]
             T = np.stack([each[size] for each in thirds[:k]], axis=2)
-            fourth, t = sum(each[size] for each in fourths[:k]), _trace(T)
+            fourth, t = reduce(np.add, (each[size] for each in fourths[:k])), _trace(T)
             s = (_trace(fourth) + (t**2).sum(axis=-1)) / 8 + (T**2).sum(axis=(2, 3, 4)) / 12
             values[members] = s[0, :, None] / k
             # The slope of s in inv(C), which moves against C.

@@ -54,7 +54,7 @@ class _Stack:
         """So many directions of every set at a time, and their rows of the matrix."""
         if width not in self._parts:
             numbers = np.arange(self.directions.size).reshape(self.directions.shape)
-            own = [slice(start, start + width) for start in range(0, numbers.shape[1], width)]
+            own = [slice(start, start + width) for start in range(0, len(numbers.T), width)]
             self._parts[width] = [(e, self.matrix[numbers[:, e].ravel()]) for e in own]
         return self._parts[width]
 

@@ -66,7 +66,7 @@ def _secant(stage: Stage, move: Any, before: Any, after: Any, sizes: np.ndarray)
 def _values(stage: Stage, point: LaplacePoint) -> np.ndarray:
     if stage.clusters is None:
         return point.value[:, None]
-    return point.by_cluster(stage.clusters)[:, stage.clusters.of_effect[stage.coordinates]]
+    return point.by_cluster(stage.clusters)[:, stage.labels]
 
 
 @fused

@@ -15,7 +15,7 @@ from hlik.derivatives.likelihood import Expansion
 class Stage:
     """Effects b and parameters gamma, after the first stage `inner`. Both are `coordinates`.
 
-    blocks: their linked sets. Parameters in either stage link them all.
+    labels, blocks: their linked sets. Parameters in either stage link them all.
     moving: for each term, the inputs that either stage moves.
     is_curved: for each term, whether its part of D changes as they move.
     is_linear: whether D is the same wherever the first stage's own coordinates are.
@@ -25,9 +25,9 @@ class Stage:
         self.inner, self.h, self.gamma = inner, inner.h, gamma
         self.coordinates = np.concatenate([self.h.coordinates.b, gamma])
         self.clusters = None if len(inner.parameters) + len(gamma) else Clusters.of(self.h)
-        self.blocks = Blocks(
-            self.clusters.of_effect[self.coordinates] if self.clusters else 0 * self.coordinates
-        )
+        own = self.coordinates
+        self.labels = self.clusters.of_effect[own] if self.clusters else 0 * own
+        self.blocks = Blocks(self.labels)
         self.moving = self.h.active_inputs(np.append(inner.border.coordinates, self.coordinates))
         terms = list(zip(self.h.terms, inner.border.active, self.moving, strict=True))
         self.is_curved = [bool(own) and not t.traced.is_quadratic(both) for t, own, both in terms]

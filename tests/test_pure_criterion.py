@@ -1,0 +1,70 @@
+"""`hlik.criterion`. Expected values: the engine, or a closed form where named."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from dense import engine_point
+from jax.flatten_util import ravel_pytree
+from jax.scipy.stats import norm
+from marks import further
+from simulated import simulate
+
+import hlik
+from hlik.criteria.methods import METHODS
+from hlik.derivatives.likelihood import HLikelihood
+from hlik.structures import graphs
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize(
+    ("equations", "method"),
+    [
+        ("y ~ matern(w, nu=0.5)", "laplace"),
+        further("y ~ car(g, graph=W); phi ~ garch(t)", "HL(1,1)"),
+        further("y ~ (1 | c); phi ~ rw(top)", "HL(0,1)"),
+    ],
+)
+def test_structures_lower_for_cuda_without_callbacks(equations, method, monkeypatch):
+    monkeypatch.setattr(graphs, "_SPECTRUM_UP_TO", 3)
+    data = simulate("gaussian", 1, size=3).assign(t=range(36))
+    model = hlik.build_model(equations, data, context={"W": [(k, k + 1) for k in range(11)]})
+    criterion = hlik.criterion(model, "restricted", method=method)
+    function = jax.jit(jax.value_and_grad(criterion))
+    text = jax.export.export(function, platforms=["cuda"])(criterion.start).mlir_module()
+    assert "stablehlo.while" in text and not re.search(r"@\w*callback", text)
+    expected = engine_point(METHODS[method](HLikelihood(model), True), criterion.start)[0]
+    assert jax.jit(criterion)(criterion.start) == pytest.approx(expected, abs=1e-7)
+
+
+def test_a_criterion_is_a_pure_function():
+    model = hlik.build_model("y ~ x + (1 | g)", simulate("poisson", 1), family="poisson")
+    fit, loglik = hlik.fit(model, reml=False), hlik.criterion(model)
+    with pytest.raises(TypeError, match="enable_x64"):
+        loglik(loglik.start)
+    with jax.enable_x64(True):
+        flat, unravel = ravel_pytree({name: fit.coef(name).to_numpy() for name in loglik.start})
+        values, slopes = jax.jit(jax.vmap(jax.value_and_grad(lambda f: loglik(unravel(f)))))(
+            np.stack([flat, flat + 0.1])
+        )
+        hessian = np.asarray(jax.jit(jax.hessian(lambda f: loglik(unravel(f))))(flat))
+        assert values[1] < values[0] == pytest.approx(fit.loglik(), abs=1e-8)
+        assert abs(slopes[0]).max() < 1e-6
+    np.testing.assert_allclose(np.linalg.inv(-hessian), fit.cov_params(), rtol=1e-4, atol=1e-8)
+
+
+@pytest.mark.usefixtures("float64")
+def test_its_fourth_derivative_is_that_of_the_closed_form():
+    """With t the log-variance of v, a cluster's mean is normal with the variance exp(t) + 1 / 6."""
+    data, hold = simulate("gaussian", 1), {"mu": 0.0, "phi": 0.0}
+    loglik = hlik.criterion(hlik.build_model("y ~ 1 + (1 | g)", data, hold=hold))
+    means = data.groupby("g")["y"].mean().to_numpy()
+    functions = [
+        lambda t: loglik(loglik.start | {"var(mu|g)": t}),
+        lambda t: norm.logpdf(means, 0, (jnp.exp(t) + 1 / 6) ** 0.5).sum(),
+    ]
+    for _ in range(4):
+        functions = [jax.jacfwd(each) for each in functions]
+    assert jax.jit(functions[0])(-0.3) == pytest.approx(functions[1](-0.3), abs=1e-7)
