@@ -19,7 +19,7 @@ from marks import further, thorough
 from simulated import simulate
 
 import hlik
-from hlik.backends import choice, device
+from hlik.backends import choice, device, primitives
 from hlik.backends.precision import _keeps_every_digit
 from hlik.criteria.methods import METHODS
 from hlik.derivatives.likelihood import HLikelihood
@@ -150,9 +150,17 @@ def one_pass(arguments, groups):
 
 @pytest.mark.parametrize("arguments", [COUNTS, further(DOUBLE)], ids=["one", "two"])
 def test_the_traffic_of_a_pass_does_not_grow_with_the_rows(arguments):
+    """Twenty times the rows. A search for the mode may take one step more."""
     small, large = (one_pass(arguments, groups) for groups in (400, 8000))
-    assert 0 < large.sent + large.fetched == small.sent + small.fetched < 4000
-    assert large.launches.total() == small.launches.total() and large.waits == small.waits
+    assert 0 < large.sent + large.fetched < 1.1 * (small.sent + small.fetched) < 1000
+    assert large.launches.total() < 1.1 * small.launches.total() and large.waits < 1.1 * small.waits
+
+
+def test_nor_is_more_sent_where_the_rows_are_taken_in_parts(monkeypatch):
+    whole = one_pass(COUNTS, 400)
+    monkeypatch.setattr(primitives, "_ROOM", 20_000)
+    parts = one_pass(COUNTS, 400)
+    assert parts.launches.keys() != whole.launches.keys() and parts.sent < 2 * whole.sent < 1000
 
 
 SEVERAL_DEVICES = """
@@ -192,7 +200,7 @@ from simulated import simulate
 
 model = hlik.build_model("y ~ x + ar1(g) + gamma(1 | c)", simulate("gamma", 1), family="gamma")
 fit = hlik.fit(model, backend="numpy")
-fit.summary(), fit.predict(), fit.residuals(), fit.bootstrap(4)
+fit.summary(), fit.predict(), fit.resid(), fit.bootstrap(4)
 hlik.fit("y ~ matern(w, nu=1.5)", simulate("gaussian", 1), backend="numpy").summary()
 hlik.fit("y ~ x + (1 | g)", simulate("poisson", 1, 9000, 25), family="poisson", backend="numpy")
 assert used == {cpu}, used

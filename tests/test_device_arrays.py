@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.special import expit
 from simulated import simulate
 
 import hlik
@@ -14,13 +15,13 @@ from hlik.backends import maps
 from hlik.backends.choice import run_on
 from hlik.backends.dense import cholesky
 from hlik.backends.device import active
-from hlik.backends.primitives import host, primitive
+from hlik.backends.primitives import host, is_known_zero, primitive, pure
 from hlik.criteria.methods import METHODS
-from hlik.derivatives import designs
 from hlik.derivatives.kernels import log_slope
 from hlik.derivatives.likelihood import HLikelihood
 from hlik.families.links import as_link
-from hlik.formula.columns import design
+from hlik.linalg.products import weighted_product
+from hlik.linalg.views import _rows_times
 from hlik.solvers.information import measure
 
 RNG = np.random.default_rng(0)
@@ -44,8 +45,9 @@ def copies_stay_apart(x):
     return np.stack([x, *copies])
 
 
-def repeats_accumulate(x):
+def scatters(x):
     maps.subtract_at(x, LABELS, x**2)
+    maps.place(x, np.array([4, 1]), x[:, 2:4] + is_known_zero(x))
     return x
 
 
@@ -58,7 +60,7 @@ def blocks(x):
 CASES = [
     writes_through_views,
     copies_stay_apart,
-    repeats_accumulate,
+    scatters,
     blocks,
     lambda x: np.where(x > 0, np.einsum("ij,kj->ij", x, x), x[:, np.arange(6) < 1] ** -2),
     lambda x: maps.apply(MATRIX, x),
@@ -67,6 +69,9 @@ CASES = [
     lambda x: maps.times(maps.with_data(MATRIX, x.ravel()[: MATRIX.nnz]), x.T),
     lambda x: maps.sums(LABELS, x[0], 7),
     lambda x: maps.maxima(x, np.array([0, 1, 4])),
+    lambda x: weighted_product(MATRIX, x[0], MATRIX[2:].T),
+    lambda x: _rows_times(MATRIX, slice(2, 7), x.T),
+    lambda x: pure(jax.nn.softplus, x),
 ]
 
 
@@ -92,22 +97,18 @@ def test_every_primitive_lowers_for_cuda(monkeypatch, rng):
     for each in unused:
         noted = partial(lambda each, twin, *a: unused.discard(each) or twin(*a), each, each._twin)
         monkeypatch.setattr(each, "_twin", noted)
-    for module in (designs, design):
-        monkeypatch.setattr(module, "SPARSE_FROM", 2)
-    data = simulate("gamma", 1)
+    data = simulate("poisson", 1, 4, 3)
+    model = hlik.build_model("y ~ matern(w, nu=0.5)", data, family="poisson")
+    method = METHODS["HL(1,1)"](HLikelihood(model), True).reduced
 
     def work(place):
         for case in CASES:
             host(case(place(rng.normal(size=(4, 6)))))
-        for family, equations in [
-            ("gaussian", "y ~ x + matern(w, nu=0.5) + (1 + x | top)"),
-            ("gamma", "y ~ C(c) + rw(g)"),
-        ]:
-            model = hlik.build_model(equations, data, family=family)
-            method = METHODS["HL(1,1)"](HLikelihood(model), True).reduced
-            x = place(method.h.coordinates.initial()[None])
-            measure(method, method.at(x), None, exact=True)
-        host(log_slope(as_link("log"), x))
+        x = place(method.h.coordinates.initial()[None])
+        measure(method, method.at(x), None, exact=True)
+        assert host(log_slope(as_link("logit"), place(LABELS * 1.0))) == pytest.approx(
+            expit(-LABELS)
+        )
         return active.get().traffic.launches
 
     programs = run_on("jax", 1, work)[0]

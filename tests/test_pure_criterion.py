@@ -67,4 +67,4 @@ def test_its_fourth_derivative_is_that_of_the_closed_form():
     ]
     for _ in range(4):
         functions = [jax.jacfwd(each) for each in functions]
-    assert jax.jit(functions[0])(-0.3) == pytest.approx(functions[1](-0.3), abs=1e-7)
+    assert jax.jit(functions[0])(-0.3) == pytest.approx(float(functions[1](-0.3)), abs=1e-7)

@@ -12,8 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from hlik import cores
+from hlik.backends.device import Device
 from hlik.backends.maps import apply, times
-from hlik.backends.primitives import kept_beside, room
+from hlik.backends.primitives import kept_beside, primitive, room
 from hlik.cores import cached_property
 from hlik.derivatives.quadratic_term import KEY, QuadraticTerm
 from hlik.derivatives.row_term import RowTerm
@@ -32,20 +33,26 @@ def _total(parts: list[np.ndarray]) -> np.ndarray:
     return sum(parts[1:], parts[0])
 
 
-def _rows_of(matrix: Any, rows: slice) -> Any:
-    """SciPy's own slice copies, and checks every entry."""
-    if matrix.shape[0] == 1 or (rows.start == 0 and rows.stop >= matrix.shape[0]):
-        return matrix
-    if isinstance(matrix, np.ndarray):
-        return matrix[rows]
+def _rows_times(matrix: Any, rows: slice, columns: np.ndarray) -> np.ndarray:
+    is_whole = matrix.shape[0] == 1 or (rows.start == 0 and rows.stop >= matrix.shape[0])
+    if not sparse.issparse(matrix):
+        return (matrix if is_whole else matrix[rows]) @ columns
+    return times(matrix if is_whole else _rows_of(columns, matrix, rows), columns)
+
+
+@primitive
+def _rows_of(like: np.ndarray, matrix: Any, rows: slice) -> Any:
+    """SciPy's own slice copies, and checks every entry. A device must meet the same one again."""
     ends = matrix.indptr[rows.start : rows.stop + 1]
     own = slice(ends[0], ends[-1])
     layout = (matrix.data[own], matrix.indices[own], ends - ends[0])
     return sparse.csr_array(layout, shape=(len(ends) - 1, matrix.shape[1]))
 
 
-def _product(design: Any, columns: np.ndarray) -> np.ndarray:
-    return times(design, columns) if sparse.issparse(design) else design @ columns
+@_rows_of.on_device
+def _(device: Device, like: Any, matrix: Any, rows: slice) -> Any:
+    name, sources = ("rows", rows.start, rows.stop), (matrix.data, matrix.indices, matrix.indptr)
+    return device.derived(name, sources, lambda: matrix[rows])
 
 
 class RowView:
@@ -140,9 +147,9 @@ class RowView:
             moves = {}
             for a in self.active:
                 own, design = self.maps[a], self._by_row[a]
-                parts = [] if own is None else [times(_rows_of(own, rows), columns[: self._q])]
+                parts = [] if own is None else [_rows_times(own, rows, columns[: self._q])]
                 if design is not None:
-                    parts.append(_product(_rows_of(design, rows), columns[self._q :]))
+                    parts.append(_rows_times(design, rows, columns[self._q :]))
                 moves[a] = _total(parts).reshape(-1, *vectors.shape[:2])
             return moves
 
