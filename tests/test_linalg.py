@@ -5,6 +5,8 @@ import pytest
 from backends import on_backend, on_each_backend
 from scipy import sparse
 
+from hlik.backends import stacks
+from hlik.backends.dense import cholesky
 from hlik.backends.primitives import host
 from hlik.errors import NotPositiveDefinite
 from hlik.linalg.factor import SparseFactor, Squares
@@ -83,3 +85,19 @@ def test_a_chain_takes_linear_storage_and_few_steps():
     plan = Plan(sparse.csr_array(chain(50_000)))
     assert plan.size < 4 * 50_000
     assert len(plan.steps) < 60
+
+
+@pytest.mark.parametrize("size", [2, 3, 4])
+def test_a_long_stack_of_tiny_matrices(size, rng):
+    """It takes fused kernels, and ends in part of a chunk. Expected: LAPACK."""
+    count = stacks.LONG_FROM + 11
+    half, right = rng.normal(size=(2, count, size, size)), rng.normal(size=(1, count, size, 3))
+    matrices = half @ half.mT + np.eye(size)
+    assert stacks.is_long(matrices, right)
+    factor = cholesky(np.tril(matrices))
+    np.testing.assert_allclose(factor.lower, np.linalg.cholesky(matrices), atol=1e-12)
+    np.testing.assert_allclose(factor.inverse, np.linalg.inv(matrices), atol=1e-12)
+    np.testing.assert_allclose(factor.solve(right), np.linalg.solve(matrices, right), atol=1e-12)
+    matrices[1, -1, -1, -1] = 0
+    with pytest.raises(NotPositiveDefinite):
+        cholesky(matrices)

@@ -11,6 +11,7 @@ from jax import Array
 from scipy.linalg import lapack
 
 from hlik import cores
+from hlik.backends import stacks
 from hlik.backends.array import DeviceArray, call
 from hlik.backends.primitives import primitive
 from hlik.cores import cached_property
@@ -27,7 +28,7 @@ def stacked_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return left * right
     if right.shape[-1] == 1 and left.shape[-1] < 16:
         return np.einsum("...ij,...jk->...ik", left, right)
-    return left @ right
+    return stacks.products(left, right) if stacks.is_long(left, right) else left @ right
 
 
 stacked_product.on_device(lambda device, left, right: left @ right)
@@ -74,7 +75,7 @@ class DenseFactor:
         """inv(matrix) @ right, for stacks of (size, columns)."""
         if self.size == 1:
             return self.inverse * right
-        return self.inverse_lower.mT @ (self.inverse_lower @ right)
+        return self.root_times(stacked_product(self.inverse_lower, right))
 
 
 class _OnHost(DenseFactor):
@@ -148,9 +149,11 @@ class _OnDevice(DenseFactor):
 
 @primitive
 def cholesky(matrices: np.ndarray) -> DenseFactor:
-    size = matrices.shape[-1]
+    size, known = matrices.shape[-1], {}
     if size <= 1:
         lower = np.sqrt(np.maximum(matrices, 0))
+    elif stacks.is_long(matrices):
+        lower, known["inverse_lower"] = stacks.roots(matrices)
     elif size < _LAPACK_FROM:
         try:
             lower = np.linalg.cholesky(matrices)
@@ -164,7 +167,9 @@ def cholesky(matrices: np.ndarray) -> DenseFactor:
     diagonal = lower.diagonal(0, -2, -1)
     if diagonal.size and not 0 < diagonal.min() <= diagonal.max() < np.inf:
         raise NotPositiveDefinite
-    return (_OnHost if size < _LAPACK_FROM else _ByLapack)(lower)
+    factor = (_OnHost if size < _LAPACK_FROM else _ByLapack)(lower)
+    vars(factor).update(known)
+    return factor
 
 
 @cholesky.on_device
