@@ -4,6 +4,7 @@ import numpy as np
 
 from hlik.backends.choice import Place
 from hlik.backends.primitives import host
+from hlik.criteria.laplace import Laplace
 from hlik.criteria.method import Method, Order
 from hlik.criteria.second_stage.profile import Staged
 from hlik.errors import NoMode
@@ -31,9 +32,9 @@ def _information(
 def can_batch(method: Method) -> bool:
     """Whether its criteria take a batch of points that each have their own data."""
     profile, h = method.profile, method.h
-    is_narrow = not isinstance(profile, Staged) or (profile.is_exact and not profile.is_wide)
+    is_narrow = isinstance(profile, Staged) and profile.is_exact and not profile.is_wide
     is_by_row = h.has_rows_only and not h.model.description.is_structural
-    return method.order is Order.FIRST and is_narrow and is_by_row
+    return method.order is Order.FIRST and (isinstance(profile, Laplace) or is_narrow) and is_by_row
 
 
 def roots(
