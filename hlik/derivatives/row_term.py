@@ -10,6 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from hlik.backends.array import call
+from hlik.backends.device import Device
+from hlik.backends.primitives import primitive
+from hlik.backends.tape import Static
 from hlik.cores import cached_property
 from hlik.derivatives.chunks import Rows, as_columns
 from hlik.derivatives.coordinates import Coordinates
@@ -56,12 +60,32 @@ def pull(inputs: list[Input], scores: ByInput, total: np.ndarray) -> None:
         each.pull(by_row, total)
 
 
-def _sum_of_products(factors: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """In place, since fresh memory costs more than the arithmetic."""
-    total = next(products := (left * right for left, right in factors))
-    for each in products:
-        total = np.add(total, each, out=total if len(total) >= len(each) else None)
-    return total
+@primitive
+def _sums_of_products(left: list[np.ndarray], right: list[np.ndarray], places: Any) -> ByInput:
+    """places: for each sum, the member of `left` that goes with each of `right`."""
+    sums = []
+    for own in places:
+        total = next(products := (left[k] * e for k, e in zip(own, right, strict=True)))
+        for each in products:
+            if len(total) < len(each):
+                total, each = each, total
+            total += each  # in place, since fresh memory costs more than the arithmetic
+        sums.append(total)
+    return sums
+
+
+@_sums_of_products.on_device
+def _(device: Device, left: Any, right: Any, places: Any) -> Any:
+    """One entry on the tape, since there may be a hundred products."""
+    return call(device, _sums_of_products, left, right, Static(tuple(map(tuple, places))))
+
+
+def _matrix_times(lines: list[list[np.ndarray]], vector: Iterable[np.ndarray]) -> ByInput:
+    """Row by row. An array that stands in several places is read once."""
+    distinct = {id(each): each for line in lines for each in line}
+    place = {key: k for k, key in enumerate(distinct)}
+    places = [[place[id(each)] for each in line] for line in lines]
+    return _sums_of_products(list(distinct.values()), list(vector), places)
 
 
 def _pairs_of(inputs: list[int]) -> list[Pair]:
@@ -153,18 +177,14 @@ class RowExpansion:
 
     def information_times(self, moves: Moves) -> ByInput:
         """The information times a move of some of the inputs."""
-        by_input = range(len(self.z))
-        return [
-            _sum_of_products((self.weight(a, b), e) for b, e in moves.items()) for a in by_input
-        ]
+        lines = [[self.weight(a, b) for b in moves] for a in range(len(self.z))]
+        return _matrix_times(lines, moves.values())
 
     def trace_gradient(self, leverages: dict[Pair, np.ndarray]) -> ByInput:
         """The gradient in z of sum(leverages * information)."""
         if leverages.keys() <= self._slopes.keys():
-            return [
-                _sum_of_products((self._slopes[pair][a], each) for pair, each in leverages.items())
-                for a in range(len(self.z))
-            ]
+            lines = [[self._slopes[pair][a] for pair in leverages] for a in range(len(self.z))]
+            return _matrix_times(lines, leverages.values())
         pairs, kernel = self.term.kernels.contract({a for pair in leverages for a in pair})
         columns = [leverages.get(pair, _ZERO) for pair in pairs]
         output = self.term.rows.map(kernel, [*self.z, *columns])
@@ -179,10 +199,12 @@ class RowExpansion:
 
     def tangent(self, moves: Moves, active: list[int]) -> "RowExpansion":
         """With the change of the `active` inputs' information along the moves in its place."""
-        changes = {}
-        for pair, slopes in self.slopes(active).items():
-            factors = [(slopes[c], each) for c, each in moves.items()]
-            changes[pair] = _sum_of_products(factors) if moves else np.zeros_like(self.values)
+        slopes = self.slopes(active)
+        if moves:
+            lines = [[own[c] for c in moves] for own in slopes.values()]
+            changes = dict(zip(slopes, _matrix_times(lines, moves.values()), strict=True))
+        else:
+            changes = {pair: np.zeros_like(self.values) for pair in slopes}
         return RowExpansion(self.term, self.z, self.values, self.scores, changes)
 
     def curvature(
