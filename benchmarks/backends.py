@@ -117,7 +117,9 @@ def show(*rows):
 def report():
     speed = [("workload", "numpy, s: first, again", "jax / numpy", "compiling / first", "gap")]
     traffic = [("one pass", "launches", "kernels", "waits", "bytes that cross")]
-    whole = [("one fit", "host, s", "launches", "kernels", "MB that cross", "GB accessed", "GPU, s")]
+    whole = [
+        ("one fit", "host, s", "launches", "kernels", "MB that cross", "GB accessed", "GPU, s")
+    ]
     pays = [("estimated rows from which a GPU pays", "in a repeated fit", "in a first fit")]
     for name, sizes in SIZES.items():
         savings = []

@@ -16,6 +16,7 @@ from hlik.backends.placement import host_device
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}  # cores take whole chunks
 _OWN_LOOPS = {"xla_cpu_experimental_ynn_fusion_type": ""}  # its library is slow on narrow arrays
 _QUICKLY = {"xla_cpu_use_fusion_emitters": False}  # in 60% of the time, to code that may be slower
+_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 
 
 def _compile(lowered: Any, options: dict[str, Any]) -> Any:
@@ -52,6 +53,8 @@ def compiled(
     on_host = SingleDeviceSharding(host_device())
     inputs, outputs = shardings or (on_host, on_host)
     is_kept = host_device().platform == "cpu" and set(jax.tree.leaves(outputs)) == {on_host}
+    if is_kept and shardings and not is_hot:
+        options |= _UNOPTIMISED
     key: Any = name, str(jax.tree.map(lambda each: (each.shape, str(each.dtype)), arguments))
     if is_kept and name and (found := _stored(key)):
         return found
