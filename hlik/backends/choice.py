@@ -14,7 +14,7 @@ from hlik.errors import OutOfDeviceMemory
 
 T = TypeVar("T")
 Place = Callable[[np.ndarray], Any]  # puts an array of the host where a search is to run
-GPU_FROM = 100_000  # rows
+GPU_FROM = 1_000_000  # rows; an estimate, from benchmarks/backends.py
 
 
 def run_on(

@@ -56,7 +56,8 @@ def fit(
     method: the criteria to maximise; see the page on criteria.
     reml: whether the dispersions maximise the restricted likelihood.
     solver: `"newton"`, `"iwls"`, or `"auto"`, which is Newton's. The exact score confirms each.
-    backend: `"numpy"`, `"jax"` for any float64 device, or `"auto"` for a GPU on a large model.
+    backend: where the search runs: `"numpy"` on the CPU, `"jax"` on JAX's default devices, or
+        `"auto"`, which takes a GPU for a million rows or more.
     effects: functions decorated with `@hlik.effect` or `@hlik.structure` that the equations name.
     context: other objects and functions that the equations name.
     start, hold: `{component: {term: value}}` on the link scale, to begin from or to fix.
