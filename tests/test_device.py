@@ -56,7 +56,9 @@ def assert_fits_agree(**arguments):
 
 
 @pytest.mark.parametrize(
-    "options", [{"method": name} for name in METHODS] + [{"solver": "iwls"}], ids=str
+    "options",
+    [{"method": name} for name in METHODS] + [{"solver": "iwls", "method": "HL(1,2)"}],
+    ids=str,
 )
 def test_every_method_and_solver(options):
     assert_fits_agree(**COUNTS, data=table(COUNTS), **options)

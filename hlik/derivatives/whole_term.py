@@ -274,7 +274,7 @@ class WholeExpansion:
             for a in sorted({*left, *right})
         }
         maps = {a: np.vstack([left.get(a, e), right.get(a, e)]).T for a, e in zeros.items()}
-        across = np.roll(np.eye(2 * count), count, axis=0) / 2
+        across = np.roll(np.eye(2 * count, like=self.values), count, axis=0) / 2
         return {Block(np.arange(2 * count), maps): across[None]}
 
     def curvature_slope(

@@ -64,7 +64,7 @@ class Directions:
                     continue
                 local.term.kernels.higher(active)
             # In standard deviations, so that no input's derivatives drown another's.
-            sizes = np.array([np.abs(local.weight(a, a)).mean() for a in active])
+            sizes = np.array([float(np.abs(local.weight(a, a)).mean()) for a in active])
             points, scale = _lattice(len(active))[0], np.sqrt(np.where(sizes > 0, sizes, 1))
             self._parts.append(_Part(t, active, points / scale))
             for direction in points * scale:
