@@ -53,8 +53,8 @@ def compiled(
     on_host = SingleDeviceSharding(host_device())
     inputs, outputs = shardings or (on_host, on_host)
     is_kept = host_device().platform == "cpu" and set(jax.tree.leaves(outputs)) == {on_host}
-    if is_kept and shardings and not is_hot:
-        options |= _UNOPTIMISED
+    if is_kept and shardings and not is_hot:  # there are hundreds, which would crowd out kernels
+        options, is_kept = options | _UNOPTIMISED, False
     key: Any = name, str(jax.tree.map(lambda each: (each.shape, str(each.dtype)), arguments))
     if is_kept and name and (found := _stored(key)):
         return found

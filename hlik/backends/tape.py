@@ -91,7 +91,7 @@ class Program:
         return [kind for own, _ in self.steps for kind in own.results]
 
 
-@lru_cache(maxsize=1500)  # each takes several of the memory maps that a process may have
+@lru_cache(maxsize=1000)  # each takes a few MB, and some of a process's limited memory maps
 def executable(program: Program) -> Callable[..., list[Array]]:
     results, sharding = program.results, program.placement.sharding
     is_hot = max(np.prod(shape) for shape, _ in (*results, *program.arrays)) > _HOT_FROM
