@@ -61,3 +61,13 @@ def backend(request):
     runs.append(Run(request.param, request.node.nodeid.replace(request.param, "")))
     yield request.param
     runs.pop()
+
+
+def pytest_collection_modifyitems(items):
+    """On JAX each case compiles for 10 s or more, so a test's later ones wait to be asked for."""
+    met = set()
+    for item in items:
+        if "backend" in item.fixturenames and item.callspec.params["backend"] == "jax":
+            if item.function in met and os.environ.get("HLIK_THOROUGH") != "all":
+                item.add_marker(pytest.mark.skip(reason="HLIK_THOROUGH is not 'all'"))
+            met.add(item.function)

@@ -268,11 +268,11 @@ def test_running_out_of_memory(monkeypatch):
 @pytest.mark.parametrize(
     ("platform", "kind"), [("METAL", "Metal"), ("tpu", "TPU v4"), ("new", "N1")]
 )
-@pytest.mark.parametrize("backend", ["auto", "jax"])
-def test_a_device_without_float64_is_refused_by_name(platform, kind, backend, monkeypatch):
+@pytest.mark.parametrize("asked", ["auto", "jax"])
+def test_a_device_without_float64_is_refused_by_name(platform, kind, asked, monkeypatch):
     monkeypatch.setattr(choice, "default_devices", lambda: [stand_in(platform, kind)])
     with pytest.raises(ValueError, match=f"needs float64.*{kind}.*JAX_PLATFORMS=cpu"):
-        hlik.fit("y ~ x", simulate("gaussian", 1), backend=backend)
+        hlik.fit("y ~ x", simulate("gaussian", 1), backend=asked)
     assert hlik.fit("y ~ x", simulate("gaussian", 1), backend="numpy").converged
 
 

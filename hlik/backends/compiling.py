@@ -49,7 +49,8 @@ def compiled(
     is_hot: whether it will run for longer than it takes to compile.
     shardings: those of its arguments and its results. Without them it is a kernel of the host.
     """
-    options = (_OWN_LOOPS if shardings else _ONE_THREAD) | ({} if is_hot else _QUICKLY)
+    options: dict[str, Any] = _OWN_LOOPS if shardings else _ONE_THREAD
+    options = options if is_hot else options | _QUICKLY
     on_host = SingleDeviceSharding(host_device())
     inputs, outputs = shardings or (on_host, on_host)
     is_kept = host_device().platform == "cpu" and set(jax.tree.leaves(outputs)) == {on_host}
