@@ -1,7 +1,6 @@
 """A term that splits into rows, bound to the engine's coordinates."""
 
 import copy
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import product
@@ -61,31 +60,30 @@ def pull(inputs: list[Input], scores: ByInput, total: np.ndarray) -> None:
 
 
 @primitive
-def _sums_of_products(left: list[np.ndarray], right: list[np.ndarray], places: Any) -> ByInput:
-    """places: for each sum, the member of `left` that goes with each of `right`."""
+def _matrix_times(lines: list[list[np.ndarray]], vector: list[np.ndarray]) -> ByInput:
+    """Row by row, and in place, since fresh memory costs more than the arithmetic."""
     sums = []
-    for own in places:
-        total = next(products := (left[k] * e for k, e in zip(own, right, strict=True)))
+    for line in lines:
+        total = next(products := (a * b for a, b in zip(line, vector, strict=True)))
         for each in products:
             if len(total) < len(each):
                 total, each = each, total
-            total += each  # in place, since fresh memory costs more than the arithmetic
+            total += each
         sums.append(total)
     return sums
 
 
-@_sums_of_products.on_device
-def _(device: Device, left: Any, right: Any, places: Any) -> Any:
-    """One entry on the tape, since there may be a hundred products."""
-    return call(device, _sums_of_products, left, right, Static(tuple(map(tuple, places))))
+def _placed_times(entries: list[Any], vector: list[Any], places: Any) -> ByInput:
+    return _matrix_times([[entries[k] for k in line] for line in places], vector)
 
 
-def _matrix_times(lines: list[list[np.ndarray]], vector: Iterable[np.ndarray]) -> ByInput:
-    """Row by row. An array that stands in several places is read once."""
+@_matrix_times.on_device
+def _(device: Device, lines: Any, vector: Any) -> Any:
+    """One operation on the tape, which reads an array once wherever it stands."""
     distinct = {id(each): each for line in lines for each in line}
     place = {key: k for k, key in enumerate(distinct)}
-    places = [[place[id(each)] for each in line] for line in lines]
-    return _sums_of_products(list(distinct.values()), list(vector), places)
+    places = tuple(tuple(place[id(each)] for each in line) for line in lines)
+    return call(device, _placed_times, list(distinct.values()), vector, Static(places))
 
 
 def _pairs_of(inputs: list[int]) -> list[Pair]:
@@ -178,13 +176,13 @@ class RowExpansion:
     def information_times(self, moves: Moves) -> ByInput:
         """The information times a move of some of the inputs."""
         lines = [[self.weight(a, b) for b in moves] for a in range(len(self.z))]
-        return _matrix_times(lines, moves.values())
+        return _matrix_times(lines, list(moves.values()))
 
     def trace_gradient(self, leverages: dict[Pair, np.ndarray]) -> ByInput:
         """The gradient in z of sum(leverages * information)."""
         if leverages.keys() <= self._slopes.keys():
             lines = [[self._slopes[pair][a] for pair in leverages] for a in range(len(self.z))]
-            return _matrix_times(lines, leverages.values())
+            return _matrix_times(lines, list(leverages.values()))
         pairs, kernel = self.term.kernels.contract({a for pair in leverages for a in pair})
         columns = [leverages.get(pair, _ZERO) for pair in pairs]
         output = self.term.rows.map(kernel, [*self.z, *columns])
@@ -202,7 +200,7 @@ class RowExpansion:
         slopes = self.slopes(active)
         if moves:
             lines = [[own[c] for c in moves] for own in slopes.values()]
-            changes = dict(zip(slopes, _matrix_times(lines, moves.values()), strict=True))
+            changes = dict(zip(slopes, _matrix_times(lines, list(moves.values())), strict=True))
         else:
             changes = {pair: np.zeros_like(self.values) for pair in slopes}
         return RowExpansion(self.term, self.z, self.values, self.scores, changes)
