@@ -57,7 +57,8 @@ def assert_fits_agree(**arguments):
 
 @pytest.mark.parametrize(
     "options",
-    [{"method": name} for name in METHODS] + [{"solver": "iwls", "method": "HL(1,2)"}],
+    [{"method": name} for name in METHODS]
+    + [{"solver": "iwls"}, {"solver": "iwls", "method": "HL(1,2)"}],
     ids=str,
 )
 def test_every_method_and_solver(options):
@@ -132,9 +133,14 @@ def test_a_search_sends_rows_and_effects_once_and_fetches_them_at_its_end(device
     assert counts[0] == counts[1] and counts[0]["fetched"] == 2  # the mode, and the point inside
 
 
-def one_pass(arguments, groups):
-    """The traffic of the score and the information at a mode, once the constants are there."""
-    model = hlik.build_model(**arguments, data=table(arguments, groups=groups))
+def one_pass(arguments, copies=1):
+    """The traffic of the score and the information at a mode, once the constants are there.
+
+    Copies of the same groups take the same steps to their modes.
+    """
+    data = table(arguments, groups=400)
+    data = pd.concat([data.assign(g=data["g"] + 400 * k) for k in range(copies)], ignore_index=True)
+    model = hlik.build_model(**arguments, data=data)
     method = METHODS["HL(1,1)"](HLikelihood(model), True)
     x = method.at(method.h.coordinates.initial()[None]).x
 
@@ -152,16 +158,16 @@ def one_pass(arguments, groups):
 
 @pytest.mark.parametrize("arguments", [COUNTS, further(DOUBLE)], ids=["one", "two"])
 def test_the_traffic_of_a_pass_does_not_grow_with_the_rows(arguments):
-    """Twenty times the rows. A search for the mode may take one step more."""
-    small, large = (one_pass(arguments, groups) for groups in (400, 8000))
-    assert 0 < large.sent + large.fetched < 1.1 * (small.sent + small.fetched) < 1000
-    assert large.launches.total() < 1.1 * small.launches.total() and large.waits < 1.1 * small.waits
+    """Twenty times the rows. Both models count as large, which costs one launch of its own."""
+    small, large = (one_pass(arguments, copies) for copies in (6, 120))
+    assert 0 < large.sent + large.fetched == small.sent + small.fetched < 1000
+    assert large.launches.total() == small.launches.total() and large.waits == small.waits
 
 
 def test_nor_is_more_sent_where_the_rows_are_taken_in_parts(monkeypatch):
-    whole = one_pass(COUNTS, 400)
+    whole = one_pass(COUNTS)
     monkeypatch.setattr(primitives, "_ROOM", 20_000)
-    parts = one_pass(COUNTS, 400)
+    parts = one_pass(COUNTS)
     assert parts.launches.keys() != whole.launches.keys() and parts.sent < 2 * whole.sent < 1000
 
 
