@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from hlik.families import tails
 from hlik.families.density import Parameter, family
 from hlik.families.special import LOG_2PI, exp_remainder, expm1, softplus, stirling_error
 
@@ -85,7 +86,7 @@ def _power_start(exponent: int) -> Any:
     return lambda y: {"mu": y.mean(), "phi": y.var() / y.mean() ** exponent}
 
 
-gaussian = gaussian.define(
+gaussian = gaussian._with_tails(tails.gaussian).define(
     sample=lambda rng, mu, phi: rng.normal(mu, phi**0.5),
     cdf=lambda y, mu, phi: special.ndtr((y - mu) / phi**0.5),
     mean=lambda mu, phi: mu,
@@ -93,7 +94,7 @@ gaussian = gaussian.define(
     deviance=lambda y, mu: (y - mu) ** 2,
     start=_power_start(0),
 )
-gamma = gamma.define(
+gamma = gamma._with_tails(tails.gamma).define(
     sample=lambda rng, mu, phi: np.maximum(rng.gamma(1 / phi, mu * phi), _TINY),
     cdf=lambda y, mu, phi: special.gammainc(1 / phi, y / mu / phi),
     mean=lambda mu, phi: mu,
@@ -111,7 +112,7 @@ inverse_gaussian = inverse_gaussian.define(
     support=_positive,
     start=_power_start(3),
 )
-beta = beta.define(
+beta = beta._with_tails(tails.beta).define(
     sample=lambda rng, mu, phi: np.clip(rng.beta(mu / phi, (1 - mu) / phi), _TINY, 1 - 1e-16),
     cdf=lambda y, mu, phi: special.betainc(mu / phi, (1 - mu) / phi, y),
     mean=lambda mu, phi: mu,
@@ -119,7 +120,7 @@ beta = beta.define(
     support=_inside_unit_interval,
     start=lambda y: {"mu": y.mean(), "phi": y.var() / (y.mean() * (1 - y.mean()))},
 )
-student_t = student_t.define(
+student_t = student_t._with_tails(tails.student_t).define(
     sample=lambda rng, mu, phi, df: mu + phi**0.5 * rng.standard_t(df),
     cdf=lambda y, mu, phi, df: special.stdtr(df, (y - mu) / phi**0.5),
     limit="gaussian",

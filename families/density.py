@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hlik.errors import unknown_name
+from hlik.errors import require_count, unknown_name
 from hlik.families.links import Link, as_link
 
 LogDensity = Callable[..., Array]
@@ -27,15 +27,20 @@ class Parameter:
     scale: how the density receives it, whatever the link: as it is (`"natural"`), or as its
         `"log"` or `"logit"`, which stay accurate where the value itself rounds to 0 or 1.
         The density's argument for `mu` may then be called `log_mu` or `logit_mu`.
+    size: makes it a vector of this many numbers, such as thresholds, which is the same in every
+        row and has no line.
     """
 
     link: str | Link
     _: KW_ONLY
     mean: bool = False
     scale: str = "natural"
+    size: int | None = None
 
     def __post_init__(self) -> None:
         as_link(self.link)
+        if self.size is not None:
+            require_count("size", self.size)
         if self.scale not in _SCALES:
             raise unknown_name("scale", self.scale, _SCALES)
 
@@ -44,30 +49,42 @@ class Parameter:
 class Density:
     """A log-density of some variates given named parameters, with optional extras."""
 
+    # `function` takes the variates, the parameters and the covariates, in that order.
+
     name: str
     function: LogDensity
     variates: tuple[str, ...]
     parameters: dict[str, Parameter]
     extras: dict[str, Any] = field(default_factory=dict)
+    covariates: tuple[str, ...] = ()
+    written: tuple[str, ...] = ()  # the arguments in the user's order, if that is another
+
+    @property
+    def arguments(self) -> tuple[str, ...]:
+        return (*self.variates, *self.parameters, *self.covariates)
 
     def __repr__(self) -> str:
-        arguments = ", ".join([*self.variates, *self.parameters])
+        arguments = ", ".join(self.written or self.arguments)
         return f"<hlik {type(self).__name__.lower()} {self.name}({arguments})>"
 
     def __call__(self, *values: Any, **named: Any) -> Array:
         """The log-density, with every argument on its natural scale."""
-        names = [*self.variates, *self.parameters]
-        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
-        signature = inspect.Signature([inspect.Parameter(name, kind) for name in names])
-        given = signature.bind(*values, **named).arguments.values()
-        arrays = jnp.broadcast_arrays(*(jnp.asarray(value, dtype=float) for value in given))
-        variates, rest = arrays[: len(self.variates)], arrays[len(self.variates) :]
-        identity = as_link("identity")
-        scaled = [
-            identity.on_scale(parameter.scale, value)
-            for parameter, value in zip(self.parameters.values(), rest, strict=True)
-        ]
-        return self._natural(*variates, *scaled)
+        arguments = self._scaled(values, named)
+        vectors = [name for name, each in self.parameters.items() if each.size]
+        if not (vectors or self.covariates):
+            return self._natural(*jnp.broadcast_arrays(*arguments))
+        whole = frozenset(map(self.arguments.index, vectors))
+        return jnp.vectorize(self._natural, excluded=whole)(*arguments)
+
+    def _scaled(self, values: Any, named: dict[str, Any]) -> list[Array]:
+        """The arguments as `function` takes them."""
+        kind, identity = inspect.Parameter.POSITIONAL_OR_KEYWORD, as_link("identity")
+        listed = [inspect.Parameter(name, kind) for name in self.written or self.arguments]
+        given = inspect.Signature(listed).bind(*values, **named).arguments
+        arrays = {name: jnp.asarray(given[name], dtype=float) for name in self.arguments}
+        for name, parameter in self.parameters.items():
+            arrays[name] = identity.on_scale(parameter.scale, arrays[name])
+        return list(arrays.values())
 
     def _natural(self, *arguments: Array) -> Array:
         return self.function(*arguments)
@@ -90,6 +107,10 @@ class Density:
         limit: str | None = None,
     ) -> Self:
         """This density with extras added. Parameters reach them on their natural scale.
+
+        An argument of `sample`, `cdf`, `mean`, `variance` or `start` that is named like a covariate
+        receives it. For a response of one column, hlik finds the first four from the density itself
+        when they are not given.
 
         sample(rng, *parameters): draws, from a NumPy generator. With `per_trial`, it also takes
             `trials=` and draws the successes.
@@ -134,15 +155,58 @@ class Density:
             )
         return self.extras[name]
 
+    def apply(self, name: str, purpose: str, values: Sequence[Any], named: dict[str, Any]) -> Any:
+        """Call an extra with the values in turn, and with whichever of `named` it asks for."""
+        function = self.extra(name, purpose)
+        if not self.covariates:
+            return function(*values, **named)
+        asked = inspect.signature(function).parameters
+        rest, in_turn = list(values), []
+        for key, each in asked.items():
+            if each.kind not in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD):
+                break
+            if key not in named and not rest:
+                break
+            in_turn.append(named[key] if key in named else rest.pop(0))
+        takes_any = any(each.kind is each.VAR_KEYWORD for each in asked.values())
+        left = named.keys() - list(asked)[: len(in_turn)]
+        return function(*in_turn, *rest, **{k: named[k] for k in left if takes_any or k in asked})
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether its parameters are scalars, which alone determine it."""
+        return not (self.covariates or any(each.size for each in self.parameters.values()))
+
     @property
     def variance_function(self) -> Callable[..., Any] | None:
         """V, if this is the density of a GLM, with a variance of V(mean) times any dispersion."""
-        return self.extras.get("variance_function") if len(self.parameters) == 1 else None
+        is_glm = len(self.parameters) == 1 and self.is_plain
+        return self.extras.get("variance_function") if is_glm else None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Family(Density):
     """The distribution of a response."""
+
+    def logcdf(self, *values: Any, **named: Any) -> Array:
+        """The log of the probability of `y` or less. It takes the arguments of the density.
+
+        It keeps its accuracy in both tails, and JAX can differentiate it to any order. The families
+        `gaussian`, `gamma`, `student_t`, `beta`, `poisson` and `negative_binomial` have it.
+        """
+        return self._log_tails(values, named)[0]
+
+    def logsf(self, *values: Any, **named: Any) -> Array:
+        """The log of the probability of more than `y`, likewise."""
+        return self._log_tails(values, named)[1]
+
+    def _log_tails(self, values: Any, named: dict[str, Any]) -> tuple[Array, Array]:
+        if "log_tails" not in self.extras:
+            raise ValueError(f"The family {self.name!r} has no log distribution function.")
+        return self.extras["log_tails"](*jnp.broadcast_arrays(*self._scaled(values, named)))
+
+    def _with_tails(self, log_tails: Callable[..., tuple[Array, Array]]) -> Self:
+        return replace(self, extras=self.extras | {"log_tails": log_tails})
 
     def columns(self, y: np.ndarray, trials: Any) -> list[np.ndarray]:
         """The response columns for one number in each row: the successes, if there are trials."""
@@ -159,7 +223,7 @@ class Family(Density):
 
     @cached_property
     def variance_function(self) -> Callable[..., Any] | None:
-        variance = self.extras.get("variance")
+        variance = self.extras.get("variance") if self.is_plain else None
         if variance is None or len(self.parameters) != 2:
             return variance if len(self.parameters) == 1 else None
         mu = float(as_link(next(iter(self.parameters.values())).link).from_eta(0.3))
@@ -202,27 +266,70 @@ def _parameter_name(argument: str, declared: dict[str, Parameter]) -> str:
     return {f"{each.scale}_{name}": name for name, each in declared.items()}.get(argument, argument)
 
 
-def family(**parameters: str | Link | Parameter) -> Callable[[LogDensity], Family]:
+def _require_a_line(name: str, declared: dict[str, Parameter]) -> None:
+    for key, first in list(declared.items())[:1]:
+        if first.size:
+            raise TypeError(
+                f"The first parameter of {name!r} has a line, so {key!r} cannot be a vector. List "
+                "a scalar parameter before it."
+            )
+
+
+def _covariate_names(given: Any, name: str, arguments: list[str]) -> tuple[str, ...]:
+    listed = (given,) if isinstance(given, str) else given
+    if not (isinstance(listed, list | tuple) and all(isinstance(each, str) for each in listed)):
+        raise TypeError(f"`covariates` lists the names of columns, as in ('dose',), not {given!r}.")
+    for each in listed:
+        if each not in arguments:
+            raise unknown_name(f"covariate of {name!r}:", each, arguments)
+    return tuple(dict.fromkeys(listed))
+
+
+def _reordered(function: LogDensity, arguments: list[str]) -> LogDensity:
+    """The same function, taking its arguments in this order."""
+    signature = inspect.signature(function).parameters
+
+    def in_order(*values: Array) -> Array:
+        given = dict(zip(arguments, values, strict=True))
+        named = {k: given[k] for k, each in signature.items() if each.kind is each.KEYWORD_ONLY}
+        return function(*(given[key] for key in signature if key not in named), **named)
+
+    return in_order
+
+
+def family(**parameters: Any) -> Callable[[LogDensity], Family]:
     """Make a family from the log-density of one observation.
 
     The keywords name the parameters in order, with their default links. The first is the mean.
     The function's arguments are the response column or columns, then those parameters.
+
+    covariates: the names of numeric columns of the data that the function takes too, by those
+        names and in any place after the response.
     """
 
     def decorate(function: LogDensity) -> Family:
-        names = _argument_names(function)
+        every, listed = _argument_names(function), dict(parameters)
         name = getattr(function, "__name__", "family")
-        n_variates = len(names) - len(parameters)
-        declared = {key: _as_parameter(given) for key, given in parameters.items()}
+        is_parameter = {"covariates", "log_covariates", "logit_covariates"} & set(every)
+        columns = () if is_parameter else listed.pop("covariates", ())
+        covariates = _covariate_names(columns, name, every)
+        names = [each for each in every if each not in covariates]
+        n_variates = len(names) - len(listed)
+        declared = {key: _as_parameter(given) for key, given in listed.items()}
         taken = [_parameter_name(argument, declared) for argument in names[n_variates:]]
-        if not parameters or n_variates < 1 or taken != list(parameters):
+        if not listed or n_variates < 1 or taken != list(listed):
             raise TypeError(
                 f"The family {name!r} takes ({', '.join(names)}), but @hlik.family lists "
-                f"({', '.join(parameters)}). Write the response first and then the parameters "
+                f"({', '.join(listed)}). Write the response first and then the parameters "
                 "in the same order, as in @hlik.family(mu='log') def counts(y, mu)."
             )
+        _require_a_line(name, declared)
         declared[taken[0]] = replace(declared[taken[0]], mean=True)
-        return Family(name, function, tuple(names[:n_variates]), declared)
+        if covariates:
+            function = _reordered(function, [*names, *covariates])
+        written = tuple(_parameter_name(each, declared) for each in every) if covariates else ()
+        variates = tuple(names[:n_variates])
+        return Family(name, function, variates, declared, {}, covariates, written)
 
     return decorate
 
@@ -255,6 +362,7 @@ def effect(
         for key in given.keys() - set(taken):
             raise unknown_name(f"parameter of {name!r}:", key, taken)
         declared = {key: given.get(key, Parameter("log")) for key in taken}
+        _require_a_line(name, declared)
         variate = "u" if on_link_scale else names[0]
         return Effect(
             name, function, (variate,), declared, link=resolved, on_link_scale=on_link_scale

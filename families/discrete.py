@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from hlik.families import tails
 from hlik.families.continuous import POSITIVE, PROPORTION
 from hlik.families.density import family
 from hlik.families.quasi_likelihood import saddle_point_cdf
@@ -143,7 +144,7 @@ def _quasibinomial_cdf(successes: Any, failures: Any, mu: Any, phi: Any) -> Any:
     return saddle_point_cdf(successes - expected[0], 2 * half / phi)
 
 
-poisson = poisson.define(
+poisson = poisson._with_tails(tails.poisson).define(
     sample=lambda rng, mu: rng.poisson(mu),
     cdf=special.pdtr,
     mean=lambda mu: mu,
@@ -164,7 +165,7 @@ quasipoisson = quasipoisson.define(
     support=_not_negative,
     start=lambda y: _count_start(y) | {"phi": y.var() / _count_start(y)["mu"]},
 )
-negative_binomial = negative_binomial.define(
+negative_binomial = negative_binomial._with_tails(tails.negative_binomial).define(
     sample=lambda rng, mu, phi: rng.poisson(rng.gamma(1 / phi, mu * phi)),
     cdf=lambda y, mu, phi: special.betaincc(y + 1, 1 / phi, mu * phi / (1 + mu * phi)),
     limit="poisson",

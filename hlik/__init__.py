@@ -17,6 +17,7 @@ from hlik.structures.site import structure
 from hlik.terms.model import Model
 from hlik.terms.term import EffectTerm, Term
 from hlik.terms.unknown import dispersion, fixed, random
+from hlik.terms.whole import whole
 
 __all__ = [
     "ConvergenceWarning",
@@ -42,4 +43,5 @@ __all__ = [
     "random",
     "select",
     "structure",
+    "whole",
 ]

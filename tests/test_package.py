@@ -27,6 +27,7 @@ LAYERS = [
     "datasets",
     "terms",
     "derivatives",
+    "distributions",
     "linalg",
     "criteria",
     "pure",

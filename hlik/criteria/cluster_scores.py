@@ -15,7 +15,9 @@ def _shares(method: Method, x: np.ndarray, refined: bool) -> np.ndarray:
     if refined and method.refinement:
         shares = shares + method.refinement.at(point).by_cluster[0]
     if len(beta):  # a cluster also pulls the mode of beta, where the criterion is not level
-        pulls = clusters.pull(point.expansion.scores, 1)[0, beta - method.h.coordinates.n_random]
+        pulls = clusters.pull(point.expansion.row_scores, 1)[
+            0, beta - method.h.coordinates.n_random
+        ]
         inverse = method.mean_border.factor(point.expansion).dense.inverse[0]
         shares = shares + point.gradient[0, beta] @ inverse @ pulls
     return shares
@@ -23,6 +25,10 @@ def _shares(method: Method, x: np.ndarray, refined: bool) -> np.ndarray:
 
 def glm_scores(method: Method, x: np.ndarray) -> np.ndarray:
     """Those of the interlinked GLMs, as parameters by clusters."""
+    if any(term.source.has_vector for term in method.h.terms):
+        raise ValueError(
+            "With a long `hlik.whole` input, sandwich errors need a method other than EQL."
+        )
     sweep = method.interlinked.sweep(x)
     trace = sweep.expansion.trace_gradient(sweep.variance_leverages)
     return Clusters.of(method.h).pull(add_scores(sweep.point.row_gradient(), trace, -0.5), 1)[0]
@@ -35,7 +41,7 @@ def cluster_scores(method: Method, at: Evaluation, steps: np.ndarray) -> np.ndar
     Where beta maximises h, its scores are h's, and it follows in those of the others.
     """
     clusters, coordinates = Clusters.of(method.h), method.h.coordinates
-    scores = clusters.pull(at.point.expansion.scores, 1)[0]
+    scores = clusters.pull(at.point.expansion.row_scores, 1)[0]
     for position in np.concatenate([method.searched, method.eliminated_gamma]):
         own = position - coordinates.n_random
         move = steps[own] * (np.arange(coordinates.size) == position)

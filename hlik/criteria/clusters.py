@@ -89,7 +89,10 @@ class Clusters:
         for t, (term, by_input) in enumerate(zip(self._h.terms, scores, strict=True)):
             for each, by_row in zip(term.inputs, by_input or [], strict=False):
                 each = each.densified()
-                parts = by_row[:, None] * each.design
+                if by_row.ndim == 3:  # a vector's scores, by element
+                    parts = each.design @ by_row.swapaxes(0, 1)
+                else:
+                    parts = by_row[:, None] * each.design
                 parts = parts if isinstance(term, RowTerm) else parts.sum(axis=-1, keepdims=True)
                 total[:, each.columns - at.n_random] += self._sums(t, parts)
         return total

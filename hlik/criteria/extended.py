@@ -29,7 +29,7 @@ from hlik.families.density import Effect
 from hlik.families.quasi_likelihood import integrated_deviance, saddle_point_constant
 from hlik.linalg.bordered import Border
 from hlik.terms.law import Law
-from hlik.terms.term import Term
+from hlik.terms.term import PriorTerm, Term
 from hlik.terms.unknown import Role
 
 _MODE_TOLERANCE, _MAX_SWEEPS = 1e-11, 500
@@ -79,7 +79,7 @@ def _working_function(law: Law, pearson: bool) -> Callable[..., Array]:
 
 
 def _working_term(term: Term, pearson: bool) -> Term:
-    if term.shared and term.law is None:
+    if isinstance(term, PriorTerm) or (term.shared and term.law is None):
         return term
     if term.law is not None and term.law.density.variance_function is not None:
         glm_response(term.law, {name: np.ones(1) for name in term.law.density.variates})

@@ -150,6 +150,10 @@ class Method:
         vars(method).pop("marginal_profile", None)
         return method
 
+    def holding(self, coordinates: np.ndarray) -> "Method":
+        """The same first-order criteria, with these dispersions left where they are."""
+        return replace(self, searched=np.setdiff1d(self.searched, coordinates))
+
     @property
     def rough(self) -> Self | None:
         """A method with nearly the same root, if one is much cheaper."""

@@ -9,8 +9,9 @@ from hlik.derivatives.likelihood import Expansion, HLikelihood
 from hlik.derivatives.quadratic_term import QuadraticTerm
 from hlik.derivatives.row_term import RowExpansion, RowTerm
 from hlik.derivatives.tracing import explained
-from hlik.derivatives.whole_term import WholeTerm
 from hlik.errors import row_name
+
+_FAR_OUT = 15.0  # below the peak of a log-density
 
 
 def compile_kernels(h: HLikelihood, differentiated: np.ndarray) -> None:
@@ -18,7 +19,7 @@ def compile_kernels(h: HLikelihood, differentiated: np.ndarray) -> None:
     if h.preparation is not None:
         h.preparation.join()
     for term, active in zip(h.terms, h.active_inputs(differentiated), strict=True):
-        if isinstance(term, RowTerm):
+        if type(term) is RowTerm:
             with explained(term.source.name, "differentiated twice"):
                 _ = term.kernels.expand
             with explained(term.source.name, "differentiated three times"):
@@ -29,14 +30,14 @@ def has_fourth_derivatives(h: HLikelihood, active: list[list[int]]) -> bool:
     """A derivative rule of the user's own may end at the third. Rows then take differences."""
     try:
         for term, own in zip(h.terms, active, strict=True):
-            if own and isinstance(term, RowTerm):
+            if own and type(term) is RowTerm:
                 term.kernels.curvature(tuple(own))
     except (NotImplementedError, TypeError, ValueError):
         return False
     return all(
         term.source.covariance or term.traced.has_order(4)
         for term, own in zip(h.terms, active, strict=True)
-        if own and isinstance(term, WholeTerm)
+        if own and (term.source.is_whole or term.source.has_vector)
     )
 
 
@@ -53,7 +54,7 @@ def check_start(h: HLikelihood, x: np.ndarray, differentiated: np.ndarray) -> Ex
         _require_finite(local, "has a derivative that is", local.scores)
         if isinstance(local, RowExpansion):
             _require_finite(local, "has a second derivative that is", local.information.values())
-            if "abs" in local.term.traced.primitives:
+            if "abs" in term.traced.primitives and not term.source.has_vector:
                 _refuse_kinks(local)
         if active:
             with explained(term.source.name, "differentiated three times"):
@@ -64,7 +65,7 @@ def check_start(h: HLikelihood, x: np.ndarray, differentiated: np.ndarray) -> Ex
 
 def _any_leverages(local: Any, active: list[int], coordinates: np.ndarray) -> dict:
     if isinstance(local, RowExpansion):
-        return {(a, a): np.ones((1, 1)) for a in active}
+        return {(a, a): np.ones((1, 1)) for a in active if a < len(local.term.row_inputs)}
     block = local.term.block(coordinates)
     return {block: np.eye(len(block.positions))[None]}
 
@@ -73,7 +74,11 @@ def _require_finite(local: Any, verb: str, arrays: Any) -> None:
     source = local.term.source
     for array in arrays:
         for row in np.flatnonzero(~np.isfinite(array[0]))[:1]:
-            where = "" if source.is_whole else _in_row(local, row)
+            where = (
+                _in_row(local, row)
+                if len(array[0]) == source.n_rows and not source.is_whole
+                else ""
+            )
             raise ValueError(
                 f"The term {source.name} {verb} {array[0, row]} at the starting values{where}. "
                 "Check its formula and support, or give `start`."
@@ -82,7 +87,8 @@ def _require_finite(local: Any, verb: str, arrays: Any) -> None:
 
 def _in_row(local: RowExpansion, row: int) -> str:
     source = local.term.source
-    columns = {key: z[0] for key, z in zip(source.expressions, local.z, strict=True)}
+    inputs = zip(source.expressions, local.z, strict=True)
+    columns = {key: z[0] for key, z in inputs if not source.is_entire(key)}
     columns |= {key: np.atleast_1d(d) for key, d in source.data.items() if d.ndim < 2}
     listed = ", ".join(f"{key} = {c[min(row, len(c) - 1)]:.6g}" for key, c in columns.items())
     return f" in row {row_name(source.row_labels, row)} ({listed})"
@@ -93,7 +99,7 @@ def _refuse_kinks(local: RowExpansion) -> None:
     term = local.term
     for row in np.unique(np.linspace(0, term.n_rows - 1, 4).astype(int)):
         for a, key in enumerate(term.source.expressions):
-            if _score_jumps(local, row, a):
+            if key not in term.traced.held and _score_jumps(local, row, a):
                 raise ValueError(
                     f"The term {term.source.name} has a kink in {key!r} in row "
                     f"{row_name(term.source.row_labels, row)}, where abs() has no derivative. "
@@ -102,7 +108,10 @@ def _refuse_kinks(local: RowExpansion) -> None:
 
 
 def _score_jumps(local: RowExpansion, row: int, a: int, n_points: int = 1024) -> bool:
-    """Zoom in on the interval where the score's change least matches its derivative."""
+    """Zoom in on the interval where the score's change least matches its derivative.
+
+    Round-off makes a score jump too, but only far out in a tail, and the value jumps with it.
+    """
     term = local.term
     data = term.rows.data[:, row]
     rows = Rows(np.repeat(data[:, None], n_points, axis=1), term.rows.chunk_size)
@@ -110,14 +119,19 @@ def _score_jumps(local: RowExpansion, row: int, a: int, n_points: int = 1024) ->
     centre = z[a].item()
     reach = np.arcsinh(10 + 2 * np.abs(data - centre).max(initial=0))
     grid = centre + np.sinh(np.linspace(-reach, reach * 1.01, n_points))
-    largest = 0.0
-    for _ in range(3):
+    largest, highest = 0.0, -np.inf
+    for _ in range(4):
         z[a] = grid[None]
         output = rows.map(term.kernels.expand, z)[:, 0]
         score, information = output[1 + a], output[1 + len(z) + term.pairs.index((a, a))]
         change = np.diff(score)
         smooth = np.diff(grid) * np.maximum(np.abs(information[1:]), np.abs(information[:-1]))
         excess = np.nan_to_num(np.abs(change) - 2 * smooth, nan=0, posinf=0, neginf=0)
+        value = np.nan_to_num(output[0], nan=-np.inf)
+        highest = max(highest, value.max())
+        steepest = np.diff(grid) * np.maximum(np.abs(score[1:]), np.abs(score[:-1]))
+        is_joined = np.abs(np.diff(value)) < 2 * steepest + 1e-13 * (1 + np.abs(value[1:]))
+        excess *= is_joined & (np.maximum(value[1:], value[:-1]) > highest - _FAR_OUT)
         worst = int(excess.argmax())
         if excess[worst] <= max(0.3 * largest, 1e-6 * np.abs(score[worst]), 1e-12):
             return False

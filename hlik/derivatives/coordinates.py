@@ -22,7 +22,7 @@ from hlik.derivatives.factors import Factor, Factors
 from hlik.derivatives.inputs import Input, by_output, dense
 from hlik.terms.expression import Expression
 from hlik.terms.model import Model
-from hlik.terms.term import Term
+from hlik.terms.term import PriorTerm, Term
 from hlik.terms.unknown import Role, Unknown
 
 
@@ -71,6 +71,7 @@ class Coordinates:
             term.shared
             and not len(self.b)
             and all(self.free[unknown].all() for unknown in term.shared.parameters)
+            and not any(unknown.name in self.model.priors for unknown in term.shared.parameters)
         )
 
     def _factor(self, term: Term) -> Factor:
@@ -156,12 +157,16 @@ class Coordinates:
 
     def _root(self, unknown: Unknown) -> np.ndarray:
         free = self.free[unknown]
-        expressions = [e for term in self.model.terms for e in term.expressions.values()]
+        terms = [term for term in self.model.terms if not isinstance(term, PriorTerm)]
+        expressions = [e for term in terms for e in term.expressions.values()]
         matrices = [each.maps[unknown] for each in expressions if unknown in each.maps]
         if all(each.maps is unknown.maps for each in expressions if unknown in each.maps):
             return np.eye(free.sum()) * np.sqrt(len(matrices) / max(1, unknown.size))
         is_wide = unknown.role is Role.BETA and free.sum() >= designs.SPARSE_FROM
         is_wide = is_wide and all(map(sparse.issparse, matrices))
+        is_wide = is_wide and not any(
+            term.has_vector and unknown in term.unknowns for term in terms
+        )
         if is_wide and (found := self._sparse_root(unknown, matrices)) is not None:
             return found
         rows = [_collapsed(dense(matrix, repr(unknown.name))) for matrix in matrices]

@@ -85,6 +85,7 @@ class RowKernels:
         self._contractions: dict[tuple[int, ...], tuple[list[tuple[int, int]], Kernel]] = {}
         self._higher: dict[tuple[int, ...], tuple[Kernel, Kernel]] = {}
         self._curvatures: dict[Any, Kernel] = {}
+        self._lacks_some = False  # third derivatives, which the fit may not need
 
     def _compiled(self, name: Any, function: Any, n_varying: int, stacked: bool = False) -> Kernel:
         """A `stacked` function takes and gives one vector, in place of scalars."""
@@ -124,8 +125,14 @@ class RowKernels:
 
         The pairs cover the `active` inputs. A small model's cover all, so that it compiles once.
         """
-        if self._chunk_size == _SMALL_CHUNK:
-            active = range(self._k)
+        if self._chunk_size == _SMALL_CHUNK and not self._lacks_some:
+            try:
+                return self._contract(range(self._k))
+            except (NotImplementedError, TypeError, ValueError):
+                self._lacks_some = True
+        return self._contract(active)
+
+    def _contract(self, active: Collection[int]) -> tuple[list[tuple[int, int]], Kernel]:
         for inputs, found in list(self._contractions.items()):
             if set(active) <= set(inputs):
                 return found
@@ -284,19 +291,6 @@ class RowKernels:
             self._compiled(("higher gradient", active), gradient, n_varying + 2),
         )
         return self._higher[active]
-
-
-@lru_cache(maxsize=64)
-def _elementwise(function: Callable[..., Array], n_columns: int) -> Kernel:
-    return _compiled(lambda z, _: (1.0 * function(*z),), n_columns, 0, _SMALL_CHUNK, False, None)
-
-
-def map_rows(function: Callable[..., Array], *columns: Any) -> np.ndarray:
-    """A JAX function of scalars at every element, compiled once whatever their number."""
-    arrays = np.broadcast_arrays(*(np.asarray(each, dtype=float) for each in columns))
-    rows = Rows(np.zeros((0, arrays[0].size)), _SMALL_CHUNK)
-    flat = [each.reshape(1, -1) for each in arrays]
-    return rows.map(_elementwise(function, len(flat)), flat).reshape(arrays[0].shape)
 
 
 @primitive

@@ -15,12 +15,13 @@ from hlik.derivatives.factors import Matrices, transposed
 from hlik.derivatives.quadratic_term import QuadraticTerm
 from hlik.derivatives.row_term import ByInput, Moves, RowTerm, prepare_kernels
 from hlik.derivatives.tracing import Traced, traced
+from hlik.derivatives.vector_term import VectorTerm
 from hlik.derivatives.whole_term import WholeTerm
 from hlik.families.special import LOG_2PI
 from hlik.progress import tick
 from hlik.terms.description import ResponseData
 from hlik.terms.model import Model
-from hlik.terms.term import EffectTerm, Term
+from hlik.terms.term import EffectTerm, PriorTerm, Term
 
 LARGE_FROM = 20_000  # rows; below it, a pass costs little more than its overhead
 _ONE_POINT_FROM = 1_500_000  # rows; past it, a point on each core takes too much memory
@@ -65,16 +66,17 @@ class HLikelihood:
         self.model = model
         self.n_rows = max(term.n_rows for term in model.terms)
         # Whole terms may call LAPACK or the host from inside XLA, where threads can deadlock.
-        self.has_rows_only = not any(term.is_whole for term in model.terms)
+        self.has_rows_only = not any(term.is_whole or term.has_vector for term in model.terms)
         self.shares_points = self.has_rows_only and LARGE_FROM < self.n_rows <= _ONE_POINT_FROM
-        known = {term: traced(term) for term in model.terms if not (term.is_whole or term.shared)}
+        known = {term: traced(term, model.hold) for term in model.terms if not term.shared}
         self.preparation = prepare_kernels(known, self.n_rows)
         self.coordinates = Coordinates(model)
         self.factors = self.coordinates.factors
         factored = {factor.term for factor in self.factors}
         self.terms = [self._bound(e, known.get(e)) for e in model.terms if e not in factored]
         dense = [len(term.effects) ** 2 for term in self.terms if isinstance(term, WholeTerm)]
-        self.is_large = self.n_rows + sum(dense) / 10 > LARGE_FROM
+        self._by_element = [e.n_rows * e.sizes[-1] for e in self.terms if isinstance(e, VectorTerm)]
+        self.is_large = self.n_rows + sum([*dense, *self._by_element]) / 10 > LARGE_FROM
         self.plans: dict[bytes, Any] = {}  # sparsity analyses, shared by the criteria
         self.borders: dict[Any, Any] = {}
         self.clusters: Any = None
@@ -85,7 +87,8 @@ class HLikelihood:
     def load(self) -> int:
         """About how many numbers one point's pass goes through."""
         plans = (information.plan.size // 4 for information in self.plans.values())
-        return max([self.coordinates.size, *(term.n_rows for term in self.terms), *plans])
+        rows = (term.n_rows for term in self.terms)
+        return max([self.coordinates.size, *rows, *self._by_element, *plans])
 
     def like(self, model: Model) -> "HLikelihood":
         """That of a model with the same unknowns, in the same coordinates."""
@@ -93,9 +96,10 @@ class HLikelihood:
         return other if self.factors else other.centred
 
     def _bound(self, term: Term, known: Traced | None = None) -> Any:
-        if term.is_whole:
-            return WholeTerm(term, self.coordinates)
-        return RowTerm(term, known or traced(term), self.coordinates, self.n_rows)
+        known = known or traced(term, self.model.hold)
+        if term.is_whole or term.has_vector:
+            return (WholeTerm if term.is_whole else VectorTerm)(term, known, self.coordinates)
+        return RowTerm(term, known, self.coordinates, self.n_rows)
 
     def part(self, terms: list[Any], is_centred: bool = False) -> "HLikelihood":
         """The sum of only these terms, and of the standard densities unless it is centred."""
@@ -111,8 +115,18 @@ class HLikelihood:
 
     @cached_property
     def conditional(self) -> "HLikelihood":
-        """log f(y | v, b), in centred coordinates."""
-        return self.part([e for e in self.terms if not isinstance(e.source, EffectTerm)], True)
+        """log f(y | v, b) and any priors of its parameters, in centred coordinates."""
+        data = [term.source for term in self.terms if not isinstance(term.source, EffectTerm)]
+        own = {unknown for term in data for unknown in term.unknowns if not unknown.is_random}
+        kept = [e for e in self.terms if e.source in data or set(e.source.unknowns) <= own]
+        return self.part(kept, True)
+
+    def without_priors(self) -> "HLikelihood":
+        """In the same coordinates."""
+        other = self.part([term for term in self.terms if not isinstance(term.source, PriorTerm)])
+        other.model = copy.copy(self.model)
+        other.model.terms = tuple(e for e in self.model.terms if not isinstance(e, PriorTerm))
+        return other
 
     @cached_property
     def centred(self) -> "HLikelihood":
@@ -227,6 +241,17 @@ class Expansion:
     @property
     def scores(self) -> RowScores:
         return [term.scores for term in self.terms]
+
+    @property
+    def row_scores(self) -> RowScores:
+        return [term.row_scores for term in self.terms]
+
+    @property
+    def log_prior(self) -> float:
+        """At a single point."""
+        return float(
+            sum(e.values.sum() for e in self.terms if isinstance(e.term.source, PriorTerm))
+        )
 
     @cached_property
     def natural_gradient(self) -> np.ndarray:

@@ -140,7 +140,7 @@ class QuadraticTerm:
     @classmethod
     def of(cls, term: Any, at: Coordinates) -> "QuadraticTerm | None":
         """The same term, if it has this form."""
-        if not isinstance(term, RowTerm) or isinstance(term.source, EffectTerm):
+        if type(term) is not RowTerm or isinstance(term.source, EffectTerm):
             return None
         means = [
             a

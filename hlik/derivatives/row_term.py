@@ -35,6 +35,8 @@ def prepare_kernels(terms: dict[Term, Traced], model_rows: int) -> Thread | None
     def prepare() -> None:
         with suppress(Exception):  # the checks before the search meet it again, and explain it
             for term, traced in terms.items():
+                if term.is_whole or term.has_vector:
+                    continue
                 kernels = row_kernels(traced, model_rows)
                 _ = kernels.expand
                 inputs = enumerate(term.expressions.values())
@@ -107,6 +109,10 @@ class RowTerm:
         self.pairs = input_pairs(len(self.inputs))
         self.traced, self._model_rows = traced, model_rows
 
+    @property
+    def row_inputs(self) -> list[Input]:
+        return self.inputs
+
     @cached_property
     def kernels(self) -> RowKernels:
         return row_kernels(self.traced, self._model_rows)
@@ -162,6 +168,11 @@ class RowExpansion:
 
     def weight(self, a: int, b: int) -> np.ndarray:
         return self.information[min(a, b), max(a, b)]
+
+    @property
+    def row_scores(self) -> ByInput:
+        """The scores, with none of them summed over the rows."""
+        return self.scores
 
     @property
     def counts(self) -> np.ndarray:
@@ -245,9 +256,22 @@ class RowExpansion:
     ) -> "RowCurvatureSlope":
         return RowCurvatureSlope(self, leverages, adjoint, active, moving)
 
+    def _higher(self, which: int, active: tuple[int, ...], directions: Any, *more: Any) -> Any:
+        columns = [*self.z, *directions.T[..., None], *more]
+        output = self.term.rows.map(self.term.kernels.higher(active)[which], columns)
+        return np.stack(self.term.weighted(output))
+
+    def higher(self, active: tuple[int, ...], directions: np.ndarray) -> np.ndarray:
+        """The third and fourth derivatives along moves of these inputs, as (2, moves, rows)."""
+        return self._higher(0, active, directions)
+
+    def higher_gradient(self, active: tuple[int, ...], directions: Any, factors: Any) -> ByInput:
+        """That of the sum of those times the factors."""
+        return list(self._higher(1, active, directions, *factors).sum(axis=1, keepdims=True))
+
     def add_curvature_scale(self, total: np.ndarray) -> None:
         """Add a positive stand-in for the diagonal of the information."""
-        for a, each in enumerate(self.term.inputs):
+        for a, each in enumerate(self.term.row_inputs):
             each.pull_squared(np.abs(self.information[a, a]), total)
 
     def convexified(self, active: list[int], share: float) -> "RowExpansion":
@@ -280,8 +304,7 @@ class RowCurvatureSlope:
         moving: list[int],
     ) -> None:
         self._local, self._active, self._moving = local, active, moving
-        self._fixed = [leverages.get(pair, _ZERO) for pair in _pairs_of(active)]
-        self._fixed += [adjoint.get(a, _ZERO) for a in active]
+        self._leverages, self._adjoint = leverages, adjoint
         self.weights: dict[tuple[Pair, int], np.ndarray] = {}
 
     def add(self, leverages: dict[Pair, np.ndarray], moves: Moves) -> None:
@@ -303,11 +326,13 @@ class RowCurvatureSlope:
         """A move of each input in turn keeps the kernel small enough to compile quickly."""
         term, moving = self._local.term, self._moving
         kernel, parts = term.kernels.curvature_slope(tuple(self._active), tuple(moving)), []
+        fixed = [self._leverages.get(pair, _ZERO) for pair in _pairs_of(self._active)]
+        fixed += [self._adjoint.get(a, _ZERO) for a in self._active]
         for a in moving:
             columns = [self.weights.get((pair, a), _ZERO) for pair in _pairs_of(self._active)]
             columns += [_ZERO + (b == a) for b in moving]
             columns += [spread.get((a, b), _ZERO) for b in moving]
-            parts.append(term.rows.map(kernel, self._local.z + self._fixed + columns))
+            parts.append(term.rows.map(kernel, self._local.z + fixed + columns))
         return term.weighted([sum(each[1:], each[0]) for each in zip(*parts, strict=True)])
 
 

@@ -15,11 +15,23 @@ from jax.extend.core import Literal, jaxpr_as_fun
 from jax.sharding import Mesh
 
 from hlik.backends import cache
+from hlik.derivatives.forward import forward_only
+from hlik.terms.description import Values
 from hlik.terms.law import row_function
 from hlik.terms.term import Term
 
 # The versions in a key of the disk's cache vouch for derivative rules from these folders alone.
 _VERSIONED = tuple(str(files(each)) + os.sep for each in ("jax", *cache.SOURCES))
+
+# By a phrase in JAX's message.
+_ADVICE = {
+    "while_loop": "Give the loop a fixed length, with jax.lax.scan or with fori_loop between "
+    "whole-number constants, and mask the steps that are not needed with jnp.where.",
+    "custom_vjp": "hlik needs forward derivatives, which jax.custom_vjp and odeint lack. Write the "
+    "rule with jax.custom_jvp, or the solver's steps with jax.lax.scan.",
+    "igamma": "Use hlik.families.gamma.logcdf, which has every derivative.",
+    "betainc": "Use hlik.families.beta.logcdf or student_t.logcdf, which have every derivative.",
+}
 
 
 @contextmanager
@@ -37,7 +49,9 @@ def explained(term_name: str, doing: str) -> Iterator[None]:
         raise
     except Exception as error:
         reason = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
-        raise TypeError(f"The term {term_name} cannot be {doing} by JAX ({reason})") from None
+        known = [advice for phrase, advice in _ADVICE.items() if phrase in reason.lower()]
+        cause = f". {known[0]}" if known else f" ({reason})"
+        raise TypeError(f"The term {term_name} cannot be {doing} by JAX{cause}") from None
 
 
 def _equations(jaxpr: Any) -> Iterator[Any]:
@@ -53,7 +67,7 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
 def argument_types(term: Term) -> dict[str, jax.ShapeDtypeStruct]:
     """What the term's function receives: expressions first, then data."""
     types = {
-        key: jax.ShapeDtypeStruct((expression.size,) if term.is_whole else (), np.float64)
+        key: jax.ShapeDtypeStruct((expression.size,) if term.is_entire(key) else (), np.float64)
         for key, expression in term.expressions.items()
     }
     for key, values in term.data.items():
@@ -93,6 +107,12 @@ def _spell(item: Any, words: list[Any]) -> bool:
     return is_whole
 
 
+def fingerprint(closed: Any, *words: Any) -> tuple[str, bool]:
+    """A name for what a jaxpr computes, and whether no code outside it has a say."""
+    is_closed = _spell(closed, spelt := list(words))
+    return hashlib.sha256(repr(spelt).encode()).hexdigest(), is_closed
+
+
 class Traced:
     """A term's function as it was when traced, checked. Equal ones share compiled kernels.
 
@@ -100,30 +120,35 @@ class Traced:
 
     digest: that computation's name in any process; None if the user's own derivative rules or
         callbacks take part in it.
+    held: the inputs that need no derivative, and may have none.
     """
 
-    def __init__(self, term: Term) -> None:
+    def __init__(self, term: Term, held: Sequence[str] = ()) -> None:
         self.types = argument_types(term)
         self.n_inputs = len(term.expressions)
-        names = list(self.types)
+        self.held = tuple(held)
+
+        def function(*values: Any) -> Any:
+            given = dict(zip(self.types, values, strict=True))
+            return term.function(**given | {key: jax.lax.stop_gradient(given[key]) for key in held})
+
         with jax.enable_x64(True), explained(term.name, "evaluated"):
-            self._closed, result = jax.make_jaxpr(
-                lambda *values: term.function(**dict(zip(names, values, strict=True))),
-                return_shape=True,
-            )(*self.types.values())
+            self._closed, result = jax.make_jaxpr(function, return_shape=True)(*self.types.values())
         self._check(term, self._closed.jaxpr, result)
         self.primitives = {each.primitive.name for each in _equations(self._closed.jaxpr)}
-        words: list[Any] = [self.n_inputs]
-        is_whole = _spell(self._closed, words)
-        digest = hashlib.sha256(repr(words).encode()).hexdigest()
+        self._is_forward = "while" in self.primitives and not (term.is_whole or term.has_vector)
+        digest, is_whole = fingerprint(self._closed, self.n_inputs)
         self.digest = digest if is_whole else None
         self._key, self._source = (digest, 0 if is_whole else id(term.function)), term.function
 
     def function(self, *arguments: Any) -> Any:
         """Of the expressions and then the data, in the order of `types`."""
         pairs = zip(arguments, self.types.values(), strict=True)
-        value = jaxpr_as_fun(self._closed)(*(jnp.asarray(e, kind.dtype) for e, kind in pairs))[0]
-        return jnp.asarray(value, dtype=float).reshape(())
+        evaluate = forward_only(self._evaluate) if self._is_forward else self._evaluate
+        return evaluate(*(jnp.asarray(each, kind.dtype) for each, kind in pairs))
+
+    def _evaluate(self, *arguments: Any) -> Any:
+        return jnp.asarray(jaxpr_as_fun(self._closed)(*arguments)[0], dtype=float).reshape(())
 
     @staticmethod
     def _check(term: Term, jaxpr: Any, result: Any) -> None:
@@ -174,8 +199,17 @@ class Traced:
 _BUILT_IN: dict[Any, Traced] = {}
 
 
-def traced(term: Term) -> Traced:
+def _is_held(expression: Any, hold: Values) -> bool:
+    free = {unknown: np.isnan(hold[unknown.name]) for unknown in expression.maps}
+    if all(each.all() for each in free.values()):
+        return False
+    return not any(abs(a[:, free[unknown]]).sum() for unknown, a in expression.maps.items())
+
+
+def traced(term: Term, hold: Values) -> Traced:
     """hlik's own densities read no global that could change, and are traced once."""
+    if term.is_users:
+        return Traced(term, [key for key, e in term.expressions.items() if _is_held(e, hold)])
     law = term.law
     if (
         term.is_whole

@@ -98,16 +98,13 @@ _whole_kernels = lru_cache(maxsize=32)(WholeKernels)
 
 
 @primitive
-def _each_member(term: "WholeTerm", name: str, z: ByInput, shared: Any, own: Any) -> Any:
-    kernel, data, outputs = (
-        getattr(term.on_host, name, getattr(term.kernels, name)),
-        list(term.source.data.values()),
-        [],
-    )
+def each_member(term: Any, name: str, z: ByInput, shared: Any, own: Any) -> Any:
+    """A kernel's outputs for each member of the batch, stacked. One member may serve all."""
+    kernel, outputs = getattr(term.on_host, name, getattr(term.on_device, name)), []
     with jax.enable_x64(True):
         for i in range(max(map(len, jax.tree.leaves((z, own))), default=1)):
             point, more = jax.tree.map(lambda v, i=i: v[i % len(v)], (z, own))
-            outputs.append(kernel(point, data, *shared, *more))
+            outputs.append(kernel(point, term.data, *shared, *more))
         return jax.tree.map(lambda *parts: np.stack(parts), *outputs)
 
 
@@ -116,11 +113,11 @@ def _all_members(function: Callable[..., Any], z: Any, shared: Any, own: Any) ->
     return over_axis(lambda z, own: function(z, *shared, *own), (z, own), batch)
 
 
-@_each_member.on_device
+@each_member.on_device
 @fused
-def _(device: Device, term: "WholeTerm", name: str, z: ByInput, shared: Any, own: Any) -> Any:
-    data = list(term.source.data.values())
-    return call(device, _all_members, getattr(term.kernels, name).function, z, (data, *shared), own)
+def _(device: Device, term: Any, name: str, z: ByInput, shared: Any, own: Any) -> Any:
+    function = getattr(term.on_device, name).function
+    return call(device, _all_members, function, z, (term.data, *shared), own)
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,12 +131,12 @@ class Block:
 class WholeTerm:
     n_rows = 1
 
-    def __init__(self, term: Term, coordinates: Coordinates) -> None:
+    def __init__(self, term: Term, traced: Traced, coordinates: Coordinates) -> None:
         self.source = term
         self.inputs = [coordinates.input(e, e.size).densified() for e in term.expressions.values()]
         self.sizes = [expression.size for expression in term.expressions.values()]
-        self.traced = Traced(term)
-        self.kernels = _whole_kernels(self.traced)
+        self.traced = traced
+        self.kernels = self.on_device = _whole_kernels(self.traced)
         self.on_host: Any = self.kernels
         if term.covariance is not None:
             shape = self.inputs[2]
@@ -158,6 +155,10 @@ class WholeTerm:
             )
         self.touched = np.unique(np.concatenate([self.effects, *(i.columns for i in self.inputs)]))
         self.n_random = coordinates.n_random
+
+    @property
+    def data(self) -> list[np.ndarray]:
+        return list(self.source.data.values())
 
     def block(self, coordinates: np.ndarray) -> Block:
         """For an increasing set of coordinates."""
@@ -194,8 +195,7 @@ class WholeTerm:
         return [np.broadcast_to(z, (len(z), n)) for z, n in zip(by_input, self.sizes, strict=True)]
 
     def each_member(self, name: str, z: ByInput, *shared: Any, own: Any = ()) -> Any:
-        """A kernel's outputs for each member of the batch, stacked. One member may serve all."""
-        return _each_member(self, name, z, shared, own)
+        return each_member(self, name, z, shared, own)
 
     def information(self, z: ByInput, block: Block) -> np.ndarray:
         """A normal density's does not change with its effects, so the last one may serve."""
@@ -240,6 +240,10 @@ class WholeExpansion:
             )
         exact, share = self._exact[block], self.convex_share
         return (1 - share) * exact + share * absolute_matrix(exact) if share else exact
+
+    @property
+    def row_scores(self) -> ByInput:
+        return self.scores
 
     def _change(self, block: Block, moves: Moves) -> np.ndarray:
         if not moves:

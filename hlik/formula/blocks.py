@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, special
 
 from hlik.families.density import Effect
 from hlik.families.effects import normal
@@ -19,7 +19,7 @@ from hlik.formula.new_rows import Population
 from hlik.formula.spread import Spread, law_nodes
 from hlik.formula.syntax import RandomTerm
 from hlik.labels import positions
-from hlik.structures.correlated import correlation_matrix
+from hlik.structures.correlated import correlation_matrix, correlation_root
 from hlik.terms.description import Values
 from hlik.terms.expression import Expression, zeros
 from hlik.terms.unknown import Unknown
@@ -70,6 +70,24 @@ class Block:
     def spread_of(self, matrix: np.ndarray, table: Table, given: Population) -> Spread:
         """With the effects multiplied by these columns."""
         return self._spread(matrix, table, given.values, lambda e: e.reader.drawn(table, given))
+
+    def sampled(self, table: Table, given: Population) -> Any:
+        return self.sampled_of(self.columns.at(table), table, given)
+
+    def sampled_of(self, matrix: np.ndarray, table: Table, given: Population) -> Any:
+        total = 0.0
+        for j, (x, own) in enumerate(zip(matrix.T, self.parameters, strict=True)):
+            natural = [line.reader.drawn(table, given) for line in own]
+            z = (
+                self.joint.standard(self, j, table, given)
+                if self.joint
+                else given.normal((id(self), j))
+            )
+            if self.distribution is normal:
+                total += x * np.sqrt(natural[0]) * z
+            else:
+                total += law_nodes(self.distribution, natural, x).quantile(special.ndtr(z))
+        return total
 
     def _spread(
         self, matrix: np.ndarray, table: Table, values: Values, natural: Callable[[Line], Any]
@@ -133,8 +151,9 @@ class Block:
                 stacklevel=7,
             )
 
-            def typical(line: Line) -> float:
-                return line.link.from_eta(line.expression.evaluate(values)).mean()
+            def typical(line: Line) -> Any:
+                natural = line.link.from_eta(line.expression.evaluate(values))
+                return natural if line.is_vector else natural.mean()
 
             variance = self._spread(matrix, table, values, typical).mean_square * is_new
         return self.in_rows(np.maximum(codes, 0), matrix * ~is_new[:, None]), variance
@@ -147,6 +166,17 @@ class Joint:
     blocks: list[Block]
     coefficients: Unknown
     line: Line | None
+
+    def standard(self, block: Block, j: int, table: Table, given: Population) -> Any:
+        """One of the correlated effects, at unit variance."""
+        columns = [(id(each), k) for each in self.blocks for k in range(len(each.variances))]
+        place = columns.index((id(block), j))
+        z = [given.normal(key) for key in columns[: place + 1]]
+        if self.line is None:
+            root = correlation_root(given.values[self.coefficients.name], len(columns))
+            return root[place, : place + 1] @ z
+        rho = self.line.reader.drawn(table, given) if place else 1.0
+        return rho * z[0] + np.sqrt(1 - rho**2) * z[-1]
 
     def correlations(self, owner: str, values: Values, natural: Any) -> dict[tuple[int, int], Any]:
         """Between the effects of one component."""

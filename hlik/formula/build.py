@@ -47,6 +47,7 @@ def build_model(
     precision_weights: Any = None,
     missing: str = "drop",
     known_phi: Callable[..., Any] | None = None,
+    priors: Mapping | None = None,
 ) -> Model:
     """The model that `hlik.fit` would fit with these arguments, unfitted."""
     if context is not None and not isinstance(context, Mapping):
@@ -63,9 +64,8 @@ def build_model(
     else:
         responses = {"": Response(model, data=data, **own)}
     listed = tuple(effects) if isinstance(effects, list | tuple) else (effects,)
-    return _built(
-        Recipe(responses, listed, Scope(dict(context or {}))), missing, _warn
-    ).with_values(start, hold)
+    recipe = Recipe(responses, listed, Scope(dict(context or {})), priors=priors)
+    return _built(recipe, missing, _warn).with_values(start, hold)
 
 
 def rebuild(recipe: Recipe) -> Model:
@@ -139,11 +139,16 @@ def from_readings(
         derived=tuple(lines.derived),
         responses=responses,
         curves=lines.curves,
+        vectors=lines.vectors,
+        covariates_at={
+            e.name: parts[k].covariates_at for k, e in zip(readings, responses, strict=True)
+        },
         recipe=replace(
             recipe,
             responses={name: each.reduced for name, each in readings.items()},
             scope=replace(recipe.scope, context=used_context(every, recipe.scope.context)),
             learnt={},
+            priors=None,
         ),
         rebuild=rebuild,
         learnt={name: each.memory for name, each in readings.items()},
@@ -152,4 +157,4 @@ def from_readings(
         notes=(*[VERSION_1_NOTE] * recipe.scope.as_version_1, *lines.notes),
         first_order_doubts=tuple(factors_of_few_items(responses)),
     )
-    return model.with_values(None, lines.hold)
+    return model.with_values(None, lines.hold).with_priors(recipe.priors)

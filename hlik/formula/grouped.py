@@ -1,6 +1,7 @@
 """Random terms on a grouping factor: independent, correlated within a term, or tagged."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -109,6 +110,10 @@ class Groups:
             shown = name if position and not j else f"{name}({label})"
             guess = [float(link.from_eta(0.0)), 1.0][not np.isfinite(link.from_eta(0.0))]
             component = f"{name}({effects.name}{f', {label}' * bool(j)})"
+            if parameter.size:
+                built.append(lines.vector(component, block.table, replace(parameter, mean=False)))
+                built[-1].coefficients.describes_b = effects.role is Role.B
+                continue
             table = lines.by_level(component, block.table, block.codes, block.levels)
             built.append(lines.line(component, table, link, Role.TAU, [guess], effects.name, shown))
             built[-1].coefficients.describes_b = effects.role is Role.B

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hlik.errors import unknown_name
-from hlik.families.density import Density
+from hlik.families.density import Density, Parameter
 from hlik.families.links import Link, as_link
 from hlik.formula.columns.design import Design, Offset, design, formula_names
 from hlik.formula.columns.evaluator import names_in
@@ -23,6 +23,7 @@ from hlik.terms.expression import Expression
 from hlik.terms.law import KnownPhi, Law, row_function
 from hlik.terms.term import Term
 from hlik.terms.unknown import Role, Unknown
+from hlik.terms.whole import whole
 
 LOG = as_link("log")
 # Effects on a log-dispersion start with this variance: a factor of about 1.6 between groups.
@@ -58,6 +59,7 @@ class Line:
     reader: Reader
     recursion: Recursion | None = None
     products: Products = ()
+    is_vector: bool = False  # then its rows are the elements of a parameter that has no equation
 
     @property
     def is_constant(self) -> bool:
@@ -92,6 +94,7 @@ class Lines:
         self.links = {letters(name): as_link(link) for name, link in links.items()}
         self.terms: list[Term] = []
         self.predictors: dict[str, Predictor] = {}
+        self.vectors: dict[str, Link] = {}
         self.derived: list[Derived] = []
         self.curves: dict[str, Curve] = {}
         self.notes: list[str] = []
@@ -101,7 +104,7 @@ class Lines:
         self._effects: set[str] = set()
 
     def require_all_used(self) -> None:
-        built = {letters(name) for name in self.predictors}
+        built = {letters(name) for name in [*self.predictors, *self.vectors]}
         for key in [*self.equations, *self.links]:
             if key not in built:
                 kind = "left-hand side" if key in self.equations else "component in `link`:"
@@ -199,6 +202,7 @@ class Lines:
             reader.at,
             not products,
             averaged=reader.averaged,
+            sampled=reader.sampled,
             terms=fixed.terms,
             levels=np.False_ if has_a_null else fixed.levels,
             aliases=fixed.aliases,
@@ -211,6 +215,25 @@ class Lines:
                 name, columns, series = each.along
                 self.curves[name] = Curve(component, columns, series, curve if is_linear else None)
         return Line(expression, link, unknown, coefficients_for, reader, recursion, products)
+
+    def vector(self, component: str, table: Table, parameter: Parameter, given: Any = None) -> Line:
+        """Without `given` values, a vector parameter starts level or in order, as thresholds do."""
+        if (key := letters(component)) in self.equations:
+            raise ValueError(
+                f"{component!r} is a vector that all rows share, so it has no line such as "
+                f"{self.equations[key].text!r}."
+            )
+        link, size = self.links.get(key, as_link(parameter.link)), parameter.size or 0
+        unknown = Unknown(component, size, Role.BETA if parameter.mean else Role.TAU)
+        level, rising = float(not np.isfinite(link.from_eta(0.0))), np.linspace(-1, 1, size)
+        if given is None:
+            unknown.guess = np.full(size, level)
+            unknown.other_guesses = [level + rising * each for each in (0.9, -0.9)]
+        else:
+            unknown.guess = unknown.filled(link.to_eta(np.asarray(given, dtype=float)), "start")
+        self.vectors[component] = link
+        reader = Reader(table, link, Part([], lambda *_: (unknown, 0.0)), [])
+        return Line(unknown, link, unknown, link.to_eta, reader, is_vector=True)
 
     def _link(
         self, component: str, default: Link, placed: list[Placed]
@@ -267,16 +290,22 @@ def density_term(
     variates: list[Any],
     lines: list[Line],
     known_phi: KnownPhi | None = None,
+    /,
     **more: Any,
 ) -> Term:
     """The term in which a density's parameters follow these lines."""
     counts = tuple(len(line.products) for line in lines)
     law = Law(density, tuple(line.link for line in lines), known_phi, counts * any(counts))
     inputs = dict(zip(density.variates, variates, strict=True))
-    inputs |= dict(zip(law.predictors, (line.expression for line in lines), strict=True))
+    for name, line in zip(law.predictors, lines, strict=True):
+        inputs[name] = whole(line.expression) if line.is_vector else line.expression
     for position, line in enumerate(lines):
         for names, pair in zip(law.factors(position), line.products, strict=True):
             inputs |= dict(zip(names, pair, strict=True))
     term = kind(row_function(law), **inputs, **more)
     term.law = law
+    others = [e for e in lines if e.coefficients.role is Role.TAU and not e.is_vector]
+    scale = next((e for e in others if e.link is LOG or law.is_of_effects), None)
+    for line in others if term.is_users else ():
+        line.coefficients.is_shape = line is not scale
     return term

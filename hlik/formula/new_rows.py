@@ -1,6 +1,5 @@
 """A predictor on rows that the fit may not have seen."""
 
-import itertools
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,13 +7,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from hlik.distributions.cubature import normal_average
 from hlik.families.links import Link
 from hlik.formula.columns.table import Table
 from hlik.formula.spread import Spread
 from hlik.terms.description import NewRows, Values
 from hlik.terms.expression import Expression
-
-_POINTS = 256
 
 
 @dataclass(frozen=True)
@@ -22,12 +20,12 @@ class Population:
     """What an average over effects goes by.
 
     variance: the prior variance of an expression in the effects of structures.
-    uniform: gives the next quantile, for an effect in a variance.
+    normal: gives a standard normal number, which is the same whenever its key is.
     """
 
     values: Values
     variance: Callable[[Expression], np.ndarray]
-    uniform: Callable[[], float]
+    normal: Callable[[Any], float]
 
 
 class Unseen(Protocol):
@@ -37,6 +35,9 @@ class Unseen(Protocol):
     def variables(self) -> list[str]: ...
 
     def spread(self, table: Table, given: Population) -> Spread: ...
+
+    def sampled(self, table: Table, given: Population) -> Any:
+        """Their sum by row, where they are those that the standard normals give."""
 
 
 @dataclass(frozen=True)
@@ -92,21 +93,38 @@ class Reader:
         names = [p.population.variables if p.population else p.variables for p in self.random]
         return [name for each in (self.fixed.variables, *names) for name in each]
 
-    def _distribution(self, rows: Table, given: Population) -> tuple[np.ndarray, Spread]:
-        spread, normal = Spread(), Expression.constant(np.zeros(len(rows)))
-        for part in self.random:
-            if part.population:
-                spread += part.population.spread(rows, given)
-            else:
-                expression, unseen = part.at(rows, given.values)
-                spread, normal = spread + Spread(unseen), normal + expression
+    def _without_groups(self, rows: Table, given: Population) -> tuple[np.ndarray, Any]:
+        """The fixed part, and the variance of the structures."""
+        variance, normal = 0.0, Expression.constant(np.zeros(len(rows)))
+        for part in (each for each in self.random if not each.population):
+            expression, unseen = part.at(rows, given.values)
+            variance, normal = variance + unseen, normal + expression
         centre = self.fixed.at(rows, given.values)[0].evaluate(given.values)
-        return centre, spread + Spread(given.variance(normal)) if normal.maps else spread
+        return centre, variance + given.variance(normal) if normal.maps else variance
+
+    @property
+    def _groups(self) -> list[Unseen]:
+        return [part.population for part in self.random if part.population]
+
+    def _sampled(self, rows: Table, given: Population, known: Any = None) -> np.ndarray:
+        centre, variance = known or self._without_groups(rows, given)
+        centre = centre + np.sqrt(variance) * given.normal(id(self)) if np.any(variance) else centre
+        return sum((each.sampled(rows, given) for each in self._groups), centre)
 
     def drawn(self, rows: Table, given: Population) -> np.ndarray:
-        """The natural value by row, with the effects at their next quantiles."""
-        centre, spread = self._distribution(rows, given)
-        return self.link.from_eta(centre + spread.quantile(given.uniform))
+        """The natural value by row, with the effects that the standard normals give."""
+        return self.link.from_eta(self._sampled(rows, given))
+
+    def sampled(self, data: Any, values: Values, variance: Any) -> tuple[NewRows, Any]:
+        rows, index, kept = self._rows(data, self.population_variables)
+        known = len(rows) and self._without_groups(rows, Population(values, variance, float))
+        none = np.zeros(len(own := _determined(rows)))
+
+        def eta(normal: Callable[[Any], float]) -> np.ndarray:
+            given = Population(values, variance, normal)
+            return self._sampled(rows, given, known)[own] if len(rows) else none
+
+        return NewRows(Expression.constant(none), none, index, kept[own]), eta
 
     def averaged(
         self,
@@ -115,7 +133,7 @@ class Reader:
         variance: Any,
         shifted: tuple[Link, np.ndarray] | None = None,
     ) -> tuple[NewRows, np.ndarray]:
-        """By quadrature, and over any effects in their variances by quasi-random points."""
+        """By quadrature, and over any effects in their variances by a coarser rule."""
         rows, index, kept = self._rows(data, self.population_variables)
 
         def found(averages: np.ndarray) -> tuple[NewRows, np.ndarray]:
@@ -125,20 +143,14 @@ class Reader:
         if not len(rows):
             return found(np.zeros(0))
 
-        def average(uniform: Callable[[], float]) -> np.ndarray:
-            centre, spread = self._distribution(rows, Population(values, variance, uniform))
+        def average(normal: Callable[[Any], float]) -> np.ndarray:
+            given = Population(values, variance, normal)
+            centre, own = self._without_groups(rows, given)
+            spread = sum((each.spread(rows, given) for each in self._groups), Spread(own))
             if shifted is None:
                 return spread.average(self.link, centre)
             return np.array(
                 [spread.average(shifted[0], centre + each[kept]) for each in shifted[1]]
             )
 
-        asked = itertools.count()
-        plain = average(lambda: 0.5 + 0 * next(asked))
-        if not (dimension := next(asked)):
-            return found(plain)
-        from scipy.stats import qmc
-
-        points = qmc.Sobol(dimension, scramble=False).random(_POINTS) + 0.5 / _POINTS
-        total = sum((average(iter(point).__next__) for point in points), np.zeros(plain.shape))
-        return found(total / _POINTS)
+        return found(normal_average(average))

@@ -10,6 +10,7 @@ import numpy as np
 from hlik.families.density import Family
 from hlik.families.links import as_link
 from hlik.families.survival import Proportional
+from hlik.formula.columns.table import Table
 from hlik.formula.events import Strata, is_timed, require_events, spells_of, with_ties
 from hlik.formula.grouped import Groups
 from hlik.formula.lines import LOG, Line, Lines, density_term, require_link
@@ -60,9 +61,12 @@ class ResponseLines:
         self._is_timed = isinstance(family, Proportional)
         if self._is_timed:
             require_events(self._left, self._columns[-1])
-        guesses = first_guesses(family, self._columns)
+        self._covariates = self._covariates_in(reading.table)
+        guesses = first_guesses(family, self._columns, self._covariates)
         self._built = [
-            lines.line(
+            lines.vector(reading.prefix + name, reading.table, parameter, *guesses[name])
+            if parameter.size
+            else lines.line(
                 reading.prefix + name,
                 reading.table,
                 as_link(parameter.link),
@@ -77,6 +81,16 @@ class ResponseLines:
         if is_on_a_frailty and reading.has_entry_times:
             lines.notes.append(_LATE_ENTRY)
         self.is_structural = self._is_timed or self._recursion is not None
+
+    def _covariates_in(self, table: Table) -> Values:
+        variables = {
+            e: self._reading.table.variable(e, True) for e in self._reading.family.covariates
+        }
+        return {name: table.numbers(each) for name, each in variables.items()}
+
+    def covariates_at(self, data: Any) -> tuple[Values, np.ndarray]:
+        rows, _, kept = self._reading.table.new_rows(data, self._reading.family.covariates)
+        return self._covariates_in(rows), kept
 
     def _in_time(self) -> tuple[Family, list[Any], list[Line], Any]:
         """The density, variates and lines of the term, and the timeline."""
@@ -109,6 +123,7 @@ class ResponseLines:
         )
         if "precision_weights" in weights:
             more[PRECISION] = np.log(weights["precision_weights"])
+        more |= self._covariates
         plain = family, self._columns, self._built, reading.periods
         density, variates, lines, timeline = self._in_time() if self._is_timed else plain
         term = density_term(Term, density, variates, lines, known, **more).described(
@@ -132,6 +147,11 @@ class ResponseLines:
             return term, observed
         if "frequency_weights" in weights:
             raise ValueError("A volatility recursion takes no `frequency_weights`.")
+        if not family.is_plain:
+            raise ValueError(
+                "A volatility recursion needs a family whose first parameter is the mean, without "
+                "covariates or vector parameters."
+            )
         predictors, phi = self._lines.predictors, reading.prefix + "phi"
         predictors[phi] = recursive_predictor(predictors[phi], term, recursion, reading.table)
         observed = replace(observed, in_turn=partial(draw_in_turn, term, recursion))

@@ -61,7 +61,8 @@ class Reading:
     @property
     def covariates(self) -> tuple[str, ...]:
         columns = self.reduced.data.columns
-        return tuple(n for each in self.equations for n in variables(each, columns) if n in columns)
+        names = [name for each in self.equations for name in variables(each, columns)]
+        return tuple(name for name in [*names, *self.family.covariates] if name in columns)
 
 
 def parsed(model: Any, effects: Any, context: Mapping[str, Any]) -> list[Equation]:
@@ -126,7 +127,7 @@ def read(name: str, recipe: Recipe, missing: str) -> Reading:
     codes = response_codes(equations[0].left)
     names = [each for code in codes for each in names_in(code, frame.columns)]
     names += [each for equation in equations for each in variables(equation, frame.columns)]
-    columns = tables.used_columns(frame, names, context)
+    columns = tables.used_columns(frame, [*names, *family.covariates], context)
     if is_timed(equations[0].left) and not recipe.scope.as_version_1:
         times = {each for code in codes[:-1] for each in names_in(code, frame.columns)}
         columns |= {name: as_written(columns[name]) for name in times & columns.keys()}

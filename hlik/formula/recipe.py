@@ -64,6 +64,7 @@ class Recipe:
     scope: Scope
     replaced: ResponseData = ()
     learnt: dict[str, dict] = field(default_factory=dict)
+    priors: Any = None
 
     def with_row(self, name: str, row: pd.DataFrame, like: int, learnt: dict) -> "Recipe":
         """With one more row, of weight 1, that copies row `like` in the columns it lacks."""

@@ -12,7 +12,7 @@ from hlik.families.survival import Proportional
 from hlik.formula.columns.table import Table
 from hlik.formula.events import is_timed, require_times, with_ties
 from hlik.formula.syntax import as_call, split
-from hlik.terms.description import Values
+from hlik.terms.description import Values, as_numbers, is_traced
 
 
 def response_codes(left: str) -> list[str]:
@@ -24,7 +24,7 @@ def response_codes(left: str) -> list[str]:
 def _expanded(family: Family, columns: list[np.ndarray]) -> list[np.ndarray]:
     expand = family.extras.get("columns")
     if expand is not None and len(columns) == len(inspect.signature(expand).parameters):
-        return [np.asarray(each, dtype=float) for each in expand(*columns)]
+        return [as_numbers(each) for each in expand(*columns)]
     return columns
 
 
@@ -83,7 +83,7 @@ def new_response(
 
     One column, for a family with trials, is the successes in the same trials as before.
     """
-    numbers = np.asarray(response, dtype=float)
+    numbers = as_numbers(response)
     if numbers.ndim not in (1, 2) or len(numbers) not in (n_given, len(kept)):
         raise ValueError(f"A new response needs {n_given:,} rows, not the shape {numbers.shape}.")
     numbers = numbers.reshape(len(numbers), -1)[kept if len(numbers) == n_given else slice(None)]
@@ -92,9 +92,8 @@ def new_response(
         columns = family.columns(numbers[:, 0], sum(old))
     if len(columns) != len(family.variates):
         raise ValueError(f"A new response needs the columns {', '.join(family.variates)}.")
-    valid = np.isfinite(numbers).all(axis=1) & family.extras.get("support", lambda *_: True)(
-        *columns
-    )
+    inside = family.extras.get("support", lambda *_: True)
+    valid = np.True_ if is_traced(numbers) else np.isfinite(numbers).all(axis=1) & inside(*columns)
     for row in np.flatnonzero(~valid)[:1]:
         raise ValueError(
             f"Row {kept[row]} of the new response is {numbers[row].squeeze()}, outside the "
@@ -103,18 +102,26 @@ def new_response(
     return dict(zip(family.variates, columns, strict=True))
 
 
-def first_guesses(family: Family, columns: list[np.ndarray]) -> dict[str, list[float]]:
+def first_guesses(
+    family: Family, columns: list[np.ndarray], covariates: Values
+) -> dict[str, list[Any]]:
     """Candidate values for each parameter on its natural scale, likeliest first."""
     y = columns[0]
-    own = family.extras["start"](*columns) if "start" in family.extras else None
-    guesses = {}
+    own = family.apply("start", "", columns, covariates) if "start" in family.extras else None
+    sizes = [size for each in covariates.values() if (size := np.abs(each).mean()) > 0]
+    guesses: dict[str, list[Any]] = {}
     for name, parameter in family.parameters.items():
+        if parameter.size:
+            guesses[name] = [own[name]] if own and name in own else []
+            continue
         link = as_link(parameter.link)
         neutral = [float(link.from_eta(0.0)), 1.0]
         if own is not None:
             candidates = [own[name], *neutral] if name in own else neutral
-        else:  # nothing is known about this family, so offer the response's own scales
-            candidates = [y.mean(), *neutral] if parameter.mean else [*neutral, y.std(), y.var()]
+        elif parameter.mean:  # nothing is known about this family, so offer the data's own scales
+            candidates = [y.mean(), *neutral, *sizes, *(1 / each for each in sizes)]
+        else:
+            candidates = [*neutral, y.std(), y.var()]
         valid = [float(each) for each in candidates if np.isfinite(link.to_eta(float(each)))]
         guesses[name] = valid[:1] if own is not None else valid
     return guesses

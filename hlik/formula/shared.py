@@ -55,6 +55,10 @@ class _Shared:
         multipliers = self._multipliers(self.columns.at(table), given.values)
         return self.source.spread_of(multipliers, table, given)
 
+    def sampled(self, table: Table, given: Population) -> Any:
+        multipliers = self._multipliers(self.columns.at(table), given.values)
+        return self.source.sampled_of(multipliers, table, given)
+
     def at(self, table: Table, values: Values) -> tuple[Expression, Any]:
         """Linearised at the estimates."""
         source, matrix = self.source, self.columns.at(table)

@@ -1,15 +1,15 @@
 """The distribution, row by row, of a sum of independent effects, and averages over it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from hlik.derivatives.kernels import map_rows
+from hlik.distributions import laws
 from hlik.families.density import Effect
 from hlik.families.links import Link, as_link
+from hlik.terms.law import Law
 
 # The trapezoidal rule, which beats Gauss-Hermite where a wide effect meets a steep link.
 _NORMAL = np.linspace(-12, 12, 193)
@@ -38,15 +38,15 @@ class Nodes:
 
 def law_nodes(effect: Effect, parameters: list[Any], multipliers: np.ndarray) -> Nodes:
     """From the density alone, on nodes that spread out into its tails."""
-    by_row = np.column_stack(np.broadcast_arrays(0 * multipliers, *parameters))
+    law = Law(effect, (as_link("identity"),) * len(parameters))
+    inputs = dict(zip(law.predictors, parameters, strict=True))
+    scalars = [key for key in inputs if key not in law.vectors]
+    by_row = np.column_stack(np.broadcast_arrays(0 * multipliers, *(inputs[e] for e in scalars)))
     distinct, codes = np.unique(by_row, axis=0, return_inverse=True)
     scale = np.sqrt(np.abs(distinct[:, 1:2])) if parameters else np.ones((1, 1))
     points = scale * np.sinh(_STRETCHED)
-    scaled = [
-        as_link("identity" if own.scale == "natural" else own.scale).to_eta(column[:, None])
-        for own, column in zip(effect.parameters.values(), distinct.T[1:], strict=True)
-    ]
-    logs = np.nan_to_num(map_rows(effect.of_v, points, *scaled), nan=-np.inf)
+    inputs |= dict(zip(scalars, distinct.T[1:, :, None], strict=True))
+    logs = np.nan_to_num(laws.log_density(law, inputs | {effect.variates[0]: points}), nan=-np.inf)
     weights = special.softmax(logs + np.log(np.cosh(_STRETCHED)), axis=1)
     return Nodes(points, weights, codes.ravel(), multipliers)
 
@@ -68,11 +68,6 @@ class Spread:
             for each in self.others
         ]
         return sum(squares, self.variance)
-
-    def quantile(self, uniform: Callable[[], float]) -> Any:
-        """The sum, with each effect at a quantile of its own."""
-        normal = np.sqrt(self.variance) * special.ndtri(uniform()) if np.any(self.variance) else 0.0
-        return sum((each.quantile(uniform()) for each in self.others), normal)
 
     def average(self, link: Link, centre: np.ndarray) -> np.ndarray:
         """Of the natural value of centre plus the effects."""

@@ -152,4 +152,4 @@ def recursive_predictor(
         rows = at(data, values, False)
         return rows, rest.link.from_eta(rows.expression.evaluate(values))
 
-    return replace(rest, at=at, is_linear=False, averaged=averaged)
+    return replace(rest, at=at, is_linear=False, averaged=averaged, sampled=None)

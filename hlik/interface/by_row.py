@@ -12,6 +12,7 @@ from hlik.formula.columns.frames import as_frame
 from hlik.formula.columns.table import weights_of
 from hlik.interface.estimates import Estimates, quietly
 from hlik.results.intervals import normal_quantile
+from hlik.results.means import AverageMean, ResponseMean, has_the_mean_first, response_with_a_mean
 from hlik.results.prediction import Average, Prediction
 from hlik.results.predictive import Predictive
 from hlik.results.refits import seeded
@@ -39,16 +40,27 @@ class ByRow(Estimates):
     ) -> pd.Series | pd.DataFrame:
         """A component in the rows of `new`, or of the data; NaN where a value it needs is missing.
 
-        scale: `"response"` or `"link"`.
+        scale: `"response"` or `"link"`; or `"mean"` for the mean of the response that the component
+            belongs to, which in a mixture or a non-linear model is none of the parameters.
         effects: `"given"` uses the predicted effects, `"zero"` leaves them out, and `"averaged"`
             gives the population's mean of the natural value.
         se: whether to give a table with standard errors and intervals.
         errors: the rule for the coefficients' part in those, as in `se`.
         """
-        require_choice("scale", scale, ["response", "link"])
+        require_choice("scale", scale, ["response", "link", "mean"])
         require_choice("effects", effects, ["given", "zero", "averaged"])
         if errors != "model" and not se:
             raise ValueError("`errors` goes with se=True.")
+        if scale == "mean":
+            observed = response_with_a_mean(self._fitted, component)
+            if not has_the_mean_first(observed):
+                means = (
+                    AverageMean(self._fitted, observed, new)
+                    if effects == "averaged"
+                    else ResponseMean(self._fitted, observed, new, effects == "given")
+                )
+                return means.table(normal_quantile(level), errors) if se else means.series()
+            component, scale = observed.components[0], "response"
         rows = (
             Average(self._fitted, component, new)
             if effects == "averaged"

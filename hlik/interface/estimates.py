@@ -100,7 +100,8 @@ class Estimates:
     def loglik(self, kind: str = "marginal") -> float:
         """The `"marginal"`, `"restricted"`, `"conditional"` or `"h"` log-likelihood.
 
-        All keep their constants. One that has no maximum in the effects here is NaN.
+        All keep their constants and leave out any priors. One that has no maximum in the effects
+        here is NaN.
         """
         if kind not in _LIKELIHOODS:
             raise unknown_name("kind of likelihood", kind, _LIKELIHOODS)

@@ -134,17 +134,19 @@ def load(
     known_phi: Any = None,
     model: Model | None = None,
     memory: float | None = None,
+    priors: Mapping | None = None,
 ) -> Fit:
     """Read a saved fit. The file holds no code, and none of it is run.
 
     Pass back whatever was your own, as it was given to `hlik.fit`: a family or a list of them,
-    effects and structures, the functions in `context`, `known_phi`, or a `model` of terms.
+    effects and structures, the functions in `context`, `known_phi`, `priors`, or a `model` of
+    terms.
 
     memory: roughly the bytes that loading may take, in place of a limit set by the file's size.
     """
     if memory is not None and not (isinstance(memory, int | float) and memory > 0):
         raise ValueError(f"`memory` must be a positive number of bytes, not {memory!r}.")
-    own = saving.PassedBack(family, effects, context or {}, known_phi, model)
+    own = saving.PassedBack(family, effects, context or {}, known_phi, model, priors)
     fitted = saving.load(path, own, memory)
     for note in (*fitted.model.description.notes, *fitted.method.notes):
         if note in (VERSION_1_NOTE, EXPECTED_WEIGHTS_NOTE):

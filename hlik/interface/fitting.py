@@ -45,6 +45,7 @@ def fit(
     missing: str = "drop",
     progress: Any = "auto",
     known_phi: Callable[..., Any] | None = None,
+    priors: Mapping | None = None,
 ) -> Fit:
     """Fit a model by h-likelihood.
 
@@ -66,6 +67,8 @@ def fit(
     missing: `"drop"` leaves out incomplete rows, and `"raise"` refuses them.
     progress: `"auto"` shows a count of passes during a long fit on a terminal or in a notebook.
     known_phi: for EQL, a JAX function of the current mean and effects that multiplies `phi`.
+    priors: `{component: {term: f}}` or `{component: f}`, where `f` is a JAX log-density of the
+        coefficients on their link scale. It is added to their criterion.
 
     A fit that does not converge is returned with `converged` false and a `ConvergenceWarning`.
     """
@@ -88,8 +91,9 @@ def fit(
         _refuse_unused(of_equations)
     else:
         model = build_model(model, **of_equations)
+    model = model.with_values(start, hold).with_priors(priors)
     with counting_passes("Fitting", progress):
-        equations = METHODS[name](HLikelihood(model.with_values(start, hold)), bool(reml))
+        equations = METHODS[name](HLikelihood(model), bool(reml))
         fitted = Fitted(name, bool(reml), *estimate(equations, solver, backend))
     return announced(fitted)
 

@@ -8,20 +8,27 @@ import numpy as np
 from jax import Array
 
 from hlik.criteria.method import Method
-from hlik.criteria.methods import METHODS, method_name
+from hlik.criteria.methods import METHODS, for_likelihood, method_name
 from hlik.derivatives.likelihood import HLikelihood
 from hlik.derivatives.reference import require_float64
 from hlik.errors import unknown_name
 from hlik.pure.criteria import PureCriteria, obstacle
+from hlik.results.refits import response_data
 from hlik.solvers.start import checked_start
+from hlik.terms.description import ResponseData
 from hlik.terms.model import Model
 
 
 class Criterion:
-    """A pure JAX function of a dict of coefficients by component, shaped like `start`."""
+    """A pure JAX function of a dict of coefficients by component, shaped like `start`.
+
+    Its keyword `response` takes the place of the model's own, in any form that `Fit.refit` takes.
+    It may be traced, so that one `vmap` serves many responses, but its support is then not checked.
+    """
 
     def __init__(self, method: Method, restricted: bool) -> None:
         at = self._at = method.h.coordinates
+        self._model = method.h.model
         profile = method.profile if restricted else method.marginal_profile
         self._pure = PureCriteria(method, profile, restricted and method.restricts)
         with np.errstate(all="ignore"):
@@ -31,7 +38,7 @@ class Criterion:
         values = at.values(self._x)
         self.start: dict[str, np.ndarray] = {u.name: values[u.name] for u in self._unknowns}
 
-    def __call__(self, coefficients: Mapping[str, Any]) -> Array:
+    def __call__(self, coefficients: Mapping[str, Any], *, response: Any = None) -> Array:
         require_float64()
         if set(coefficients) != set(self.start):
             raise ValueError(
@@ -43,21 +50,31 @@ class Criterion:
                 self._at.free[unknown]
             ]
             x = x.at[self._at.of_unknown[unknown]].set(self._at.roots[unknown] @ free)
-        values = self._pure.criteria(self._pure.arrays, x)[0]
-        return values[0] + values[2]
+        return self._pure.value(x, () if response is None else self._data(response))
+
+    def _data(self, response: Any) -> ResponseData:
+        if self._model.profiled:
+            raise ValueError(
+                "A partial likelihood takes no `response`, since its risk sets are those of the "
+                "model's own times. Build a model for each response."
+            )
+        return response_data(self._model, response)
 
 
 def criterion(model: Model, kind: str = "marginal", *, method: str = "HL(1,1)") -> Criterion:
     """A model's `"marginal"` or `"restricted"` log-likelihood as a pure JAX function.
 
     It takes a dict like its `.start`, which leaves out whatever the criterion eliminates. It works
-    under `jit`, `grad`, `hessian` and `vmap`, in float64, and is NaN where there is no mode.
+    under `jit`, `grad`, `hessian` and `vmap`, in float64, and is NaN where there is no mode. Any
+    priors of the model are added to it.
     """
     if not isinstance(model, Model):
         raise TypeError(f"`model` must be a Model, as from hlik.build_model, not {model!r}.")
     if kind not in ("marginal", "restricted"):
         raise unknown_name("kind of criterion", kind, ["marginal", "restricted"])
-    equations = METHODS[method_name(method)](HLikelihood(model).centred, True)
+    name = method_name(method)
+    reml = kind == "restricted" or for_likelihood(name, False) != name
+    equations = METHODS[name](HLikelihood(model).centred, reml)
     if reason := obstacle(equations):
         raise ValueError(f"A pure criterion {reason}.")
     return Criterion(equations, kind == "restricted")

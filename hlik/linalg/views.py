@@ -18,6 +18,7 @@ from hlik.backends.primitives import kept_beside, primitive, room
 from hlik.cores import cached_property
 from hlik.derivatives.quadratic_term import KEY, QuadraticTerm
 from hlik.derivatives.row_term import RowTerm
+from hlik.derivatives.vector_term import VectorTerm
 from hlik.derivatives.whole_term import WholeTerm
 from hlik.linalg.products import Entries, row_products, weighted_product
 
@@ -60,16 +61,16 @@ class RowView:
 
     def __init__(self, term: RowTerm, effects: np.ndarray) -> None:
         self._term, self._q = term, len(effects)
-        self.maps = [each.effects_on(effects) for each in term.inputs]
+        self.maps = [each.effects_on(effects) for each in term.row_inputs]
         self._transposed = [
             None if part is None else each.effects_transposed if part is each.effects else part.T
-            for each, part in zip(term.inputs, self.maps, strict=True)
+            for each, part in zip(term.row_inputs, self.maps, strict=True)
         ]
         self.designs = self._by_row = list[Any]([None] * len(self.maps))
 
     def beside(self, parameters: np.ndarray) -> "RowView":
         view = copy.copy(self)
-        view.designs = [each.design_on(parameters) for each in self._term.inputs]
+        view.designs = [each.design_on(parameters) for each in self._term.row_inputs]
         view._by_row = [
             e if e is None else e.T.tocsr() if sparse.issparse(e) else e.T for e in view.designs
         ]
@@ -77,6 +78,10 @@ class RowView:
 
     @property
     def active(self) -> list[int]:
+        return self._moved
+
+    @property
+    def _moved(self) -> list[int]:
         pairs = enumerate(zip(self.maps, self.designs, strict=True))
         return [a for a, (own, design) in pairs if own is not None or design is not None]
 
@@ -108,7 +113,7 @@ class RowView:
 
     def _add_blocks(self, local: Any, cross: np.ndarray, corner: np.ndarray, part: slice) -> None:
         present = [(b, each[part]) for b, each in enumerate(self.designs) if each is not None]
-        for a in self.active:
+        for a in self._moved:
             weighted = _total([local.weight(a, b)[:, None] * columns for b, columns in present])
             self._pull(a, weighted, cross[:, part], corner[:, part])
 
@@ -123,7 +128,7 @@ class RowView:
 
     def _add_sparse_blocks(self, local: Any, cross: Any, corner: Any, member: int) -> None:
         designs = self._sparse_designs
-        for a, (b, design) in product(self.active, designs.items()):
+        for a, (b, design) in product(self._moved, designs.items()):
             weights = local.weight(a, b)[member]
             if self.maps[a] is not None:
                 cross += weighted_product(design, weights, self.maps[a])
@@ -145,7 +150,7 @@ class RowView:
 
         def push(rows: slice) -> dict[int, np.ndarray]:
             moves = {}
-            for a in self.active:
+            for a in self._moved:
                 own, design = self.maps[a], self._by_row[a]
                 parts = [] if own is None else [_rows_times(own, rows, columns[: self._q])]
                 if design is not None:
@@ -181,6 +186,61 @@ class RowView:
                 found[a, b][:, rows] = _total([np.einsum("nrb,nrb->bn", *e) for e in both])
 
         cores.each(fill, _parts(n, 4 * right[..., 0].size, right))
+        return found
+
+
+class VectorView(RowView):
+    """Adds the pieces with the term's vector, whose map from the parameters is `_design`."""
+
+    _term: VectorTerm
+    _design: Any = None
+
+    def beside(self, parameters: np.ndarray) -> "VectorView":
+        view: Any = super().beside(parameters)
+        view._design = self._term.inputs[-1].design_on(parameters)
+        if view._design is not None:
+            view._design = np.broadcast_to(view._design, (len(parameters), self._term.sizes[-1]))
+        return view
+
+    @property
+    def active(self) -> list[int]:
+        return self._moved + [self._term.w] * (self._design is not None)
+
+    def is_unchanged(self, old: Any, new: Any) -> bool:
+        return self._design is None and super().is_unchanged(old, new)
+
+    def add_blocks(self, local: Any, cross: np.ndarray, corner: np.ndarray) -> None:
+        super().add_blocks(local, cross, corner)
+        if (design := self._design) is not None:
+            w, mixed = self._term.w, np.zeros_like(corner)
+            for a in self._moved:
+                self._pull(a, design @ local.weights((a, w)), cross, mixed)
+            corner += mixed + mixed.mT + design @ local.weights((w, w)) @ design.T
+
+    def _pushed(self, vectors: np.ndarray) -> dict[int, np.ndarray]:
+        """Each input's moves, as (batch, vectors, rows or elements)."""
+        n = self._term.n_rows
+        rows = self._pushing(vectors)(slice(0, n))
+        moves = {a: np.broadcast_to(e, (n, *e.shape[1:])).T for a, e in rows.items()}
+        return moves | {self._term.w: vectors[..., self._q :].swapaxes(0, 1) @ self._design}
+
+    def add_times(self, local: Any, vectors: np.ndarray, total: np.ndarray) -> None:
+        super().add_times(local, vectors, total)
+        if self._design is None:
+            return
+        w, moves = self._term.w, self._pushed(vectors)
+        own = _total([moves[a] @ local.weights((a, w)).mT for a in self.active])
+        total[..., self._q :] += own.swapaxes(0, 1) @ self._design.T
+        for a in self._moved:
+            by_row = (moves[w] @ local.weights((a, w))).swapaxes(0, 1)
+            self._pull(a, by_row, total[..., : self._q], total[..., self._q :])
+
+    def leverages(self, left: np.ndarray, right: np.ndarray) -> dict[Any, np.ndarray]:
+        found = super().leverages(left, right)
+        if self._design is not None:
+            w, u, v = self._term.w, self._pushed(left), self._pushed(right)
+            for a in self.active:
+                found[a, w] = (u[w].mT @ v[a] + v[w].mT @ u[a]) / (1 + (a == w))
         return found
 
 
@@ -272,4 +332,9 @@ class QuadraticView:
         return {KEY: np.einsum("rbq,rbq->b", self._times(left), right)[:, None]}
 
 
-VIEWS: dict[type, Any] = {RowTerm: RowView, WholeTerm: WholeView, QuadraticTerm: QuadraticView}
+VIEWS: dict[type, Any] = {
+    RowTerm: RowView,
+    VectorTerm: VectorView,
+    WholeTerm: WholeView,
+    QuadraticTerm: QuadraticView,
+}

@@ -21,12 +21,12 @@ def _trend(ax: Any, x: np.ndarray, y: np.ndarray) -> None:
 
 def panels(rows: GlmRows, given: Any) -> np.ndarray:
     residuals = rows.normal_scores()
-    name = "quantile residual" if rows.law else "studentized residual"
+    name = "quantile residual" if rows.has_law else "studentized residual"
     usable = np.isfinite(residuals)
     if not usable.any():
         raise ValueError(f"Every row of {rows.name!r} has a leverage of 1, and so no residual.")
     residuals, x = residuals[usable], rows.fixed()[usable]
-    across = "fixed part of the predictor"
+    across = rows.across
     if rows.is_effect or np.ptp(x) <= 1e-9 * np.abs(x).max():  # there is no trend to look for
         x, across = np.flatnonzero(usable).astype(float), "position"
     level, spread, normal, histogram = axes = axes_for(given, 4)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from hlik.criteria.laplace import Laplace
@@ -26,7 +25,7 @@ def obstacle(method: Method) -> str | None:
 
 
 class PureCriteria:
-    """`criteria(arrays, x)` gives the profile, the function that it last adjusted, and A."""
+    """The profile, plus A if it restricts."""
 
     def __init__(self, method: Method, profile: Profile, restricts: bool) -> None:
         self.h, self.arrays = PureLikelihood(method.h), dict[int, Any]()
@@ -40,11 +39,12 @@ class PureCriteria:
         self._mean = PureLaplace(self.h, method.mean_border, self.arrays)
         self._restricts, self._log_scale = restricts, method.mean_border.log_scale
 
-    def criteria(self, arrays: Any, x: Array) -> tuple[Array, tuple[Array, Array]]:
-        """And then x at the modes, and I_beta."""
-        value, unadjusted, x = self._profile.parts(arrays, x)
-        information, restriction = self._mean.blocks(arrays, x)[3], jnp.zeros(())
-        if self._restricts:
-            logs = algebra.inverse(information)[1] + 2 * self._log_scale
-            restriction = (len(information) * LOG_2PI - logs) / 2
-        return jnp.stack([value, unadjusted, restriction]), (x, information)
+    def value(self, x: Array, data: Any = ()) -> Array:
+        """data: for each of the first terms, any of its data to replace, by name."""
+        arrays = self.arrays | {id(self.h): self.h.with_data(data)}
+        value, _, x = self._profile.parts(arrays, x)
+        if not self._restricts:
+            return value
+        information = self._mean.blocks(arrays, x)[3]
+        logs = algebra.inverse(information)[1] + 2 * self._log_scale
+        return value + (len(information) * LOG_2PI - logs) / 2

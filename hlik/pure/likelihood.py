@@ -11,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from hlik.derivatives.inputs import Input
 from hlik.derivatives.likelihood import HLikelihood
 from hlik.derivatives.row_term import RowTerm
+from hlik.derivatives.vector_term import VectorTerm
 from hlik.linalg.information import Information
 
 
@@ -51,18 +52,30 @@ class PureLikelihood:
             for term in h.terms
         ]
 
+    def with_data(self, data: Any) -> list[Any]:
+        """The arrays, with some data of the first terms replaced."""
+        arrays = list(self.arrays)
+        for t, new in enumerate(data):
+            old = self.h.terms[t].source.data
+            arrays[t] = arrays[t] | {"data": [new.get(key, each) for key, each in old.items()]}
+        return arrays
+
     def _inputs(self, term: Any, arrays: Any, x: Array) -> tuple[list[Array], list[Array]]:
         if not isinstance(term, RowTerm):
             sized = zip(arrays["inputs"], term.sizes, strict=True)
             return [_evaluate(each, x, size) for each, size in sized], arrays["data"]
-        z = [_evaluate(each, x, term.n_rows) for each in arrays["inputs"]]
+        z = [_evaluate(each, x, term.n_rows) for each in arrays["inputs"][: len(term.row_inputs)]]
         if self.by_row is not None and term.n_rows >= self.by_row.mesh.size:
             z = jax.lax.with_sharding_constraint(z, self.by_row)
         return z, [jnp.broadcast_to(d, (term.n_rows, *d.shape[1:])) for d in arrays["data"]]
 
     @staticmethod
-    def _function(term: Any) -> Any:
-        own = getattr(term.source.function, "without_callbacks", term.source.function)
+    def _function(term: Any, arrays: Any, x: Array) -> Any:
+        """Of what `_inputs` gives, or of one row of it."""
+        if (own := getattr(term.source.function, "without_callbacks", None)) is None:
+            is_shared = isinstance(term, VectorTerm)
+            vector = [_evaluate(arrays["inputs"][-1], x, term.sizes[-1])] if is_shared else []
+            return lambda z, data: term.traced.function(*z, *vector, *data)
         names = list(term.traced.types)
         return lambda z, data: jnp.sum(own(**dict(zip(names, [*z, *data], strict=True)))) * 1.0
 
@@ -72,7 +85,7 @@ class PureLikelihood:
             if of_measure and not term.source.measure:
                 continue
             weights = term.source.measure if of_measure else own["weights"]
-            function = self._function(term)
+            function = self._function(term, own, x)
             if isinstance(term, RowTerm):
                 function = jax.vmap(function, axis_size=term.n_rows)
             total += jnp.sum(weights * function(*self._inputs(term, own, x)))
@@ -88,7 +101,7 @@ class PureLikelihood:
                 continue
             z, data = self._inputs(term, own, x)
             if isinstance(term, RowTerm):
-                hessian = jax.vmap(jax.hessian(self._function(term)))(z, data)
+                hessian = jax.vmap(jax.hessian(self._function(term, own, x)))(z, data)
                 pieces = [-own["weights"] * hessian[a][b] for a, b in keys]
             else:
                 pieces = [term.kernels.pure_information(z, data, e.maps).ravel() for e in keys]

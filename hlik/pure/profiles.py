@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from hlik.criteria.second_stage.stage import Stage
 from hlik.families.special import LOG_2PI
@@ -31,7 +32,7 @@ class _Eliminating:
         # Nested derivatives meet these many times. Under `jit` each form is traced once.
         self.objective, self.gradient = jax.jit(self._objective), jax.jit(self._gradient)
         self.mode = jax.custom_jvp(jax.jit(self._find_mode))
-        self.mode.defjvp(self._mode_slope)
+        self.mode.defjvp(self._mode_slope, symbolic_zeros=True)
 
     def _objective(self, arrays: Any, x: Array) -> tuple[Array, Array]:
         """f, and x with whatever f eliminates at its mode."""
@@ -74,10 +75,20 @@ class _Eliminating:
         return jnp.where(state[5], state[0], jnp.nan)
 
     def _mode_slope(self, point: Any, moves: Any) -> tuple[Array, Array]:
-        arrays = point[0]
-        x = self.mode(*point)
-        move = moves[1].at[self.coordinates].set(0.0, unique_indices=True)
-        pushed = jax.jvp(lambda x: self.gradient(arrays, x), (x,), (move,))[1]
+        """The mode follows the parameters, and any of the data that move."""
+        arrays, x = point[0], self.mode(*point)
+        move = jnp.zeros_like(x) if isinstance(moves[1], SymbolicZero) else moves[1]
+        move = move.at[self.coordinates].set(0.0, unique_indices=True)
+        leaves, layout = jax.tree.flatten(arrays)
+        changes = enumerate(jax.tree.leaves(moves[0]))
+        changes_of = {k: each for k, each in changes if not isinstance(each, SymbolicZero)}
+
+        def gradient(x: Array, moved: dict[int, Array]) -> Array:
+            return self.gradient(
+                jax.tree.unflatten(layout, (moved.get(*e) for e in enumerate(leaves))), x
+            )
+
+        pushed = jax.jvp(gradient, (x, {k: leaves[k] for k in changes_of}), (move, changes_of))[1]
         return x, move.at[self.coordinates].add(self.information(arrays, x)[0](pushed))
 
     def parts(self, arrays: Any, x: Array) -> tuple[Array, Array, Array]:

@@ -124,6 +124,8 @@ def likelihood_ratio(first: Outline, second: Outline, criterion: str) -> dict[st
         criterion = "restricted" if is_restricted else "marginal"
     for each in fits:
         each.require_likelihood("A likelihood-ratio test")
+    if any(each.model.priors for each in fits):
+        return {"note": "no test: a fit with priors does not maximise its likelihood"}
     names = {for_likelihood(each.name, criterion == "restricted") for each in fits}
     if len(names) > 1:
         return {"note": "no test: the methods differ"}

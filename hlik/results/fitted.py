@@ -10,15 +10,17 @@ from hlik.cores import cached_property
 from hlik.criteria.method import Method
 from hlik.criteria.methods import METHODS, for_likelihood
 from hlik.derivatives.likelihood import HLikelihood
+from hlik.distributions.distribution import Distribution
+from hlik.distributions.laws import inputs_of
 from hlik.errors import NoMode, require_choice
 from hlik.results.coefficients import Coefficients, coefficients
 from hlik.results.covariance import effective_parameters, parameter_covariance
 from hlik.results.sandwich import sandwich_covariance
 from hlik.solvers.estimate import estimate
 from hlik.solvers.verdict import Solution
-from hlik.terms.description import Predictor, Values
+from hlik.terms.description import Observed, Predictor, Values
 from hlik.terms.model import Model, match_name
-from hlik.terms.term import EffectTerm
+from hlik.terms.term import EffectTerm, Term
 from hlik.terms.unknown import Unknown
 
 _UNUSUAL = ["boundary", "undetermined"]
@@ -41,6 +43,7 @@ class Fitted:
         self._covariances: dict[str, np.ndarray] = {}
         self._tables: dict[str, Coefficients] = {}
         self._nearest: dict[tuple[str, bool], Fitted] = {}
+        self._distributions: dict[str | Term, Distribution] = {}
 
     @property
     def h(self) -> HLikelihood:
@@ -97,13 +100,57 @@ class Fitted:
         name = match_name("component", component or next(iter(predictors)), predictors)
         return name, predictors[name]
 
-    def loglik(self, kind: str) -> float:
+    def line_at(self, component: str, values: Values) -> np.ndarray:
+        read = self.predictor(component)[1].at
+        assert read is not None
+        return read(None, values, True).expression.evaluate(values)
+
+    def row_inputs(self, observed: Observed, values: Values) -> Values:
+        """The inputs of a response's density, with any recursion run."""
+        inputs = inputs_of(observed.term, values)
+        if observed.in_turn is not None:
+            position = list(observed.law.density.parameters).index("phi")
+            phi = observed.components[position]
+            inputs[observed.law.predictors[position]] = self.line_at(phi, values)
+        return inputs
+
+    def distribution(self, of: Observed | Term) -> Distribution:
+        """That of a response, or of the effects in a term with a law."""
+        if (key := of.name if isinstance(of, Observed) else of) not in self._distributions:
+            is_term = isinstance(of, Term)
+            inputs = (inputs_of if is_term else self.row_inputs)(of, self.values)  # type: ignore[arg-type]
+            assert of.law is not None
+            self._distributions[key] = Distribution(of.law, inputs)
+        return self._distributions[key]
+
+    @property
+    def log_prior(self) -> float:
+        return self.solution.at.point.expansion.log_prior
+
+    def criterion(self, kind: str) -> float:
+        """A log-likelihood with any priors, as the search saw it."""
         if kind not in self._likelihoods:
             try:
                 self._likelihoods[kind] = self._likelihood(kind)
             except NoMode:
                 self._likelihoods[kind] = np.nan
         return self._likelihoods[kind]
+
+    def loglik(self, kind: str) -> float:
+        if kind == "restricted" and self.model.priors:
+            return self._restricted_without_priors
+        return self.criterion(kind) - (kind != "conditional") * self.log_prior
+
+    @cached_property
+    def _restricted_without_priors(self) -> float:
+        """A prior's curvature is in the determinants too, so its value is not all that must go."""
+        x, refinement = self.solution.at.x, self.method.refinement
+        method = METHODS[self.name](self.h.without_priors(), self.reml)
+        try:
+            method = method.refined(refinement.on(method.h, x)) if refinement else method
+            return method.restricted(method.at(x))
+        except NoMode:
+            return np.nan
 
     def _likelihood(self, kind: str) -> float:
         at = self.solution.at

@@ -1,5 +1,6 @@
 """Predictions, and the uncertainty of any expression in the fitted unknowns."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -61,6 +62,19 @@ def prediction_variance(
     if errors is None:
         return variance
     return variance + (fitted.covariance(errors) @ slopes * slopes).sum(axis=0)
+
+
+def delta_variance(fitted: Fitted, function: Callable[[Values], np.ndarray], errors: str) -> Any:
+    """Of a function of every parameter, the variances included."""
+    at, covariance, total = fitted.h.coordinates, fitted.covariance(errors), 0.0
+    if not np.isfinite(covariance).all():
+        return np.nan
+    sizes, directions = np.linalg.eigh(covariance)
+    for step in (directions * 1e-4 * np.sqrt(np.maximum(sizes, 0))).T[sizes > 0]:
+        move = np.concatenate([np.zeros(at.n_random), step])
+        up, down = (function(at.values(fitted.x + each)) for each in (move, -move))
+        total += ((up - down) / 2e-4) ** 2
+    return total
 
 
 class Prediction:
@@ -125,16 +139,7 @@ class Average(Prediction):
         return self._at(self._fitted.values)
 
     def variance(self, errors: str | None) -> np.ndarray:
-        """By the delta method in every parameter, the variances included."""
-        at, x = self._fitted.h.coordinates, self._fitted.x
         assert errors is not None
-        covariance = self._fitted.covariance(errors)
-        if not np.isfinite(covariance).all():
-            return self.eta + np.nan
-        sizes, directions = np.linalg.eigh(covariance)
-        total = np.zeros(len(self.eta))
-        for step in (directions * 1e-4 * np.sqrt(np.maximum(sizes, 0))).T[sizes > 0]:
-            move = np.concatenate([np.zeros(at.n_random), step])
-            up, down = (self._at(at.values(x + each))[1] for each in (move, -move))
-            total += ((up - down) / 2e-4) ** 2
-        return total
+        return (
+            delta_variance(self._fitted, lambda values: self._at(values)[1], errors) + 0 * self.eta
+        )

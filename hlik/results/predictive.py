@@ -14,16 +14,15 @@ from scipy import special
 
 from hlik.criteria.methods import for_likelihood
 from hlik.derivatives.likelihood import HLikelihood
-from hlik.families.density import Family
-from hlik.families.links import as_link
+from hlik.distributions import laws
+from hlik.distributions.axes import from_line, to_line
 from hlik.progress import progress_bar
-from hlik.results import laws
 from hlik.results.fitted import Fitted
+from hlik.results.means import other_inputs
 from hlik.results.prediction import Prediction
 from hlik.results.refits import Refitter, in_chunks
 from hlik.results.simulation import trials_of
-from hlik.terms.description import Observed
-from hlik.terms.law import Law
+from hlik.terms.description import Observed, Values
 
 _DRAWS, _MOST_COUNTS, _NEGLIGIBLE = 4096, 150, 1e-5
 _STRETCHED = np.linspace(-3.4, 3.4, 69)  # its sinh reaches 15 standard deviations
@@ -37,30 +36,25 @@ class _Grid:
     weights: np.ndarray
 
 
-def _count_grid(sample: np.ndarray, largest: float) -> _Grid:
+def _count_grid(sample: np.ndarray, least: float, largest: float) -> _Grid:
     """Every count, or past `_MOST_COUNTS` a few that stand for their neighbours."""
     margin = 2 * sample.std() + 3
-    low = max(0, np.floor(sample.min() - margin))
+    low = max(least, np.floor(sample.min() - margin))
     high = min(largest, np.ceil(sample.max() + margin))
     values = np.arange(low, high + 1) if high - low < _MOST_COUNTS else None
     if values is None:
-        spread = np.expm1(np.linspace(np.log1p(low), np.log1p(high), _MOST_COUNTS))
+        spread = np.sinh(np.linspace(np.arcsinh(low), np.arcsinh(high), _MOST_COUNTS))
         values = np.unique(np.round(spread))
     return _Grid(values, np.gradient(np.concatenate([[low - 1], values, [high + 1]]))[1:-1])
 
 
-def _continuous_grid(sample: np.ndarray, family: Family, trials: float) -> _Grid:
-    inside = family.extras.get("support", lambda y, *_: np.ones(len(y), dtype=bool))
-    below, above = inside(*family.columns(np.array([-1.0, 2.0]) * trials, trials))
-    link = as_link("identity" if below else "log" if above else "logit")
-    z = link.to_eta(sample / trials)
+def _continuous_grid(sample: np.ndarray, least: float, largest: float) -> _Grid:
+    z = to_line(sample, least, largest)
     low, centre, high = np.quantile(z[np.isfinite(z)], [0.16, 0.5, 0.84])
-    z = centre + (high - low) / 2 * np.sinh(_STRETCHED)
-    slopes = np.asarray(link.slope(z)) * (high - low) / 2 * np.cosh(_STRETCHED)
-    usable = np.isfinite(link.to_eta(link.from_eta(z)))
-    return _Grid(
-        trials * link.from_eta(z)[usable], (trials * slopes * np.diff(_STRETCHED)[0])[usable]
-    )
+    y, log_slopes = from_line(centre + (high - low) / 2 * np.sinh(_STRETCHED), least, largest)
+    weights = np.exp(log_slopes) * (high - low) / 2 * np.cosh(_STRETCHED) * np.diff(_STRETCHED)[0]
+    usable = (least < y) & (y < largest)
+    return _Grid(y[usable], weights[usable])
 
 
 class Predictive:
@@ -79,50 +73,76 @@ class Predictive:
             raise ValueError(
                 "The distribution of a future event time is its curve. Use survival()."
             )
-        self._family, self._law = family, Law(family, self._observed.law.links)
-        lines = [Prediction(fitted, each, new, True) for each in self._observed.components]
+        self._family, self._law = family, self._observed.law
+        self._distribution = fitted.distribution(self._observed)
+        lines = [Prediction(fitted, each, new, True) for each in self._observed.lines]
+        self._data, self._complete = other_inputs(
+            fitted, self._observed, new, [e.rows for e in lines]
+        )
         self._means, self._deviations = np.full((2, len(lines), len(new)), np.nan)
         errors = None if method == "plugin" else "model"
         for k, line in enumerate(lines):
             self._means[k, line.rows.kept] = line.eta
             self._deviations[k, line.rows.kept] = np.sqrt(line.variance(errors))
-        y = self._observed.columns[0]
-        self._counts = family.is_discrete or ("saturated" in family.extras and (y % 1 == 0).all())
+        self._support = self._distribution.support if self._observed.term.is_users else None
+        if self._support and self._support.atoms:
+            raise ValueError(
+                f"The family {family.name!r} mixes a density with the probability of a point, so "
+                "no one table gives its outcomes. Use simulate()."
+            )
+        if method == "normal" and self._law.vectors:
+            raise ValueError(
+                "method='normal' takes the predictors as independent, which a vector parameter is "
+                "not. Use method='profile' or 'plugin'."
+            )
 
-    def _etas(self, row: int) -> np.ndarray:
+    def _etas(self, row: int) -> Values:
+        """The density's inputs, with many draws of each predictor."""
         from scipy.stats import qmc
 
         uniform = qmc.Sobol(len(self._means), scramble=False).random(_DRAWS) + 0.5 / _DRAWS
-        return (self._means[:, row] + special.ndtri(uniform) * self._deviations[:, row]).T
+        etas = iter((self._means[:, row] + special.ndtri(uniform) * self._deviations[:, row]).T)
+        place, law = np.searchsorted(self._complete, row), self._law
+        return {name: np.full(_DRAWS, each[place]) for name, each in self._data.items()} | {
+            key: self._fitted.values[name] if key in law.vectors else next(etas)
+            for name, key in zip(self._observed.components, law.predictors, strict=True)
+        }
 
-    def _grid(self, etas: np.ndarray, trials: float) -> _Grid:
-        sample, has_trials = self._observed.columns[0], bool(trials_of(self._observed))
-        if "sample" in self._family.extras:
-            given = np.array(
-                [e.from_eta(eta) for e, eta in zip(self._law.links, etas, strict=True)]
-            )
-            is_valid = np.isfinite(self._log_density(sample[:1], etas, trials)[0])
-            given = given[:, is_valid] if is_valid.any() and not has_trials else given
-            options = {"trials": trials} if has_trials else {}
-            sample = np.asarray(
-                self._family.extras["sample"](np.random.default_rng(0), *given, **options)
-            )
-        if not self._counts:
-            return _continuous_grid(sample, self._family, trials)
-        is_binary = not self._family.extras["support"](*self._family.columns(np.array([2.0]), 2.0))[
-            0
-        ]
-        return _count_grid(sample, trials if has_trials or is_binary else np.inf)
-
-    def _log_density(self, y: np.ndarray, etas: np.ndarray, trials: float) -> np.ndarray:
-        """Outcomes by draws."""
-        columns = self._family.columns(y[:, None], trials)
-        inputs = dict(
-            zip([*self._family.variates, *self._law.predictors], [*columns, *etas], strict=True)
+    def _range(self, etas: Values, trials: float) -> tuple[bool, Any, Any]:
+        """Whether the outcomes are counts, and their least and their largest."""
+        family, support = self._family, self._support
+        if support and "saturated" not in family.extras:
+            ends = (etas[e][0] if isinstance(e, str) else e for e in (support.low, support.high))
+            return support.is_discrete, *ends  # type: ignore[return-value]
+        inside = family.extras.get("support", lambda y, *_: np.ones(len(y), dtype=bool))
+        below, above = inside(*family.columns(np.array([-1.0, 2.0]) * trials, trials))
+        is_whole = "saturated" in family.extras and not (self._observed.columns[0] % 1).any()
+        is_count = family.is_discrete or is_whole
+        return (
+            is_count,
+            -np.inf if below and not is_count else 0.0,
+            np.inf if above or below else trials,
         )
-        return laws.log_density(self._law, inputs)
 
-    def _averaged(self, y: np.ndarray, etas: np.ndarray, trials: float) -> np.ndarray:
+    def _grid(self, etas: Values, trials: float) -> _Grid:
+        sample, options = (
+            self._observed.columns[0],
+            dict.fromkeys(trials_of(self._observed), trials),
+        )
+        if "sample" in self._family.extras or self._support:
+            is_valid = np.isfinite(self._log_density(sample[:1], etas, trials)[0])
+            if is_valid.any() and not options:
+                etas = laws.in_rows(self._law, etas, is_valid)
+            sample = self._distribution.sample(np.random.default_rng(0), etas, "", **options)
+        is_count, *ends = self._range(etas, trials)
+        return (_count_grid if is_count else _continuous_grid)(sample[np.isfinite(sample)], *ends)
+
+    def _log_density(self, y: np.ndarray, etas: Values, trials: float) -> np.ndarray:
+        """Outcomes by draws."""
+        columns = zip(self._family.variates, self._family.columns(y[:, None], trials), strict=True)
+        return laws.log_density(self._law, dict(columns) | etas)
+
+    def _averaged(self, y: np.ndarray, etas: Values, trials: float) -> np.ndarray:
         return special.logsumexp(
             np.nan_to_num(self._log_density(y, etas, trials), nan=-np.inf), axis=1
         )
@@ -149,7 +169,11 @@ class Predictive:
         )
         chunks = in_chunks(Refitter.of(first), map(responses, y), None)
         return np.array(
-            [each.loglik if each.is_maximum else np.nan for chunk in chunks for each in chunk]
+            [
+                each.loglik + each.log_prior if each.is_maximum else np.nan
+                for chunk in chunks
+                for each in chunk
+            ]
         )
 
     def _of_row(self, row: int, asked: np.ndarray | None, trials: float) -> pd.DataFrame:
@@ -157,7 +181,12 @@ class Predictive:
         grid = self._grid(etas, trials)
         shown = grid.values if asked is None else asked
         inside = self._family.extras.get("support", lambda y, *_: np.isfinite(y))
-        y = np.union1d(grid.values, shown[inside(*self._family.columns(shown, trials))])
+        is_possible = inside(*self._family.columns(shown, trials))
+        if self._support:
+            is_count, least, largest = self._range(etas, trials)
+            is_possible = is_possible & (least <= shown) & (shown <= largest)
+            is_possible &= ~(is_count & (shown % 1 > 0))
+        y = np.union1d(grid.values, shown[is_possible])
         logs = self._averaged(y, etas, trials)
         if self._method == "profile":
             order = np.argsort(-logs)
@@ -182,6 +211,7 @@ class Predictive:
         trials = np.ones(len(self._new)) if trials is None else trials
         asked = None if values is None else np.atleast_1d(np.asarray(values, dtype=float))
         complete = np.isfinite(self._means + self._deviations).all(axis=0) & np.isfinite(trials)
+        complete &= np.isin(np.arange(len(complete)), self._complete)
         if self._method == "profile":
             self._require_columns()
         tables = []

@@ -1,6 +1,6 @@
 """The distribution of the effects before the data: draws from it, and its variances."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from graphlib import TopologicalSorter
 from typing import Any
@@ -11,15 +11,17 @@ from scipy import linalg, sparse
 from hlik.derivatives.factors import Factor
 from hlik.derivatives.likelihood import Expansion, HLikelihood
 from hlik.derivatives.row_term import RowExpansion
+from hlik.distributions import laws
+from hlik.distributions.distribution import Distribution
 from hlik.errors import NotPositiveDefinite
-from hlik.families.density import Effect
 from hlik.linalg.factor import SparseFactor
 from hlik.linalg.information import Information, row_variances
-from hlik.results import laws
 from hlik.terms.description import Values
 from hlik.terms.expression import Expression
 from hlik.terms.term import EffectTerm, Term
 from hlik.terms.unknown import Role, Unknown
+
+Distributions = Callable[[Term], Distribution]
 
 
 def variates(term: Term) -> set[Unknown]:
@@ -73,7 +75,7 @@ class _Group:
         levels = sparse.eye_array(joint.effects[0].size)
         return apart, sparse.kron(mixing[np.ix_(order, order)], levels, format="csr")
 
-    def draw(self, values: Values, rng: np.random.Generator) -> Values:
+    def draw(self, values: Values, rng: np.random.Generator, of: Distributions) -> Values:
         drawn = {unknown.name: np.zeros(unknown.size) for unknown in self.unknowns}
         if not all(term.source.law for term in self.h.terms):
             x, (apart, mixing) = self.h.coordinates.point(values), self.uncorrelated(values)
@@ -81,11 +83,8 @@ class _Group:
             found = self.h.coordinates.values(x)
             return {name: found[name] for name in drawn}
         for term in (each.source for each in self.h.terms):
-            assert term.law is not None and isinstance(term.law.density, Effect)
-            effect = term.law.density
-            given = laws.parameters(term.law, laws.inputs_of(term, values))
-            v = effect.link.to_eta(_sample(effect, rng, given, term.n_rows))
-            [(unknown, selection)] = term.expressions[effect.variates[0]].maps.items()
+            v = of(term).sample(rng, laws.inputs_of(term, values), "Drawing new effects")
+            [(unknown, selection)] = term.expressions[of(term).law.density.variates[0]].maps.items()
             drawn[unknown.name] += selection.T @ np.clip(v, -700, 700)
         return drawn
 
@@ -112,11 +111,6 @@ class _Group:
         return [noise.get(a, np.zeros(len(z)))[None] for a in range(len(local.z))]
 
 
-def _sample(effect: Effect, rng: np.random.Generator, given: list[Any], size: int) -> np.ndarray:
-    sample = effect.extra("sample", "Drawing new effects")
-    return np.asarray(sample(rng, *given) if given else [sample(rng) for _ in range(size)])
-
-
 class Prior:
     def __init__(self, h: HLikelihood) -> None:
         self._h, self._factors = h.part(h.terms, is_centred=True), h.factors
@@ -138,7 +132,7 @@ class Prior:
         x = self._factors.standardised(self._h.coordinates.point(values))
         return zip(self._factors, self._factors.matrices(x), strict=True)
 
-    def draw(self, values: Values, rng: np.random.Generator) -> Values:
+    def draw(self, values: Values, rng: np.random.Generator, of: Distributions) -> Values:
         """The values with new effects, those in a variance first."""
         for factor, L in self._matrices(values):
             assert factor.term.shared is not None
@@ -147,7 +141,7 @@ class Prior:
                 values = values | {unknown.name: values[unknown.name].copy()}
                 values[unknown.name][own] = column
         for group in self._groups:
-            values = values | group.draw(values, rng)
+            values = values | group.draw(values, rng, of)
         return values
 
     def _of(self, expression: Expression) -> list[_Group]:

@@ -45,7 +45,7 @@ class Profile:
     def deviance(self, value: float) -> float:
         """NaN where the refit fails."""
         if value not in self._seen:
-            self._seen[value] = 2 * (self._best.loglik(self.kind) - self._held(value))
+            self._seen[value] = 2 * (self._best.criterion(self.kind) - self._held(value))
             self._advance(0)
         return self._seen[value]
 
@@ -57,7 +57,7 @@ class Profile:
             refit = best.again(HLikelihood(model), best.name, best.reml)
         except (ValueError, NoMode):
             return np.nan
-        return refit.loglik(self.kind) if refit.solution.is_maximum else np.nan
+        return refit.criterion(self.kind) if refit.solution.is_maximum else np.nan
 
     def _root(self, value: float) -> float:
         return float(np.sqrt(np.maximum(self.deviance(value), 0)))

@@ -27,7 +27,7 @@ from hlik.solvers import batched
 from hlik.solvers.estimate import estimate, generalised
 from hlik.solvers.step import Curvature
 from hlik.solvers.verdict import Solution
-from hlik.terms.description import ResponseData
+from hlik.terms.description import ResponseData, as_numbers, is_traced
 from hlik.terms.model import Model, match_name
 
 _CHUNK, _CHUNKS_IN_FLIGHT = 64, 32
@@ -38,19 +38,20 @@ _ROWS_ON_THE_HOST, _ROWS_ON_A_DEVICE = 2**16, 2**20  # of a chunk's responses to
 class Outcome:
     numbers: np.ndarray  # estimates above errors
     loglik: float
+    log_prior: float
     failure: str
     is_maximum: bool
 
     @classmethod
     def of_error(cls, error: Exception) -> "Outcome":
-        return cls(np.full((2, 1), np.nan), np.nan, str(error), False)
+        return cls(np.full((2, 1), np.nan), np.nan, np.nan, str(error), False)
 
 
 def response_data(model: Model, response: Any) -> ResponseData:
     """The first terms' data with this response, checked. Several come as a dict by name."""
     if not model.description.responses:
-        old, y = model.terms[0].data.get("y"), np.asarray(response, dtype=float)
-        if old is None or old.shape != y.shape or not np.isfinite(y).all():
+        old, y = model.terms[0].data.get("y"), as_numbers(response)
+        if old is None or old.shape != y.shape or not (is_traced(y) or np.isfinite(y).all()):
             raise ValueError("A new response must be finite, and shaped like the first term's `y`.")
         return ({"y": y.astype(old.dtype)},)
     observed = {each.name: each for each in model.responses("refit()")}
@@ -133,10 +134,11 @@ class Refitter:
             method = self.method(self.h.with_data([data]))
             solution = Solution(method.at(root[0][None]), root[1], 0)
         table, loglik = coefficients(method, solution), np.nan
+        log_prior = solution.at.point.expansion.log_prior
         with suppress(NoMode):
-            loglik = method.marginal(solution.at)
+            loglik = method.marginal(solution.at) - log_prior
         numbers = np.stack([table.estimate.to_numpy(), table.std_error.to_numpy()])
-        return Outcome(numbers, loglik, solution.failure or "", solution.is_maximum)
+        return Outcome(numbers, loglik, log_prior, solution.failure or "", solution.is_maximum)
 
     def outcomes(self, responses: list[Any]) -> list[Outcome]:
         """A response is an array, or a function and the seed to call it with."""
@@ -170,7 +172,7 @@ def _packed(refitter: Refitter) -> bytes:
     model = copy.copy(refitter.h.model)
     recipe = model.description.recipe if model.description.is_structural else None
     model.description = replace(
-        model.description, predictors={}, curves={}, learnt={}, recipe=recipe
+        model.description, predictors={}, curves={}, covariates_at={}, learnt={}, recipe=recipe
     )
     return cloudpickle.dumps(replace(refitter, h=model))  # type: ignore[arg-type]
 

@@ -5,6 +5,7 @@ residuals are in turn the responses, over the fitted values, of a gamma GLM for 
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
@@ -15,16 +16,18 @@ import pandas as pd
 from scipy import special
 
 from hlik.cores import cached_property
-from hlik.derivatives.kernels import map_rows
+from hlik.derivatives.mapping import map_rows
+from hlik.distributions import laws
+from hlik.distributions.distribution import NoDistribution
 from hlik.errors import unknown_name
 from hlik.families.density import Effect
-from hlik.results import laws
 from hlik.results.fitted import Fitted
 from hlik.results.hat import Hat, working_term
+from hlik.results.means import ResponseMean
 from hlik.results.prediction import Prediction
 from hlik.results.prior import Prior, variates
-from hlik.results.simulation import row_inputs, trials_of
-from hlik.terms.description import Observed, Values, on_index
+from hlik.results.simulation import trials_of
+from hlik.terms.description import Observed, on_index
 from hlik.terms.law import PRECISION
 from hlik.terms.model import match_name
 from hlik.terms.term import Term
@@ -44,9 +47,10 @@ class GlmRows:
     """Each part is computed on demand, since some need extras that a family may lack.
 
     fixed: the fixed part of the rows' predictor. Shrunken effects correlate with the residuals.
+    across: what that is called.
     dispersion: the variance of a deviance residual, were the leverage 0.
     probability: takes uniform numbers, with which to spread a discrete response.
-    law: the same, or a nearer one for a quasi-likelihood; None without a distribution function.
+    law: the same, or a nearer one for a quasi-likelihood.
     """
 
     name: str
@@ -59,8 +63,17 @@ class GlmRows:
     pearson: Callable[[], np.ndarray]
     response: Callable[[], np.ndarray]
     probability: Callable[[np.ndarray], np.ndarray]
-    law: Callable[[Any], np.ndarray] | None
+    law: Callable[[Any], np.ndarray]
     is_effect: bool = False
+    across: str = "fixed part of the predictor"
+
+    @property
+    def has_law(self) -> bool:
+        try:
+            self.law(0.5)
+        except NoDistribution:
+            return False
+        return True
 
     def studentized(self) -> np.ndarray:
         free = 1 - self.leverage()
@@ -82,7 +95,7 @@ class GlmRows:
         They are quantile residuals, over the spread that the fit leaves them. The part that comes
         from spreading a discrete response has lost none of its own.
         """
-        if self.law is None:
+        if not self.has_law:
             return self.studentized()
         scores, high, low = (_normal(self.law(each)) for each in (self._uniform(0), 0.84, 0.16))
         if (is_far := np.abs(scores) > _FARTHEST).any():
@@ -99,7 +112,8 @@ class _Response:
 
     def __init__(self, fitted: Fitted, observed: Observed) -> None:
         self.observed, self.family, self.law = observed, observed.family, observed.law
-        self.inputs = row_inputs(fitted, observed, fitted.values)
+        self.inputs = fitted.row_inputs(observed, fitted.values)
+        self.distribution = fitted.distribution(observed)
         self.parameters = laws.parameters(self.law, self.inputs)
         self.eta, self.trials = self.law.eta(0, self.inputs), trials_of(observed).get("trials", 1)
         self.phi = 1.0 if self.law.dispersion is None else self.parameters[self.law.dispersion]
@@ -114,12 +128,13 @@ class _Response:
         return self.family.extra("per_trial", "A residual of several columns")(*columns)[0]
 
     def _variance(self, purpose: str) -> np.ndarray:
-        return _of_numbers(self.family.extra("variance", purpose), self.parameters) / self.trials
+        return self.distribution.variance(self.inputs, purpose) / self.trials
 
     def weights(self) -> np.ndarray:
         """The expected information where a variance gives it, and otherwise the observed."""
         family = self.family
-        if "variance" in family.extras and (family.variance_function or family.is_discrete):
+        is_of_mean = family.variance_function or (family.is_discrete and family.is_plain)
+        if "variance" in family.extras and is_of_mean:
             return np.asarray(self.law.links[0].slope(self.eta)) ** 2 / self._variance("")
         return np.maximum(laws.information(self.law, self.inputs, self.law.predictors[0]), 0)
 
@@ -130,22 +145,34 @@ class _Response:
             if np.isfinite(scaled).all():
                 return np.sign(self.y - mu) * np.sqrt(np.maximum(scaled, 0) * self.dispersion)
         scaled, move = laws.saturated(self.law, self.inputs, self.law.predictors[0])
-        return np.sign(move * np.asarray(link.slope(self.eta))) * np.sqrt(scaled * self.dispersion)
+        sign = np.sign(move * np.asarray(link.slope(self.eta)))
+        if self.family.covariates:  # the response need not rise with the first parameter
+            with suppress(NoDistribution):
+                sign = np.sign(np.nan_to_num(self.response()) + 1e-300 * sign)
+        return sign * np.sqrt(scaled * self.dispersion)
 
     def response(self) -> np.ndarray:
-        mean = self.family.extra("mean", "A response or Pearson residual")
-        return self.y - _of_numbers(mean, self.parameters)
+        return self.y - self.distribution.mean(self.inputs, "A response or Pearson residual")
 
     def pearson(self) -> np.ndarray:
         return self.response() * np.sqrt(self.dispersion / self._variance("A Pearson residual"))
 
-    def probability(self, uniform: np.ndarray) -> np.ndarray:
-        cdf, (y, *rest) = self.family.extra("cdf", "A quantile residual"), self.observed.columns
-        upper = cdf(y, *rest, *self.parameters)
+    @cached_property
+    def _probabilities(self) -> Any:
+        """Of less than the response, and of no more than it."""
+        if "cdf" not in self.family.extras:
+            return self.distribution.probabilities(self.inputs, "A quantile residual")
+        y, upper = (
+            self.observed.columns[0],
+            self.distribution.cdf(self.inputs, self.observed.columns),
+        )
         if not self.family.is_discrete:
-            return upper
+            return upper, upper
         below = self.family.columns(np.maximum(y - 1, 0), self.trials)
-        lower = np.where(y > 0, cdf(*below, *self.parameters), 0.0)
+        return np.where(y > 0, self.distribution.cdf(self.inputs, below), 0.0), upper
+
+    def probability(self, uniform: np.ndarray) -> np.ndarray:
+        lower, upper = self._probabilities
         return lower + uniform * (upper - lower)
 
     def _of_quasi_counts(self, uniform: Any) -> np.ndarray:
@@ -163,11 +190,10 @@ class _Response:
 
         return below(y - 0.5) * (1 - uniform) + below(y + 0.5) * uniform
 
-    def nearest_law(self) -> Callable[[Any], np.ndarray] | None:
-        extras = self.family.extras
-        if not (self.observed.is_timed or "cdf" in extras):
-            return None
-        is_quasi = {"saturated", "variance"} <= extras.keys() and not self.family.is_discrete
+    def nearest_law(self) -> Callable[[Any], np.ndarray]:
+        extras, family = self.family.extras, self.family
+        is_quasi = {"saturated", "variance", "cdf"} <= extras.keys() and family.is_plain
+        is_quasi = is_quasi and not family.is_discrete
         is_whole = is_quasi and not (self.observed.columns[0] % 1).any()
         return self._of_quasi_counts if is_whole else self.probability
 
@@ -190,28 +216,29 @@ class _Events(_Response):
         return 1 - np.exp(-self.weights()) * np.where(self.observed.columns[-1] > 0, 1, uniform)
 
 
-def _of_numbers(function: Callable[..., Any], arguments: list[Any]) -> np.ndarray:
-    """A user's extra may be written in JAX, which would otherwise round to float32."""
-
+def _of_numbers(function: Callable[..., Any], argument: Any) -> np.ndarray:
     with jax.enable_x64(True):
-        return np.asarray(function(*arguments), dtype=float)
+        return np.asarray(function(argument), dtype=float)
 
 
-def _of_law(term: Term, values: Values, part: str) -> np.ndarray:
+def _of_law(fitted: Fitted, term: Term, part: str) -> np.ndarray:
     """One kind of residual for effects that have a named distribution."""
     assert term.law is not None and isinstance(term.law.density, Effect)
-    effect = term.law.density
-    inputs, key = laws.inputs_of(term, values), effect.variates[0]
+    effect, distribution = term.law.density, fitted.distribution(term)
+    inputs, key = laws.inputs_of(term, fitted.values), effect.variates[0]
     given, u = laws.parameters(term.law, inputs), effect.link.from_eta(inputs[key])
     lam = given[0] if effect.variance_function else 1.0
     if part == "dispersion":
         return lam + 0 * u
     if part == "probability":
-        return effect.extra("cdf", "A quantile residual")(u, *given)
+        if "cdf" in effect.extras:
+            return distribution.cdf(inputs, [u])
+        below = distribution.probabilities(inputs, "A quantile residual")[1]
+        return np.where(effect.link.slope(inputs[key]) < 0, 1 - below, below)
     if part == "deviance" and not {"deviance", "mean"} <= effect.extras.keys():
         scaled, move = laws.saturated(term.law, inputs, key)
         return -np.sign(move) * np.sqrt(scaled * lam)
-    psi = _of_numbers(effect.extra("mean", "A response or Pearson residual"), given)
+    psi = distribution.mean(inputs, "A response or Pearson residual")
     if part == "deviance":
         return np.sign(u - psi) * np.sqrt(
             np.maximum(map_rows(effect.extras["deviance"], psi, u), 0)
@@ -219,8 +246,8 @@ def _of_law(term: Term, values: Values, part: str) -> np.ndarray:
     if part == "response":
         return u - psi
     if effect.variance_function:
-        return (u - psi) / np.sqrt(_of_numbers(effect.variance_function, [u]))
-    return (u - psi) / np.sqrt(_of_numbers(effect.extra("variance", "A Pearson residual"), given))
+        return (u - psi) / np.sqrt(_of_numbers(effect.variance_function, u))
+    return (u - psi) / np.sqrt(distribution.variance(inputs, "A Pearson residual"))
 
 
 class ComponentGlms:
@@ -234,7 +261,7 @@ class ComponentGlms:
 
     @property
     def names(self) -> list[str]:
-        families = [name for each in self._responses for name in each.observed.components]
+        families = [name for each in self._responses for name in each.observed.lines]
         variances = [name for name, each in self._predictors.items() if each.variance_of]
         return [*families, *(effect.name for effect in self._fitted.model.effects), *variances]
 
@@ -263,10 +290,17 @@ class ComponentGlms:
     def _fixed(self, component: str) -> np.ndarray:
         return Prediction(self._fitted, component, None, False).eta
 
+    def _mean(self, observed: Observed) -> np.ndarray:
+        with suppress(NoDistribution):
+            return np.nan_to_num(ResponseMean(self._fitted, observed, None, False).estimate)
+        return np.zeros(len(observed.kept))
+
     def _of_response(self, component: str) -> GlmRows:
         t = [component in each.observed.components for each in self._responses].index(True)
         own, observed = self._responses[t], self._responses[t].observed
-        fixed = partial(self._fixed, observed.components[0])
+        fixed, named = partial(self._fixed, observed.components[0]), {}
+        if observed.family.covariates:  # the first predictor may then be constant
+            fixed, named = partial(self._mean, observed), {"across": "mean without effects"}
         return GlmRows(
             *(component, observed.index, observed.kept, fixed, own.dispersion),
             leverage=lambda: self._means.of_rows(t),
@@ -275,6 +309,7 @@ class ComponentGlms:
             response=own.response,
             probability=own.probability,
             law=own.nearest_law(),
+            **named,  # type: ignore[arg-type]
         )
 
     def _of_effects(self, effects: Unknown) -> GlmRows:
@@ -293,12 +328,11 @@ class ComponentGlms:
             if not all(term.law for term in terms):
                 return if_normal
             # Each term has one column of the effects, which lie side by side within a level.
-            return np.column_stack([_of_law(term, fitted.values, kind) for term in terms]).ravel()
+            return np.column_stack([_of_law(fitted, term, kind) for term in terms]).ravel()
 
         def probability(_: Any) -> np.ndarray:
             return part("probability", special.ndtr(v / np.sqrt(prior)))
 
-        has_law = all("cdf" in term.law.density.extras for term in terms if term.law)
         return GlmRows(
             *(effects.name, labels, np.arange(len(v)), lambda: 0 * v),
             *(part("dispersion", prior), leverage),
@@ -306,7 +340,7 @@ class ComponentGlms:
             lambda: part("pearson", v),
             lambda: part("response", v),
             probability,
-            probability if has_law else None,
+            probability,
             is_effect=True,
         )
 

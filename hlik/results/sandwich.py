@@ -9,13 +9,16 @@ from hlik.results.covariance import parameter_covariance
 from hlik.results.singular import from_centred
 from hlik.solvers.estimate import generalised
 from hlik.solvers.verdict import Solution
+from hlik.terms.term import PriorTerm
 
 
 def _multiplicities(method: Method, clusters: Clusters) -> np.ndarray:
     """A row without effects is as many clusters as its frequency weight says."""
     counts = np.ones(clusters.count)
     for term, labels in zip(method.h.terms, clusters.of_rows, strict=True):
-        if term.source.weights is not None:
+        if isinstance(term.source, PriorTerm):  # it does not vary between samples
+            counts[labels] = 0
+        elif term.source.weights is not None:
             alone = labels > clusters.of_effect.max(initial=-1)
             counts[labels[alone]] = term.source.weights[alone]
     return counts
@@ -52,7 +55,7 @@ def sandwich_covariance(method: Method, solution: Solution) -> np.ndarray:
     if solution.failure or curvature is None or curvature.response is None:
         return model_based
     steps = 1e-3 * np.sqrt(np.where(np.diag(model_based) > 1e-20, np.diag(model_based), 1.0))
-    scores = _scores(method, solution, steps)
+    scores, counts = _scores(method, solution, steps)[:, counts > 0], counts[counts > 0]
     scores -= scores.sum(axis=1, keepdims=True) * counts / counts.sum()
 
     live = curvature.eigen[1][:, ~curvature.flat(solution.at)]

@@ -5,27 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hlik.results import laws
+from hlik.distributions import laws
 from hlik.results.fitted import Fitted
 from hlik.results.prior import Prior
 from hlik.results.survival import drawn_times
 from hlik.terms.description import Observed, Values
-
-
-def _line_at(fitted: Fitted, component: str, values: Values) -> np.ndarray:
-    read = fitted.predictor(component)[1].at
-    assert read is not None
-    return read(None, values, True).expression.evaluate(values)
-
-
-def row_inputs(fitted: Fitted, observed: Observed, values: Values) -> Values:
-    """The inputs of a response's density, with any recursion run."""
-    inputs = laws.inputs_of(observed.term, values)
-    if observed.in_turn is not None:
-        position = list(observed.law.density.parameters).index("phi")
-        phi = observed.components[position]
-        inputs[observed.law.predictors[position]] = _line_at(fitted, phi, values)
-    return inputs
 
 
 def trials_of(observed: Observed) -> dict[str, np.ndarray]:
@@ -39,29 +23,42 @@ class Simulator:
         self._fitted, self.responses = fitted, fitted.model.responses("simulate()")
         self._prior = Prior(fitted.h) if new_effects else None
         for observed in (each for each in self.responses if not each.is_timed):
-            observed.family.extra("sample", "Simulation")
+            fitted.distribution(observed).require("sample", "Simulation")
 
     def __call__(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """Each response in the rows that the fit used."""
         values = self._fitted.values
         with np.errstate(all="ignore"):
-            values = self._prior.draw(values, rng) if self._prior else values
+            values = (
+                self._prior.draw(values, rng, self._fitted.distribution) if self._prior else values
+            )
             return {each.name: self._drawn(each, values, rng) for each in self.responses}
 
     def _drawn(self, observed: Observed, values: Values, rng: np.random.Generator) -> np.ndarray:
         family, trials = observed.family, trials_of(observed)
-        parameters = laws.parameters(observed.law, row_inputs(self._fitted, observed, values))
+        law, inputs = observed.law, self._fitted.row_inputs(observed, values)
+        parameters, sample = (
+            laws.parameters(law, inputs),
+            self._fitted.distribution(observed).sample,
+        )
 
         if observed.is_timed:  # the term's own predictor has any free baseline in it
-            hazard = np.exp(_line_at(self._fitted, observed.components[0], values))
+            hazard = np.exp(self._fitted.line_at(observed.components[0], values))
             return drawn_times(observed.timeline, values, [hazard, *parameters[1:]], rng)
 
         def one_row(row: int, own: list[float]) -> Any:
-            return family.extras["sample"](rng, *own, **{k: e[row] for k, e in trials.items()})
+            etas = (link.to_eta(np.array([e])) for link, e in zip(law.links, own, strict=True))
+            given = dict(zip(law.predictors, etas, strict=True))
+            given |= {
+                name: np.zeros(1) for k in range(len(own)) for e in law.factors(k) for name in e
+            }
+            return sample(
+                rng, given, "Simulation", **{k: e[[row]] for k, e in trials.items()}
+            ).item()
 
         if observed.in_turn is not None:
             return observed.in_turn(values, parameters, one_row)
-        drawn = np.asarray(family.extras["sample"](rng, *parameters, **trials), dtype=float)
+        drawn = sample(rng, inputs, "Simulation", **trials)
         if drawn.shape[:1] != (len(observed.kept),):
             raise ValueError(
                 f"`sample` of {family.name!r} gets a vector for each parameter and must draw one "

@@ -122,6 +122,8 @@ def _is_tested(fitted: Fitted) -> np.ndarray:
         line, own = description.predictors.get(unknown.name), fitted.rows_of(unknown)
         if line is not None:
             tested[own] = ~line.levels
+        elif unknown.name in description.vectors:
+            tested[own] = description.vectors[unknown.name].name in ("identity", "atanh")
         elif not description.equations:  # terms do not say what their dispersions mean
             tested[own] = False
     return tested
@@ -130,6 +132,11 @@ def _is_tested(fitted: Fitted) -> np.ndarray:
 def _notes(fitted: Fitted) -> list[str]:
     notes = [verdict(fitted), *fitted.model.description.notes, *fitted.method.notes]
     notes += [*fitted.solution.notes, *fitted.solution.cautions]
+    if listed := ", ".join(fitted.model.with_a_prior):
+        notes.append(
+            f"The criteria include a prior on {listed}, and so do the estimates and their errors. "
+            "The likelihoods leave it out."
+        )
     if partial := _of_partial_correlations(fitted):
         notes.append(
             f"The coefficients of {', '.join(partial)} are the atanh of partial correlations. The "
@@ -151,6 +158,7 @@ def summary(fitted: Fitted) -> Summary:
         name: (model.unknowns[name].shown_through or predictor.link).name
         for name, predictor in model.description.predictors.items()
     }
+    links |= {name: link.name for name, link in model.description.vectors.items()}
     kinds = ["marginal", *["restricted"] * fitted.reml, "conditional"]
     likelihoods = pd.DataFrame(
         {"-2 loglik": [-2 * fitted.loglik(k) for k in kinds], "AIC": map(fitted.aic, kinds)}, kinds

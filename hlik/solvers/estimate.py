@@ -22,6 +22,7 @@ from hlik.solvers.information import measure
 from hlik.solvers.newton import Search
 from hlik.solvers.root import find_root
 from hlik.solvers.scoring import scored
+from hlik.solvers.shapes import off_symmetry, released_in_turn
 from hlik.solvers.start import (
     checked_start,
     with_small_variances,
@@ -92,17 +93,19 @@ def _estimate(
     plain = checked.x[0]
     del checked
     given = [each for each in (near, improved if solver == "iwls" else None) if each is not None]
-    search = _approached(
-        method, map(place, chain(given, _starts(method.h, improved, plain))), improved
-    )
+    simpler = (released_in_turn(method, place(x)) for x in _starts(method.h, improved, plain))
+    search = _approached(method, chain(map(place, given), simpler), improved)
     if method.order is Order.QUADRATURE:
         starts = [search.at, search.approach(tolerance=1e-2)][::-1]
+        starts[:0] = filter(None, [off_symmetry(method, starts[0])])
         for x in (plain, improved):
             with suppress(NoMode):
                 starts.append(method.at(place(x)[None]))
         method, solution = refine.quadrature(method, starts, solver)
         return method, _on_host(method, solution)
     solution = find_root(search, solver)
+    if (higher := off_symmetry(method, solution.at)) is not None:
+        solution = find_root(Search(method, higher, improved), solver)
     if term is not None:
         method, solution = refine.second_order(method, term, solution, solver)
         return method, _on_host(method, solution)

@@ -75,8 +75,9 @@ def best_guess(h: HLikelihood) -> np.ndarray:
         ):
             h.coordinates.start_at(candidate, unknown, guess)
         values = np.concatenate([h.conditional.expand(each[None]).value for each in candidates])
-        if np.isfinite(values).any():
-            x = candidates[np.where(np.isfinite(values), values, -np.inf).argmax()]
+        if np.isfinite(values).any():  # a shape stays neutral if it can
+            ranks = np.where(np.isfinite(values), 0 if unknown.is_shape else values, -np.inf)
+            x = candidates[ranks.argmax()]
     return x
 
 
@@ -111,6 +112,11 @@ def _listed(at: Expansion, move: np.ndarray) -> str:
     return ", ".join(f"{label!r} in {unknown.name!r}" for unknown, label, _ in runaway)
 
 
+def _suggested_prior(at: Expansion, move: np.ndarray) -> str:
+    names = [unknown.name for unknown, *_ in at.h.coordinates.involved(move)] or ["mu"]
+    return f"priors={{{names[0]!r}: lambda b: jax.scipy.stats.norm.logpdf(b, 0, 2.5)}}"
+
+
 def _refuse_separation(at: Expansion, direction: np.ndarray) -> None:
     """At a true maximum, ten standard errors along the last step cost about 50.
 
@@ -124,7 +130,8 @@ def _refuse_separation(at: Expansion, direction: np.ndarray) -> None:
     raise ValueError(
         f"Separation: the likelihood is monotone as the coefficients {listed} run to infinity, "
         "as when a level has only zeros or no events, or a covariate predicts the response "
-        "perfectly. Drop or merge those rows or terms, or make the factor a random effect."
+        "perfectly. Drop or merge those rows or terms, make the factor a random effect, or give "
+        f"those coefficients a proper prior: {_suggested_prior(at, (x - at.x)[0])}."
     )
 
 
@@ -156,7 +163,8 @@ def _with_baselines(at: Expansion, beta: np.ndarray) -> tuple[Expansion, np.ndar
             raise ValueError(
                 f"Monotone likelihood: there is no maximum in {_listed(at, move)}, as when a level "
                 "has no events, a covariate orders the events perfectly, or it is the same "
-                "throughout each risk set. Drop or merge those terms, or use a frailty."
+                "throughout each risk set. Drop or merge those terms, use a frailty, or give "
+                f"them a proper prior: {_suggested_prior(at, move)}."
             )
     return at, np.setdiff1d(beta, own)
 
@@ -166,6 +174,7 @@ def without_effects(checked: Expansion) -> np.ndarray:
     at = checked.conditional()
     coordinates = at.h.coordinates
     beta, tau = _to_fit(at, coordinates.beta), _to_fit(at, coordinates.tau)
+    tau = np.setdiff1d(tau, coordinates.of([u for u in coordinates.unknowns if u.is_shape]))
     if len(coordinates.profiled):
         at, beta = _with_baselines(at, beta)
     if len(tau):  # loosely, since a dispersion may be heading for a boundary

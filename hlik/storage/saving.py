@@ -71,14 +71,15 @@ class PassedBack:
     context: Mapping[str, Any]
     known_phi: Any
     model: Model | None
+    priors: Any
 
     @classmethod
     def of(cls, model: Model) -> "PassedBack":
         if (recipe := model.recipe) is None:
-            return cls(None, (), {}, None, model)
+            return cls(None, (), {}, None, model, None)
         families = [each.family for each in recipe.responses.values()]
         known_phi = {name: each.known_phi for name, each in recipe.responses.items()}
-        return cls(families, recipe.effects, recipe.scope.context, known_phi, None)
+        return cls(families, recipe.effects, recipe.scope.context, known_phi, None, model.priors)
 
     def response(self, name: str, saved: dict[str, Any]) -> Response:
         family = saved["family"]
@@ -108,6 +109,7 @@ class PassedBack:
             ),
             Scope(content["context"] | functions, True, bool(content.get("as_version_1"))),
             tuple(content["replaced"]),
+            priors=self.priors,
         )
 
 
@@ -143,7 +145,7 @@ def _opened(file: IO[bytes], name: str, own: PassedBack) -> Fitted:
                 "The saved fit is of a model written as terms, which are your own code. Pass it "
                 "back: hlik.load(path, model=model)."
             )
-        return restored(own.model, content)
+        return restored(own.model.with_priors(own.priors), content)
 
 
 def load(path: str | os.PathLike, own: PassedBack, memory: float | None) -> Fitted:

@@ -46,6 +46,8 @@ def state_of(fitted: Fitted) -> dict[str, Any]:
         "is_refined": method.refinement is not None,
         "nodes": rule.size if isinstance(rule, GaussHermite) else None,
         "loglik": fitted.loglik("marginal"),
+        "priors": fitted.model.with_a_prior,
+        "log_prior": fitted.log_prior,
         "outward": [searched @ each for each in solution.outward],
         "undetermined": [searched @ each for each in solution.undetermined],
         "curvature": None,
@@ -111,6 +113,11 @@ def _curvature(method: Method, saved: dict[str, Any] | None) -> Curvature | None
 
 def restored(model: Model, state: dict[str, Any]) -> Fitted:
     """Nothing is searched for again. The likelihood shows whether the model is the same."""
+    if sorted(saved := state.get("priors", [])) != sorted(model.with_a_prior):
+        raise ValueError(
+            f"The saved fit has priors on {', '.join(saved) or 'nothing'}. They are your own code, "
+            "and are not in the file. Pass back the same ones: hlik.load(path, priors=...)."
+        )
     h = HLikelihood(_holding(model, state))
     h = h if state.get("factors") else h.centred
     x, reml = _point(h, state)[None], bool(state["reml"])
@@ -130,6 +137,8 @@ def restored(model: Model, state: dict[str, Any]) -> Fitted:
         )
         fitted = Fitted(state["method"], reml, method, solution)
         loglik = fitted.loglik("marginal")
+        if abs(fitted.log_prior - state.get("log_prior", 0.0)) > 1e-6:
+            raise ValueError("The priors passed back differ from those of the saved fit.")
         if np.isclose(loglik, state["loglik"], 1e-8, 1e-3) or np.isnan(state["loglik"]):
             return fitted
     except NoMode:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from jax.scipy.special import gammaln, logsumexp
-from scipy import linalg, sparse, spatial, special
+from scipy import linalg, spatial, special
 
 from hlik.errors import OverLimit
 from hlik.families.special import LOG_2PI
@@ -18,7 +18,7 @@ from hlik.limits import spend
 from hlik.pure.algebra import inverse
 from hlik.structures.clock import Axis
 from hlik.structures.site import Site, taggable
-from hlik.terms.expression import Expression
+from hlik.terms.expression import Expression, stacked
 from hlik.terms.term import EffectTerm
 
 MAX_DENSE = 3000
@@ -75,16 +75,6 @@ def _field(shape: Array, distances: Array, panel: Array, place: Array) -> Array:
     for coefficients in powers:
         correlation = correlation * place + coefficients[panel]
     return jnp.where(jnp.eye(len(place), dtype=bool), sum(nugget, 1.0), correlation)
-
-
-def stacked(parts: list[Expression]) -> Expression:
-    """Expressions one under another, as one vector."""
-    ends = np.cumsum([part.size for part in parts])
-    rows = [
-        sparse.eye_array(ends[-1], part.size, k=part.size - end) @ part
-        for part, end in zip(parts, ends, strict=True)
-    ]
-    return sum(rows[1:], rows[0])
 
 
 @taggable

@@ -14,11 +14,11 @@ from scipy import sparse
 from hlik.derivatives.tracing import explained
 from hlik.errors import NotPositiveDefinite
 from hlik.families.links import Link, as_link
-from hlik.structures.dense import dense_normal, require_room, stacked
+from hlik.structures.dense import dense_normal, require_room
 from hlik.structures.matrices import Labelled, read_matrix, row_labels, sentence
 from hlik.structures.normal import Pencil, quadratic_form, sum_of_squares, weighted_squares
 from hlik.structures.site import Site, taggable
-from hlik.terms.expression import Expression
+from hlik.terms.expression import Expression, stacked
 
 
 def _add_density(site: Site, *arguments: Any) -> None:

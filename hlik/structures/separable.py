@@ -19,8 +19,9 @@ from jax import Array
 
 from hlik.families.special import log_cosh, softplus
 from hlik.structures.correlated import correlation_root
-from hlik.structures.dense import dense_normal, require_room, stacked
+from hlik.structures.dense import dense_normal, require_room
 from hlik.terms.description import Values
+from hlik.terms.expression import stacked
 from hlik.terms.term import EffectTerm, Separable, Term
 from hlik.terms.unknown import Unknown
 

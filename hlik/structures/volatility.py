@@ -18,9 +18,8 @@ from jax import Array
 
 from hlik.families.links import Link, as_link
 from hlik.structures.clock import Clock
-from hlik.structures.dense import stacked
 from hlik.structures.site import Site, structure
-from hlik.terms.expression import Expression
+from hlik.terms.expression import Expression, stacked
 from hlik.terms.law import PRECISION, Law, row_function
 from hlik.terms.term import Term
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -17,6 +18,15 @@ from hlik.terms.unknown import Unknown
 Values = dict[str, np.ndarray]  # of unknowns, or of a term's data, by name
 ResponseData = tuple[Values, ...]  # for each response in turn
 NO_TABLE = pd.DataFrame()
+
+
+def is_traced(array: Any) -> bool:
+    return isinstance(array, jax.core.Tracer)
+
+
+def as_numbers(response: Any) -> Any:
+    """A response as floats, which stay traced if they are."""
+    return response.astype(float) if is_traced(response) else np.asarray(response, dtype=float)
 
 
 @dataclass(frozen=True)
@@ -54,6 +64,8 @@ class Predictor:
     averaged: takes the first two and the prior variance of an expression, and gives the rows and
         their natural values averaged over the effects. Another link may follow, with a matrix
         of shifts: the average is then of that link's value, for each row of shifts.
+    sampled: takes new data or None, the values and that prior variance. It gives the rows, and a
+        function from standard normals by key to the predictor with the effects that they give.
     variance_of: the effects, and which of them, if this is their variance.
     terms: the term of the equation to which each coefficient belongs.
     levels: marks the coefficients that give the level of a parameter whose 0 is no hypothesis.
@@ -69,6 +81,7 @@ class Predictor:
     at: Callable[[Any, Values, bool], NewRows] | None = None
     is_linear: bool = True  # otherwise `at` alone gives it
     averaged: Callable[..., tuple[NewRows, np.ndarray]] | None = None
+    sampled: Callable[..., tuple[NewRows, Callable[[Any], np.ndarray]]] | None = None
     variance_of: tuple[Unknown, slice] | None = None
     terms: tuple[str, ...] = ()
     levels: Any = np.False_
@@ -96,7 +109,7 @@ class Observed:
 
     index, kept: the labels of the input's rows, and the positions of those used.
     read: checks new numbers for it, and gives them as its term's data.
-    covariates: the columns that its right-hand sides use.
+    covariates: the columns that its right-hand sides and its density use.
     in_turn: draws it, if each row's parameters depend on the rows before. It takes the unknowns'
         values, the parameters by row, and a function that draws one row from its own.
     timeline: for event times, those observed and how the baseline hazard follows from the fit.
@@ -119,6 +132,12 @@ class Observed:
     def law(self) -> Law:
         assert self.term.law is not None
         return self.term.law
+
+    @property
+    def lines(self) -> list[str]:
+        """The components that are no vectors."""
+        pairs = zip(self.components, self.family.parameters.values(), strict=True)
+        return [name for name, parameter in pairs if not parameter.size]
 
     @property
     def columns(self) -> list[np.ndarray]:
@@ -149,6 +168,8 @@ def on_index(values: np.ndarray, index: pd.Index, kept: np.ndarray, name: str) -
 class Description:
     """responses: their terms come first in the model, in this order.
 
+    vectors: the link of each vector parameter.
+    covariates_at: by response, from new data to its density's covariates and the rows with them.
     recipe, rebuild: what the model was built from, and the function that builds from it.
     learnt: by response, what its expressions have learnt from the data.
     is_structural: whether more than its terms' data depends on the responses.
@@ -161,6 +182,10 @@ class Description:
     derived: tuple[Derived, ...] = ()
     responses: tuple[Observed, ...] = ()
     curves: dict[str, Curve] = field(default_factory=dict)
+    vectors: dict[str, Link] = field(default_factory=dict)
+    covariates_at: dict[str, Callable[[Any], tuple[Values, np.ndarray]]] = field(
+        default_factory=dict
+    )
     recipe: Any = None
     rebuild: Any = None
     learnt: dict[str, Any] = field(default_factory=dict)

@@ -168,3 +168,13 @@ class Expression:
         scalar = np.empty((), dtype=object)
         scalar[()] = self
         return scalar
+
+
+def stacked(parts: list[Expression]) -> Expression:
+    """Expressions one under another, as one vector."""
+    ends = np.cumsum([part.size for part in parts])
+    rows = [
+        sparse.eye_array(ends[-1], part.size, k=part.size - end) @ part
+        for part, end in zip(parts, ends, strict=True)
+    ]
+    return sum(rows[1:], rows[0])

@@ -44,17 +44,31 @@ class Law:
     products: tuple[int, ...] = ()
 
     @property
+    def has_built_in_density(self) -> bool:
+        own = [*vars(families).values(), *families.EFFECTS.values()]
+        return any(self.density is each for each in own)
+
+    @property
     def is_built_in(self) -> bool:
         """Whether no function of the user's own takes part."""
-        own = [*vars(families).values(), *families.EFFECTS.values()]
         is_named = all(link is NAMED.get(link.name) for link in self.links)
-        return is_named and self.known_phi is None and any(self.density is each for each in own)
+        return is_named and self.known_phi is None and self.has_built_in_density
+
+    @property
+    def is_of_effects(self) -> bool:
+        return isinstance(self.density, Effect)
 
     @property
     def predictors(self) -> list[str]:
         """What each parameter's linear predictor is called among the term's inputs."""
         pairs = zip(self.density.parameters, self.links, strict=True)
         return [f"{link.name}({name})" for name, link in pairs]
+
+    @property
+    def vectors(self) -> list[str]:
+        """Those of the `predictors` that every row receives entire."""
+        pairs = zip(self.predictors, self.density.parameters.values(), strict=True)
+        return [name for name, parameter in pairs if parameter.size]
 
     def factors(self, position: int) -> list[tuple[str, str]]:
         """The inputs that hold each of a predictor's loadings and its effect."""
@@ -93,6 +107,7 @@ def row_function(law: Law) -> Callable[..., Array]:
         arguments = [inputs[name] for name in density.variates]
         for position, parameter in enumerate(density.parameters.values()):
             arguments.append(law.parameter(position, parameter.scale, inputs))
+        arguments += [inputs[name] for name in density.covariates]
         return (density.of_v if isinstance(density, Effect) else density.function)(*arguments)
 
     return log_density

@@ -10,7 +10,8 @@ import pandas as pd
 
 from hlik.errors import unknown_name
 from hlik.terms.description import Description, Observed, ResponseData, Values
-from hlik.terms.term import EffectTerm, Term
+from hlik.terms.priors import prior_term
+from hlik.terms.term import EffectTerm, PriorTerm, Term
 from hlik.terms.unknown import Role, Unknown
 
 
@@ -40,6 +41,7 @@ class Model:
         self._require_densities()
         self.description = Description()
         self.new_response: ResponseData = ()  # in place of that which it was built with
+        self.priors: dict[str, Any] = {}  # by component: a function, or functions by term
         self.start = {name: unknown.start for name, unknown in self.unknowns.items()}
         self.hold = {name: np.full(u.size, np.nan) for name, u in self.unknowns.items()}
 
@@ -54,7 +56,8 @@ class Model:
 
     @property
     def outline(self) -> str:
-        return "; ".join(self.description.equations or [term.name for term in self.terms])
+        names = [term.name for term in self.terms if not isinstance(term, PriorTerm)]
+        return "; ".join(self.description.equations or names)
 
     def __repr__(self) -> str:
         return f"<hlik Model: {self.outline}>"
@@ -94,6 +97,42 @@ class Model:
         model.hold = self.overlay(self.hold, hold, "hold")
         return model
 
+    def with_priors(self, priors: Mapping | None) -> Self:
+        """A copy in which these take the place of any on the same components."""
+        if priors is None:
+            return self
+        if not isinstance(priors, Mapping):
+            raise TypeError("`priors` must be a dict such as {'mu': {'x': log_density}}.")
+        model, terms = copy.copy(self), [e for e in self.terms if not isinstance(e, PriorTerm)]
+        named = {
+            match_name("component in `priors`:", k, self.unknowns): e for k, e in priors.items()
+        }
+        model.priors = {}
+        for name, entry in (self.priors | named).items():
+            if (unknown := self.unknowns[name]).is_random:
+                raise ValueError(
+                    f"{name!r} are random effects, which have a density already. A prior goes on "
+                    "coefficients or variances."
+                )
+            labels = [str(label) for label in unknown.labels]
+            if isinstance(entry, Mapping):
+                entry = {match_name(f"term of {name!r}:", k, labels): e for k, e in entry.items()}
+                terms += [prior_term(unknown, labels.index(k), e) for k, e in entry.items()]
+            elif unknown.size:
+                terms.append(prior_term(unknown, None, entry))
+            model.priors |= {name: entry} if entry and unknown.size else {}
+        model.terms = tuple(terms)
+        return model
+
+    @property
+    def with_a_prior(self) -> list[str]:
+        """The components and coefficients that have one."""
+        return [
+            f"{name} [{label}]" if label else name
+            for name, entry in self.priors.items()
+            for label in (entry if isinstance(entry, Mapping) else [""])
+        ]
+
     def with_response(self, data: ResponseData) -> Self:
         """A copy with some of its first terms' data replaced."""
         model = copy.copy(self)
@@ -104,10 +143,9 @@ class Model:
     @property
     def recipe(self) -> Any:
         """What builds this model again, if equations did."""
-        recipe = self.description.recipe
-        return (
-            replace(recipe, replaced=self.new_response) if recipe and self.new_response else recipe
-        )
+        if (recipe := self.description.recipe) is None:
+            return None
+        return replace(recipe, replaced=self.new_response or recipe.replaced, priors=self.priors)
 
     def holding_as(self, other: "Model") -> Self:
         """A copy that holds whatever the other model does."""
@@ -118,7 +156,7 @@ class Model:
 
     def rebuilt(self, recipe: Any) -> "Model":
         """The model of a changed recipe."""
-        return self.description.rebuild(recipe).holding_as(self)
+        return self.description.rebuild(replace(recipe, priors=self.priors)).holding_as(self)
 
     def responses(self, purpose: str) -> list[Observed]:
         if not self.description.responses:

@@ -11,6 +11,7 @@ import pandas as pd
 from hlik.terms.expression import Expression
 from hlik.terms.law import Law
 from hlik.terms.unknown import Unknown
+from hlik.terms.whole import Packed, Whole, summed_over_rows
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,8 @@ class Term:
     """Part of the log-density of the data given the effects: a JAX function summed over rows.
 
     Each keyword names an argument of `function` and gives either data or an expression in the
-    unknowns. The function receives one row of each; a single row is repeated.
+    unknowns. The function receives one row of each; a single row is repeated. An input that is
+    marked by `hlik.whole` reaches every row entire.
     """
 
     def __init__(self, function: Callable[..., Any], /, **inputs: Any) -> None:
@@ -61,7 +63,10 @@ class Term:
             raise TypeError(f"A term's first argument must be a function, not {function!r}.")
         self.function = function
         self.is_whole = is_whole
+        self._is_foreign = not str(getattr(function, "__module__", "")).startswith("hlik.")
         self.name = f"{getattr(function, '__name__', 'function')}({', '.join(inputs)})"
+        self.wholes = Packed({k: v for k, v in inputs.items() if isinstance(v, Whole)}, is_whole)
+        inputs = {k: v for k, v in inputs.items() if k not in self.wholes.wholes}
         self.expressions = {k: v for k, v in inputs.items() if isinstance(v, Expression)}
         self.data = {k: self._array(k, v) for k, v in inputs.items() if k not in self.expressions}
         self.n_rows = 1 if is_whole else self._common_rows()
@@ -73,6 +78,30 @@ class Term:
         self.separable: Separable | None = None
         self.measure = 0.0  # this times the function is the log of the measure of its unknowns
         self.law: Law | None = None  # if equations built it
+        if self.wholes.wholes:
+            self._take_wholes()
+
+    def _take_wholes(self) -> None:
+        self.function = self.wholes.unpacking(self.function)
+        self.expressions |= self.wholes.inputs
+        if self.has_vector and self.wholes.has_effects:  # every row then links them all
+            [vector] = self.wholes.inputs
+            self.function = summed_over_rows(self.function, vector, self.n_rows)
+            self.is_whole, self.n_observations, self.n_rows = True, self.n_rows, 1
+
+    @property
+    def has_vector(self) -> bool:
+        """Whether it has rows, and its last expression reaches each of them as a vector."""
+        return self.wholes.is_vector and not self.is_whole
+
+    @property
+    def is_users(self) -> bool:
+        """Whether its density is the user's own."""
+        return self._is_foreign or not (self.law is None or self.law.has_built_in_density)
+
+    def is_entire(self, key: str) -> bool:
+        """Whether the function receives all of this input."""
+        return self.is_whole or (self.has_vector and key in self.wholes.inputs)
 
     def _array(self, key: str, data: Any) -> np.ndarray:
         values = np.array(data)
@@ -116,3 +145,7 @@ class Term:
 
 class EffectTerm(Term):
     """Part of the log-density of the random effects. It takes the same inputs as a `Term`."""
+
+
+class PriorTerm(EffectTerm):
+    """A prior of coefficients, which is part of the criteria but not of the likelihood."""

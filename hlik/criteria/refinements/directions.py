@@ -43,11 +43,6 @@ class _Part:
     active: tuple[int, ...]
     directions: np.ndarray
 
-    def map(self, local: Any, which: int, more: list[np.ndarray]) -> np.ndarray:
-        columns = [*local.z, *self.directions.T[..., None], *more]
-        kernel = local.term.kernels.higher(self.active)[which]
-        return np.stack(local.term.weighted(local.term.rows.map(kernel, columns)))
-
 
 class Directions:
     """matrix: the directions by the effects. Terms that are quadratic in them give none."""
@@ -62,7 +57,8 @@ class Directions:
             with explained(local.term.source.name, "differentiated five times"):
                 if local.term.traced.is_quadratic(active):
                     continue
-                local.term.kernels.higher(active)
+                if not local.term.source.has_vector:
+                    local.term.kernels.higher(active)
             # In standard deviations, so that no input's derivatives drown another's.
             sizes = np.array([float(np.abs(local.weight(a, a)).mean()) for a in active])
             points, scale = _lattice(len(active))[0], np.sqrt(np.where(sizes > 0, sizes, 1))
@@ -76,7 +72,7 @@ class Directions:
         """w3 and w4, at a single point."""
         unmerged = [np.zeros((2, 0), like=expansion.x)]
         for part in self._parts:
-            along = part.map(expansion.terms[part.term], 0, [])
+            along = expansion.terms[part.term].higher(part.active, part.directions)
             unmerged.append((np.stack(_lattice(len(part.active))[1:]) @ along).reshape(2, -1))
         return np.stack(
             [times(m, w) for m, w in zip(self._merges, np.hstack(unmerged), strict=True)]
@@ -90,7 +86,7 @@ class Directions:
             local = expansion.terms[part.term]
             own, unmerged = np.split(unmerged, [len(part.directions) * local.term.n_rows], axis=1)
             own = np.stack(_lattice(len(part.active))[1:]) @ own.reshape(2, -1, local.term.n_rows)
-            scores[part.term] = list(part.map(local, 1, list(own)).sum(axis=1, keepdims=True))
+            scores[part.term] = local.higher_gradient(part.active, part.directions, own)
         return scores
 
 

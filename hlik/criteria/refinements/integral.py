@@ -96,7 +96,9 @@ class _WeightedMean:
         self._clusters, self._h = clusters, centre.h
         self._total, self._squares = (np.zeros(clusters.count, like=centre.x) for _ in range(2))
         self._shift = self._total - 700
-        self._scores = [[np.zeros_like(each) for each in local.scores] for local in centre.terms]
+        self._scores = [
+            [np.zeros_like(each) for each in local.row_scores] for local in centre.terms
+        ]
         self._by_level = [
             np.zeros((*e.effects.shape, e.width), like=centre.x) for e in centre.h.factors
         ]
@@ -112,9 +114,9 @@ class _WeightedMean:
             self._scores, expansion.terms, self._clusters.of_rows, strict=True
         ):
             by_row = weights.take(rows, axis=1)
-            for total, scores in zip(sums, local.scores, strict=True):
+            for total, scores in zip(sums, local.row_scores, strict=True):
                 total *= kept[rows]
-                total += np.where(by_row > 0, by_row * scores, 0).sum(axis=0)
+                total += np.where(by_row > 0, by_row * scores, 0).sum(axis=-2, keepdims=True)
         for total, factor in zip(self._by_level, self._h.factors, strict=True):
             levels = self._clusters.of_levels[factor]
             own = weights[:, levels]

@@ -10,6 +10,7 @@ from hlik.criteria.clusters import Clusters
 from hlik.criteria.curvature import ProfileCurvature
 from hlik.criteria.laplace import Laplace
 from hlik.derivatives.likelihood import Expansion
+from hlik.errors import OverLimit
 
 
 class Stage:
@@ -29,6 +30,12 @@ class Stage:
         self.labels = self.clusters.of_effect[own] if self.clusters else 0 * own
         self.blocks = Blocks(self.labels)
         self.moving = self.h.active_inputs(np.append(inner.border.coordinates, self.coordinates))
+        for term, moved in zip(self.h.terms, self.moving, strict=True):
+            if term.source.has_vector and len(term.inputs) - 1 in moved:
+                raise OverLimit(
+                    f"With dispersion effects, this method would eliminate the long vector that "
+                    f"{term.source.name} takes whole. Use method='HL(1,1)'."
+                )
         terms = list(zip(self.h.terms, inner.border.active, self.moving, strict=True))
         self.is_curved = [bool(own) and not t.traced.is_quadratic(both) for t, own, both in terms]
         self.is_linear = all(term.traced.is_quadratic(own) for term, own, _ in terms if own)

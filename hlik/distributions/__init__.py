@@ -1,0 +1,1 @@
+"""What follows from a log-density: its support, moments, distribution function and draws."""

@@ -1,0 +1,157 @@
+"""A density's moments, distribution function and draws: its own extras, or else from a table."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from hlik.cores import cached_property
+from hlik.distributions import laws
+from hlik.distributions.support import NEARLY_ONE, Density, Support, Tabulated, support_of
+from hlik.families.density import Effect, Family
+from hlik.terms.description import Values
+from hlik.terms.law import Law
+
+_ROWS_AT_ONCE = 2000
+
+
+class NoDistribution(ValueError):
+    """Neither an extra nor the density itself gives what is wanted."""
+
+
+class Distribution:
+    """The law of a term. Its methods take that term's inputs by row, with or without the variates.
+
+    fitted: the inputs at the estimates, from which the support is found.
+
+    Those of an effect concern u, except that a draw is of v.
+    """
+
+    def __init__(self, law: Law, fitted: Values) -> None:
+        self.law, self._own, self._fitted = law, law.density, fitted
+        self._densities: dict[frozenset[str], Density] = {}
+
+    def _density(self, inputs: Values) -> Density:
+        if (keys := frozenset(inputs.keys() | set(self._own.variates))) not in self._densities:
+            self._densities[keys] = Density(self.law, inputs)
+        return self._densities[keys]
+
+    @cached_property
+    def support(self) -> Support | None:
+        if len(self._own.variates) > 1:
+            return None
+        with np.errstate(all="ignore"):
+            return support_of(self._density(self._fitted), self._fitted)
+
+    def _refusal(self, extra: str, purpose: str, reason: str) -> NoDistribution:
+        name = self._own.name
+        return NoDistribution(
+            f"{purpose} needs the `{extra}` of {name!r}, which is not defined and cannot be found "
+            f"from the density: {reason}. Use {name}.define({extra}=...)."
+        )
+
+    def require(self, extra: str, purpose: str) -> None:
+        if extra not in self._own.extras and self.support is None:
+            reason = "its total over the response is not finite, and no `support` bounds it"
+            is_several = len(self._own.variates) > 1
+            raise self._refusal(extra, purpose, "it has several columns" if is_several else reason)
+
+    def _given(self, extra: str, inputs: Values, *first: Any, **more: Any) -> np.ndarray:
+        """A user's extra may be written in JAX, which would otherwise round to float32."""
+        named = {name: inputs[name] for name in self._own.covariates} | more
+        with jax.enable_x64(True):
+            found = self._own.apply(extra, "", [*first, *laws.parameters(self.law, inputs)], named)
+            return np.asarray(found, dtype=float)
+
+    def _tabulated(
+        self, extra: str, purpose: str, inputs: Values, read: Callable[[Tabulated, Any], Any]
+    ) -> np.ndarray:
+        """`read` takes the table of some rows, and those rows. It is NaN where a parameter is."""
+        self.require(extra, purpose)
+        support = self.support
+        assert support is not None
+        by_row = [each for key, each in inputs.items() if key not in self.law.vectors]
+        rows = np.flatnonzero(np.isfinite(by_row).all(axis=0))
+        found, totals = np.full((2, len(by_row[0])), np.nan), np.full(len(by_row[0]), np.nan)
+        with np.errstate(all="ignore"):
+            for part in (rows[i : i + _ROWS_AT_ONCE] for i in range(0, len(rows), _ROWS_AT_ONCE)):
+                own = laws.in_rows(self.law, inputs, part)
+                table = Tabulated(self._density(own), support, own, extra in ("mean", "variance"))
+                found[:, part], totals[part] = read(table, part), table.log_total
+        if (totals == np.inf).any():
+            count = (totals == np.inf).sum()
+            raise self._refusal(extra, purpose, f"its total is not finite in {count:,} rows")
+        gaps = np.nan_to_num(np.abs(totals - support.log_total), nan=0, posinf=0)
+        if gaps.max(initial=0) > NEARLY_ONE:
+            warnings.warn(
+                f"The density {self._own.name!r} does not have the total 1 in every row, so it is "
+                f"rescaled to find its `{extra}`. Check its constant, and give it a `support` or "
+                f"a `{extra}` with .define().",
+                stacklevel=2,
+            )
+        return np.where(np.isfinite(totals), found, np.nan)
+
+    def _moment(self, extra: str, purpose: str, inputs: Values) -> np.ndarray:
+        if extra in self._own.extras:
+            return self._given(extra, inputs)
+
+        def read(own: Tabulated, _: Any) -> Any:
+            about = (own.points - own.origin) ** np.array([1, 2])[:, None, None]
+            first, second = own.rest * own.table.moments() + (about * own.chances).sum(axis=1)
+            first[np.isinf(first)] = np.nan
+            return own.origin + first, np.where(np.isinf(second), np.inf, second - first**2)
+
+        if isinstance(self._own, Effect) and self._own.link.name != "identity":
+            return self._of_u._moment(extra, purpose, inputs)
+        return self._tabulated(extra, purpose, inputs, read)[int(extra == "variance")]
+
+    @cached_property
+    def _of_u(self) -> "Distribution":
+        """An effect as a response, on the scale of u."""
+        own = self._own
+        assert isinstance(own, Effect)
+        family = Family(own.name, own._natural, own.variates, own.parameters)
+        u = {own.variates[0]: own.link.from_eta(self._fitted[own.variates[0]])}
+        return Distribution(replace(self.law, density=family), self._fitted | u)
+
+    def mean(self, inputs: Values, purpose: str) -> np.ndarray:
+        return self._moment("mean", purpose, inputs)
+
+    def variance(self, inputs: Values, purpose: str) -> np.ndarray:
+        return self._moment("variance", purpose, inputs)
+
+    def probabilities(self, inputs: Values, purpose: str) -> np.ndarray:
+        """Those of less than the variate and of no more than it, from the density alone."""
+        y = inputs[self._own.variates[0]]
+
+        def read(own: Tabulated, rows: np.ndarray) -> Any:
+            upper = own.table.cdf(y[rows])
+            lower = (
+                own.table.cdf(y[rows] - 1) if self.support and self.support.is_discrete else upper
+            )
+            below = (own.chances * e(own.points, y[rows]) for e in (np.less, np.less_equal))
+            return own.rest * np.nan_to_num([lower, upper]) + np.sum(list(below), axis=1)
+
+        return self._tabulated("cdf", purpose, inputs, read)
+
+    def cdf(self, inputs: Values, variates: list[Any]) -> np.ndarray:
+        """By the extra."""
+        return self._given("cdf", inputs, *variates)
+
+    def sample(self, rng: np.random.Generator, inputs: Values, purpose: str, **more: Any) -> Any:
+        n = len(inputs[next(key for key in inputs if key not in self.law.vectors)])
+        if "sample" in self._own.extras:
+            times = 1 if self.law.links else n  # without parameters it cannot know how many
+            draws = [self._given("sample", inputs, rng, **more) for _ in range(times)]
+            drawn = draws[0] if self.law.links else np.array(draws)
+            return self._own.link.to_eta(drawn) if isinstance(self._own, Effect) else drawn
+        shares, choices = rng.uniform(size=(2, n))
+
+        def read(own: Tabulated, rows: np.ndarray) -> Any:
+            chosen = (choices[rows] >= own.chances.cumsum(axis=0)).sum(axis=0)
+            return np.choose(chosen, [*own.points, own.table.quantile(shares[rows])])
+
+        return self._tabulated("sample", purpose, inputs, read)[0]

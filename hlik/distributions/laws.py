@@ -1,0 +1,104 @@
+"""A density's parameters and values in every row, at a fit's estimates or others."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hlik.derivatives.mapping import RowMap
+from hlik.terms.description import Values
+from hlik.terms.law import PRECISION, Law, row_function
+from hlik.terms.term import Term
+
+_REACH = np.sinh(np.linspace(-14, 14, 57))
+
+
+def inputs_of(term: Term, values: Values) -> Values:
+    """By row, except for the vector parameters."""
+    own = {key: e for key, e in term.expressions.items() if key not in term.wholes.inputs}
+    inputs = {key: each.evaluate(values) for key, each in own.items()} | term.data
+    vectors = {key: e.filled(lambda e: e.evaluate(values)) for key, e in term.wholes.wholes.items()}
+    return {key: np.broadcast_to(each, term.n_rows) for key, each in inputs.items()} | vectors
+
+
+def in_rows(law: Law, inputs: Values, rows: Any) -> Values:
+    return {key: each if key in law.vectors else each[rows] for key, each in inputs.items()}
+
+
+class OfInputs:
+    """A JAX function of one row's inputs, at inputs with these keys. The first is its argument."""
+
+    def __init__(self, law: Law, keys: Iterable[str], function: Callable[..., Any]) -> None:
+        self._shared, self._rows = law.vectors, [key for key in keys if key not in law.vectors]
+        names = [*self._rows, *self._shared]
+
+        def of_row(first: Any, *others: Any) -> Any:
+            rest = dict(zip(names[1:], others, strict=True))
+            return function(lambda own: rest | {names[0]: own}, first)
+
+        self._map = RowMap(of_row)
+
+    def _split(self, inputs: Values) -> tuple[list[Any], list[Any]]:
+        return [inputs[key] for key in self._rows], [inputs[key] for key in self._shared]
+
+    def __call__(self, inputs: Values) -> np.ndarray:
+        return self._map.elementwise(*self._split(inputs))
+
+    def at_several(self, inputs: Values) -> np.ndarray:
+        """The first input has several values in each row."""
+        return self._map(*self._split(inputs))
+
+
+def _of_first(law: Law, inputs: Callable[[Any], Values]) -> Callable[[Any], Any]:
+    return lambda first: jnp.reshape(row_function(law)(**inputs(first)), ())
+
+
+def log_density_of(law: Law, keys: Iterable[str]) -> OfInputs:
+    """Whatever does not depend on the first input is computed once for all its values in a row."""
+    return OfInputs(law, keys, lambda inputs, first: jnp.vectorize(_of_first(law, inputs))(first))
+
+
+def log_density(law: Law, inputs: Values) -> np.ndarray:
+    return log_density_of(law, inputs)(inputs)
+
+
+def information(law: Law, inputs: Values, key: str) -> np.ndarray:
+    """Minus the second derivative in one input."""
+
+    def curvature(given: Any, first: Any) -> Any:
+        return -jax.jacfwd(jax.jacfwd(_of_first(law, given)))(first)
+
+    return OfInputs(law, {key: 0} | inputs, curvature)(inputs)
+
+
+def parameters(law: Law, inputs: Values) -> list[np.ndarray]:
+    """On their natural scale, with any weights and known factors in phi."""
+    found = [link.from_eta(law.eta(position, inputs)) for position, link in enumerate(law.links)]
+    if law.known_phi or PRECISION in inputs:
+        place = list(law.density.parameters).index("phi")
+        phi = OfInputs(law, inputs, lambda given, e: law.parameter(place, "natural", given(e)))
+        found[place] = phi(inputs)
+    return found
+
+
+def saturated(law: Law, inputs: Values, key: str) -> tuple[np.ndarray, np.ndarray]:
+    """Twice the rise of the log-density to its maximum over one input, and the move to there."""
+    density = log_density_of(law, inputs)
+    start, curvature = density(inputs), np.abs(information(law, inputs, key))
+    scale = np.where(curvature > 0, curvature, 1.0) ** -0.5
+    best, move = start, np.zeros(start.shape)
+
+    def improved(trial: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        value = density(inputs | {key: inputs[key] + trial})
+        return np.fmax(value, best), np.where(value > best, trial, move)
+
+    for reach in _REACH:
+        best, move = improved(scale * reach)
+    step = np.hypot(move, scale)
+    for _ in range(30):
+        step /= 2
+        for sign in (1, -1):
+            best, move = improved(move + sign * step)
+    return 2 * (best - start), move
