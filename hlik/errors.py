@@ -20,6 +20,13 @@ class NoMode(ArithmeticError):
     """The effects have no maximum at these parameters. Solvers catch it and step back."""
 
 
+class IndefiniteMean(NoMode):
+    """I_beta is not positive definite, so the restricted likelihood has no value."""
+
+    def __str__(self) -> str:
+        return "I_beta, the information of h for the mean, is indefinite"
+
+
 class NotPositiveDefinite(ArithmeticError):
     """A matrix has no Cholesky factor."""
 

@@ -174,3 +174,50 @@ def test_faulty_expressions():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             build()
+
+
+@hlik.family(mu="identity", covariates=("dose", "density"), sd="log")
+def per_dose(y, dose, mu, sd, *, density):
+    return stats.norm.logpdf(y, mu * dose + density, sd)
+
+
+def test_covariates_of_a_family(tmp_path):
+    data = simulate("gaussian", 1).assign(dose=lambda d: 1 + d["g"] % 3, density=lambda d: d["w"])
+    data.loc[[3, 9], ["dose", "density"]] = [[np.nan, 1], [1, np.nan]]
+    own = hlik.fit("y ~ x + (1 | g)", data, family=per_dose)
+    plain = hlik.fit("y ~ 0 + dose + dose:x + offset(density) + (0 + dose | g)", data)
+    assert own.nobs == 70 and own.loglik("restricted") == pytest.approx(plain.loglik("restricted"))
+    own.save(tmp_path / "fit")
+    back, new = hlik.load(tmp_path / "fit", family=per_dose), data[:12]
+    for options in ({}, {"effects": "zero"}, {"new": new}, {"new": new, "effects": "averaged"}):
+        means = back.predict(scale="mean", se=True, **options)
+        pd.testing.assert_frame_equal(means, plain.predict(se=True, **options), rtol=1e-4)
+    np.testing.assert_allclose(
+        own.resid() * np.exp(own.coef("sd").item()), plain.resid(), atol=1e-5
+    )
+    assert own.plot()[0].get_xlabel() == "mean without effects"
+    assert per_dose(1, 2, 0.5, 3, density=0) == pytest.approx(-np.log(18 * np.pi) / 2)
+    drawn = per_dose.define(sample=lambda rng, mu, sd, density: density)
+    assert (
+        hlik.fit("y ~ 1", new.dropna(), family=drawn).simulate()[0].equals(new.dropna()["density"])
+    )
+
+
+def test_faulty_covariates():
+    data = {"y": [1.0, 2.0, 4.0], "dose": [1, 2, 3], "density": [0, 0, 1]}
+    fit = hlik.fit("y ~ 1", data, family=per_dose)
+    for call, message in [
+        (lambda: hlik.family(mu="log", covariates=["dse"])(lambda y, dose, mu: y), "mean 'dose'"),
+        (lambda: hlik.family(mu="log", covariates=3)(lambda y, mu: y), "names of columns"),
+        (lambda: hlik.fit("y ~ 1", {"y": [1], "dose": [1]}, family=per_dose), "column 'density'"),
+        (lambda: hlik.fit("y ~ 1", data | {"dose": list("abc")}, family=per_dose), "be numeric"),
+        (
+            lambda: hlik.fit("y ~ 1", data | {"dose": [1, np.inf, 2]}, family=per_dose),
+            "inf in row 1",
+        ),
+        (lambda: fit.predict({"dose": [1]}, scale="mean"), "column 'density'"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            call()
+    named = hlik.family(mu="log", covariates="log")(lambda y, mu, covariates: y)
+    assert list(named.parameters) == ["mu", "covariates"]

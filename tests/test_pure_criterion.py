@@ -10,7 +10,7 @@ from dense import engine_point
 from jax.flatten_util import ravel_pytree
 from jax.scipy.stats import norm
 from marks import further
-from simulated import simulate
+from simulated import event_times, simulate
 
 import hlik
 from hlik.criteria.methods import METHODS
@@ -68,3 +68,38 @@ def test_its_fourth_derivative_is_that_of_the_closed_form():
     for _ in range(4):
         functions = [jax.jacfwd(each) for each in functions]
     assert jax.jit(functions[0])(-0.3) == pytest.approx(float(functions[1](-0.3)), abs=1e-7)
+
+
+def test_many_responses_in_one_vmap(float64):
+    """Expected: the engine's likelihood of each response, at held coefficients."""
+    data = simulate("poisson", 1).assign(n=lambda d: d["y"] + 3)
+    data.loc[5, "x"] = np.nan
+    model, options = "cbind(y, n - y) ~ x + (1 | g)", {"family": "binomial", "reml": False}
+    criterion = hlik.criterion(hlik.build_model(model, data, family="binomial"))
+    at, responses = criterion.start, np.array([data["y"], data["n"] // 2, data["n"] - 1])
+    found = jax.jit(jax.vmap(lambda y: criterion(at, response=y)))(responses)
+    expected = [hlik.fit(model, data.assign(y=y), hold=at, **options).loglik() for y in responses]
+    np.testing.assert_allclose(found, expected, rtol=1e-9)
+    with pytest.raises(ValueError, match="outside the support"):
+        criterion(at, response=data["n"] + 1)
+    with pytest.raises(ValueError, match="needs 72 rows"):
+        jax.vmap(lambda y: criterion(at, response=y))(responses.T)
+
+
+def test_the_slope_in_the_response_lets_the_mode_follow(float64):
+    v, y = hlik.random("v", 2), np.array([1.0, 4.0, 0.0, 2.0])
+    model = hlik.Model(
+        hlik.Term(lambda y, e: y * e - jax.numpy.exp(e), y=y, e=hlik.fixed("mu") + v[[0, 0, 1, 1]]),
+        hlik.EffectTerm(lambda v: -(v**2) / 2, v=v),
+    )
+    criterion = hlik.criterion(model)
+    value = jax.jit(lambda y: criterion(criterion.start, response=y))
+    differences = [(value(y + e) - value(y - e)) / 2e-5 for e in 1e-5 * np.eye(4)]
+    np.testing.assert_allclose(jax.grad(value)(y), differences, atol=1e-8)
+
+
+def test_a_partial_likelihood_takes_no_other_response(float64):
+    data = event_times(1)
+    criterion = hlik.criterion(hlik.build_model("Surv(time, status) ~ x", data, family="cox"))
+    with pytest.raises(ValueError, match="risk sets"):
+        criterion(criterion.start, response=data[["time", "status"]])

@@ -101,7 +101,7 @@ def test_a_missing_extra_is_named():
     fit = hlik.fit(
         "y ~ x",
         simulate("gaussian", 1),
-        family=hlik.family(mu="identity")(lambda y, mu: -((y - mu) ** 2)),
+        family=hlik.family(mu="identity")(lambda y, mu: y * mu - mu**2 / 2),
     )
     assert np.isfinite(fit.resid(kind="studentized")).all()
     for call, extra in [(lambda: fit.resid(kind="quantile"), "cdf"), (fit.simulate, "sample")]:

@@ -12,7 +12,7 @@ from hlik.cores import cached_property
 from hlik.criteria.mode import ROUND_OFF, find_mode
 from hlik.criteria.profile import batch_limit
 from hlik.derivatives.likelihood import Expansion, HLikelihood, Leverages, RowScores, add_scores
-from hlik.errors import NoMode, NotPositiveDefinite
+from hlik.errors import IndefiniteMean, NotPositiveDefinite
 from hlik.families.special import LOG_2PI
 from hlik.linalg.bordered import Border
 from hlik.linalg.traces import SchurTrace, Slopes, SparseTrace, Trace, total_slopes, traces
@@ -96,6 +96,14 @@ class LaplacePoint:
     @cached_property
     def trace(self) -> np.ndarray:
         return self.natural_trace(self.slopes.leverages)
+
+    @property
+    def least_share(self) -> float:
+        """The least pivot of D, as a share of that with every row's information made positive."""
+        information, expansion = self.border.information, self.expansion
+        convex = expansion.convexified([view.active for view in information.views], 1.0)
+        logs = self.factor.sparse.log_pivots() - information.factor(convex).log_pivots()
+        return float(np.exp(logs.min(initial=0)))
 
     @cached_property
     def traces(self) -> list[Trace]:
@@ -193,7 +201,7 @@ class Restriction:
         try:
             factor = border.factor(expansion)
         except NotPositiveDefinite:
-            raise NoMode("the information for the mean is not positive definite") from None
+            raise IndefiniteMean from None
         self._border, self._expansion = border, expansion
         self.value = adjustment(factor.schur_log_determinant, len(border.parameters))
 

@@ -26,7 +26,8 @@ from hlik.families.links import Link
 
 _SMALL_CHUNK, _LARGE_CHUNK, _HUGE_CHUNK = 1024, 16384, 65536
 _LARGE_FROM, _HUGE_FROM = 8192, 500_000  # rows
-# A term with more inputs is differentiated as a vector, or its kernels take minutes to compile.
+# A costly term, or one with more inputs, is differentiated as a vector, or its kernels take minutes
+# to compile.
 _WIDE_FROM, _WIDE_CHUNK = 6, 128
 
 _MAKING = Lock()
@@ -72,6 +73,7 @@ class RowKernels:
     def __init__(
         self, function: RowFunction, k: int, n_data: int, chunk_size: int, digest: str | None
     ) -> None:
+        self._is_wide = chunk_size == _WIDE_CHUNK
         self._k, self._n_data, self._chunk_size, self._digest = k, n_data, chunk_size, digest
         self._log_density, self._prologue = function, None
         if chunk_size >= _LARGE_CHUNK:  # in a small model, one more compilation would cost more
@@ -116,7 +118,7 @@ class RowKernels:
     @cached_property
     def expand(self) -> Kernel:
         """From z: the value, the gradient and the information (by `input_pairs`)."""
-        if self._k >= _WIDE_FROM:
+        if self._is_wide:
             return self._compiled("expand", self._expand_vector, self._k, stacked=True)
         return self._compiled("expand", self._expand_row, self._k)
 
@@ -148,7 +150,7 @@ class RowKernels:
         def vector(varying: Array, data: Scalars) -> Array:
             return jax.grad(self._trace_of_vector)(varying[:k], data, inputs, varying[k:])
 
-        is_wide = k >= _WIDE_FROM
+        is_wide = self._is_wide
         function = vector if is_wide else row
         kernel = self._compiled(("contract", inputs), function, k + len(pairs), is_wide)
         return self._contractions.setdefault(inputs, (pairs, kernel))
@@ -207,7 +209,7 @@ class RowKernels:
             function = partial(self._adjusted_vector, data, active, varying[k:end], varying[end:])
             return jax.hessian(function)(varying[:k])[np.triu_indices(k)]
 
-        is_wide = k >= _WIDE_FROM
+        is_wide = self._is_wide
         function = vector if is_wide else row
         return self._compiled(("curvature", active), function, end + len(active), is_wide)
 
@@ -234,7 +236,7 @@ class RowKernels:
         return self._of_higher_order((active, moving), lambda e: e._curvature_slope(active, moving))
 
     def _curvature_slope(self, active: tuple[int, ...], moving: tuple[int, ...]) -> Kernel:
-        n_pairs, is_wide = len(input_pairs(len(active))), self._k >= _WIDE_FROM
+        n_pairs, is_wide = len(input_pairs(len(active))), self._is_wide
         ends = np.cumsum([0, self._k, n_pairs, len(active), n_pairs, len(moving), len(moving)])
         adjusted: Any = self._adjusted_vector if is_wide else self._adjusted
 
@@ -337,7 +339,7 @@ def _made(traced: Traced, made: dict[int, RowKernels], model_rows: int) -> RowKe
         size = size if size in made else next(iter(made))
     if model_rows > _HUGE_FROM and traced.n_inputs <= 2:  # more outputs would leave the cache
         size = _HUGE_CHUNK
-    if traced.n_inputs >= _WIDE_FROM:
+    if traced.n_inputs >= _WIDE_FROM or (traced.n_inputs > 1 and traced.is_costly):
         size = _WIDE_CHUNK
     if size not in made:
         n_data = sum(kind.size for kind in list(traced.types.values())[traced.n_inputs :])

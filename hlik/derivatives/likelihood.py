@@ -359,6 +359,21 @@ class Expansion:
         total = self.h.factors.times([each.mT**2 for each in self.L], self.natural_scale)
         return self.h.factors.add_effects(total, np.ones_like(self.x[0]))
 
+    def may_be_convex(self, coordinates: np.ndarray) -> bool:
+        """Whether a term of the user's own curves upward in these anywhere, as far as rows show."""
+        if not any(term.source.is_users for term in self.h.terms):
+            return False
+        for local, active in zip(self.terms, self.h.active_inputs(coordinates), strict=True):
+            term = local.term
+            if not (active and term.source.is_users) or term.traced.is_quadratic(active):
+                continue
+            if type(term) is not RowTerm:
+                return True
+            positive = local.convexified(active, 1.0)
+            if any((positive.weight(a, a) > (1 + 1e-6) * local.weight(a, a)).any() for a in active):
+                return True
+        return False
+
     @fused
     def convexified(self, active: list[list[int]], share: float) -> "Expansion":
         """The same point with an information that is positive semi-definite at share >= 1/2."""

@@ -23,6 +23,7 @@ from hlik.terms.term import Term
 # The versions in a key of the disk's cache vouch for derivative rules from these folders alone.
 _VERSIONED = tuple(str(files(each)) + os.sep for each in ("jax", *cache.SOURCES))
 
+_MANY = 64  # numbers at once in the function of one row, as in a series or a quadrature
 # By a phrase in JAX's message.
 _ADVICE = {
     "while_loop": "Give the loop a fixed length, with jax.lax.scan or with fori_loop between "
@@ -136,6 +137,8 @@ class Traced:
             self._closed, result = jax.make_jaxpr(function, return_shape=True)(*self.types.values())
         self._check(term, self._closed.jaxpr, result)
         self.primitives = {each.primitive.name for each in _equations(self._closed.jaxpr)}
+        sizes = (v.aval.size for e in _equations(self._closed.jaxpr) for v in e.outvars)
+        self.is_costly = bool(self.primitives & {"scan", "while"}) or max(sizes, default=0) >= _MANY
         self._is_forward = "while" in self.primitives and not (term.is_whole or term.has_vector)
         digest, is_whole = fingerprint(self._closed, self.n_inputs)
         self.digest = digest if is_whole else None

@@ -28,6 +28,7 @@ from hlik.terms.whole import whole
 LOG = as_link("log")
 # Effects on a log-dispersion start with this variance: a factor of about 1.6 between groups.
 _FIRST_STAGE_2_VARIANCE = 0.25
+_LARGE_SHAPE = 20.0  # a positive shape has its simpler model at 1 or, as df does, towards infinity
 _COST_OF_A_LINE, _COST_OF_A_ROW = 100_000, 5  # against a saved file's allowance
 
 
@@ -308,4 +309,6 @@ def density_term(
     scale = next((e for e in others if e.link is LOG or law.is_of_effects), None)
     for line in others if term.is_users else ():
         line.coefficients.is_shape = line is not scale
+        if line is not scale and line.link is LOG and line.coefficients.other_guesses:
+            line.coefficients.other_guesses = [line.coefficients_for(_LARGE_SHAPE)]
     return term

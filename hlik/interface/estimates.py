@@ -90,6 +90,8 @@ class Estimates:
             variances = prediction_variance(fitted, expression, "conditional")
         else:
             variances = self._effect_variances[fitted.h.coordinates.of_unknown[unknown]]
+        if np.isnan(variances).all():  # I_beta is indefinite, so beta takes its own covariance
+            variances = prediction_variance(fitted, expression)
         columns = {
             "estimate": expression.evaluate(fitted.values),
             "std_error": np.sqrt(np.maximum(variances, 0)),

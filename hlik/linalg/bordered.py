@@ -9,6 +9,7 @@ from hlik.backends.primitives import fused, host
 from hlik.cores import cached_property
 from hlik.derivatives.factors import transposed
 from hlik.derivatives.likelihood import Expansion, HLikelihood, Leverages
+from hlik.errors import NotPositiveDefinite
 from hlik.linalg.factor import SparseFactor
 from hlik.linalg.information import Information
 
@@ -59,6 +60,13 @@ class Border:
             sparse = self.information.factor(expansion)
             expansion.factored[self] = BorderedFactor(self, sparse, *self.blocks(expansion))
         return expansion.factored[self]
+
+    def regression(self, expansion: Expansion) -> np.ndarray:
+        """That of `BorderedFactor`, even where the Schur complement is indefinite."""
+        try:
+            return self.factor(expansion).regression
+        except NotPositiveDefinite:
+            return self.information.factor(expansion).solve(self.blocks(expansion)[0])
 
     def carry(self, before: Expansion, after: Expansion) -> None:
         """Pass on the factors, if a move of these coordinates left their information as it was."""

@@ -50,13 +50,13 @@ def prediction_variance(
                 weighted = gamma_weights(expansion, border, LaplacePoint(mean, expansion).leverages)
             if method.joint and np.isin(rows.indices, at.b).any():
                 border = Border.of(h, border.information.effects, mapped.columns)
-            factor = (
-                positive_factor(border, weighted)[0]
-                if border is not mean
-                else mean.factor(expansion)
-            )
-            variance += row_variances(factor.sparse, rows)
-            slopes[border.parameters - at.n_random] -= apply(rows, factor.regression[0])
+            if border is mean:
+                sparse, regression = mean.information.factor(expansion), mean.regression(expansion)
+            else:
+                factor = positive_factor(border, weighted)[0]
+                sparse, regression = factor.sparse, factor.regression
+            variance += row_variances(sparse, rows)
+            slopes[border.parameters - at.n_random] -= apply(rows, regression[0])
     except (NoMode, NotPositiveDefinite):
         return variance + np.nan  # only where the search failed, which the fit reports
     if errors is None:

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
+from hlik.cores import cached_property
 from hlik.derivatives.factors import Factor
 from hlik.derivatives.likelihood import Expansion, HLikelihood
 from hlik.derivatives.row_term import RowExpansion
 from hlik.distributions import laws
+from hlik.distributions.chains import Chain
 from hlik.distributions.distribution import Distribution
 from hlik.errors import NotPositiveDefinite
 from hlik.linalg.factor import SparseFactor
@@ -50,10 +52,14 @@ class _Group:
         names = ", ".join(repr(unknown.name) for unknown in self.unknowns)
         return ValueError(f"The effects {names} {reason}. Use effects='given'.")
 
-    def require_normal(self) -> None:
+    @cached_property
+    def is_normal(self) -> bool:
         pairs = zip(self.h.terms, self.h.active_inputs(self.effects), strict=True)
-        if not all(term.traced.is_quadratic(active) for term, active in pairs):
-            raise self.refusal("have a structure that is not normal, so hlik cannot draw them")
+        return all(term.traced.is_quadratic(active) for term, active in pairs)
+
+    @cached_property
+    def _chain(self) -> Chain:
+        return Chain(self.h.terms, self.effects)
 
     def factor(self, values: Values) -> tuple[Expansion, SparseFactor]:
         expansion = self.h.expand(self.h.coordinates.point(values)[None])
@@ -79,7 +85,15 @@ class _Group:
         drawn = {unknown.name: np.zeros(unknown.size) for unknown in self.unknowns}
         if not all(term.source.law for term in self.h.terms):
             x, (apart, mixing) = self.h.coordinates.point(values), self.uncorrelated(values)
-            x[self.effects] = mixing @ self._normal_draw(apart | drawn, rng)
+            if self.is_normal:
+                x[self.effects] = mixing @ self._normal_draw(apart | drawn, rng)
+            elif (in_turn := self._chain.draw(x, rng)) is not None:
+                x = in_turn
+            else:
+                raise self.refusal(
+                    "have a structure that is not normal, nor a density of each given earlier ones, "
+                    "so hlik cannot draw them"
+                )
             found = self.h.coordinates.values(x)
             return {name: found[name] for name in drawn}
         for term in (each.source for each in self.h.terms):
@@ -90,7 +104,6 @@ class _Group:
 
     def _normal_draw(self, values: Values, rng: np.random.Generator) -> np.ndarray:
         """Under constraints the covariance S has no root, but S w does, for w ~ N(0, precision)."""
-        self.require_normal()
         expansion, factor = self.factor(values)
         pull = expansion.gradient[:, self.effects]
         if not len(factor.plan.pinned):
@@ -161,7 +174,8 @@ class Prior:
 
     def normal_variance(self, values: Values, expression: Expression) -> np.ndarray:
         for group in self._of(expression):
-            group.require_normal()
+            if not group.is_normal:
+                raise group.refusal("have a structure that is not normal, and no average")
             if group.parents:
                 raise group.refusal("have a structure and a random variance, and no average")
         return self.variance(values, expression)

@@ -16,7 +16,7 @@ from hlik.criteria.method import Method, Order
 from hlik.criteria.refinements.integral import quadrature_rules
 from hlik.criteria.refinements.second_order import SecondOrder
 from hlik.derivatives.likelihood import HLikelihood
-from hlik.errors import NoMode
+from hlik.errors import IndefiniteMean, NoMode
 from hlik.solvers import refine
 from hlik.solvers.information import measure
 from hlik.solvers.newton import Search
@@ -32,6 +32,10 @@ from hlik.solvers.start import (
 from hlik.solvers.verdict import Solution
 
 _FIRST_SLACK = 1e-4  # for each effect
+_WITHOUT_REML = (
+    "That happens where the mean is non-linear in its coefficients and effects, as in a state-space "
+    "model. Only the restricted likelihood needs I_beta, so reml=False works without it."
+)
 
 
 def _starts(h: HLikelihood, improved: np.ndarray, plain: np.ndarray) -> Iterator[np.ndarray]:
@@ -47,13 +51,16 @@ def _starts(h: HLikelihood, improved: np.ndarray, plain: np.ndarray) -> Iterator
 
 def _search(method: Method, starts: Iterable[np.ndarray], origin: np.ndarray) -> Search:
     """From the first start at which the effects have a mode."""
-    reason, is_scored = "", not len(method.h.coordinates.b)
+    reason: NoMode | None = None
+    is_scored = not len(method.h.coordinates.b)
     for x in starts:
         try:
             at = method.at(x[None], slack=_FIRST_SLACK * len(method.h.coordinates.v) * is_scored)
             return Search(method, scored(method, at) if is_scored else at, origin)
         except NoMode as failure:
-            reason = reason or str(failure)
+            reason = reason or failure
+    if isinstance(reason, IndefiniteMean):
+        raise ValueError(f"In {method.h.model.outline!r}, {reason}. {_WITHOUT_REML}")
     raise ValueError(
         f"The effects of {method.h.model.outline!r} have no mode at the starting values: "
         f"{reason}. Give `start`, and check that every effect has a proper density."
@@ -106,11 +113,24 @@ def _estimate(
     solution = find_root(search, solver)
     if (higher := off_symmetry(method, solution.at)) is not None:
         solution = find_root(Search(method, higher, improved), solver)
+    if not solution.is_maximum and _is_indefinite(method, solution, place(improved)):
+        solution = replace(solution, failure=str(IndefiniteMean()), advice=_WITHOUT_REML)
     if term is not None:
         method, solution = refine.second_order(method, term, solution, solver)
         return method, _on_host(method, solution)
     solution = _on_host(method, solution)
     return method, replace(solution, cautions=tuple(method.cautions(solution.at)))
+
+
+def _is_indefinite(method: Method, failed: Solution, x: np.ndarray) -> bool:
+    """Whether I_beta is, where the search ended or where the unrestricted one does."""
+    if not method.restricts or not any(term.is_users for term in method.h.model.terms):
+        return False
+    try:
+        method.at(released_in_turn(method, x)[None])
+    except NoMode as reason:
+        return isinstance(reason, IndefiniteMean)
+    return failed.failure == str(IndefiniteMean())
 
 
 def _on_host(method: Method, solution: Solution) -> Solution:

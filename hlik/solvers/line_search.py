@@ -27,6 +27,15 @@ def gain(method: Method, before: Evaluation, after: Evaluation) -> float:
     return float((after.value - before.value)[0] - (before.drift + after.drift)[0] @ step / 2)
 
 
+def trusted_share(method: Method, at: Evaluation, step: np.ndarray) -> float:
+    """Of a step. Where h is not concave, I_beta says little about how far beta may go, so no
+    predictor more than doubles."""
+    if not at.point.expansion.may_be_convex(method.h.coordinates.beta):
+        return 1.0
+    reach = np.maximum(FIRST_RADIUS, np.abs(method.of_searched(at.x)[0]))
+    return 1 / np.max(np.abs(step) / reach * method.is_mean, initial=1.0)
+
+
 def _trials(
     at: Evaluation, curvature: Curvature, radius: float, last: np.ndarray
 ) -> list[np.ndarray]:
@@ -51,7 +60,9 @@ def line_search(
 ) -> tuple[Evaluation | None, float]:
     """A better point if there is one, and the next step's radius. `last` is the step before."""
     noise, decrement = 1e-12 * (1 + abs(at.value[0])), curvature.decrement(at)
-    for attempt, trial in enumerate(_trials(at, curvature, radius, last)):
+    trials = _trials(at, curvature, radius, last)
+    share = trusted_share(method, at, curvature.in_parameters(trials[0]))
+    for attempt, trial in enumerate(share * each for each in trials):
         promised = curvature.slopes(at) @ trial
         try:
             ahead = stepped(method, at, curvature.in_parameters(trial), min(decrement, promised))

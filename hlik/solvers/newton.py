@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hlik.criteria.laplace import LaplacePoint
 from hlik.criteria.method import Evaluation, Method
 from hlik.criteria.second_stage.profile import StagedPoint
 from hlik.errors import NoMode
@@ -23,6 +24,13 @@ _POLE = (
     "it climbs a pole of the criterion, where the curvature in some cluster's dispersion effects "
     "vanishes"
 )
+# The share of a pivot that rows which curve upward leave beside a pole, and the steps allowed there.
+_LEAST_SHARE, _STEPS_BESIDE_A_POLE = 0.2, 25
+_POLE_OF_V = (
+    "it climbs a pole of Laplace's approximation, where a density that is not log-concave cancels "
+    "the curvature in some effect"
+)
+_NOT_CONCAVE = "Use method='quadrature' with reml=False, whose criterion has no such poles."
 _ROUGH = (
     "Where small clusters barely fix their dispersion effects, this criterion has spikes. Try "
     "method='EQL' or 'quadrature', `start`, or a simpler model."
@@ -109,6 +117,8 @@ class Search:
 
     def _failed(self, failure: str) -> Solution:
         advice = _ROUGH if isinstance(self.at.point, StagedPoint) else None
+        if failure == _POLE_OF_V or self._is_beside_a_pole(self.at):
+            failure, advice, self.least_curvature = _POLE_OF_V, _NOT_CONCAVE, np.inf
         ended = self.at, self.curvature, self._iterations, failure
         return Solution(*ended, origin=self.origin, advice=advice)
 
@@ -139,6 +149,10 @@ class Search:
             if ahead is not None and self._is_at_a_pole(ahead):
                 self.least_curvature = np.inf  # no boundary is to blame
                 return _POLE
+            if ahead is not None and self._is_beside_a_pole(ahead):
+                self._steps_at_a_pole += 1
+                if self._steps_at_a_pole > _STEPS_BESIDE_A_POLE or not confirm:
+                    return _POLE_OF_V
             if ahead is not None:
                 curvature = self.curvature = self._advance(ahead, curvature, decrement, tolerance)
             elif self.at.shortfall > max(tolerance, 1e-14):
@@ -154,9 +168,17 @@ class Search:
         return f"it was still moving after {MAX_ITERATIONS} iterations"
 
     def _is_at_a_pole(self, at: Evaluation) -> bool:
-        is_near = isinstance(at.point, StagedPoint) and at.point.skewness > _AT_A_POLE
+        if not isinstance(at.point, StagedPoint):
+            return False
+        is_near = at.point.skewness > _AT_A_POLE
         self._steps_at_a_pole = (self._steps_at_a_pole + 1) * is_near
         return self._steps_at_a_pole > _STEPS_AT_A_POLE
+
+    def _is_beside_a_pole(self, at: Evaluation) -> bool:
+        if not isinstance(point := at.point, LaplacePoint) or self.method.refinement:
+            return False
+        may_cancel = point.expansion.may_be_convex(point.border.information.effects)
+        return may_cancel and point.least_share < _LEAST_SHARE
 
     def _is_short(self, curvature: Curvature, step: np.ndarray) -> bool:
         lengths = np.abs(np.linalg.solve(curvature.scale, step)) / (1 + 99 * curvature.is_mean)

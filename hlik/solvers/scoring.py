@@ -12,7 +12,7 @@ from hlik.backends.primitives import host
 from hlik.criteria.method import Evaluation, Method
 from hlik.errors import NoMode
 from hlik.solvers.information import dispersion_units, level_precisions
-from hlik.solvers.line_search import gain, stepped
+from hlik.solvers.line_search import gain, stepped, trusted_share
 
 _MAX_SWEEPS = 8
 _NEAR = 0.15  # a change in a log-variance, from which Newton's steps are the better ones
@@ -50,6 +50,7 @@ def _step(method: Method, at: Evaluation) -> tuple[np.ndarray, float]:
     step[own], size = changes * units[own], np.abs(changes).max(initial=0)
     if method.is_mean.any():
         step[method.is_mean] = np.linalg.solve(method.mean_information(at), score[method.is_mean])
+        step[method.is_mean] *= trusted_share(method, at, step)
     for factor, L, T in zip(h.factors, expansion.L, level_precisions(method, at), strict=True):
         own, L = np.searchsorted(method.searched, factor.parameters), host(L)
         values, vectors = _variance_ratios(factor.basis, L[0], T, score[own])

@@ -6,12 +6,15 @@ it would take up their spread. It is then set free, so the fit ends no lower tha
 The neutral value is often a root of the score by symmetry, as a skewness of 0 is. The criterion is
 cubic or quartic there along a curved ridge, so no information shows the way up. Only a refit at
 a distance does.
+
+Where h is not concave, A has poles away from the estimates, so these fits leave it out.
 """
 
 from contextlib import suppress
 
 import numpy as np
 
+from hlik.criteria.laplace import NONE
 from hlik.criteria.method import Evaluation, Method
 from hlik.errors import NoMode
 from hlik.solvers.newton import Search
@@ -22,7 +25,7 @@ _AT_REST = 0.05  # on the link scale
 _FALL = 0.1  # for each row of a density, at a distance that is far enough
 
 
-def unstarted_shapes(method: Method) -> list[np.ndarray]:
+def _unstarted_shapes(method: Method) -> list[np.ndarray]:
     """The searched coordinates of each shape that the user gave no start."""
     at, start = method.h.coordinates, method.h.model.start
     shapes = (u for u in at.unknowns if u.is_shape and np.isnan(start[u.name]).all())
@@ -33,16 +36,22 @@ def unstarted_shapes(method: Method) -> list[np.ndarray]:
 def _fitted(method: Method, held: np.ndarray, x: np.ndarray, tolerance: float) -> Evaluation:
     simpler = method.holding(held)
     at = simpler.at(x)
-    is_scored = len(held) and not len(method.h.coordinates.b)
+    is_scored = tolerance > 1e-3 and not len(method.h.coordinates.b)
     return Search(simpler, scored(simpler, at) if is_scored else at).approach(tolerance)
 
 
 def released_in_turn(method: Method, x: np.ndarray) -> np.ndarray:
-    """The fit with every shape held, then with one fewer, and so on until only the last is held."""
-    shapes = unstarted_shapes(method)
-    for k in range(len(shapes)):
+    """The fit with every shape held, then with one fewer, and so on."""
+    shapes = _unstarted_shapes(method)
+    stages = [np.concatenate(shapes[k:]) for k in range(len(shapes))]
+    if method.restricts and any(term.is_users for term in method.h.model.terms):
+        with suppress(NoMode):
+            point = method.profile.at(x[None])
+            if point.expansion.may_be_convex(method.mean_border.coordinates):
+                method, stages, x = method.of_first, [*stages, NONE], point.x[0]
+    for held in stages:
         with suppress(NoMode):  # it is only a start
-            x = _fitted(method, np.concatenate(shapes[k:]), x[None], 0.1).x[0]
+            x = _fitted(method, held, x[None], 0.1).x[0]
     return x
 
 
@@ -88,9 +97,11 @@ def off_symmetry(method: Method, at: Evaluation) -> Evaluation | None:
     best = at
     for j, rows in {} if method.approximates_h else _resting(method, at).items():
         centre, held = best, method.searched[[j]]
+        if j not in _resting(method, best):  # it has moved with an earlier one
+            continue
         for sign in (1, -1):
             with suppress(NoMode):
                 aside = _fitted(method, held, _displaced(method, centre, j, sign, rows), 0.1)
-                reached = _fitted(method, held[:0], aside.x, 1e-8)
+                reached = _fitted(method, NONE, aside.x, 1e-8)
                 best = reached if reached.value[0] > best.value[0] + 1e-6 else best
     return None if best is at else method.at(best.x)

@@ -75,8 +75,9 @@ def best_guess(h: HLikelihood) -> np.ndarray:
         ):
             h.coordinates.start_at(candidate, unknown, guess)
         values = np.concatenate([h.conditional.expand(each[None]).value for each in candidates])
-        if np.isfinite(values).any():  # a shape stays neutral if it can
-            ranks = np.where(np.isfinite(values), 0 if unknown.is_shape else values, -np.inf)
+        stays = unknown.is_shape and h.model.description.predictors[unknown.name].link.name != "log"
+        if np.isfinite(values).any():
+            ranks = np.where(np.isfinite(values), 0 if stays else values, -np.inf)
             x = candidates[ranks.argmax()]
     return x
 

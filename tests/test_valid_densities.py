@@ -1,0 +1,186 @@
+"""A valid density fits from the default start, or fails with the true cause.
+
+Expected values: SciPy's maximum likelihood, or the same model from built-in parts.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental.ode import odeint
+from jax.scipy.special import gammainc, gammaln, logsumexp
+from jax.scipy.stats import gamma, norm
+from marks import further
+from scipy import stats
+from simulated import simulate
+
+import hlik
+
+
+def test_round_off_in_a_tail_is_no_kink():
+    @hlik.family(mu="identity", sd="log")
+    def rounded(low, high, mu, sd):
+        return jnp.log(norm.cdf(high, mu, sd) - norm.cdf(low, mu, sd))
+
+    low = np.floor(np.random.default_rng(3).normal(1, 1.2, 300))
+    fit = hlik.fit("cbind(low, low + 1) ~ 1", {"low": low}, family=rounded, reml=False)
+    mu, sd = stats.norm.fit(stats.CensoredData.interval_censored(low, low + 1))
+    assert list(fit.tidy()["estimate"]) == pytest.approx([mu, np.log(sd)], abs=1e-4)
+
+
+def test_a_held_input_needs_no_derivative():
+    @hlik.family(mu="log", phi="log")
+    def left_censored(y, below, mu, phi):
+        tail = jnp.log(gammainc(1 / phi, y / (mu * phi)))
+        return jnp.where(below == 1, tail, gamma.logpdf(y, 1 / phi, scale=mu * phi))
+
+    y = np.random.default_rng(3).gamma(3, 1, 300)
+    data, model = {"y": np.maximum(y, 1.5), "below": y < 1.5}, "cbind(y, below) ~ 1"
+    fit = hlik.fit(model, data, family=left_censored, hold={"phi": -np.log(3)})
+    scale = stats.gamma.fit(stats.CensoredData.left_censored(*data.values()), fa=3, floc=0)[2]
+    assert fit.coef().item() == pytest.approx(np.log(3 * scale), abs=1e-4)
+    with pytest.raises(TypeError, match=r"Use hlik\.families\.gamma\.logcdf"):
+        hlik.fit(model, data, family=left_censored)
+
+
+def test_a_held_input_may_have_a_kink():
+    term = hlik.Term(
+        lambda y, mu, c: -((y - mu - jnp.abs(c)) ** 2),
+        y=[1, 3],
+        mu=hlik.fixed("mu"),
+        c=hlik.fixed("c"),
+    )
+    assert hlik.fit(hlik.Model(term), hold={"c": -0.5}).coef("mu").item() == pytest.approx(1.5)
+
+
+@hlik.family(mu="identity", sd="log", alpha="identity")
+def skew_normal(y, mu, sd, alpha):
+    return jnp.log(2) + norm.logpdf(y, mu, sd) + norm.logcdf(alpha * (y - mu) / sd)
+
+
+@pytest.mark.parametrize(("alpha", "unit"), [(4, 1), (-4, 1000), (1.2, 1), (0, 1)])
+def test_a_fit_does_not_rest_at_zero_skewness(alpha, unit):
+    y = unit * stats.skewnorm.rvs(alpha, size=600, random_state=1)
+    best = max(stats.skewnorm.logpdf(y, *stats.skewnorm.fit(y, each)).sum() for each in (-1, 1))
+    unknowns = {"mu": hlik.fixed("mu"), "s": hlik.dispersion("s"), "a": hlik.dispersion("a")}
+    term = hlik.Term(lambda y, mu, s, a: skew_normal(y, mu, jnp.exp(s), a), y=y, **unknowns)
+    for fit in (
+        hlik.fit("y ~ 1", {"y": y}, family=skew_normal, reml=False),
+        hlik.fit(hlik.Model(term), reml=False),
+    ):
+        assert fit.converged and fit.loglik() == pytest.approx(best, abs=1e-5)
+
+
+def test_a_mixture_parts_its_classes_in_any_units():
+    @hlik.family(mu="identity", gap="identity", sd="log", share="logit")
+    def two_classes(y, mu, gap, sd, share):
+        return logsumexp(
+            norm.logpdf(y, mu + jnp.array([0, gap]), sd), b=jnp.array([1 - share, share])
+        )
+
+    y = np.random.default_rng(1).normal(size=200) + 12 * (np.arange(200) < 60)
+    for unit in (1e-3, 1, 1e3):
+        fit = hlik.fit("y ~ 1", {"y": unit * y}, family=two_classes, reml=False)
+        assert abs(fit.coef("gap").item()) == pytest.approx(unit * (y[:60].mean() - y[60:].mean()))
+
+
+def test_a_shape_does_not_take_up_the_spread_of_the_effects():
+    """Without the effects, the power runs far from its value."""
+
+    @hlik.family(mu="identity", phi="log", power="identity")
+    def power_normal(y, mu, phi, power):
+        return norm.logpdf(y, mu, jnp.sqrt(phi) * mu**power)
+
+    rng, g = np.random.default_rng(2), np.arange(160) // 10
+    data = {"g": g, "t": np.arange(160) % 10, "diet": np.maximum(g // 4 - 1, 0)}
+    mean = 250 + 120 * data["diet"] + (rng.normal(size=16) * np.repeat([5, 5, 70, 30], 4))[g]
+    data["y"] = (mean := mean + 3 * data["t"]) + rng.normal(size=160) * 0.2 * mean**0.5
+    model = "y ~ t + C(diet) + (1 | g)"
+    own, plain = hlik.fit(model, data, family=power_normal), hlik.fit(model, data)
+    assert own.converged and own.loglik("restricted") > plain.loglik("restricted")
+    assert own.coef("power").item() == pytest.approx(0.5, abs=2 * own.se("power").item())
+
+
+def test_a_pole_of_laplaces_approximation_is_named():
+    @hlik.effect(gap="identity")
+    def halves(u, lam, gap):
+        return logsumexp(norm.logpdf(u, jnp.array([0, gap]), lam**0.5)) - np.log(2)
+
+    rng, g = np.random.default_rng(4), np.arange(600) // 4
+    y = (3 * (np.arange(150) % 2) + rng.normal(0, 0.6, 150))[g] + rng.normal(size=600)
+    with pytest.warns(hlik.ConvergenceWarning, match="pole.*not log-concave.*'quadrature'"):
+        hlik.fit("y ~ halves(1 | g)", {"y": y, "g": g}, effects=[halves], reml=False)
+
+
+def test_an_indefinite_information_for_the_mean_is_named():
+    def growth(now, before, r, theta, k, q):
+        pace = jnp.exp(r) * (1 - jnp.exp(jnp.exp(theta) * (before - k)))
+        return norm.logpdf(now, before + pace, jnp.exp(q / 2))
+
+    rng, states, n = np.random.default_rng(6), [3.0], hlik.random("n", 100)
+    for shock in rng.normal(0, 0.1, 99):
+        states.append(states[-1] + 0.2 * (1 - np.exp(states[-1]) / 800) + shock)
+    y, s, q = rng.normal(states, 0.25), hlik.dispersion("s"), hlik.dispersion("q")
+    own = {"r": hlik.fixed("r"), "theta": hlik.fixed("theta"), "k": hlik.fixed("k", start=6)}
+    model = hlik.Model(
+        hlik.Term(lambda y, n, s: norm.logpdf(y, n, jnp.exp(s / 2)), y=y, n=n, s=s),
+        hlik.EffectTerm(growth, now=n[1:], before=n[:-1], q=q, **own),
+    )
+    with pytest.raises(ValueError, match=r"I_beta.* is indefinite.*reml=False works") as caught:
+        hlik.fit(model)
+    assert "`start`" not in str(caught.value)
+    fit = hlik.fit(model, reml=False)
+    assert fit.converged and np.isnan(fit.loglik("restricted")) and "Converged" in fit.summary()
+    assert ((fit.ranef()["estimate"] - states) / fit.ranef()["std_error"]).std() == pytest.approx(
+        1, abs=0.3
+    )
+
+
+def exponential_series(x):
+    def add(state):
+        k, term, total = state
+        return k + 1, term * x / k, total + term * x / k
+
+    return jax.lax.while_loop(lambda state: state[1] > 1e-20 * state[2], add, (1.0, 1.0, 1.0))[2]
+
+
+@hlik.family(mu="log")
+def by_a_loop(y, mu):
+    return y * jnp.log(mu) - jnp.log(exponential_series(mu)) - gammaln(y + 1)
+
+
+@pytest.mark.parametrize("method", ["HL(1,1)", further("HL(2,2)")])
+def test_a_while_loop(method):
+    data, model = simulate("poisson", 1), "y ~ x + (1 | g)"
+    own, plain = (hlik.fit(model, data, family=e, method=method) for e in (by_a_loop, "poisson"))
+    columns = ["estimate", "std_error"]
+    np.testing.assert_allclose(own.tidy()[columns], plain.tidy()[columns], rtol=1e-5)
+    np.testing.assert_allclose(
+        own.resid(kind="studentized"), plain.resid(kind="studentized"), atol=1e-5
+    )
+
+
+def test_what_jax_cannot_differentiate_says_what_to_write():
+    mu = hlik.fixed("mu")
+    whole = hlik.Term.whole(lambda mu: mu[0] - exponential_series(jnp.exp(mu[0])), mu=mu)
+    with pytest.raises(TypeError, match=r"fixed length, with jax\.lax\.scan"):
+        hlik.fit(hlik.Model(whole))
+
+    def solved(mu):
+        return -(odeint(lambda x, t: -mu * x, 1.0, jnp.arange(2.0))[1] ** 2)
+
+    with pytest.raises(TypeError, match=r"odeint.*jax\.lax\.scan"):
+        hlik.fit(hlik.Model(hlik.Term(solved, mu=mu)))
+
+
+def test_a_changed_global_inside_an_inner_jit():
+    scale = np.array([0.0, 1.0])
+
+    @hlik.family(mu="log")
+    def counts(y, mu):
+        return y * jnp.log(mu) - mu * jax.jit(lambda k: jnp.asarray(scale)[k])(1)
+
+    for _ in range(2):
+        scale = 2 * scale
+        fit = hlik.fit("y ~ 1", {"y": [2, 4]}, family=counts)
+        assert fit.coef().item() == pytest.approx(np.log(3 / scale[1]))
