@@ -9,12 +9,14 @@ import os
 import re
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 from marks import further
 
 import hlik
+from hlik.families import gaussian
 
 FOLDER = Path(os.environ.get("HLIK_REFERENCE_DATA", ".")).resolve().parent / "corpus"
 IS_THERE = "HLIK_REFERENCE_DATA" in os.environ and (FOLDER / "cases.json").exists()
@@ -77,3 +79,51 @@ def test_frailty_coefficients_lie_near_the_peers(name):
     fit, peer = fitted(name)
     distances = (fit.coef() - pd.Series(peer["coef"])) / pd.Series(peer["se"])
     assert fit.converged and distances.abs().max() < 0.5
+
+
+def of_own_family(name, model, family, **options):
+    [case] = [each for each in LISTED if each["name"] == name] or pytest.skip("There is no corpus.")
+    fit = hlik.fit(model, pd.read_parquet(FOLDER / case["table"]), family=family, **options)
+    assert fit.converged
+    estimates, errors = (np.array([*case["peer"][key].values()]) for key in ("coef", "se"))
+    distances = (fit.tidy()["estimate"][: len(errors)] - estimates) / errors
+    return fit, case["peer"], np.abs(distances).max()
+
+
+MEAN = hlik.Parameter("identity", mean=True)
+
+
+def test_a_logistic_curve():
+    @hlik.family(asymptote=MEAN, middle=MEAN, scale=MEAN, phi="log", covariates=("age",))
+    def logistic(y, age, asymptote, middle, scale, phi):
+        return gaussian(y, asymptote / (1 + jnp.exp((middle - age) / scale)), phi)
+
+    model = "circumference ~ (1 | Tree)"
+    fit, peer, distance = of_own_family("orange_nlmer", model, logistic, reml=False)
+    assert fit.loglik() == pytest.approx(peer["loglik"], abs=1e-4) and distance < 0.001
+
+
+def test_a_compartment_model():
+    """nlme linearises the curve, so its likelihood is another function, with a nearby maximum."""
+
+    @hlik.family(lke=MEAN, lka=MEAN, lcl=MEAN, phi="log", covariates=("Dose", "Time"))
+    def first_order(y, Dose, Time, lke, lka, lcl, phi):
+        ke, ka = jnp.exp(lke), jnp.exp(lka)
+        level = Dose * ke * ka / jnp.exp(lcl) / (ka - ke)
+        return gaussian(y, level * (jnp.exp(-ke * Time) - jnp.exp(-ka * Time)), phi)
+
+    model = "conc ~ 1; lka ~ (1 | Subject); lcl ~ (1 | Subject)"
+    assert of_own_family("theoph_nlme", model, first_order, reml=False)[2] < 0.1
+
+
+def test_a_variance_that_is_a_power_of_the_mean():
+    """nlme holds the fitted means within each step, so the two differ a little."""
+
+    @hlik.family(mu="identity", phi="log", power="identity")
+    def power_normal(y, mu, phi, power):
+        return gaussian(y, mu, phi * mu ** (2 * power))
+
+    model = "weight ~ Time * Diet + (Time | Rat)"
+    fit, peer, distance = of_own_family("bodyweight_varpower", model, power_normal)
+    assert fit.loglik("restricted") == pytest.approx(peer["loglik"], abs=0.01) and distance < 0.02
+    assert fit.coef("power").item() == pytest.approx(peer["structure"]["power"], abs=0.002)

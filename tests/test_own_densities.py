@@ -182,7 +182,7 @@ def per_dose(y, dose, mu, sd, *, density):
 
 
 def test_covariates_of_a_family(tmp_path):
-    data = simulate("gaussian", 1).assign(dose=lambda d: 1 + d["g"] % 3, density=lambda d: d["w"])
+    data = simulate("gaussian", 1).assign(dose=lambda d: 1.0 + d["g"] % 3, density=lambda d: d["w"])
     data.loc[[3, 9], ["dose", "density"]] = [[np.nan, 1], [1, np.nan]]
     own = hlik.fit("y ~ x + (1 | g)", data, family=per_dose)
     plain = hlik.fit("y ~ 0 + dose + dose:x + offset(density) + (0 + dose | g)", data)
@@ -204,7 +204,7 @@ def test_covariates_of_a_family(tmp_path):
 
 
 def test_faulty_covariates():
-    data = {"y": [1.0, 2.0, 4.0], "dose": [1, 2, 3], "density": [0, 0, 1]}
+    data = {"y": [1.0, 2.5, 4.0], "dose": [1, 2, 3], "density": [0, 0, 1]}
     fit = hlik.fit("y ~ 1", data, family=per_dose)
     for call, message in [
         (lambda: hlik.family(mu="log", covariates=["dse"])(lambda y, dose, mu: y), "mean 'dose'"),

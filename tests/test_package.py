@@ -15,6 +15,7 @@ import hlik
 from hlik.cli.commands import main
 
 ROOT = Path(__file__).parent.parent
+PAGES = sorted((ROOT / "docs").glob("*.md"))  # test_variants.py runs that page
 LAYERS = [
     "errors",
     "limits",
@@ -110,7 +111,7 @@ def test_examples_run(path, tmp_path, monkeypatch, capsys):
 
 @pytest.mark.parametrize(
     "path",
-    [ROOT / "README.md", *map(further, sorted((ROOT / "docs").glob("*.md")))],
+    [ROOT / "README.md", *(further(each) for each in PAGES if each.name != "variants.md")],
     ids=lambda p: p.name,
 )
 def test_code_in_the_docs_runs(path, tmp_path, monkeypatch):

@@ -1,4 +1,4 @@
-"""Log distribution functions. Expected values: mpmath at 60 digits, and its derivatives."""
+"""Log distribution functions. Expected values: mpmath at 30 digits or more, and its derivatives."""
 
 from itertools import count, product
 
@@ -110,7 +110,7 @@ def test_derivatives_to_the_fifth_order(name):
         def further(lower):
             def higher(t):
                 values, slopes = jax.jvp(lower, (t,), (1.0,))
-                return jnp.vstack([values, slopes[-1:]])
+                return jnp.concatenate([values, slopes[-1:]])
 
             return higher
 
@@ -118,23 +118,23 @@ def test_derivatives_to_the_fifth_order(name):
             orders = further(orders)
         return orders(0.0)
 
-    series = jax.jit(series)
+    def exact(point, direction, side):
+        def moved(t):
+            return EXACT[name](*(a + t * b for a, b in zip(point, direction, strict=True)))[side]
+
+        with mp.workdps(30):
+            return list(mp.diffs(moved, 0, 5))
+
+    cases = []
     for point in np.array(POINTS[name], dtype=float):
         units = np.vstack([np.eye(len(point))[int(is_count) :], np.linspace(1, -0.7, len(point))])
         units[:, 0] *= 0 if is_count else 1 - point[0] if name == "beta" else 1
-        for direction in units * point:
-            with mp.workdps(60):
-
-                def exact(t, side, point=point, direction=direction):
-                    moved = (mp.mpf(a) + t * b for a, b in zip(point, direction, strict=True))
-                    return EXACT[name](*moved)[side]
-
-                expected = [list(mp.diffs(lambda t, s=s: exact(t, s), 0, 5)) for s in (0, 1)]
-            expected = np.array(expected, dtype=float).T
-            floor = 1e-9 * np.abs(expected).max(axis=0)
-            assert (
-                np.abs(series(point, direction) - expected) <= 1e-7 * abs(expected) + floor
-            ).all()
+        cases += [(point, direction) for direction in units * point]
+    expected = np.array([[exact(*each, side) for each in cases] for side in (0, 1)], dtype=float)
+    expected = expected.transpose(2, 0, 1)
+    with jax.disable_jit():  # to compile takes far longer than to run
+        errors = np.abs(series(*np.transpose(cases, (1, 2, 0))) - expected)
+    assert (errors <= 1e-7 * np.abs(expected) + 1e-9 * np.abs(expected).max(axis=0)).all()
 
 
 @pytest.mark.parametrize("name", EXACT)

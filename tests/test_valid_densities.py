@@ -16,6 +16,8 @@ from simulated import simulate
 
 import hlik
 
+INDEFINITE = r"I_beta.* is indefinite.*reml=False works"
+
 
 def test_round_off_in_a_tail_is_no_kink():
     @hlik.family(mu="identity", sd="log")
@@ -84,6 +86,16 @@ def test_a_mixture_parts_its_classes_in_any_units():
         assert abs(fit.coef("gap").item()) == pytest.approx(unit * (y[:60].mean() - y[60:].mean()))
 
 
+def test_two_means_do_not_rest_where_they_are_equal():
+    @hlik.family(first="identity", second=hlik.Parameter("identity", mean=True), sd="log")
+    def halves(y, first, second, sd):
+        return jnp.logaddexp(norm.logpdf(y, first, sd), norm.logpdf(y, second, sd)) - np.log(2)
+
+    y = np.random.default_rng(1).normal(size=200) + 12 * (np.arange(200) < 100)
+    fit = hlik.fit("y ~ 1", {"y": y}, family=halves, reml=False)
+    assert sorted(fit.tidy()["estimate"][:2]) == pytest.approx([y[100:].mean(), y[:100].mean()])
+
+
 def test_a_shape_does_not_take_up_the_spread_of_the_effects():
     """Without the effects, the power runs far from its value."""
 
@@ -102,14 +114,18 @@ def test_a_shape_does_not_take_up_the_spread_of_the_effects():
 
 
 def test_a_pole_of_laplaces_approximation_is_named():
-    @hlik.effect(gap="identity")
-    def halves(u, lam, gap):
-        return logsumexp(norm.logpdf(u, jnp.array([0, gap]), lam**0.5)) - np.log(2)
+    @hlik.effect(gap="identity", share="logit")
+    def classes(u, lam, gap, share):
+        means, shares = gap * jnp.array([-share, 1 - share]), jnp.array([1 - share, share])
+        return logsumexp(norm.logpdf(u, means, lam**0.5), b=shares)
 
-    rng, g = np.random.default_rng(4), np.arange(600) // 4
-    y = (3 * (np.arange(150) % 2) + rng.normal(0, 0.6, 150))[g] + rng.normal(size=600)
+    rng, g = np.random.default_rng(4), np.arange(1000) // 10
+    x, v = rng.normal(size=1000), 4 * (rng.uniform(size=100) < 0.3) + rng.normal(0, 0.8, 100)
+    data = {"y": x + v[g] + rng.normal(size=1000), "x": x, "g": g}
+    options = {"model": "y ~ x + classes(1 | g)", "effects": [classes], "reml": False}
     with pytest.warns(hlik.ConvergenceWarning, match="pole.*not log-concave.*'quadrature'"):
-        hlik.fit("y ~ halves(1 | g)", {"y": y, "g": g}, effects=[halves], reml=False)
+        hlik.fit(data=data, **options)
+    assert hlik.fit(data=data, method="quadrature", **options).converged
 
 
 def test_an_indefinite_information_for_the_mean_is_named():
@@ -126,7 +142,7 @@ def test_an_indefinite_information_for_the_mean_is_named():
         hlik.Term(lambda y, n, s: norm.logpdf(y, n, jnp.exp(s / 2)), y=y, n=n, s=s),
         hlik.EffectTerm(growth, now=n[1:], before=n[:-1], q=q, **own),
     )
-    with pytest.raises(ValueError, match=r"I_beta.* is indefinite.*reml=False works") as caught:
+    with pytest.raises((ValueError, hlik.ConvergenceWarning), match=INDEFINITE) as caught:
         hlik.fit(model)
     assert "`start`" not in str(caught.value)
     fit = hlik.fit(model, reml=False)

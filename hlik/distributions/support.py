@@ -55,7 +55,8 @@ class Tabulated:
         )
         self.points = np.reshape(points, (len(points), n))
         axis, self.origin = self._axis(support, low, high)
-        self.table = Table(self._off_atoms, axis, self.origin if has_moments else None)
+        expected = -np.inf if support.atoms else support.log_total
+        self.table = Table(self._off_atoms, axis, self.origin if has_moments else None, expected)
         logs = [self._at(np.arange(n), each[:, None].repeat(NODES, 1))[:, 0] for each in points]
         self.log_total = np.logaddexp.reduce([self.table.log_total, *logs])
         self.rest, *chances = np.exp(np.array([self.table.log_total, *logs]) - self.log_total)

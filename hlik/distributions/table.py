@@ -18,6 +18,7 @@ _INTEGRAL = chebyshev.chebint(np.eye(NODES), lbnd=-1).T / 2  # over the share of
 _TOLERANCE = 1e-9  # of a series' last terms; its integral is far more accurate
 _NEGLIGIBLE, _ENDLESS = 1e-14, 1e-7  # shares of an integral, for its integrand at the last node
 _MOST_PANELS = 600  # in a row, which only round-off in the density uses up
+_MISSED, _SEARCHED, _FINE = 1e-6, 14.0, 0.3  # a share; the reach in t of a search, and its panels
 _STEEP, _IMPOSSIBLE = 2.0, 100.0  # a fall of the log-density between nodes; a log-probability
 
 LogDensity = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of rows, and (rows, NODES) variates
@@ -54,12 +55,17 @@ class _Panels:
 
 class Table:
     """origin: by row, the point about which the first two moments are found, if they are wanted.
+    expected: the log of each row's total. Where it is missed, a finer search looks for the rest.
 
     log_total: by row, that of the density. It is inf where a tail does not end.
     """
 
     def __init__(
-        self, log_density: LogDensity, axis: Continuous | Counts, origin: np.ndarray | None = None
+        self,
+        log_density: LogDensity,
+        axis: Continuous | Counts,
+        origin: np.ndarray | None = None,
+        expected: float = 0.0,
     ) -> None:
         self._log_density, self._axis, self._origin = log_density, axis, origin
         edges, self._limits = axis.first_edges(), axis.limits()
@@ -67,7 +73,12 @@ class Table:
         self._widths = [edges[:, 0] - edges[:, 1], edges[:, -1] - edges[:, -2]]
         rows = np.arange(self._n).repeat(edges.shape[1] - 1)
         self._panels = self._evaluated(rows, edges[:, :-1].ravel(), edges[:, 1:].ravel())
+        self._is_short = np.zeros(self._n, dtype=bool)
         while self._refine():
+            pass
+        totals = np.log(self._sizes[0]) + self._best
+        self._is_short = (totals < expected - _MISSED) & (not axis.is_discrete)
+        while self._is_short.any() and self._refine():
             pass
         panels, weights = self._panels, self._weights
         self._integrals = self._by_row(panels.integral * weights)
@@ -114,6 +125,7 @@ class Table:
     def _outward(self, side: int) -> Panels:
         rises = self._by_row((self._panels.rises[side] & self._is_outermost(side))[None])[0] > 0
         edge, width, limit = self._ends[side], self._widths[side], self._limits[side]
+        rises |= self._is_short & (np.abs(edge) < _SEARCHED)
         has_room = (edge < limit) if side else (edge > limit)
         is_sane = ~(self._axis.is_discrete & (self._best > _IMPOSSIBLE))
         rows = np.flatnonzero(
@@ -134,6 +146,8 @@ class Table:
         is_rough = (panels.error * self._weights > _TOLERANCE * self._sizes[:, row]).any(axis=0)
         may_hide = (panels.fall > _STEEP) & (below + 4 * panels.fall > np.log(_NEGLIGIBLE))
         split = is_rough | (may_hide & (panels.is_inner | (below == 0)))
+        is_wide = (panels.end - panels.start > _FINE) & (np.abs(panels.start) < _SEARCHED)
+        split |= self._is_short[row] & is_wide
         split &= self._axis.can_split(panels.start, panels.end)
         split &= np.bincount(row)[row] < _MOST_PANELS
         rows, start, end = row[split], panels.start[split], panels.end[split]

@@ -234,7 +234,7 @@ def _of_law(fitted: Fitted, term: Term, part: str) -> np.ndarray:
         if "cdf" in effect.extras:
             return distribution.cdf(inputs, [u])
         below = distribution.probabilities(inputs, "A quantile residual")[1]
-        return np.where(effect.link.slope(inputs[key]) < 0, 1 - below, below)
+        return np.where(np.asarray(effect.link.slope(inputs[key])) < 0, 1 - below, below)
     if part == "deviance" and not {"deviance", "mean"} <= effect.extras.keys():
         scaled, move = laws.saturated(term.law, inputs, key)
         return -np.sign(move) * np.sqrt(scaled * lam)

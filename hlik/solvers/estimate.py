@@ -22,7 +22,7 @@ from hlik.solvers.information import measure
 from hlik.solvers.newton import Search
 from hlik.solvers.root import find_root
 from hlik.solvers.scoring import scored
-from hlik.solvers.shapes import off_symmetry, released_in_turn
+from hlik.solvers.shapes import off_symmetry, released_in_turn, set_units
 from hlik.solvers.start import (
     checked_start,
     with_small_variances,
@@ -99,6 +99,7 @@ def _estimate(
     term = SecondOrder(checked) if method.order is Order.SECOND else None
     plain = checked.x[0]
     del checked
+    set_units(method.h, improved)
     given = [each for each in (near, improved if solver == "iwls" else None) if each is not None]
     simpler = (released_in_turn(method, place(x)) for x in _starts(method.h, improved, plain))
     search = _approached(method, chain(map(place, given), simpler), improved)
@@ -111,10 +112,10 @@ def _estimate(
         method, solution = refine.quadrature(method, starts, solver)
         return method, _on_host(method, solution)
     solution = find_root(search, solver)
-    if (higher := off_symmetry(method, solution.at)) is not None:
+    if (higher := off_symmetry(method, solution.at, solution.undetermined)) is not None:
         solution = find_root(Search(method, higher, improved), solver)
-    if not solution.is_maximum and _is_indefinite(method, solution, place(improved)):
-        solution = replace(solution, failure=str(IndefiniteMean()), advice=_WITHOUT_REML)
+    if not solution.is_maximum:
+        solution = _blaming_the_restriction(method, solution, place(improved))
     if term is not None:
         method, solution = refine.second_order(method, term, solution, solver)
         return method, _on_host(method, solution)
@@ -122,15 +123,23 @@ def _estimate(
     return method, replace(solution, cautions=tuple(method.cautions(solution.at)))
 
 
-def _is_indefinite(method: Method, failed: Solution, x: np.ndarray) -> bool:
-    """Whether I_beta is, where the search ended or where the unrestricted one does."""
+def _blaming_the_restriction(method: Method, failed: Solution, x: np.ndarray) -> Solution:
+    """The failure in other words, if the fit without A converges."""
     if not method.restricts or not any(term.is_users for term in method.h.model.terms):
-        return False
+        return failed
     try:
-        method.at(released_in_turn(method, x)[None])
-    except NoMode as reason:
-        return isinstance(reason, IndefiniteMean)
-    return failed.failure == str(IndefiniteMean())
+        plain = Search(
+            method.of_first, method.of_first.at(released_in_turn(method, x)[None])
+        ).solve()
+        if plain.failure:
+            return failed
+        method.at(plain.at.x)
+    except IndefiniteMean as reason:
+        return replace(failed, failure=str(reason), advice=_WITHOUT_REML)
+    except NoMode:
+        return failed
+    is_named = failed.failure == str(IndefiniteMean())
+    return replace(failed, advice=_WITHOUT_REML if is_named else "It converges with reml=False.")
 
 
 def _on_host(method: Method, solution: Solution) -> Solution:

@@ -11,17 +11,24 @@ Where h is not concave, A has poles away from the estimates, so these fits leave
 """
 
 from contextlib import suppress
+from itertools import combinations
+from typing import Any
 
 import numpy as np
 
 from hlik.criteria.laplace import NONE
 from hlik.criteria.method import Evaluation, Method
+from hlik.derivatives.likelihood import HLikelihood
 from hlik.errors import NoMode
+from hlik.solvers.information import dispersion_units
 from hlik.solvers.newton import Search
 from hlik.solvers.scoring import scored
+from hlik.terms.term import PriorTerm
 from hlik.terms.unknown import Role, Unknown
 
-_AT_REST = 0.05  # on the link scale
+_AT_REST = 0.05  # in a shape's units
+_TIED = 1e-3
+_PLAIN = 3.0  # a unit whose log is smaller is as good as 1
 _FALL = 0.1  # for each row of a density, at a distance that is far enough
 
 
@@ -55,28 +62,65 @@ def released_in_turn(method: Method, x: np.ndarray) -> np.ndarray:
     return x
 
 
+def set_units(h: HLikelihood, x: np.ndarray) -> None:
+    """On the identity link a shape may have the response's units, which its curvature shows."""
+    description = h.model.description
+    links = {name: line.link for name, line in description.predictors.items()} | description.vectors
+    own = {e: rows for e, rows in _possible_shapes(h).items() if e.name in links}
+    own = {e: rows for e, rows in own.items() if links[e.name].name == "identity"}
+    curvatures = h.expand(x[None]).curvature_scale[0] if own else x
+    for unknown, rows in own.items():
+        unit = np.sqrt(rows / curvatures[h.coordinates.of_unknown[unknown]].sum())
+        if _PLAIN < abs(np.log(unit)) < 50:
+            unknown.unit = float(unit)
+
+
+def _possible_shapes(h: HLikelihood) -> dict[Unknown, int]:
+    """Each with the rows of its density. Terms do not say which parameters are shapes."""
+    return {
+        unknown: term.n_observations or max(each.size for each in term.expressions.values())
+        for term in h.model.terms
+        if term.is_users and not isinstance(term, PriorTerm)
+        for unknown in term.unknowns
+        if unknown.role is Role.TAU
+        and (unknown.is_shape or unknown.name in h.model.description.vectors or not term.law)
+    }
+
+
 def _resting(method: Method, at: Evaluation) -> dict[int, int]:
-    """The first coordinate of each possible shape that is still at 0, and its density's rows."""
-    h, x, found = method.h, method.of_searched(at.x)[0], {}
+    """The first parameter of each possible shape that is still at 0, or level if it is a vector."""
+    found, shapes = {}, _possible_shapes(method.h)
+    x = method.of_searched(at.x)[0] / dispersion_units(method) if shapes else NONE
+    for unknown, rows in shapes.items():
+        own = np.isin(method.searched, method.h.coordinates.of_unknown[unknown])
+        is_vector = unknown.name in method.h.model.description.vectors and own.sum() > 1
+        if own.any() and (np.ptp(x[own]) if is_vector else np.abs(x[own]).max()) < _AT_REST:
+            found[int(own.argmax())] = rows
+    return found
 
-    def may_be_a_shape(unknown: Unknown, has_law: bool) -> bool:
-        is_vector = unknown.name in h.model.description.vectors
-        return unknown.role is Role.TAU and (unknown.is_shape or is_vector or not has_law)
 
-    for term in (each for each in h.model.terms if each.is_users):
-        for unknown in (each for each in term.unknowns if may_be_a_shape(each, bool(term.law))):
-            own = np.isin(method.searched, h.coordinates.of_unknown[unknown])
-            if own.any() and np.abs(x[own]).max() < _AT_REST:
-                found[int(own.argmax())] = max(each.size for each in term.expressions.values())
+def _tied(method: Method, at: Evaluation) -> dict[int, int]:
+    """The first parameter of each unknown that equals another of its density, as the means of two
+    classes do until they part."""
+    x, of, found = method.of_searched(at.x)[0], method.h.coordinates.of_unknown, {}
+    for term in (each for each in method.h.model.terms if each.is_users):
+        own = [
+            np.flatnonzero(np.isin(method.searched, of[u]))
+            for u in term.unknowns
+            if not u.is_random
+        ]
+        for a, b in combinations(own, 2):
+            if len(a) == len(b) > 0 and np.abs(x[a] - x[b]).max() <= _TIED * np.abs(x[a]).max():
+                found[int(b[0])] = term.n_observations or term.n_rows
     return found
 
 
 def _displaced(method: Method, at: Evaluation, j: int, sign: int, rows: int) -> np.ndarray:
     """x with one parameter moved until the criterion has clearly changed, whatever its units."""
-    length, unit = sign * 0.5, (np.arange(len(method.searched)) == j)[None]
+    unit = (np.arange(len(method.searched)) == j) * dispersion_units(method)
 
     def moved(length: float) -> np.ndarray:
-        return at.x + method.as_moves(length * unit, at.x)
+        return at.x + method.as_moves(sign * length * unit[None], at.x)
 
     def is_far(length: float) -> bool:
         try:
@@ -84,21 +128,23 @@ def _displaced(method: Method, at: Evaluation, j: int, sign: int, rows: int) -> 
         except NoMode:
             return True
 
-    factor = 0.5 if (began_far := is_far(length)) else 2.0
-    for _ in range(20):
-        if is_far(length * factor) != began_far:
-            return moved(length * factor**began_far * 1.5)
-        length *= factor
-    return moved(sign * 1.0)
+    began_far = is_far(0.5)
+    for length in 0.5 * (0.5 if began_far else 2.0) ** np.arange(1, 21):
+        if is_far(length) != began_far:
+            return moved(length * (1.5 if began_far else 0.75))
+    return moved(1.0)
 
 
-def off_symmetry(method: Method, at: Evaluation) -> Evaluation | None:
-    """A higher root, from either side of each shape that rests at 0."""
-    best = at
-    for j, rows in {} if method.approximates_h else _resting(method, at).items():
-        centre, held = best, method.searched[[j]]
-        if j not in _resting(method, best):  # it has moved with an earlier one
-            continue
+def off_symmetry(method: Method, at: Evaluation, ridges: Any = ()) -> Evaluation | None:
+    """A higher root, from either side of each shape that is at rest and of each of these ridges."""
+    if method.approximates_h or not any(term.is_users for term in method.h.model.terms):
+        return None
+    best, resting = at, _tied(method, at) | _resting(method, at)
+    along = {int(np.abs(each).argmax()): method.h.n_rows for each in ridges}
+    for j, rows in (resting or along).items():
+        centre, held = best, np.setdiff1d(method.searched[j], method.h.coordinates.beta)
+        if best is not at and j not in _tied(method, best) | _resting(method, best):
+            continue  # it moved with an earlier one
         for sign in (1, -1):
             with suppress(NoMode):
                 aside = _fitted(method, held, _displaced(method, centre, j, sign, rows), 0.1)
