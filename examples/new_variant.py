@@ -16,8 +16,7 @@ def logistic(u, lam):
     return -2 * jnp.log(2 * jnp.cosh(u / jnp.sqrt(lam) / 2)) - jnp.log(lam) / 2
 
 
-own = {"family": gumbel.define(sample=lambda rng, location, scale: rng.gumbel(location, scale))}
-own["effects"] = [logistic.define(sample=lambda rng, lam: rng.logistic(0, np.sqrt(lam)))]
+own = {"family": gumbel, "effects": [logistic]}
 model = "y ~ x + (1 | g); scale ~ 1 + logistic(1 | g)"
 data = {"y": np.sin(np.arange(900)), "x": np.arange(900) % 15 / 15, "g": np.arange(900) // 15}
 truth = {"location": [2, 1], "scale": 0, "var(location|g)": 0, "var(scale|g)": -2.5}

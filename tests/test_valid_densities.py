@@ -10,7 +10,6 @@ import pytest
 from jax.experimental.ode import odeint
 from jax.scipy.special import gammainc, gammaln, logsumexp
 from jax.scipy.stats import gamma, norm
-from marks import further
 from scipy import stats
 from simulated import simulate
 
@@ -165,7 +164,7 @@ def by_a_loop(y, mu):
     return y * jnp.log(mu) - jnp.log(exponential_series(mu)) - gammaln(y + 1)
 
 
-@pytest.mark.parametrize("method", ["HL(1,1)", further("HL(2,2)")])
+@pytest.mark.parametrize("method", ["HL(1,1)", "HL(2,2)"])
 def test_a_while_loop(method):
     data, model = simulate("poisson", 1), "y ~ x + (1 | g)"
     own, plain = (hlik.fit(model, data, family=e, method=method) for e in (by_a_loop, "poisson"))
@@ -174,6 +173,28 @@ def test_a_while_loop(method):
     np.testing.assert_allclose(
         own.resid(kind="studentized"), plain.resid(kind="studentized"), atol=1e-5
     )
+
+
+def test_a_costly_density_of_several_inputs_has_the_same_errors_and_second_order():
+    @hlik.family(first="identity", second=hlik.Parameter("log", mean=True), sd="log")
+    def direct(y, first, second, sd):
+        return norm.logpdf(y, first + second**2, sd)
+
+    @hlik.family(first="identity", second=hlik.Parameter("log", mean=True), sd="log")
+    def looped(y, first, second, sd):
+        return norm.logpdf(y, jax.lax.fori_loop(0, 2, lambda _, e: e + second**2 / 2, first), sd)
+
+    rng, g = np.random.default_rng(0), np.arange(200) // 10
+    x, v = rng.uniform(-1, 1, 200), rng.normal(0, [[1], [0.3]], (2, 20))[:, g]
+    data = {"y": v[0] + np.exp(2 * (x + v[1])) + rng.normal(0, 0.5, 200), "x": x, "g": g}
+    model, options = "y ~ (1 | g); second ~ x + (1 | g)", {"frequency_weights": 1 + g % 2}
+    for method in ("HL(1,1)", "HL(2,2)"):
+        own, plain = (
+            hlik.fit(model, data, family=e, method=method, **options) for e in (looped, direct)
+        )
+        assert own.loglik() == pytest.approx(plain.loglik(), abs=1e-7)
+        columns = ["estimate", "std_error"]
+        np.testing.assert_allclose(own.tidy()[columns], plain.tidy()[columns], rtol=1e-5, atol=1e-7)
 
 
 def test_what_jax_cannot_differentiate_says_what_to_write():

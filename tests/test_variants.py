@@ -175,24 +175,21 @@ def test_series():
 
 @thorough
 def test_differential_equation():
-    own = Recipe("one_compartment")
-    conc, dose, time = (own.data[name].to_numpy() for name in ("conc", "dose", "time"))
+    own = Recipe("culture")
 
-    def curve(clearance, ka, ke):
-        return dose * ka * ke / clearance / (ka - ke) * (np.exp(-ke * time) - np.exp(-ka * time))
+    def curve(capacity, rate, initial):
+        return capacity / (1 + (capacity / initial - 1) * np.exp(-rate * own.time))
 
     def loglik(c):
-        def rows(v, w):
-            mean = curve(np.exp(c["clearance"] + v), np.exp(c["ka"] + w), np.exp(c["ke"]))
-            return stats.norm.logpdf(conc, mean, np.exp(c["phi"] / 2))
+        def rows(v):
+            mean = curve(np.exp(c["capacity"] + v), np.exp(c["rate"]), np.exp(c["initial"]))
+            return stats.norm.logpdf(own.size, mean, np.exp(c["phi"] / 2))
 
-        variances = c["var(clearance|subject)"], c["var(ka|subject)"]
-        groups = own.data["subject"].factorize()[0]
-        return integrated(rows, groups, *variances, grid=np.linspace(-4.5, 4.5, 61))
+        return integrated(rows, own.dish, c["var(capacity|dish)"])
 
-    assert own.assert_near_the_maximum(loglik, 0.6) == pytest.approx(own.fit.loglik(), abs=0.2)
-    fitted = (own.fit.fitted(name).to_numpy() for name in ("clearance", "ka", "ke"))
-    np.testing.assert_allclose(own.mean, curve(*fitted), atol=1e-4)
+    assert own.assert_near_the_maximum(loglik, 0.3) == pytest.approx(own.fit.loglik(), abs=0.02)
+    fitted = (own.fit.fitted(name).to_numpy() for name in ("capacity", "rate", "initial"))
+    np.testing.assert_allclose(own.mean, curve(*fitted), rtol=1e-4)
 
 
 @thorough
@@ -232,7 +229,7 @@ def test_neural_mean():
 
     def loglik(c):
         rows, means, noise = within_groups(
-            own.y - c["mu"] - network(c["w"]), own.g, np.exp(c["phi"])
+            own.y - c["mu"] - network(c["w"]), own.g, np.exp(2 * c["sd"])
         )
         return rows + stats.norm.logpdf(means, 0, np.sqrt(np.exp(c["var(mu|g)"]) + noise)).sum()
 

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 import hlik
-from hlik.families.density import Density
+from hlik.families.density import Density, Family
 from hlik.interface.pure import Criterion
 from hlik.interface.testing import MultipleTest
 from hlik.results.approximation import ApproximationCheck
@@ -27,6 +27,7 @@ CLASSES = {
     ApproximationCheck: ("A check of the approximation", "", []),
     Criterion: ("A criterion", "", []),
     Density: ("A family or an effect", "density", ["define"]),
+    Family: ("A family", "family", ["logcdf", "logsf"]),
     Site: ("A structure's site", "site", [name for name in dir(Site) if not name.startswith("_")]),
 }
 

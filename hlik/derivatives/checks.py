@@ -19,7 +19,7 @@ def compile_kernels(h: HLikelihood, differentiated: np.ndarray) -> None:
     if h.preparation is not None:
         h.preparation.join()
     for term, active in zip(h.terms, h.active_inputs(differentiated), strict=True):
-        if type(term) is RowTerm:
+        if isinstance(term, RowTerm) and not term.source.has_vector:
             with explained(term.source.name, "differentiated twice"):
                 _ = term.kernels.expand
             with explained(term.source.name, "differentiated three times"):
@@ -30,8 +30,8 @@ def has_fourth_derivatives(h: HLikelihood, active: list[list[int]]) -> bool:
     """A derivative rule of the user's own may end at the third. Rows then take differences."""
     try:
         for term, own in zip(h.terms, active, strict=True):
-            if own and type(term) is RowTerm:
-                term.kernels.curvature(tuple(own))
+            if own and isinstance(term, RowTerm):
+                term.compile_curvature(tuple(own))
     except (NotImplementedError, TypeError, ValueError):
         return False
     return all(

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-_STEP = 5e-3  # of the distance over which an input matters
-_OFFSETS, _WEIGHTS = np.array([-2, -1, 1, 2]), np.array([1, -8, 8, -1]) / 12
+STEP = 5e-3  # of the distance over which an input matters
+OFFSETS, WEIGHTS = np.array([-2, -1, 1, 2]), np.array([1, -8, 8, -1]) / 12
 
 Tensor = Callable[[Array, Array, Any], Array]  # of the inputs, their steps and the data
 
 
 def _differences(function: Tensor) -> Tensor:
     def slopes(z: Array, steps: Array, data: Any) -> Array:
-        moves = _OFFSETS[:, None, None] * jnp.diag(steps)
+        moves = OFFSETS[:, None, None] * jnp.diag(steps)
         values = jax.vmap(jax.vmap(lambda move: function(z + move, steps, data)))(moves)
-        return jnp.moveaxis(jnp.tensordot(_WEIGHTS, values, 1), 0, -1) / steps
+        return jnp.moveaxis(jnp.tensordot(WEIGHTS, values, 1), 0, -1) / steps
 
     return slopes
 
@@ -43,7 +43,7 @@ def differenced(function: Callable[[Any, Any], Array]) -> Callable[[Any, Any], A
     def continued(inputs: Any, data: Any) -> Array:
         held = jax.lax.stop_gradient(z := jnp.stack(inputs))
         curvatures = jnp.abs(jnp.diag(jax.hessian(of_vector)(held, None, data)))
-        steps = _STEP * jnp.minimum(curvatures**-0.5, 1 + jnp.abs(held))
+        steps = STEP * jnp.minimum(curvatures**-0.5, 1 + jnp.abs(held))
         return _continued(of_vector, 3)(z, steps, data)
 
     return continued
@@ -55,10 +55,10 @@ def difference_along(
     """The slope of a function of whole inputs. curvature: that of the density along the moves."""
     shares = [jnp.max(jnp.abs(each) / (1 + jnp.abs(z[a]))) for a, each in moves.items()]
     rate = jnp.max(jnp.stack([jnp.abs(curvature) ** 0.5, *shares]))
-    step = _STEP / jnp.where(rate > 0, rate, 1)
+    step = STEP / jnp.where(rate > 0, rate, 1)
 
     def moved(length: Array) -> Any:
         return function([e + length * moves[a] if a in moves else e for a, e in enumerate(z)])
 
-    values = jax.lax.map(moved, step * _OFFSETS)
-    return jax.tree.map(lambda each: jnp.tensordot(_WEIGHTS, each, 1) / step, values)
+    values = jax.lax.map(moved, step * OFFSETS)
+    return jax.tree.map(lambda each: jnp.tensordot(WEIGHTS, each, 1) / step, values)

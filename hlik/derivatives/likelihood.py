@@ -11,6 +11,7 @@ from hlik.backends.precision import require_double_precision
 from hlik.backends.primitives import fused, host
 from hlik.cores import cached_property
 from hlik.derivatives.coordinates import Coordinates
+from hlik.derivatives.costly_term import CostlyTerm
 from hlik.derivatives.factors import Matrices, transposed
 from hlik.derivatives.quadratic_term import QuadraticTerm
 from hlik.derivatives.row_term import ByInput, Moves, RowTerm, prepare_kernels
@@ -99,7 +100,12 @@ class HLikelihood:
         known = known or traced(term, self.model.hold)
         if term.is_whole or term.has_vector:
             return (WholeTerm if term.is_whole else VectorTerm)(term, known, self.coordinates)
-        return RowTerm(term, known, self.coordinates, self.n_rows)
+        kind = (
+            CostlyTerm
+            if known.is_costly and term.is_users and not len(self.coordinates.b)
+            else RowTerm
+        )
+        return kind(term, known, self.coordinates, self.n_rows)
 
     def part(self, terms: list[Any], is_centred: bool = False) -> "HLikelihood":
         """The sum of only these terms, and of the standard densities unless it is centred."""
@@ -367,7 +373,7 @@ class Expansion:
             term = local.term
             if not (active and term.source.is_users) or term.traced.is_quadratic(active):
                 continue
-            if type(term) is not RowTerm:
+            if term.source.is_whole or term.source.has_vector:
                 return True
             positive = local.convexified(active, 1.0)
             if any((positive.weight(a, a) > (1 + 1e-6) * local.weight(a, a)).any() for a in active):

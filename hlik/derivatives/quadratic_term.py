@@ -140,7 +140,11 @@ class QuadraticTerm:
     @classmethod
     def of(cls, term: Any, at: Coordinates) -> "QuadraticTerm | None":
         """The same term, if it has this form."""
-        if type(term) is not RowTerm or isinstance(term.source, EffectTerm):
+        if (
+            not isinstance(term, RowTerm)
+            or term.source.has_vector
+            or isinstance(term.source, EffectTerm)
+        ):
             return None
         means = [
             a

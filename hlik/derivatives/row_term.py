@@ -43,7 +43,7 @@ def prepare_kernels(terms: dict[Term, Traced], model_rows: int) -> Thread | None
                 active = [a for a, e in inputs if any(u.is_random for u in e.maps)]
                 if active and not traced.is_quadratic(active):
                     kernels.contract(active)
-                    kernels.curvature(tuple(active))
+                    _ = traced.is_costly or kernels.curvature(tuple(active))
 
     if model_rows < _OVERLAP_FROM:
         return None
@@ -88,7 +88,7 @@ def _(device: Device, lines: Any, vector: Any) -> Any:
     return call(device, _placed_times, list(distinct.values()), vector, Static(places))
 
 
-def _pairs_of(inputs: list[int]) -> list[Pair]:
+def pairs_of(inputs: list[int]) -> list[Pair]:
     return [(inputs[i], inputs[j]) for i, j in input_pairs(len(inputs))]
 
 
@@ -145,11 +145,22 @@ class RowTerm:
         return outputs
 
     def expand(self, x: np.ndarray) -> "RowExpansion":
-        z = [each.at(x) for each in self.inputs]
+        return self.expand_at([each.at(x) for each in self.inputs])
+
+    def expand_at(self, z: ByInput) -> "RowExpansion":
         output = self.weighted(self.rows.map(self.kernels.expand, z))
         k = len(z)
         information = dict(zip(self.pairs, output[1 + k :], strict=True))
-        return RowExpansion(self, z, output[0], list(output[1 : 1 + k]), information)
+        return self._expansion(z, output[0], list(output[1 : 1 + k]), information)
+
+    def _expansion(self, *parts: Any) -> "RowExpansion":
+        return RowExpansion(self, *parts)
+
+    def compile_curvature(self, active: tuple[int, ...]) -> None:
+        self.kernels.curvature(active)
+
+    def compile_higher(self, active: tuple[int, ...]) -> None:
+        self.kernels.higher(active)
 
 
 @dataclass(frozen=True)
@@ -201,7 +212,7 @@ class RowExpansion:
 
     def slopes(self, active: list[int]) -> dict[Pair, ByInput]:
         """The third derivatives: the gradient of the information of each pair of these inputs."""
-        for pair in (pairs := _pairs_of(active)):
+        for pair in (pairs := pairs_of(active)):
             if pair not in self._slopes:
                 self._slopes[pair] = self.trace_gradient({pair: np.ones((1, 1))})
         return {pair: self._slopes[pair] for pair in pairs}
@@ -221,7 +232,7 @@ class RowExpansion:
     ) -> "RowExpansion":
         """With K / 2 in place of the information: the slope of trace_gradient / 2 +
         information_times(adjoint)."""
-        columns = [leverages.get(pair, _ZERO) for pair in _pairs_of(active)]
+        columns = [leverages.get(pair, _ZERO) for pair in pairs_of(active)]
         columns += [adjoint.get(a, _ZERO) for a in active]
         output = self.term.rows.map(self.term.kernels.curvature(tuple(active)), self.z + columns)
         matrix = dict(zip(self.term.pairs, self.term.weighted(output), strict=True))
@@ -326,10 +337,10 @@ class RowCurvatureSlope:
         """A move of each input in turn keeps the kernel small enough to compile quickly."""
         term, moving = self._local.term, self._moving
         kernel, parts = term.kernels.curvature_slope(tuple(self._active), tuple(moving)), []
-        fixed = [self._leverages.get(pair, _ZERO) for pair in _pairs_of(self._active)]
+        fixed = [self._leverages.get(pair, _ZERO) for pair in pairs_of(self._active)]
         fixed += [self._adjoint.get(a, _ZERO) for a in self._active]
         for a in moving:
-            columns = [self.weights.get((pair, a), _ZERO) for pair in _pairs_of(self._active)]
+            columns = [self.weights.get((pair, a), _ZERO) for pair in pairs_of(self._active)]
             columns += [_ZERO + (b == a) for b in moving]
             columns += [spread.get((a, b), _ZERO) for b in moving]
             parts.append(term.rows.map(kernel, self._local.z + fixed + columns))

@@ -178,6 +178,11 @@ class VectorTerm(RowTerm):
         weights = np.ones(self.n_rows) if self.source.weights is None else self.source.weights
         return [*map(np.atleast_1d, self.source.data.values()), weights]
 
+    def compile_curvature(self, active: tuple[int, ...]) -> None:
+        """Its kernels are compiled when they are first called."""
+
+    compile_higher = compile_curvature
+
     def with_sources(self, sources: list[Term]) -> "VectorTerm":
         term = copy.copy(self)
         [term.source] = sources

@@ -109,6 +109,7 @@ def first_guesses(
     y = columns[0]
     own = family.apply("start", "", columns, covariates) if "start" in family.extras else None
     sizes = [size for each in covariates.values() if (size := np.abs(each).mean()) > 0]
+    of_a_curve = [y.max(), y.min(), *sizes, *(1 / each for each in sizes)] * bool(covariates)
     guesses: dict[str, list[Any]] = {}
     for name, parameter in family.parameters.items():
         if parameter.size:
@@ -119,7 +120,7 @@ def first_guesses(
         if own is not None:
             candidates = [own[name], *neutral] if name in own else neutral
         elif parameter.mean:  # nothing is known about this family, so offer the data's own scales
-            candidates = [y.mean(), *neutral, *sizes, *(1 / each for each in sizes)]
+            candidates = [y.mean(), *neutral, *of_a_curve]
         else:
             candidates = [*neutral, y.std(), y.var()]
         valid = [float(each) for each in candidates if np.isfinite(link.to_eta(float(each)))]

@@ -16,6 +16,7 @@ from hlik.backends.device import Device
 from hlik.backends.maps import apply, times
 from hlik.backends.primitives import kept_beside, primitive, room
 from hlik.cores import cached_property
+from hlik.derivatives.costly_term import CostlyTerm
 from hlik.derivatives.quadratic_term import KEY, QuadraticTerm
 from hlik.derivatives.row_term import RowTerm
 from hlik.derivatives.vector_term import VectorTerm
@@ -334,6 +335,7 @@ class QuadraticView:
 
 VIEWS: dict[type, Any] = {
     RowTerm: RowView,
+    CostlyTerm: RowView,
     VectorTerm: VectorView,
     WholeTerm: WholeView,
     QuadraticTerm: QuadraticView,

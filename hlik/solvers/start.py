@@ -13,6 +13,7 @@ from hlik.derivatives.checks import check_start, compile_kernels
 from hlik.derivatives.likelihood import Expansion, HLikelihood
 from hlik.errors import NoMode, NotPositiveDefinite
 from hlik.linalg.bordered import Border
+from hlik.solvers.guesses import best_guess
 from hlik.solvers.newton import Search
 from hlik.terms.unknown import Unknown
 
@@ -62,24 +63,6 @@ def _not_started(h: HLikelihood, coordinates: np.ndarray) -> np.ndarray:
 def _to_fit(at: Expansion, coordinates: np.ndarray) -> np.ndarray:
     free = _not_started(at.h, coordinates)
     return free[at.curvature_scale[0, free] > 0]
-
-
-def best_guess(h: HLikelihood) -> np.ndarray:
-    """The centred x at the starting values, with each unknown in turn at its best guess."""
-    x = h.coordinates.initial()
-    choosing = [unknown for unknown in h.coordinates.unknowns if unknown.other_guesses]
-    for unknown in choosing * 2:
-        candidates = np.repeat(x[None], 1 + len(unknown.other_guesses), axis=0)
-        for candidate, guess in zip(
-            candidates, [unknown.guess, *unknown.other_guesses], strict=True
-        ):
-            h.coordinates.start_at(candidate, unknown, guess)
-        values = np.concatenate([h.conditional.expand(each[None]).value for each in candidates])
-        stays = unknown.is_shape and h.model.description.predictors[unknown.name].link.name != "log"
-        if np.isfinite(values).any():
-            ranks = np.where(np.isfinite(values), 0 if stays else values, -np.inf)
-            x = candidates[ranks.argmax()]
-    return x
 
 
 def _largest_change(h: HLikelihood, move: np.ndarray) -> float:

@@ -57,8 +57,7 @@ class Directions:
             with explained(local.term.source.name, "differentiated five times"):
                 if local.term.traced.is_quadratic(active):
                     continue
-                if not local.term.source.has_vector:
-                    local.term.kernels.higher(active)
+                local.term.compile_higher(active)
             # In standard deviations, so that no input's derivatives drown another's.
             sizes = np.array([float(np.abs(local.weight(a, a)).mean()) for a in active])
             points, scale = _lattice(len(active))[0], np.sqrt(np.where(sizes > 0, sizes, 1))
