@@ -1,5 +1,6 @@
-"""Log distribution functions. Expected values: mpmath at 30 digits or more, and its derivatives."""
+"""Log distribution functions. Expected values: mpmath at 20 digits or more, and its derivatives."""
 
+from functools import cache
 from itertools import count, product
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
+from marks import further
 
 from hlik import families
 
@@ -97,7 +99,7 @@ def test_values_in_both_tails(name):
     np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-300)
 
 
-@pytest.mark.parametrize("name", EXACT)
+@pytest.mark.parametrize("name", [e if e in ("gaussian", "poisson") else further(e) for e in EXACT])
 def test_derivatives_to_the_fifth_order(name):
     """Along each argument and a mixture of them, in units of the arguments' own sizes."""
     family, is_count = getattr(families, name), name in ("poisson", "negative_binomial")
@@ -118,20 +120,20 @@ def test_derivatives_to_the_fifth_order(name):
             orders = further(orders)
         return orders(0.0)
 
-    def exact(point, direction, side):
+    def exact(point, direction):
+        @cache
         def moved(t):
-            return EXACT[name](*(a + t * b for a, b in zip(point, direction, strict=True)))[side]
+            return EXACT[name](*(a + t * b for a, b in zip(point, direction, strict=True)))
 
-        with mp.workdps(30):
-            return list(mp.diffs(moved, 0, 5))
+        with mp.workdps(20):
+            return [list(mp.diffs(lambda t, k=k: moved(t)[k], 0, 5)) for k in (0, 1)]
 
     cases = []
     for point in np.array(POINTS[name], dtype=float):
         units = np.vstack([np.eye(len(point))[int(is_count) :], np.linspace(1, -0.7, len(point))])
         units[:, 0] *= 0 if is_count else 1 - point[0] if name == "beta" else 1
         cases += [(point, direction) for direction in units * point]
-    expected = np.array([[exact(*each, side) for each in cases] for side in (0, 1)], dtype=float)
-    expected = expected.transpose(2, 0, 1)
+    expected = np.array([exact(*each) for each in cases], dtype=float).T
     with jax.disable_jit():  # to compile takes far longer than to run
         errors = np.abs(series(*np.transpose(cases, (1, 2, 0))) - expected)
     assert (errors <= 1e-7 * np.abs(expected) + 1e-9 * np.abs(expected).max(axis=0)).all()

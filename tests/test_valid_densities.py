@@ -95,6 +95,22 @@ def test_two_means_do_not_rest_where_they_are_equal():
     assert sorted(fit.tidy()["estimate"][:2]) == pytest.approx([y[100:].mean(), y[:100].mean()])
 
 
+@pytest.mark.parametrize("varied", ["first", "second"])
+def test_the_effects_decide_between_two_rates(varied):
+    """Without effects the curve is the same with the rates exchanged. The faster one varies."""
+    rate = hlik.Parameter("log", mean=True)
+
+    @hlik.family(first=rate, second=rate, covariates=("t",))
+    def two_rates(y, t, first, second):
+        return norm.logpdf(y, jnp.exp(-first * t) + jnp.exp(-second * t), 0.02)
+
+    rng, g, t = np.random.default_rng(0), np.arange(120) // 10, 1.6 ** (np.arange(120) % 10) / 10
+    y = np.exp(-rng.lognormal(1, 0.5, 12)[g] * t) + np.exp(-0.2 * t) + rng.normal(0, 0.02, 120)
+    model = "y ~ (1 | g)" if varied == "first" else "y ~ 1; second ~ (1 | g)"
+    fit = hlik.fit(model, {"y": y, "t": t, "g": g}, family=two_rates)
+    assert fit.coef(varied).item() == pytest.approx(1, abs=0.3)
+
+
 def test_a_shape_does_not_take_up_the_spread_of_the_effects():
     """Without the effects, the power runs far from its value."""
 

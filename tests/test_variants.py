@@ -1,7 +1,7 @@
 """The recipes in the docs' page of variants, as they stand there.
 
-Expected values: each model's likelihood written again with SciPy, and integrated over the effects in
-closed form or on a grid.
+Expected values: each model's likelihood written again with SciPy, and integrated over the effects
+in closed form or on a grid.
 """
 
 import re
@@ -45,12 +45,6 @@ class Recipe:
         estimate, steps = table["estimate"].to_numpy(), np.diag(1e-3 * table["std_error"].fillna(0))
         slopes = np.array(
             [(at(estimate + e) - at(estimate - e)) / 2 / e.max() for e in steps[free]]
-        )
-        print(
-            "DIST",
-            np.sqrt(slopes @ covariance[np.ix_(free, free)] @ slopes),
-            at(estimate),
-            self.fit.loglik(),
         )
         assert np.sqrt(slopes @ covariance[np.ix_(free, free)] @ slopes) < within
         return at(estimate)
@@ -127,16 +121,21 @@ def test_skew_normal_effects():
     """A skew-normal effect plus a normal error is skew-normal."""
     own = Recipe("skewed")
 
+    def law(c, noise):
+        lam, alpha = np.exp(c["var(mu|g)"]), c["alpha(mu|g)"]
+        shape = alpha * np.sqrt(lam / (lam + noise * (1 + alpha**2)))
+        return stats.skewnorm(shape, 0, np.sqrt(lam + noise))
+
     def loglik(c):
         residuals = own.data["y"] - c["mu"][0] - c["mu"][1] * own.x
         rows, means, noise = within_groups(residuals, own.g, np.exp(c["phi"]))
-        lam, alpha = np.exp(c["var(mu|g)"]), c["alpha(mu|g)"]
-        shape = alpha * np.sqrt(lam / (lam + noise * (1 + alpha**2)))
-        return rows + stats.skewnorm.logpdf(means, shape, 0, np.sqrt(lam + noise)).sum()
+        return rows + law(c, noise).logpdf(means).sum()
 
     assert own.assert_near_the_maximum(loglik, 0.3) == pytest.approx(own.fit.loglik(), abs=0.3)
     assert own.fit.coef("alpha(mu|g)").item() < -1
-    assert stats.skew(own.fit.simulate(20).groupby(own.g).mean(), axis=None) < -0.25
+    c = {name: own.fit.coef(name).to_numpy() for name in own.fit.tidy()["component"]}
+    draws = own.fit.simulate(20).sub(c["mu"][0] + c["mu"][1] * own.x, axis=0).groupby(own.g).mean()
+    assert stats.kstest(draws.to_numpy().ravel(), law(c, np.exp(c["phi"]) / 8).cdf).pvalue > 0.01
 
 
 def test_mixture_effects():

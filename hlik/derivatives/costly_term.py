@@ -1,8 +1,8 @@
 """A row term whose function has a loop or a long sum, in a model without dispersion effects.
 
 Each order of derivative triples the code of such a function, and the fourth takes minutes to
-compile. So the fourth and fifth are five-point differences of the exact third within each row, which
-are good to about nine digits. The first-order criteria and their scores need neither.
+compile. So the fourth and fifth are five-point differences of the exact third within each row,
+which are good to about nine digits. The first-order criteria and their scores need neither.
 """
 
 from collections.abc import Callable
@@ -40,7 +40,8 @@ class CostlyExpansion(RowExpansion):
     def curvature(
         self, leverages: dict[Pair, np.ndarray], adjoint: Moves, active: list[int]
     ) -> RowExpansion:
-        adjoint, matrix = {a: adjoint[a] for a in active if a in adjoint}, {}
+        adjoint = {a: adjoint[a] for a in active if a in adjoint}
+        matrix: dict[Pair, np.ndarray] = {}
 
         def slopes(z: ByInput) -> ByInput:
             total = [each / 2 for each in self._third(leverages, z)]

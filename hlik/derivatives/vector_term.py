@@ -61,7 +61,7 @@ def _by_element(function: Callable[[Array], Any], z: list[Array]) -> Any:
     return jax.lax.map(jax.checkpoint(function), jnp.arange(len(z[-1])), batch_size=at_once)
 
 
-def _unit(z: list[Array], j: Array) -> Moves:
+def _unit(z: list[Array], j: Array) -> dict[int, Array]:
     return {len(z) - 1: 1.0 * (jnp.arange(len(z[-1])) == j)}
 
 

@@ -1,4 +1,4 @@
-"""Draws of effects that follow one another, each row being the density of one given earlier ones."""
+"""Draws of effects in turn, where each row is the density of one given earlier ones."""
 
 from typing import Any
 

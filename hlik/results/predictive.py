@@ -84,7 +84,8 @@ class Predictive:
         for k, line in enumerate(lines):
             self._means[k, line.rows.kept] = line.eta
             self._deviations[k, line.rows.kept] = np.sqrt(line.variance(errors))
-        self._support = self._distribution.support if self._observed.term.is_users else None
+        is_described = "sample" in family.extras and family.is_plain
+        self._support = None if is_described else self._distribution.support
         if self._support and self._support.atoms:
             raise ValueError(
                 f"The family {family.name!r} mixes a density with the probability of a point, so "

@@ -91,8 +91,8 @@ class _Group:
                 x = in_turn
             else:
                 raise self.refusal(
-                    "have a structure that is not normal, nor a density of each given earlier ones, "
-                    "so hlik cannot draw them"
+                    "have a structure that is not normal, nor a density of each given earlier "
+                    "ones, so hlik cannot draw them"
                 )
             found = self.h.coordinates.values(x)
             return {name: found[name] for name in drawn}

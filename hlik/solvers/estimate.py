@@ -33,8 +33,8 @@ from hlik.solvers.verdict import Solution
 
 _FIRST_SLACK = 1e-4  # for each effect
 _WITHOUT_REML = (
-    "That happens where the mean is non-linear in its coefficients and effects, as in a state-space "
-    "model. Only the restricted likelihood needs I_beta, so reml=False works without it."
+    "That happens where the mean is non-linear in its coefficients and effects, as in a "
+    "state-space model. Only the restricted likelihood needs I_beta, so reml=False works without it."
 )
 
 

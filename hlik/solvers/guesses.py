@@ -11,7 +11,7 @@ _FEWEST, _MOST = 20, 1000
 
 
 def _best(h: HLikelihood, x: np.ndarray, unknowns: list[Unknown]) -> np.ndarray:
-    """x with these at their best combination of guesses, or the best of a sample if there are many."""
+    """x with these at their best combination of guesses, or the best of a sample."""
     guesses = [[unknown.guess, *unknown.other_guesses] for unknown in unknowns]
     sizes, most = list(map(len, guesses)), int(np.clip(_ROWS_TRIED // h.n_rows, _FEWEST, _MOST))
     if np.prod(sizes, dtype=float) <= most:

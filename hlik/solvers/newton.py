@@ -24,7 +24,7 @@ _POLE = (
     "it climbs a pole of the criterion, where the curvature in some cluster's dispersion effects "
     "vanishes"
 )
-# The share of a pivot that rows which curve upward leave beside a pole, and the steps allowed there.
+# Beside a pole, the share of a pivot that convex rows leave, and the steps that are allowed there.
 _LEAST_SHARE, _STEPS_BESIDE_A_POLE = 0.2, 25
 _POLE_OF_V = (
     "it climbs a pole of Laplace's approximation, where a density that is not log-concave cancels "

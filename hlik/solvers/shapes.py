@@ -10,12 +10,14 @@ a distance does.
 Where h is not concave, A has poles away from the estimates, so these fits leave it out.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
+from hlik.backends.primitives import host
 from hlik.criteria.laplace import NONE
 from hlik.criteria.method import Evaluation, Method
 from hlik.derivatives.likelihood import HLikelihood
@@ -115,6 +117,21 @@ def _tied(method: Method, at: Evaluation) -> dict[int, int]:
     return found
 
 
+def _exchanged(method: Method, at: Evaluation) -> Iterator[np.ndarray]:
+    """x with two unstarted coefficients exchanged, if only the effects can tell that from x.
+
+    The two rates of a compartment model are such a pair.
+    """
+    h, of = method.h, method.h.coordinates.of_unknown
+    means = [u for u in h.model.with_role(Role.BETA) if np.isnan(h.model.start[u.name]).all()]
+    for a, b in combinations([of[each] for each in means if each.other_guesses], 2):
+        if len(a) == len(b) > 0 and h.coordinates.n_random:
+            x = np.repeat(host(at.x), 2, axis=0)
+            x[:, : h.coordinates.n_random], x[1, a], x[1, b] = 0, x[0, b], x[0, a]
+            if np.ptp(values := h.conditional.expand(x).value) < 1e-7 * abs(values[0]):
+                yield np.asarray(x[1:], like=at.x)
+
+
 def _displaced(method: Method, at: Evaluation, j: int, sign: int, rows: int) -> np.ndarray:
     """x with one parameter moved until the criterion has clearly changed, whatever its units."""
     unit = (np.arange(len(method.searched)) == j) * dispersion_units(method)
@@ -150,4 +167,8 @@ def off_symmetry(method: Method, at: Evaluation, ridges: Any = ()) -> Evaluation
                 aside = _fitted(method, held, _displaced(method, centre, j, sign, rows), 0.1)
                 reached = _fitted(method, NONE, aside.x, 1e-8)
                 best = reached if reached.value[0] > best.value[0] + 1e-6 else best
+    for x in _exchanged(method, best):
+        with suppress(NoMode):
+            reached = _fitted(method, NONE, x, 1e-3)
+            best = reached if reached.value[0] > best.value[0] + 1e-3 else best
     return None if best is at else method.at(best.x)
