@@ -8,7 +8,8 @@ from jax import Array
 from scipy import special
 
 from hlik.families import tails
-from hlik.families.density import Parameter, family
+from hlik.families.decorators import family
+from hlik.families.density import Parameter
 from hlik.families.special import LOG_2PI, exp_remainder, expm1, softplus, stirling_error
 
 _TINY = np.finfo(float).tiny  # a draw must not round to the edge of its support

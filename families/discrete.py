@@ -13,7 +13,7 @@ from scipy import special
 
 from hlik.families import tails
 from hlik.families.continuous import POSITIVE, PROPORTION
-from hlik.families.density import family
+from hlik.families.decorators import family
 from hlik.families.quasi_likelihood import saddle_point_cdf
 from hlik.families.special import (
     exp_remainder,

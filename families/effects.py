@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from scipy import special
 
-from hlik.families.density import Parameter, effect
+from hlik.families.decorators import effect
+from hlik.families.density import Parameter
 from hlik.families.special import LOG_2PI, exp_remainder, log_cosh, stirling_error
 
 _LOG_VARIANCE = Parameter("log", scale="log")

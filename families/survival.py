@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from hlik.families.continuous import POSITIVE
-from hlik.families.density import Family, family
+from hlik.families.decorators import family
+from hlik.families.density import Family
 
 
 @dataclass(frozen=True, eq=False, repr=False)

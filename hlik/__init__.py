@@ -4,7 +4,8 @@ from hlik import families
 from hlik.datasets import dataset
 from hlik.derivatives.reference import adjusted_profile
 from hlik.errors import ConvergenceWarning
-from hlik.families.density import Parameter, effect, family
+from hlik.families.decorators import effect, family
+from hlik.families.density import Parameter
 from hlik.formula.build import build_model
 from hlik.formula.recipe import Response
 from hlik.interface.comparing import compare

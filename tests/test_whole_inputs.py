@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
-from marks import further
+from marks import further, thorough
 
 import hlik
 
@@ -90,6 +90,15 @@ def test_on_a_device(options):
     assert_alike(hlik.fit(counts(True), **options), hlik.fit(counts(False), reml=False))
 
 
+def test_a_vector_may_be_the_only_input():
+    """Closed form: least squares."""
+    w = hlik.whole(hlik.fixed("w", 14))
+    fit = hlik.fit(hlik.Model(hlik.Term(lambda y, x, w: normal(y - x @ w, 0), y=LEVELS, x=X, w=w)))
+    np.testing.assert_allclose(fit.coef(), np.linalg.lstsq(X, LEVELS)[0])
+    np.testing.assert_allclose(fit.se() ** 2, np.diag(np.linalg.inv(X.T @ X)))
+
+
+@thorough
 def test_beside_dispersion_effects():
     def model(whole):
         w, v, b = hlik.fixed("w", 14), hlik.random("v", 20), hlik.random("b", 20, stage=2)

@@ -67,11 +67,13 @@ class Coordinates:
             self.log_scale[self.of_unknown[unknown]] = np.log(np.diag(root))
 
     def _is_factor(self, term: Term) -> bool:
+        priors = (e for e in self.model.terms if isinstance(e, PriorTerm))
+        with_a_prior = {u.name for each in priors for u in each.unknowns}.union(self.model.priors)
         return bool(
             term.shared
             and not len(self.b)
             and all(self.free[unknown].all() for unknown in term.shared.parameters)
-            and not any(unknown.name in self.model.priors for unknown in term.shared.parameters)
+            and not any(unknown.name in with_a_prior for unknown in term.shared.parameters)
         )
 
     def _factor(self, term: Term) -> Factor:

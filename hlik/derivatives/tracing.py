@@ -137,7 +137,9 @@ class Traced:
             self._closed, result = jax.make_jaxpr(function, return_shape=True)(*self.types.values())
         self._check(term, self._closed.jaxpr, result)
         self.primitives = {each.primitive.name for each in _equations(self._closed.jaxpr)}
-        sizes = (v.aval.size for e in _equations(self._closed.jaxpr) for v in e.outvars)
+        sizes = (
+            getattr(v.aval, "size", 0) for e in _equations(self._closed.jaxpr) for v in e.outvars
+        )
         self.is_costly = bool(self.primitives & {"scan", "while"}) or max(sizes, default=0) >= _MANY
         self._is_forward = "while" in self.primitives and not (term.is_whole or term.has_vector)
         digest, is_whole = fingerprint(self._closed, self.n_inputs)

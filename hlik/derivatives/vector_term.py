@@ -56,8 +56,8 @@ def _falls(potential: Scalar, z: list[Array], moves: Any) -> list[Array]:
     return [-each for each in _along(jax.grad(potential), z, moves)]
 
 
-def _by_element(function: Callable[[Array], Any], z: list[Array]) -> Any:
-    at_once = int(np.clip(_ROWS_AT_ONCE // len(z[0]), 1, len(z[-1])))
+def _by_element(function: Callable[[Array], Any], z: list[Array], n: int) -> Any:
+    at_once = int(np.clip(_ROWS_AT_ONCE // n, 1, len(z[-1])))
     return jax.lax.map(jax.checkpoint(function), jnp.arange(len(z[-1])), batch_size=at_once)
 
 
@@ -65,7 +65,7 @@ def _unit(z: list[Array], j: Array) -> dict[int, Array]:
     return {len(z) - 1: 1.0 * (jnp.arange(len(z[-1])) == j)}
 
 
-def _trace(potential: Scalar, z: list[Array], leverages: dict[Pair, Array]) -> Array:
+def _trace(potential: Scalar, z: list[Array], leverages: dict[Pair, Array], n: int) -> Array:
     """sum(leverages * information). The rows are independent, so one move of ones serves all."""
     w, total = len(z) - 1, jnp.zeros(())
     for a in sorted({a for a, b in leverages if b != w}):
@@ -76,7 +76,7 @@ def _trace(potential: Scalar, z: list[Array], leverages: dict[Pair, Array]) -> A
         falls = _falls(potential, z, _unit(z, j))
         return sum((e[j] * falls[a]).sum() for (a, b), e in leverages.items() if b == w)
 
-    return total + _by_element(of_element, z).sum() if (w, w) in leverages else total
+    return total + _by_element(of_element, z, n).sum() if (w, w) in leverages else total
 
 
 class VectorKernels:
@@ -101,7 +101,7 @@ class VectorKernels:
                 found = own(z) if "own" in parts else jnp.zeros(())
                 found += _along(own, z, parts["along"]) if parts.get("along") else 0
                 found += _along(own, z, parts["adjoint"]) if parts.get("adjoint") else 0
-                return found - _trace(own, z, parts.get("leverages", {})) / 2
+                return found - _trace(own, z, parts.get("leverages", {}), len(data[-1])) / 2
 
             return total
 
@@ -114,13 +114,19 @@ class VectorKernels:
             return {(a, b): falls[a][b] for a, b in input_pairs(w)}
 
         def with_vector(z: list[Array], data: list[Array], parts: Any) -> list[Array]:
-            return _by_element(lambda j: _falls(potential(data, parts), z, _unit(z, j)), z)
+            own = potential(data, parts)
+            return _by_element(lambda j: _falls(own, z, _unit(z, j)), z, len(data[-1]))
 
         def times(z: list[Array], data: list[Array], parts: Any, moves: Moves) -> list[Array]:
             return _falls(potential(data, parts), z, moves)
 
         def trace(z: list[Array], data: list[Array], leverages: Any) -> Array:
-            return _trace(potential(data, {"own": ()}), z, leverages)
+            return _trace(potential(data, {"own": ()}), z, leverages, len(data[-1]))
+
+        def squared_scores(z: list[Array], data: list[Array]) -> Array:
+            return by_row(lambda *row: jax.grad(traced.function, w)(*row) ** 2, z, data).sum(
+                axis=-1
+            )
 
         def hat_values(z: list[Array], data: list[Array], leverages: Any) -> Array:
             return data[-1] * jax.grad(lambda e: trace(z, [*data[:-1], e], leverages))(data[-1])
@@ -128,9 +134,9 @@ class VectorKernels:
         def curvature_slope(
             z: list[Array], data: Any, parts: Any, spread: Any, by_input: Any
         ) -> Any:
-            total = _trace(potential(data, parts), z, spread)
+            total = _trace(potential(data, parts), z, spread, n := len(data[-1]))
             for a, weights in by_input.items():
-                total += _trace(potential(data, {"along": {a: jnp.ones(())}}), z, weights)
+                total += _trace(potential(data, {"along": {a: jnp.ones(())}}), z, weights, n)
             return total
 
         def higher(z: list[Array], data: list[Array], direction: Moves) -> Array:
@@ -148,6 +154,7 @@ class VectorKernels:
         self.expand, self.times = kept("expand", expand), kept("times", times)
         self.among_rows, self.with_vector = kept("rows", among_rows), kept("columns", with_vector)
         self.trace_gradient = kept("trace gradient", jax.grad(trace))
+        self.squared_scores = kept("squared scores", squared_scores)
         self.hat_values = kept("hat values", hat_values)
         self.row_scores = kept("row scores", partial(by_row, jax.grad(traced.function, w)))
         self.curvature_slope = kept("curvature slope", jax.grad(curvature_slope))
@@ -289,9 +296,10 @@ class VectorExpansion(RowExpansion):
         return dict(zip(active, directions.T[..., None], strict=True))
 
     def add_curvature_scale(self, total: np.ndarray) -> None:
+        """The squared scores stand in for w, at a small part of the cost of its information."""
         super().add_curvature_scale(total)
         if len((vector := self.term.inputs[-1]).columns):
-            vector.pull_squared(np.abs(np.diagonal(self._with_vector[-1], 0, 1, 2)), total)
+            vector.pull_squared(self._kernel("squared_scores"), total)
 
     def convexified(self, active: list[int], share: float) -> "VectorExpansion":
         rows = super().convexified([a for a in active if a != self.term.w], share)

@@ -58,6 +58,10 @@ def other_inputs(
     return data | dict.fromkeys(factors, np.zeros(len(shared))), shared
 
 
+def _slopes(up: np.ndarray, down: np.ndarray, *, step: Any) -> np.ndarray:
+    return np.nan_to_num((up - down) / (2 * step), posinf=0, neginf=0)
+
+
 class ResponseMean:
     """In the rows of `new`, or of the data, given the effects or with none."""
 
@@ -94,34 +98,31 @@ class ResponseMean:
     def _at(self, values: Values) -> np.ndarray:
         return self._mean(self._etas(values), values)
 
+    def _steps(self, expression: Expression) -> np.ndarray:
+        """For differences, small beside both the value and its standard error."""
+        error = np.sqrt(prediction_variance(self._fitted, expression))
+        size = 1 + np.abs(expression.evaluate(self._fitted.values))
+        return np.fmin(1e-4 * size, np.where(error > 0, 1e-2 * error, np.nan))
+
     def _variance(self, errors: str) -> np.ndarray:
-        """By the delta method, from differences that are small beside each standard error."""
+        """By the delta method."""
         fitted, values, etas = self._fitted, self._fitted.values, self._etas(self._fitted.values)
-        linear, unseen = Expression.constant(np.zeros(len(self.estimate))), 0.0
-        for name in self._keys:
-            line = self._lines.get(name)
-            expression = line.expression if line else fitted.model.unknowns[name]
-            centre, error = (
-                expression.evaluate(values),
-                prediction_variance(fitted, expression) ** 0.5,
-            )
-            steps = np.fmin(1e-4 * (1 + np.abs(centre)), np.where(error > 0, 1e-2 * error, np.nan))
-            if line:
-                own = self._own[name]
-                up, down = (self._mean(etas | {name: centre + e}, values) for e in (steps, -steps))
-                slopes = np.nan_to_num((up - down) / (2 * steps[own]), posinf=0, neginf=0)
-                linear, unseen = (
-                    linear + expression[own] * slopes,
-                    unseen + slopes**2 * line.variance[own],
-                )
-                continue
-            for j in np.flatnonzero(fitted.h.coordinates.free[fitted.model.unknowns[name]]):
-                move = steps * (np.arange(len(steps)) == j)
-                up, down = (self._mean(etas, values | {name: centre + e}) for e in (move, -move))
-                linear += expression[j] * np.nan_to_num(
-                    (up - down) / (2 * steps[j]), posinf=0, neginf=0
-                )
-        return unseen + prediction_variance(fitted, linear, errors) + 0 * self.estimate
+        linear, unseen = Expression.constant(np.zeros(len(self.estimate))), 0 * self.estimate
+        for name, line in self._lines.items():
+            own, steps = self._own[name], self._steps(line.expression)
+            ends = (self._mean(etas | {name: etas[name] + e}, values) for e in (steps, -steps))
+            slopes = _slopes(*ends, step=steps[own])
+            linear += line.expression[own] * slopes
+            unseen += slopes**2 * line.variance[own]
+        for name in self._keys.keys() - self._lines.keys():
+            vector = fitted.model.unknowns[name]
+            for j, move in enumerate(np.diag(self._steps(vector))):
+                if fitted.h.coordinates.free[vector][j]:
+                    ends = (
+                        self._mean(etas, values | {name: values[name] + e}) for e in (move, -move)
+                    )
+                    linear += vector[j] * _slopes(*ends, step=move[j])
+        return unseen + prediction_variance(fitted, linear, errors)
 
     def _shown(self, values: np.ndarray) -> pd.Series:
         return on_index(values, self._rows[0], self._rows[1], self._observed.name)

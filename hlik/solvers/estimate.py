@@ -34,7 +34,7 @@ from hlik.solvers.verdict import Solution
 _FIRST_SLACK = 1e-4  # for each effect
 _WITHOUT_REML = (
     "That happens where the mean is non-linear in its coefficients and effects, as in a "
-    "state-space model. Only the restricted likelihood needs I_beta, so reml=False works without it."
+    "state-space model. Only the restricted likelihood needs I_beta, so reml=False works."
 )
 
 
@@ -58,7 +58,7 @@ def _search(method: Method, starts: Iterable[np.ndarray], origin: np.ndarray) ->
             at = method.at(x[None], slack=_FIRST_SLACK * len(method.h.coordinates.v) * is_scored)
             return Search(method, scored(method, at) if is_scored else at, origin)
         except NoMode as failure:
-            reason = reason or failure
+            reason = failure if reason is None or isinstance(failure, IndefiniteMean) else reason
     if isinstance(reason, IndefiniteMean):
         raise ValueError(f"In {method.h.model.outline!r}, {reason}. {_WITHOUT_REML}")
     raise ValueError(
@@ -112,7 +112,9 @@ def _estimate(
         method, solution = refine.quadrature(method, starts, solver)
         return method, _on_host(method, solution)
     solution = find_root(search, solver)
-    if (higher := off_symmetry(method, solution.at, solution.undetermined)) is not None:
+    if (
+        higher := off_symmetry(method, solution.at, solution.curvature, solution.undetermined)
+    ) is not None:
         solution = find_root(Search(method, higher, improved), solver)
     if not solution.is_maximum:
         solution = _blaming_the_restriction(method, solution, place(improved))

@@ -25,6 +25,7 @@ from hlik.errors import NoMode
 from hlik.solvers.information import dispersion_units
 from hlik.solvers.newton import Search
 from hlik.solvers.scoring import scored
+from hlik.solvers.step import Curvature
 from hlik.terms.term import PriorTerm
 from hlik.terms.unknown import Role, Unknown
 
@@ -152,11 +153,23 @@ def _displaced(method: Method, at: Evaluation, j: int, sign: int, rows: int) -> 
     return moved(1.0)
 
 
-def off_symmetry(method: Method, at: Evaluation, ridges: Any = ()) -> Evaluation | None:
+def _well_determined(method: Method, curvature: Curvature | None) -> np.ndarray:
+    """A root by symmetry is not, however many rows there are."""
+    if curvature is None:
+        return np.zeros(len(method.searched), dtype=bool)
+    values, vectors = curvature.eigen
+    variances = (curvature.scale @ vectors) ** 2 @ (1 / np.maximum(values, 1e-12))
+    return variances < (2 * _AT_REST * dispersion_units(method)) ** 2
+
+
+def off_symmetry(
+    method: Method, at: Evaluation, curvature: Curvature | None = None, ridges: Any = ()
+) -> Evaluation | None:
     """A higher root, from either side of each shape that is at rest and of each of these ridges."""
     if method.approximates_h or not any(term.is_users for term in method.h.model.terms):
         return None
-    best, resting = at, _tied(method, at) | _resting(method, at)
+    best, is_known = at, _well_determined(method, curvature)
+    resting = _tied(method, at) | {j: e for j, e in _resting(method, at).items() if not is_known[j]}
     along = {int(np.abs(each).argmax()): method.h.n_rows for each in ridges}
     for j, rows in (resting or along).items():
         centre, held = best, np.setdiff1d(method.searched[j], method.h.coordinates.beta)

@@ -20,7 +20,8 @@ import pandas as pd
 from jax import Array
 
 from hlik.families.continuous import POSITIVE
-from hlik.families.density import Family, family
+from hlik.families.decorators import family
+from hlik.families.density import Family
 from hlik.families.special import LOG_2PI, expm1
 from hlik.terms.expression import Expression
 from hlik.terms.term import Term
