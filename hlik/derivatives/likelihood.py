@@ -20,7 +20,7 @@ from hlik.derivatives.vector_term import VectorTerm
 from hlik.derivatives.whole_term import WholeTerm
 from hlik.families.special import LOG_2PI
 from hlik.progress import tick
-from hlik.terms.description import ResponseData
+from hlik.terms.description import ResponseData, Values
 from hlik.terms.model import Model
 from hlik.terms.term import EffectTerm, PriorTerm, Term
 
@@ -59,17 +59,19 @@ class HLikelihood:
     """Terms see the effects on their own scale, and the vectors that they see are called natural.
 
     The density of a factor's effects is no term here, since it is that of standard normals.
+
+    hold: what needs no derivative, if that is less than the model holds. Kernels depend on it.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, hold: Values | None = None) -> None:
         require_double_precision(host_device())
         cores.blas()  # finding the libraries is slow while another thread traces
-        self.model = model
+        self.model, self._hold = model, hold or model.hold
         self.n_rows = max(term.n_rows for term in model.terms)
         # Whole terms may call LAPACK or the host from inside XLA, where threads can deadlock.
         self.has_rows_only = not any(term.is_whole or term.has_vector for term in model.terms)
         self.shares_points = self.has_rows_only and LARGE_FROM < self.n_rows <= _ONE_POINT_FROM
-        known = {term: traced(term, model.hold) for term in model.terms if not term.shared}
+        known = {term: traced(term, self._hold) for term in model.terms if not term.shared}
         self.preparation = prepare_kernels(known, self.n_rows)
         self.coordinates = Coordinates(model)
         self.factors = self.coordinates.factors
@@ -97,7 +99,7 @@ class HLikelihood:
         return other if self.factors else other.centred
 
     def _bound(self, term: Term, known: Traced | None = None) -> Any:
-        known = known or traced(term, self.model.hold)
+        known = known or traced(term, self._hold)
         if term.is_whole or term.has_vector:
             return (WholeTerm if term.is_whole else VectorTerm)(term, known, self.coordinates)
         kind = (

@@ -54,7 +54,7 @@ class Profile:
         model.hold = model.hold | {name: model.hold[name].copy()}
         model.hold[name][self._j] = value
         try:
-            refit = best.again(HLikelihood(model), best.name, best.reml)
+            refit = best.again(HLikelihood(model, best.model.hold), best.name, best.reml)
         except (ValueError, NoMode):
             return np.nan
         return refit.criterion(self.kind) if refit.solution.is_maximum else np.nan
