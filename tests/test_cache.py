@@ -111,8 +111,8 @@ def test_every_built_in_density_is_found_on_disk_without_differentiating_it():
     for seed in range(60):
         a = random_model(seed)
         model = hlik.build_model(a["model"], a["data"], family=a["family"], context=a["context"])
-        names = [e.name for e in model.terms if traced(e).digest is None]
-        assert not names
+        names = [e.name for e in model.terms if traced(e, model.hold).digest is None]
+        assert not names and not any(each.is_users for each in model.terms)
 
 
 @pytest.mark.parametrize("setting", ["off", "file/below"])

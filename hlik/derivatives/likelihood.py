@@ -369,7 +369,7 @@ class Expansion:
 
     def may_be_convex(self, coordinates: np.ndarray) -> bool:
         """Whether a term of the user's own curves upward in these anywhere, as far as rows show."""
-        if not any(term.source.is_users for term in self.h.terms):
+        if not self.h.model.has_users_terms:
             return False
         for local, active in zip(self.terms, self.h.active_inputs(coordinates), strict=True):
             term = local.term

@@ -112,9 +112,8 @@ def _estimate(
         method, solution = refine.quadrature(method, starts, solver)
         return method, _on_host(method, solution)
     solution = find_root(search, solver)
-    if (
-        higher := off_symmetry(method, solution.at, solution.curvature, solution.undetermined)
-    ) is not None:
+    higher = off_symmetry(method, solution.at, solution.curvature, solution.undetermined)
+    if higher is not None:
         solution = find_root(Search(method, higher, improved), solver)
     if not solution.is_maximum:
         solution = _blaming_the_restriction(method, solution, place(improved))
@@ -127,12 +126,11 @@ def _estimate(
 
 def _blaming_the_restriction(method: Method, failed: Solution, x: np.ndarray) -> Solution:
     """The failure in other words, if the fit without A converges."""
-    if not method.restricts or not any(term.is_users for term in method.h.model.terms):
+    if not method.restricts or not method.h.model.has_users_terms:
         return failed
     try:
-        plain = Search(
-            method.of_first, method.of_first.at(released_in_turn(method, x)[None])
-        ).solve()
+        start = method.of_first.at(released_in_turn(method, x)[None])
+        plain = Search(method.of_first, start).solve()
         if plain.failure:
             return failed
         method.at(plain.at.x)

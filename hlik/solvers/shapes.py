@@ -54,11 +54,9 @@ def released_in_turn(method: Method, x: np.ndarray) -> np.ndarray:
     """The fit with every shape held, then with one fewer, and so on."""
     shapes = _unstarted_shapes(method)
     stages = [np.concatenate(shapes[k:]) for k in range(len(shapes))]
-    if method.restricts and any(term.is_users for term in method.h.model.terms):
-        with suppress(NoMode):
-            point = method.profile.at(x[None])
-            if point.expansion.may_be_convex(method.mean_border.coordinates):
-                method, stages, x = method.of_first, [*stages, NONE], point.x[0]
+    is_restricted = method.restricts and method.h.model.has_users_terms
+    if is_restricted and method.h.expand(x[None]).may_be_convex(method.mean_border.coordinates):
+        method, stages = method.of_first, [*stages, NONE]
     for held in stages:
         with suppress(NoMode):  # it is only a start
             x = _fitted(method, held, x[None], 0.1).x[0]
@@ -166,7 +164,7 @@ def off_symmetry(
     method: Method, at: Evaluation, curvature: Curvature | None = None, ridges: Any = ()
 ) -> Evaluation | None:
     """A higher root, from either side of each shape that is at rest and of each of these ridges."""
-    if method.approximates_h or not any(term.is_users for term in method.h.model.terms):
+    if method.approximates_h or not method.h.model.has_users_terms:
         return None
     best, is_known = at, _well_determined(method, curvature)
     resting = _tied(method, at) | {j: e for j, e in _resting(method, at).items() if not is_known[j]}

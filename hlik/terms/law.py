@@ -44,15 +44,11 @@ class Law:
     products: tuple[int, ...] = ()
 
     @property
-    def has_built_in_density(self) -> bool:
-        own = [*vars(families).values(), *families.EFFECTS.values()]
-        return any(self.density is each for each in own)
-
-    @property
     def is_built_in(self) -> bool:
         """Whether no function of the user's own takes part."""
+        own = [*vars(families).values(), *families.EFFECTS.values()]
         is_named = all(link is NAMED.get(link.name) for link in self.links)
-        return is_named and self.known_phi is None and self.has_built_in_density
+        return is_named and self.known_phi is None and any(self.density is each for each in own)
 
     @property
     def is_of_effects(self) -> bool:

@@ -40,6 +40,12 @@ class Separable:
     root: Callable[[dict[str, np.ndarray]], np.ndarray]
 
 
+def _is_foreign(function: Any) -> bool:
+    return not str(getattr(getattr(function, "func", function), "__module__", "")).startswith(
+        "hlik."
+    )
+
+
 class Term:
     """Part of the log-density of the data given the effects: a JAX function summed over rows.
 
@@ -63,7 +69,7 @@ class Term:
             raise TypeError(f"A term's first argument must be a function, not {function!r}.")
         self.function = function
         self.is_whole = is_whole
-        self._is_foreign = not str(getattr(function, "__module__", "")).startswith("hlik.")
+        self._is_foreign = _is_foreign(function)
         self.name = f"{getattr(function, '__name__', 'function')}({', '.join(inputs)})"
         self.wholes = Packed({k: v for k, v in inputs.items() if isinstance(v, Whole)}, is_whole)
         inputs = {k: v for k, v in inputs.items() if k not in self.wholes.wholes}
@@ -97,7 +103,7 @@ class Term:
     @property
     def is_users(self) -> bool:
         """Whether its density is the user's own."""
-        return self._is_foreign or not (self.law is None or self.law.has_built_in_density)
+        return _is_foreign(self.law.density.function) if self.law else self._is_foreign
 
     def is_entire(self, key: str) -> bool:
         """Whether the function receives all of this input."""
