@@ -37,6 +37,14 @@ class Support:
     seen: np.ndarray
     log_total: float = 0.0
 
+    @property
+    def is_usual(self) -> bool:
+        """Whether it owes nothing to the data, which could bound any function at all."""
+        is_share = (self.low, self.high) == (0, 1) and not self.is_discrete
+        return not self.atoms and (
+            is_share or (self.low in (-np.inf, 0, 1) and self.high == np.inf)
+        )
+
 
 class Tabulated:
     """A law on a support, in some rows.
@@ -151,7 +159,7 @@ def _candidates(y: np.ndarray, covariates: Values, counts_first: bool) -> Iterat
 def support_of(density: Density, inputs: Values) -> Support | None:
     """`inputs` holds the observed values. None if the total is infinite or 0 on every support.
 
-    Failing one on which the total is 1, it is the widest of the data's own kind with any total.
+    Failing one on which the total is 1, it is the widest usual one of the data's own kind.
     """
     law, y = density.law, inputs[density.variate]
     trials, is_whole = _trials(law, inputs, len(y)), not (y % 1).any() and not law.is_of_effects
@@ -171,7 +179,7 @@ def support_of(density: Density, inputs: Values) -> Support | None:
         mass = logs[:_ROWS].mean()
         if (
             support.is_discrete == is_whole
-            and not support.atoms
+            and support.is_usual
             and most_mass + 1e-6 < mass < np.inf
         ):
             is_constant = np.median(np.abs(logs[np.isfinite(logs)] - mass)) < NEARLY_ONE

@@ -50,8 +50,8 @@ class ResponseRows:
     def weights(self) -> np.ndarray:
         """The expected information where a variance gives it, and otherwise the observed."""
         family = self.family
-        is_of_mean = family.variance_function or (family.is_discrete and family.is_plain)
-        if "variance" in family.extras and is_of_mean:
+        has_variance = "variance" in family.extras and family.is_plain
+        if has_variance and (family.variance_function or family.is_discrete):
             return np.asarray(self.law.links[0].slope(self.eta)) ** 2 / self._variance("")
         return np.maximum(laws.information(self.law, self.inputs, self.law.predictors[0]), 0)
 
