@@ -122,11 +122,11 @@ def test_derivatives_to_the_fifth_order(name):
 
     def exact(point, direction):
         @cache
-        def moved(t):
+        def moved(t, precision):
             return EXACT[name](*(a + t * b for a, b in zip(point, direction, strict=True)))
 
         with mp.workdps(20):
-            return [list(mp.diffs(lambda t, k=k: moved(t)[k], 0, 5)) for k in (0, 1)]
+            return [list(mp.diffs(lambda t, k=k: moved(t, mp.mp.prec)[k], 0, 5)) for k in (0, 1)]
 
     cases = []
     for point in np.array(POINTS[name], dtype=float):
