@@ -165,20 +165,42 @@ def test_the_mean_of_a_built_in_family_is_mu():
         fit.predict(component="var(mu|g)", scale="mean")
 
 
+@hlik.family(a="identity", b=hlik.Parameter("identity", mean=True), covariates=("t",))
+def growth(y, t, a, b):
+    return J.norm.logpdf(y, jnp.exp(a + t * b), 0.1)
+
+
+GROWN = {"y": np.exp(np.arange(40) % 4 / 9), "t": np.arange(40) % 4 / 3, "g": np.arange(40) // 4}
+
+
+@pytest.mark.parametrize(
+    ("line", "hold", "variance", "covariance"),
+    [
+        ("(1 |p| g)", {"var(b|g)": np.log(0.05), "cor(p)": np.arctanh(-0.7)}, 0.05, -0.07),
+        ("(1 | g)", {"var(b|g)": np.log(0.05)}, 0.05, 0),
+        ("shared(1 |p| g)", {"loading(p)": -0.3}, 0.018, -0.06),
+    ],
+)
+def test_the_mean_of_a_new_group_has_the_covariance_of_its_lines(line, hold, variance, covariance):
+    """The delta method for exp(a + t b), by hand."""
+    hold = hold | {"a": 0.1, "b": 0.3, "var(a|g)": np.log(0.2)}
+    first = "(1 |p| g)" if covariance else "(1 | g)"
+    fit = hlik.fit(f"y ~ {first}; b ~ {line}", GROWN, family=growth, hold=hold)
+    t = np.array([0, 1, 2.5])
+    with pytest.warns(UserWarning, match="new levels"):
+        found = fit.predict({"t": t, "g": [99] * 3}, scale="mean", se=True)["std_error"]
+    spread = np.sqrt(0.2 + variance * t**2 + 2 * covariance * t)
+    np.testing.assert_allclose(found, np.exp(0.1 + 0.3 * t) * spread, rtol=1e-5)
+
+
 def test_a_mean_averaged_over_correlated_effects():
     """The mean of exp(a + t b), for normal a and b."""
-
-    @hlik.family(a="identity", b=hlik.Parameter("identity", mean=True), covariates=("t",))
-    def growth(y, t, a, b):
-        return J.norm.logpdf(y, jnp.exp(a + t * b), 0.1)
-
-    data = {"y": np.exp(np.arange(40) % 4 / 9), "t": np.arange(40) % 4 / 3, "g": np.arange(40) // 4}
     hold = {"a": 0.1, "b": 0.3, "var(a|g)": np.log(0.2), "var(b|g)": np.log(0.05), "cor(p)": -0.7}
     t = np.array([0, 1, 2.5])
     variance = 0.2 + 0.05 * t**2 + 2 * t * np.tanh(-0.7) * 0.1
     with_mean = growth.define(mean=lambda t, a, b: np.exp(a + t * b))
     for family in (growth, with_mean):
-        fit = hlik.fit("y ~ (1 |p| g); b ~ (1 |p| g)", data, family=family, hold=hold)
+        fit = hlik.fit("y ~ (1 |p| g); b ~ (1 |p| g)", GROWN, family=family, hold=hold)
         for effects, more in [("averaged", variance / 2), ("zero", 0)]:
             found = fit.predict({"t": t}, scale="mean", effects=effects)
             np.testing.assert_allclose(found, np.exp(0.1 + 0.3 * t + more), rtol=1e-7)

@@ -172,6 +172,21 @@ def test_a_vector_parameter_of_a_family(tmp_path):
     np.testing.assert_allclose(hlik.load(tmp_path / "fit", family=by_position).se("w"), own.se("w"))
 
 
+@pytest.mark.parametrize("has_effects", [True, False])
+def test_a_kink_beside_a_long_vector_is_refused(has_effects):
+    def model(size):
+        def loss(y, x, w, v):
+            return -size(y - x @ w - v)
+
+        w, v = hlik.whole(hlik.fixed("w", 14)), hlik.random("v", 20)
+        term = hlik.Term(loss, y=ETA + Z, x=X, w=w, v=v[GROUP] if has_effects else 0.0)
+        return hlik.Model(term, *[hlik.EffectTerm(normal, v=v, s=0.0)] * has_effects)
+
+    with pytest.raises(ValueError, match="has a kink in"):
+        hlik.fit(model(jnp.abs))
+    assert hlik.fit(model(lambda r: jnp.abs(r) ** 2)).converged
+
+
 def test_faults():
     data = {"y": COUNTS, "group": GROUP % 14, "z": Z}
     vector = hlik.Parameter("identity", size=2)

@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from hlik.derivatives.chunks import Rows
 from hlik.derivatives.likelihood import Expansion, HLikelihood
 from hlik.derivatives.quadratic_term import QuadraticTerm
-from hlik.derivatives.row_term import RowExpansion, RowTerm
+from hlik.derivatives.row_term import Cut, RowExpansion, RowTerm
 from hlik.derivatives.tracing import explained
 from hlik.errors import row_name
 
@@ -37,7 +36,7 @@ def has_fourth_derivatives(h: HLikelihood, active: list[list[int]]) -> bool:
     return all(
         term.source.covariance or term.traced.has_order(4)
         for term, own in zip(h.terms, active, strict=True)
-        if own and (term.source.is_whole or term.source.has_vector)
+        if own and term.source.takes_vectors
     )
 
 
@@ -54,7 +53,7 @@ def check_start(h: HLikelihood, x: np.ndarray, differentiated: np.ndarray) -> Ex
         _require_finite(local, "has a derivative that is", local.scores)
         if isinstance(local, RowExpansion):
             _require_finite(local, "has a second derivative that is", local.information.values())
-            if "abs" in term.traced.primitives and not term.source.has_vector:
+            if "abs" in term.traced.primitives:
                 _refuse_kinks(local)
         if active:
             with explained(term.source.name, "differentiated three times"):
@@ -99,7 +98,7 @@ def _refuse_kinks(local: RowExpansion) -> None:
     term = local.term
     for row in np.unique(np.linspace(0, term.n_rows - 1, 4).astype(int)):
         for a, key in enumerate(term.source.expressions):
-            if key not in term.traced.held and _score_jumps(local, row, a):
+            if key not in term.traced.held and _score_jumps(local.cut(row, a)):
                 raise ValueError(
                     f"The term {term.source.name} has a kink in {key!r} in row "
                     f"{row_name(term.source.row_labels, row)}, where abs() has no derivative. "
@@ -107,27 +106,21 @@ def _refuse_kinks(local: RowExpansion) -> None:
                 )
 
 
-def _score_jumps(local: RowExpansion, row: int, a: int, n_points: int = 1024) -> bool:
+def _score_jumps(cut: Cut, n_points: int = 1024) -> bool:
     """Zoom in on the interval where the score's change least matches its derivative.
 
     Round-off makes a score jump too, but only far out in a tail, and the value jumps with it.
     """
-    term = local.term
-    data = term.rows.data[:, row]
-    rows = Rows(np.repeat(data[:, None], n_points, axis=1), term.rows.chunk_size)
-    z = [each[:, [min(row, each.shape[1] - 1)]] for each in local.z]
-    centre = z[a].item()
-    reach = np.arcsinh(10 + 2 * np.abs(data - centre).max(initial=0))
-    grid = centre + np.sinh(np.linspace(-reach, reach * 1.01, n_points))
+    at, distance = cut
+    reach = np.arcsinh(10 + 2 * distance)
+    grid = np.sinh(np.linspace(-reach, reach * 1.01, n_points))
     largest, highest = 0.0, -np.inf
     for _ in range(4):
-        z[a] = grid[None]
-        output = rows.map(term.kernels.expand, z)[:, 0]
-        score, information = output[1 + a], output[1 + len(z) + term.pairs.index((a, a))]
+        value, score, information = at(grid)
         change = np.diff(score)
         smooth = np.diff(grid) * np.maximum(np.abs(information[1:]), np.abs(information[:-1]))
         excess = np.nan_to_num(np.abs(change) - 2 * smooth, nan=0, posinf=0, neginf=0)
-        value = np.nan_to_num(output[0], nan=-np.inf)
+        value = np.nan_to_num(value, nan=-np.inf)
         highest = max(highest, value.max())
         steepest = np.diff(grid) * np.maximum(np.abs(score[1:]), np.abs(score[:-1]))
         is_joined = np.abs(np.diff(value)) < 2 * steepest + 1e-13 * (1 + np.abs(value[1:]))

@@ -69,7 +69,7 @@ class HLikelihood:
         self.model, self._hold = model, hold or model.hold
         self.n_rows = max(term.n_rows for term in model.terms)
         # Whole terms may call LAPACK or the host from inside XLA, where threads can deadlock.
-        self.has_rows_only = not any(term.is_whole or term.has_vector for term in model.terms)
+        self.has_rows_only = not any(term.takes_vectors for term in model.terms)
         self.shares_points = self.has_rows_only and LARGE_FROM < self.n_rows <= _ONE_POINT_FROM
         known = {term: traced(term, self._hold) for term in model.terms if not term.shared}
         self.preparation = prepare_kernels(known, self.n_rows)
@@ -100,7 +100,7 @@ class HLikelihood:
 
     def _bound(self, term: Term, known: Traced | None = None) -> Any:
         known = known or traced(term, self._hold)
-        if term.is_whole or term.has_vector:
+        if term.takes_vectors:
             return (WholeTerm if term.is_whole else VectorTerm)(term, known, self.coordinates)
         kind = (
             CostlyTerm
@@ -375,7 +375,7 @@ class Expansion:
             term = local.term
             if not (active and term.source.is_users) or term.traced.is_quadratic(active):
                 continue
-            if term.source.is_whole or term.source.has_vector:
+            if term.source.takes_vectors:
                 return True
             positive = local.convexified(active, 1.0)
             if any((positive.weight(a, a) > (1 + 1e-6) * local.weight(a, a)).any() for a in active):

@@ -1,6 +1,7 @@
 """A term that splits into rows, bound to the engine's coordinates."""
 
 import copy
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import product
@@ -27,6 +28,7 @@ _ZERO = np.zeros((1, 1))
 Pair = tuple[int, int]
 ByInput = list[np.ndarray]  # one array of (batch, rows) for each input of a term
 Moves = dict[int, np.ndarray]  # the same, for the inputs that move
+Cut = tuple[Callable[[np.ndarray], np.ndarray], float]
 
 
 def prepare_kernels(terms: dict[Term, Traced], model_rows: int) -> Thread | None:
@@ -35,7 +37,7 @@ def prepare_kernels(terms: dict[Term, Traced], model_rows: int) -> Thread | None
     def prepare() -> None:
         with suppress(Exception):  # the checks before the search meet it again, and explain it
             for term, traced in terms.items():
-                if term.is_whole or term.has_vector:
+                if term.takes_vectors:
                     continue
                 kernels = row_kernels(traced, model_rows)
                 _ = kernels.expand
@@ -189,6 +191,19 @@ class RowExpansion:
     def counts(self) -> np.ndarray:
         """Each row's frequency weight."""
         return self.term.weighted([np.ones_like(self.values)])[0]
+
+    def cut(self, row: int, a: int) -> Cut:
+        """One row's value, score and information at offsets of one input, and how far from that
+        input the row's data lie."""
+        term, z = self.term, [each[:, [min(row, each.shape[1] - 1)]] for each in self.z]
+        data = term.rows.data[:, [row]]
+
+        def at(offsets: np.ndarray) -> np.ndarray:
+            rows = Rows(np.repeat(data, len(offsets), axis=1), term.rows.chunk_size)
+            output = rows.map(term.kernels.expand, [*z[:a], z[a] + offsets, *z[a + 1 :]])
+            return output[[0, 1 + a, 1 + len(z) + term.pairs.index((a, a))], 0]
+
+        return at, np.abs(data - z[a]).max(initial=0)
 
     def hat_values(self, leverages: dict[Pair, np.ndarray]) -> np.ndarray:
         """q, each row's share of the degrees of freedom, frequency weight included."""

@@ -141,7 +141,7 @@ class Traced:
             getattr(v.aval, "size", 0) for e in _equations(self._closed.jaxpr) for v in e.outvars
         )
         self.is_costly = bool(self.primitives & {"scan", "while"}) or max(sizes, default=0) >= _MANY
-        self._is_forward = "while" in self.primitives and not (term.is_whole or term.has_vector)
+        self._is_forward = "while" in self.primitives and not term.takes_vectors
         digest, is_whole = fingerprint(self._closed, self.n_inputs)
         self.digest = digest if is_whole else None
         self._key, self._source = (digest, 0 if is_whole else id(term.function)), term.function

@@ -25,9 +25,11 @@ from jax import Array
 from hlik.backends.compiling import Jitted
 from hlik.cores import cached_property
 from hlik.derivatives.coordinates import Coordinates
+from hlik.derivatives.forward import along
 from hlik.derivatives.kernels import input_pairs
 from hlik.derivatives.row_term import (
     ByInput,
+    Cut,
     Moves,
     Pair,
     RowCurvatureSlope,
@@ -44,16 +46,8 @@ _ROWS_AT_ONCE = 50_000  # times the elements of w that are differentiated togeth
 Scalar = Callable[[list[Array]], Array]  # of all the inputs
 
 
-def _along(function: Callable[[Any], Any], z: list[Array], moves: Moves) -> Any:
-    def moved(moving: Moves) -> Any:
-        return function([moving.get(a, each) for a, each in enumerate(z)])
-
-    full = {a: jnp.broadcast_to(each, z[a].shape) for a, each in moves.items()}
-    return jax.jvp(moved, ({a: z[a] for a in moves},), (full,))[1]
-
-
 def _falls(potential: Scalar, z: list[Array], moves: Any) -> list[Array]:
-    return [-each for each in _along(jax.grad(potential), z, moves)]
+    return [-each for each in along(jax.grad(potential), z, moves)]
 
 
 def _by_element(function: Callable[[Array], Any], z: list[Array], n: int) -> Any:
@@ -99,8 +93,8 @@ class VectorKernels:
 
             def total(z: list[Array]) -> Array:
                 found = own(z) if "own" in parts else jnp.zeros(())
-                found += _along(own, z, parts["along"]) if parts.get("along") else 0
-                found += _along(own, z, parts["adjoint"]) if parts.get("adjoint") else 0
+                found += along(own, z, parts["along"]) if parts.get("along") else 0
+                found += along(own, z, parts["adjoint"]) if parts.get("adjoint") else 0
                 return found - _trace(own, z, parts.get("leverages", {}), len(data[-1])) / 2
 
             return total
@@ -142,11 +136,18 @@ class VectorKernels:
         def higher(z: list[Array], data: list[Array], direction: Moves) -> Array:
             function: Any = partial(values, data=data)
             for _ in range(3):
-                function = partial(_along, function, moves=direction)
-            return jnp.stack([function(z), _along(function, z, direction)])
+                function = partial(along, function, moves=direction)
+            return jnp.stack([function(z), along(function, z, direction)])
 
         def of_higher(z: list[Array], data: list[Array], direction: Moves, factors: Any) -> Array:
             return (higher(z, data, direction) * jnp.stack(factors)).sum()
+
+        def cut(z: list[Array], row: list[Array], moves: Moves, offsets: Array) -> Array:
+            def value(t: Array) -> Array:
+                return traced.function(*(e + t * moves[a] for a, e in enumerate(z)), *row)
+
+            parts = value, jax.jacfwd(value), lambda t: -jax.jacfwd(jax.jacfwd(value))(t)
+            return jnp.stack([jax.vmap(each)(offsets) for each in parts])
 
         def kept(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
             return Jitted(function, traced.digest and (traced.digest, "vector", name))
@@ -158,7 +159,7 @@ class VectorKernels:
         self.hat_values = kept("hat values", hat_values)
         self.row_scores = kept("row scores", partial(by_row, jax.grad(traced.function, w)))
         self.curvature_slope = kept("curvature slope", jax.grad(curvature_slope))
-        self.higher = kept("higher", higher)
+        self.higher, self.cut = kept("higher", higher), kept("cut", cut)
         self.higher_gradient = kept("higher gradient", jax.grad(of_higher))
 
 
@@ -244,6 +245,18 @@ class VectorExpansion(RowExpansion):
     @property
     def row_scores(self) -> ByInput:
         return [*self.scores[:-1], self._kernel("row_scores").swapaxes(0, 1)]
+
+    def cut(self, row: int, a: int) -> Cut:
+        """The elements of w move together."""
+        z = [*(each[0, row] for each in self.z[:-1]), self.z[-1][0]]
+        data = [each[min(row, len(each) - 1)] for each in self.term.data[:-1]]
+        moves = {b: np.float64(b == a) for b in range(len(z))}
+
+        def at(offsets: np.ndarray) -> np.ndarray:
+            with jax.enable_x64(True):
+                return np.asarray(self.term.on_host.cut(z, data, moves, offsets))
+
+        return at, max((np.abs(each - np.mean(z[a])).max() for each in data), default=0)
 
     def hat_values(self, leverages: dict[Pair, np.ndarray]) -> np.ndarray:
         w = self.term.w

@@ -23,6 +23,7 @@ from hlik.derivatives.chunks import over_axis
 from hlik.derivatives.coordinates import Coordinates
 from hlik.derivatives.covariance_term import CovarianceKernels
 from hlik.derivatives.differenced import difference_along
+from hlik.derivatives.forward import along
 from hlik.derivatives.row_term import ByInput, Moves, Summed, absolute_matrix, pull, push
 from hlik.derivatives.tracing import Traced
 from hlik.terms.term import Term
@@ -43,12 +44,6 @@ class WholeKernels:
                 return log_density(inputs, data)
 
             return -jax.hessian(moved)(jnp.zeros(next(iter(maps.values())).shape[1]))
-
-        def along(function: Callable[[Any], Any], z: list[Array], moves: Maps) -> Any:
-            def moved(moving: Maps) -> Any:
-                return function([moving.get(a, each) for a, each in enumerate(z)])
-
-            return jax.jvp(moved, ({a: z[a] for a in moves},), (moves,))[1]
 
         def information_times(z: list[Array], data: list[Array], moves: Maps) -> Any:
             return along(jax.grad(lambda z: -log_density(z, data)), z, moves)

@@ -46,7 +46,7 @@ class _Link:
 class Chain:
     def __init__(self, terms: list[Any], effects: np.ndarray) -> None:
         self._effects = effects
-        has_rows = not any(term.source.is_whole or term.source.has_vector for term in terms)
+        has_rows = not any(term.source.takes_vectors for term in terms)
         is_square = has_rows and sum(term.n_rows for term in terms) == len(effects)
         self._links = [_Link(term, effects) for term in terms] if is_square else []
 

@@ -11,11 +11,17 @@ _NODES = {1: 41, 2: 17, 3: 9}  # of Gauss and Hermite, by dimension
 _POINTS = 1024  # of Sobol, in more dimensions
 
 
+def gauss_hermite(size: int, dimension: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes and log-weights of a product rule for standard normals."""
+    points, weights = special.roots_hermitenorm(size)
+    picks = np.array(list(product(range(size), repeat=dimension)))
+    return points[picks], np.log(weights / weights.sum())[picks].sum(axis=1)
+
+
 def _rule(dimension: int) -> tuple[np.ndarray, np.ndarray]:
     if dimension in _NODES:
-        points, weights = special.roots_hermitenorm(_NODES[dimension])
-        picks = np.array(list(product(range(len(points)), repeat=dimension)))
-        return points[picks], (weights / weights.sum())[picks].prod(axis=1)
+        nodes, log_weights = gauss_hermite(_NODES[dimension], dimension)
+        return nodes, np.exp(log_weights)
     from scipy.stats import qmc
 
     uniform = qmc.Sobol(dimension, scramble=False).random(_POINTS) + 0.5 / _POINTS

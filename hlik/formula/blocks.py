@@ -1,8 +1,9 @@
 """One random term's effects: their value in any rows, and their spread in the population."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -23,6 +24,11 @@ from hlik.structures.correlated import correlation_matrix, correlation_root
 from hlik.terms.description import Values
 from hlik.terms.expression import Expression, zeros
 from hlik.terms.unknown import Unknown
+
+
+def _typical(values: Values, line: Line) -> Any:
+    natural = line.link.from_eta(line.expression.evaluate(values))
+    return natural if line.is_vector else natural.mean()
 
 
 @dataclass
@@ -75,19 +81,21 @@ class Block:
         return self.sampled_of(self.columns.at(table), table, given)
 
     def sampled_of(self, matrix: np.ndarray, table: Table, given: Population) -> Any:
+        def drawn(line: Line) -> Any:
+            return line.reader.drawn(table, given)
+
         total = 0.0
         for j, (x, own) in enumerate(zip(matrix.T, self.parameters, strict=True)):
-            natural = [line.reader.drawn(table, given) for line in own]
-            z = (
-                self.joint.standard(self, j, table, given)
-                if self.joint
-                else given.normal((id(self), j))
-            )
+            natural, shares = list(map(drawn, own)), self._shares(j, given.values, drawn)
+            z = sum(share * given.normal(key) for key, share in shares.items())
             if self.distribution is normal:
                 total += x * np.sqrt(natural[0]) * z
             else:
                 total += law_nodes(self.distribution, natural, x).quantile(special.ndtr(z))
         return total
+
+    def _shares(self, j: int, values: Values, natural: Callable[[Line], Any]) -> dict[Any, Any]:
+        return self.joint.shares(self, j, values, natural) if self.joint else {(id(self), j): 1.0}
 
     def _spread(
         self, matrix: np.ndarray, table: Table, values: Values, natural: Callable[[Line], Any]
@@ -150,13 +158,30 @@ class Block:
                 f"{self.effects.name!r}.",
                 stacklevel=7,
             )
-
-            def typical(line: Line) -> Any:
-                natural = line.link.from_eta(line.expression.evaluate(values))
-                return natural if line.is_vector else natural.mean()
-
+            typical = partial(_typical, values)
             variance = self._spread(matrix, table, values, typical).mean_square * is_new
         return self.in_rows(np.maximum(codes, 0), matrix * ~is_new[:, None]), variance
+
+    def new_loadings(self, table: Table, values: Values) -> Iterator[tuple[Any, np.ndarray]]:
+        if self.term.tag:
+            yield from self.new_loadings_of(
+                self.columns.at(table), table, self.term.factors, values
+            )
+
+    def new_loadings_of(
+        self, matrix: np.ndarray, table: Table, factors: tuple[str, ...], values: Values
+    ) -> Iterator[tuple[Any, np.ndarray]]:
+        if not (is_new := self.codes_in(table, factors) < 0).any():
+            return
+        for j, (x, own) in enumerate(zip(matrix.T, self.parameters, strict=True)):
+            natural = [_typical(values, line) for line in own]
+            size = (
+                natural[0]
+                if self.distribution is normal
+                else Spread(0.0, (law_nodes(self.distribution, natural, np.ones(1)),)).mean_square
+            )
+            for key, share in self._shares(j, values, partial(_typical, values)).items():
+                yield (key, factors), x * is_new * np.sqrt(size) * share
 
 
 @dataclass(frozen=True)
@@ -167,16 +192,15 @@ class Joint:
     coefficients: Unknown
     line: Line | None
 
-    def standard(self, block: Block, j: int, table: Table, given: Population) -> Any:
-        """One of the correlated effects, at unit variance."""
+    def shares(self, block: Block, j: int, values: Values, natural: Any) -> dict[Any, Any]:
+        """One of the correlated effects at unit variance, in independent standard normals."""
         columns = [(id(each), k) for each in self.blocks for k in range(len(each.variances))]
         place = columns.index((id(block), j))
-        z = [given.normal(key) for key in columns[: place + 1]]
         if self.line is None:
-            root = correlation_root(given.values[self.coefficients.name], len(columns))
-            return root[place, : place + 1] @ z
-        rho = self.line.reader.drawn(table, given) if place else 1.0
-        return rho * z[0] + np.sqrt(1 - rho**2) * z[-1]
+            row = correlation_root(values[self.coefficients.name], len(columns))[place]
+        else:
+            row = [rho := natural(self.line), np.sqrt(1 - rho**2)] if place else [1.0]
+        return dict(zip(columns[: place + 1], row, strict=False))
 
     def correlations(self, owner: str, values: Values, natural: Any) -> dict[tuple[int, int], Any]:
         """Between the effects of one component."""

@@ -1,7 +1,7 @@
 """A predictor on rows that the fit may not have seen."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -38,6 +38,9 @@ class Unseen(Protocol):
 
     def sampled(self, table: Table, given: Population) -> Any:
         """Their sum by row, where they are those that the standard normals give."""
+
+    def new_loadings(self, table: Table, values: Values) -> Iterator[tuple[Any, np.ndarray]]:
+        """Pairs that sum to their part in `NewRows.loadings`."""
 
 
 @dataclass(frozen=True)
@@ -80,12 +83,15 @@ class Reader:
         parts = [self.fixed, *self.random] if with_effects else [self.fixed]
         rows, index, kept = self._rows(data, [name for part in parts for name in part.variables])
         expression, variance = Expression.constant(np.zeros(len(rows))), np.zeros(len(rows))
+        loadings: dict[Any, np.ndarray] = {}
         for part in parts if len(rows) else ():
             more, unseen = part.at(rows, values)
             expression, variance = expression + more, variance + unseen
+            for key, each in part.population.new_loadings(rows, values) if part.population else ():
+                loadings[key] = loadings.get(key, 0.0) + each
         if len(own := _determined(rows)) < len(rows):
             expression, variance, kept = expression[own], variance[own], kept[own]
-        return NewRows(expression, variance, index, kept)
+        return NewRows(expression, variance, index, kept, {k: e[own] for k, e in loadings.items()})
 
     @property
     def population_variables(self) -> list[str]:
@@ -118,13 +124,13 @@ class Reader:
     def sampled(self, data: Any, values: Values, variance: Any) -> tuple[NewRows, Any]:
         rows, index, kept = self._rows(data, self.population_variables)
         known = len(rows) and self._without_groups(rows, Population(values, variance, float))
-        none = np.zeros(len(own := _determined(rows)))
+        own = _determined(rows)
 
         def eta(normal: Callable[[Any], float]) -> np.ndarray:
             given = Population(values, variance, normal)
-            return self._sampled(rows, given, known)[own] if len(rows) else none
+            return self._sampled(rows, given, known)[own] if len(rows) else np.zeros(0)
 
-        return NewRows(Expression.constant(none), none, index, kept[own]), eta
+        return NewRows.of_no_unknowns(index, kept[own]), eta
 
     def averaged(
         self,
@@ -137,8 +143,8 @@ class Reader:
         rows, index, kept = self._rows(data, self.population_variables)
 
         def found(averages: np.ndarray) -> tuple[NewRows, np.ndarray]:
-            none = np.zeros(len(own := _determined(rows)))
-            return NewRows(Expression.constant(none), none, index, kept[own]), averages[..., own]
+            own = _determined(rows)
+            return NewRows.of_no_unknowns(index, kept[own]), averages[..., own]
 
         if not len(rows):
             return found(np.zeros(0))

@@ -59,6 +59,10 @@ class _Shared:
         multipliers = self._multipliers(self.columns.at(table), given.values)
         return self.source.sampled_of(multipliers, table, given)
 
+    def new_loadings(self, table: Table, values: Values) -> Iterator[tuple[Any, np.ndarray]]:
+        multipliers = self._multipliers(self.columns.at(table), values)
+        return self.source.new_loadings_of(multipliers, table, self.factors, values)
+
     def at(self, table: Table, values: Values) -> tuple[Expression, Any]:
         """Linearised at the estimates."""
         source, matrix = self.source, self.columns.at(table)

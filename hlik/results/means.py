@@ -53,9 +53,7 @@ def other_inputs(
         data, kept = fitted.model.description.covariates_at[observed.name](new)
     shared = reduce(np.intersect1d, (each.kept for each in lines), kept)
     data = {name: each[np.searchsorted(kept, shared)] for name, each in data.items()}
-    # A line's own value has its loadings in it already.
-    factors = [name for k in range(len(law.links)) for pair in law.factors(k) for name in pair]
-    return data | dict.fromkeys(factors, np.zeros(len(shared))), shared
+    return data | law.without_products(np.zeros(len(shared))), shared
 
 
 def _slopes(up: np.ndarray, down: np.ndarray, *, step: Any) -> np.ndarray:
@@ -108,12 +106,17 @@ class ResponseMean:
         """By the delta method."""
         fitted, values, etas = self._fitted, self._fitted.values, self._etas(self._fitted.values)
         linear, unseen = Expression.constant(np.zeros(len(self.estimate))), 0 * self.estimate
+        earlier: dict[Any, np.ndarray] = {}
         for name, line in self._lines.items():
             own, steps = self._own[name], self._steps(line.expression)
             ends = (self._mean(etas | {name: etas[name] + e}, values) for e in (steps, -steps))
             slopes = _slopes(*ends, step=steps[own])
             linear += line.expression[own] * slopes
             unseen += slopes**2 * line.variance[own]
+            for key, each in line.loadings.items():
+                before = earlier.get(key, 0.0)
+                unseen += 2 * before * slopes * each[own]
+                earlier[key] = before + slopes * each[own]
         for name in self._keys.keys() - self._lines.keys():
             vector = fitted.model.unknowns[name]
             for j, move in enumerate(np.diag(self._steps(vector))):

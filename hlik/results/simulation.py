@@ -37,27 +37,21 @@ class Simulator:
     def _drawn(self, observed: Observed, values: Values, rng: np.random.Generator) -> np.ndarray:
         family, trials = observed.family, trials_of(observed)
         law, inputs = observed.law, self._fitted.row_inputs(observed, values)
-        parameters, sample = (
-            laws.parameters(law, inputs),
-            self._fitted.distribution(observed).sample,
-        )
-
+        sample = self._fitted.distribution(observed).sample
         if observed.is_timed:  # the term's own predictor has any free baseline in it
             hazard = np.exp(self._fitted.line_at(observed.components[0], values))
-            return drawn_times(observed.timeline, values, [hazard, *parameters[1:]], rng)
+            others = laws.parameters(law, inputs)[1:]
+            return drawn_times(observed.timeline, values, [hazard, *others], rng)
 
         def one_row(row: int, own: list[float]) -> Any:
             etas = (link.to_eta(np.array([e])) for link, e in zip(law.links, own, strict=True))
-            given = dict(zip(law.predictors, etas, strict=True))
-            given |= {
-                name: np.zeros(1) for k in range(len(own)) for e in law.factors(k) for name in e
-            }
+            given = dict(zip(law.predictors, etas, strict=True)) | law.without_products(np.zeros(1))
             return sample(
                 rng, given, "Simulation", **{k: e[[row]] for k, e in trials.items()}
             ).item()
 
         if observed.in_turn is not None:
-            return observed.in_turn(values, parameters, one_row)
+            return observed.in_turn(values, laws.parameters(law, inputs), one_row)
         drawn = sample(rng, inputs, "Simulation", **trials)
         if drawn.shape[:1] != (len(observed.kept),):
             raise ValueError(

@@ -30,7 +30,10 @@ _POLE_OF_V = (
     "it climbs a pole of Laplace's approximation, where a density that is not log-concave cancels "
     "the curvature in some effect"
 )
-_NOT_CONCAVE = "Use method='quadrature' with reml=False, whose criterion has no such poles."
+_NOT_CONCAVE = (
+    "Where the effects form small independent clusters, use method='quadrature' with reml=False, "
+    "whose criterion has no such poles. Elsewhere, use a log-concave density."
+)
 _ROUGH = (
     "Where small clusters barely fix their dispersion effects, this criterion has spikes. Try "
     "method='EQL' or 'quadrature', `start`, or a simpler model."

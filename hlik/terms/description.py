@@ -34,12 +34,18 @@ class NewRows:
     """A predictor on the complete rows of some data.
 
     variance: that of the effects which the fit has not seen.
+    loadings: those of the tagged ones among them, on standard normals that other lines share.
     """
 
     expression: Expression
     variance: np.ndarray
     index: pd.Index
     kept: np.ndarray
+    loadings: dict[Any, np.ndarray] = field(default_factory=dict)
+
+    @classmethod
+    def of_no_unknowns(cls, index: pd.Index, kept: np.ndarray) -> "NewRows":
+        return cls(Expression.constant(none := np.zeros(len(kept))), none, index, kept)
 
 
 @dataclass(frozen=True)

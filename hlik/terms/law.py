@@ -71,6 +71,10 @@ class Law:
         name, count = self.predictors[position], self.products[position] if self.products else 0
         return [(f"{name} loading {k + 1}", f"{name} effect {k + 1}") for k in range(count)]
 
+    def without_products(self, zero: Any) -> dict[str, Any]:
+        """The inputs of the `factors`, for predictors that have their products in them already."""
+        return {name: zero for k in range(len(self.links)) for e in self.factors(k) for name in e}
+
     def eta(self, position: int, inputs: dict[str, Any]) -> Any:
         products = (inputs[loading] * inputs[effect] for loading, effect in self.factors(position))
         return sum(products, inputs[self.predictors[position]])

@@ -101,6 +101,11 @@ class Term:
         return self.wholes.is_vector and not self.is_whole
 
     @property
+    def takes_vectors(self) -> bool:
+        """Whether any of its expressions reaches the function entire."""
+        return self.is_whole or self.has_vector
+
+    @property
     def is_users(self) -> bool:
         """Whether its density is the user's own."""
         return _is_foreign(self.law.density.function) if self.law else self._is_foreign

@@ -6,11 +6,9 @@ for v are spread around its own mode there. The score is the weighted mean of h'
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import product
 from typing import Any, Protocol
 
 import numpy as np
-from scipy import special
 
 from hlik.criteria.blocks import Blocks
 from hlik.criteria.clusters import Clusters
@@ -19,6 +17,7 @@ from hlik.criteria.profile import Point, batch_limit
 from hlik.criteria.refinements.correction import Correction
 from hlik.criteria.second_stage.profile import StagedPoint
 from hlik.derivatives.likelihood import Expansion, HLikelihood, RowScores
+from hlik.distributions.cubature import gauss_hermite
 from hlik.errors import OverLimit
 
 MAX_CLUSTER = 3
@@ -40,15 +39,10 @@ class GaussHermite:
     size: int
 
     def nodes(self, blocks: Blocks, at_once: int, outer: Any, like: np.ndarray) -> Nodes:
-        points, weights = special.roots_hermitenorm(self.size)
-        picks = np.array(list(product(range(self.size), repeat=blocks.width)))
-        picks = picks[(points[picks] ** 2).sum(axis=1) <= max(points[0] ** 2 * 1.01, 50)]
-        log_weights = np.log(weights / weights.sum())[picks].sum(axis=1)
-        for part in (slice(i, i + at_once) for i in range(0, len(picks), at_once)):
-            yield (
-                np.asarray(points[picks[part]], like=like)[None, :, blocks.colour],
-                log_weights[part],
-            )
+        nodes, log_weights = gauss_hermite(self.size, blocks.width)
+        kept = np.flatnonzero((nodes**2).sum(axis=1) <= max(nodes.min() ** 2 * 1.01, 50))
+        for part in (kept[i : i + at_once] for i in range(0, len(kept), at_once)):
+            yield np.asarray(nodes[part], like=like)[None, :, blocks.colour], log_weights[part]
 
 
 def dimension(h: HLikelihood) -> int:
