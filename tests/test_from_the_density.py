@@ -136,6 +136,33 @@ def test_a_response_with_an_atom():
     assert_uniform(special.ndtr(draws - X) * (draws > limit), special.ndtr(draws - X))
 
 
+def test_the_deviance_of_a_truncated_count_whose_tail_is_round_off():
+    """Less 1, this count is geometric, and its saturated likelihood has a closed form."""
+
+    @hlik.family(mu="log")
+    def positive(y, mu):
+        return y * jnp.log(mu) - (y + 1) * jnp.log1p(mu) - jnp.log(1 - 1 / (1 + mu))
+
+    y = np.random.default_rng(0).geometric(0.4, 60)
+    gaps = stats.geom.logpmf(y, 1 / y) - stats.geom.logpmf(y, 1 / y.mean())
+    found = hlik.fit("y ~ 1", {"y": y}, family=positive).resid(kind="deviance")
+    np.testing.assert_allclose(found, np.sign(y - y.mean()) * np.sqrt(2 * gaps), atol=1e-4)
+
+
+def test_the_exponential_of_a_heavy_tail_has_no_finite_average():
+    """A logistic effect of scale s has the average pi s / sin(pi s), if s is below 1."""
+
+    @hlik.effect()
+    def logistic(u, lam):
+        return J.logistic.logpdf(u, 0, lam**0.5)
+
+    data = {"y": np.arange(40) % 3, "g": np.arange(40) // 4}
+    for scale, expected in [(0.5, np.pi / 2), (1.2, np.inf)]:
+        hold = {"mu": 0.0, "var(mu|g)": 2 * np.log(scale)}
+        fit = hlik.fit("y ~ logistic(1 | g)", data, family="poisson", effects=[logistic], hold=hold)
+        assert fit.predict(effects="averaged")[0] == pytest.approx(expected)
+
+
 def test_trials_in_a_covariate():
     @hlik.family(p="logit", covariates=["n"])
     def successes(y, n, p):

@@ -72,6 +72,19 @@ def test_a_fit_does_not_rest_at_zero_skewness(alpha, unit):
         assert fit.converged and fit.loglik() == pytest.approx(best, abs=1e-5)
 
 
+@pytest.mark.parametrize(("shape", "unit"), [(-0.3, 1e3), (0.01, 1), (0.6, 1e-3)])
+def test_a_shape_that_cannot_be_zero_and_sets_the_support(shape, unit):
+    @hlik.family(mu="identity", scale="log", xi="identity")
+    def extreme(y, mu, scale, xi):
+        log_t = -jnp.log1p(xi * (y - mu) / scale) / xi
+        return (xi + 1) * log_t - jnp.exp(log_t) - jnp.log(scale)
+
+    z = stats.genextreme(-shape).rvs(400, random_state=2)
+    best = stats.genextreme(*stats.genextreme.fit(z, -shape, loc=0, scale=1))
+    fit = hlik.fit("y ~ 1", {"y": unit * (30 + z)}, family=extreme, reml=False)
+    assert fit.loglik() == pytest.approx(best.logpdf(z).sum() - 400 * np.log(unit), abs=1e-5)
+
+
 def test_a_mixture_parts_its_classes_in_any_units():
     @hlik.family(mu="identity", gap="identity", sd="log", share="logit")
     def two_classes(y, mu, gap, sd, share):

@@ -106,7 +106,10 @@ class Distribution:
 
         if isinstance(self._own, Effect) and self._own.link.name != "identity":
             return self._of_u._moment(extra, purpose, inputs)
-        return self._tabulated(extra, purpose, inputs, read)[int(extra == "variance")]
+        by_row = [e for key, e in inputs.items() if key not in self.law.vectors]
+        _, first, places = np.unique(by_row, axis=1, return_index=True, return_inverse=True)
+        found = self._tabulated(extra, purpose, laws.in_rows(self.law, inputs, first), read)
+        return found[int(extra == "variance"), places.ravel()]
 
     @cached_property
     def _of_u(self) -> "Distribution":

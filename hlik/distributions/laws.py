@@ -12,7 +12,8 @@ from hlik.terms.description import Values
 from hlik.terms.law import PRECISION, Law, row_function
 from hlik.terms.term import Term
 
-_REACH = np.sinh(np.linspace(-14, 14, 57))
+_REACH = np.sinh(np.linspace(0, 14, 29))[1:]
+_LEVEL = 1e-4  # a change in the log-density that shows it has levelled off
 
 
 def inputs_of(term: Term, values: Values) -> Values:
@@ -88,17 +89,28 @@ def saturated(law: Law, inputs: Values, key: str) -> tuple[np.ndarray, np.ndarra
     density = log_density_of(law, inputs)
     start, curvature = density(inputs), np.abs(information(law, inputs, key))
     scale = np.where(curvature > 0, curvature, 1.0) ** -0.5
-    best, move = start, np.zeros(start.shape)
+    best, move = start.copy(), np.zeros(start.shape)
+    ends = {sign: np.full(start.shape, sign * np.inf) for sign in (-1, 1)}
 
-    def improved(trial: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def tried(trial: np.ndarray) -> np.ndarray:
+        trial = np.clip(trial, ends[-1], ends[1])
         value = density(inputs | {key: inputs[key] + trial})
-        return np.fmax(value, best), np.where(value > best, trial, move)
+        is_better = np.isfinite(value) & (value > best)
+        best[is_better], move[is_better] = value[is_better], trial[is_better]
+        return value
 
-    for reach in _REACH:
-        best, move = improved(scale * reach)
+    # Past the point where it levels off, a truncated density is all round-off.
+    for sign, end in ends.items():
+        last, change = start, np.zeros(start.shape)
+        for trial in sign * _REACH[:, None] * scale:
+            value = tried(trial)
+            with np.errstate(invalid="ignore"):
+                last, before, change = value, change, np.abs(value - last)
+            is_level = (change < np.minimum(before, _LEVEL)) & np.isinf(end)
+            end[is_level] = trial[is_level]
     step = np.hypot(move, scale)
     for _ in range(30):
         step /= 2
         for sign in (1, -1):
-            best, move = improved(move + sign * step)
+            tried(move + sign * step)
     return 2 * (best - start), move

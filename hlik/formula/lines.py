@@ -29,6 +29,7 @@ LOG = as_link("log")
 # Effects on a log-dispersion start with this variance: a factor of about 1.6 between groups.
 _FIRST_STAGE_2_VARIANCE = 0.25
 _LARGE_SHAPE = 20.0  # a positive shape has its simpler model at 1 or, as df does, towards infinity
+_BESIDE_ZERO = 0.01  # for a shape that is divided by, as that of an extreme-value law is
 _COST_OF_A_LINE, _COST_OF_A_ROW = 100_000, 5  # against a saved file's allowance
 
 
@@ -308,7 +309,10 @@ def density_term(
     others = [e for e in lines if e.coefficients.role is Role.TAU and not e.is_vector]
     scale = next((e for e in others if e.link is LOG or law.is_of_effects), None)
     for line in others if term.is_users else ():
-        line.coefficients.is_shape = line is not scale
-        if line is not scale and line.link is LOG and line.coefficients.other_guesses:
-            line.coefficients.other_guesses = [line.coefficients_for(_LARGE_SHAPE)]
+        own = line.coefficients
+        own.is_shape = line is not scale
+        if own.is_shape and own.other_guesses and line.link is LOG:
+            own.other_guesses = [line.coefficients_for(_LARGE_SHAPE)]
+        elif own.is_shape and own.other_guesses and line.link.name == "identity":
+            own.other_guesses.insert(0, line.coefficients_for(_BESIDE_ZERO))
     return term

@@ -30,6 +30,15 @@ class Nodes:
         codes = self.codes[rows]
         return self.points[codes] * self.multipliers[rows, None], self.weights[codes]
 
+    @property
+    def outweighs_exp(self) -> np.ndarray:
+        """By row, whether a tail is so heavy that the exponential of the effect has no mean."""
+        outer = [0, 1, -1, -2]
+        with np.errstate(divide="ignore"):
+            logs = np.log(self.weights[:, outer])[self.codes]
+        logs += self.points[:, outer][self.codes] * self.multipliers[:, None]
+        return (logs[:, ::2] > logs[:, 1::2]).any(axis=1)
+
     def quantile(self, share: float) -> np.ndarray:
         below = self.weights.cumsum(axis=1) - self.weights / 2
         found = [np.interp(share, *each) for each in zip(below, self.points, strict=True)]
@@ -74,6 +83,8 @@ class Spread:
         deviation, n = np.sqrt(self.variance) + 0 * centre, len(centre)
         if link.name in ("identity", "log"):  # each effect then shifts the link by itself
             shifts = [link.to_eta(_mean(link, 0 * centre, [each])) for each in self.others]
+            if link.name == "log":
+                shifts += [np.where(each.outweighs_exp, np.inf, 0) for each in self.others]
             return link.from_eta(sum(shifts, centre + (link.name == "log") * deviation**2 / 2))
         weights = special.softmax(-(_NORMAL**2) / 2)
         normal = Nodes(_NORMAL[None], weights[None], np.zeros(n, dtype=int), deviation)

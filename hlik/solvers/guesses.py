@@ -36,10 +36,13 @@ def best_guess(h: HLikelihood) -> np.ndarray:
     """The centred x at the starting values, with each unknown in turn at its best guess.
 
     The parameters of a curve are first chosen together, since no one of them alone can bend it.
+    So are all the parameters where the density is not finite, as outside a support that they set.
     """
     x = h.coordinates.initial()
     choosing = [unknown for unknown in h.coordinates.unknowns if unknown.other_guesses]
     means = [e for e in choosing if e.role is Role.BETA and np.isnan(h.model.start[e.name]).any()]
+    if choosing and not np.isfinite(h.conditional.expand(x[None]).value[0]):
+        x = _best(h, x, choosing)
     x = _best(h, x, means) if len(means) > 1 else x
     for unknown in choosing * 2:
         x = _best(h, x, [unknown])
