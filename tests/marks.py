@@ -1,23 +1,18 @@
-"""Slow tests run with HLIK_THOROUGH=1, and further cases with HLIK_THOROUGH=all."""
+"""Slow cases of features that other cases already check. They run with HLIK_THOROUGH=1."""
 
 import os
 
 import pytest
 
-_LEVEL = os.environ.get("HLIK_THOROUGH")
-thorough = pytest.mark.skipif(not _LEVEL, reason="HLIK_THOROUGH is not set")
-
-
-def slow(*values):
-    return pytest.param(*values, marks=thorough)
+thorough = pytest.mark.skipif(
+    not os.environ.get("HLIK_THOROUGH"), reason="HLIK_THOROUGH is not set"
+)
 
 
 def further(*values):
-    """A slow case of a feature that other cases already check."""
-    mark = pytest.mark.skipif(_LEVEL != "all", reason="HLIK_THOROUGH is not 'all'")
-    return pytest.param(*values, marks=mark)
+    return pytest.param(*values, marks=thorough)
 
 
 def thinned(cases, every):
     """Seeded cases of one check, of which one in `every` always runs."""
-    return [slow(*case) if k % every else case for k, case in enumerate(cases)]
+    return [further(*case) if k % every else case for k, case in enumerate(cases)]

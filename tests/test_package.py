@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from marks import further, slow
+from marks import further
 from simulated import simulate
 
 import hlik
@@ -111,7 +111,7 @@ def test_examples_run(path, tmp_path, monkeypatch, capsys):
 
 @pytest.mark.parametrize(
     "path",
-    [ROOT / "README.md", *(slow(each) for each in PAGES if each.name != "variants.md")],
+    [ROOT / "README.md", *(further(each) for each in PAGES if each.name != "variants.md")],
     ids=lambda p: p.name,
 )
 def test_code_in_the_docs_runs(path, tmp_path, monkeypatch):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from marks import slow
+from marks import further
 
 from hlik import families
 
@@ -99,7 +99,7 @@ def test_values_in_both_tails(name):
     np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-300)
 
 
-@pytest.mark.parametrize("name", [e if e in ("gaussian", "poisson") else slow(e) for e in EXACT])
+@pytest.mark.parametrize("name", [e if e in ("gaussian", "poisson") else further(e) for e in EXACT])
 def test_derivatives_to_the_fifth_order(name):
     """Along each argument and a mixture of them, in units of the arguments' own sizes."""
     family, is_count = getattr(families, name), name in ("poisson", "negative_binomial")

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
-from marks import slow, thorough
+from marks import further, thorough
 
 import hlik
 
@@ -67,7 +67,7 @@ def assert_alike(own, plain, errors="model"):
         {"method": "HL(0,1)"},
         {"solver": "iwls"},
         {"method": "quadrature"},
-        slow({"method": "HL(2,2)"}),
+        further({"method": "HL(2,2)"}),
     ],
     ids=str,
 )
@@ -79,13 +79,13 @@ def test_a_long_vector_in_the_mean(options):
 
 
 @pytest.mark.parametrize(
-    ("kind", "size"), [(hlik.dispersion, 14), (hlik.random, 14), slow(hlik.fixed, 5)]
+    ("kind", "size"), [(hlik.dispersion, 14), (hlik.random, 14), further(hlik.fixed, 5)]
 )
 def test_dispersions_effects_and_short_vectors(kind, size):
     assert_alike(*(hlik.fit(counts(whole, kind, size)) for whole in (True, False)))
 
 
-@pytest.mark.parametrize("options", [slow({"reml": False, "backend": "jax"})], ids=str)
+@pytest.mark.parametrize("options", [further({"reml": False, "backend": "jax"})], ids=str)
 def test_on_a_device(options):
     assert_alike(hlik.fit(counts(True), **options), hlik.fit(counts(False), reml=False))
 
