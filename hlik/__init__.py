@@ -3,7 +3,7 @@
 from hlik import families
 from hlik.datasets import dataset
 from hlik.derivatives.reference import adjusted_profile
-from hlik.errors import ConvergenceWarning
+from hlik.errors import ApproximationWarning, ConvergenceWarning
 from hlik.families.decorators import effect, family
 from hlik.families.density import Parameter
 from hlik.formula.build import build_model
@@ -21,6 +21,7 @@ from hlik.terms.unknown import dispersion, fixed, random
 from hlik.terms.whole import whole
 
 __all__ = [
+    "ApproximationWarning",
     "ConvergenceWarning",
     "EffectTerm",
     "Fit",

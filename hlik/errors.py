@@ -12,6 +12,10 @@ class ConvergenceWarning(UserWarning):
     """A fit did not reach a maximum of its criterion."""
 
 
+class ApproximationWarning(UserWarning):
+    """A fit's method is too rough an approximation for this model and these data."""
+
+
 class OverLimit(ValueError):
     """A model is past a stated limit of the method."""
 

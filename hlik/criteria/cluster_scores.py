@@ -11,11 +11,10 @@ def _shares(method: Method, x: np.ndarray, refined: bool) -> np.ndarray:
     """The slope of the marginal criterion in each cluster's weight."""
     clusters, beta = Clusters.of(method.h), method.eliminated_beta
     point = method.marginal_profile.at(x)
-    shares = point.by_cluster(clusters)[0]
-    if refined and method.refinement:
-        shares = shares + method.refinement.at(point).by_cluster[0]
+    refinement = method.refinement if refined else None
+    shares = (refinement.by_cluster(point) if refinement else point.by_cluster(clusters))[0]
     if len(beta):  # a cluster also pulls the mode of beta, where the criterion is not level
-        pulls = clusters.pull(point.expansion.row_scores, 1)[
+        pulls = clusters.pull(point.expansion.row_scores, x)[
             0, beta - method.h.coordinates.n_random
         ]
         inverse = method.mean_border.factor(point.expansion).dense.inverse[0]
@@ -31,7 +30,7 @@ def glm_scores(method: Method, x: np.ndarray) -> np.ndarray:
         )
     sweep = method.interlinked.sweep(x)
     trace = sweep.expansion.trace_gradient(sweep.variance_leverages)
-    return Clusters.of(method.h).pull(add_scores(sweep.point.row_gradient(), trace, -0.5), 1)[0]
+    return Clusters.of(method.h).pull(add_scores(sweep.point.row_gradient(), trace, -0.5), x)[0]
 
 
 def cluster_scores(method: Method, at: Evaluation, steps: np.ndarray) -> np.ndarray:
@@ -41,7 +40,7 @@ def cluster_scores(method: Method, at: Evaluation, steps: np.ndarray) -> np.ndar
     Where beta maximises h, its scores are h's, and it follows in those of the others.
     """
     clusters, coordinates = Clusters.of(method.h), method.h.coordinates
-    scores = clusters.pull(at.point.expansion.row_scores, 1)[0]
+    scores = clusters.pull(at.point.expansion.row_scores, at.x)[0]
     for position in np.concatenate([method.searched, method.eliminated_gamma]):
         own = position - coordinates.n_random
         move = steps[own] * (np.arange(coordinates.size) == position)

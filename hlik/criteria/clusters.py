@@ -34,31 +34,47 @@ def _levels(factor: Factor, n_random: int) -> Any:
     return sparse.csr_array(layout, shape=(len(effects), n_random))
 
 
-class Clusters:
-    """Labels for the effects and for each term's rows. A row without effects stands alone."""
+def incidence(h: HLikelihood) -> Any:
+    """The terms' rows, and then whatever else links effects, by the effects that they involve."""
+    n_random = h.coordinates.n_random
+    parts = [_incidence(term, n_random) for term in h.terms]
+    parts += [_levels(factor, n_random) for factor in h.factors]
+    parts += [h.coordinates.constraints] if len(h.coordinates.pinned) else []
+    return sparse.vstack(parts, format="csr")
 
-    def __init__(self, h: HLikelihood) -> None:
+
+class Clusters:
+    """Labels for the effects and for each term's rows. A row without effects stands alone.
+
+    among: the effects that link rows, if not all do. Each of the others stands alone.
+    """
+
+    def __init__(self, h: HLikelihood, among: np.ndarray | None = None) -> None:
         self._h = h
-        n_random = h.coordinates.n_random
-        parts = [_incidence(term, n_random) for term in h.terms]
-        parts += [_levels(factor, n_random) for factor in h.factors]
-        parts += [h.coordinates.constraints] if len(h.coordinates.pinned) else []
-        incidence = sparse.vstack(parts, format="csr")
-        counts = np.diff(incidence.indptr)
-        first = incidence.indices[incidence.indptr[:-1][counts > 0]]
-        ends = (np.repeat(first, counts[counts > 0]), incidence.indices)
-        links = sparse.csr_array((np.ones(incidence.nnz, dtype=bool), ends), (n_random, n_random))
+        n_random, rows = h.coordinates.n_random, incidence(h)
+        self.links = np.full(n_random, among is None)
+        if among is not None:
+            self.links[among] = True
+            rows = rows[:, among]
+            rows = sparse.csr_array(
+                (rows.data, among[rows.indices], rows.indptr), (rows.shape[0], n_random)
+            )
+        counts = np.diff(rows.indptr)
+        first = rows.indices[rows.indptr[:-1][counts > 0]]
+        ends = (np.repeat(first, counts[counts > 0]), rows.indices)
+        links = sparse.csr_array((np.ones(rows.nnz, dtype=bool), ends), (n_random, n_random))
         n_linked, self.of_effect = connected_components(links, directed=False)
         of_row = n_linked - 1 + np.cumsum(counts == 0)
         self.count = n_linked + int((counts == 0).sum())
         of_row[counts > 0] = self.of_effect[first]
         self.of_rows = np.split(of_row, np.cumsum([term.n_rows for term in h.terms]))[:-1]
         self._effect_sum = summing_matrix(self.of_effect, self.count)
-        self.of_levels = {each: self.of_effect[each.effects[:, :1]] for each in h.factors}
         self._partial_sums: dict[bytes, Any] = {}
 
-    def _sums(self, t: int, by_row: np.ndarray) -> np.ndarray:
+    def sums(self, t: int, by_row: np.ndarray) -> np.ndarray:
         """Each cluster's sum over one term's rows."""
+        if self._h.terms[t].source.is_whole:
+            by_row = by_row.sum(axis=-1, keepdims=True)
         if by_row.size == by_row.shape[-1]:  # a large model, which can then do without a matrix
             return sums(self.of_rows[t], by_row.ravel(), self.count).reshape(*by_row.shape[:-1], -1)
         return apply(self._row_sums[t], by_row)
@@ -74,6 +90,13 @@ class Clusters:
             h.clusters = cls(h)
         return h.clusters
 
+    def within(self, coarser: "Clusters") -> np.ndarray:
+        """For each cluster, the one of a coarser split that holds it."""
+        parents = np.zeros(self.count, dtype=int)
+        parents[np.concatenate(self.of_rows)] = np.concatenate(coarser.of_rows)
+        parents[self.of_effect] = coarser.of_effect
+        return parents
+
     def of_effects(self, effects: np.ndarray, by_effect: np.ndarray) -> np.ndarray:
         """Each cluster's sum of an array over some of the effects."""
         if len(effects) == len(self.of_effect):
@@ -82,19 +105,20 @@ class Clusters:
             self._partial_sums[key] = self._effect_sum[:, effects]
         return apply(self._partial_sums[key], by_effect)
 
-    def pull(self, scores: RowScores, batch: int) -> np.ndarray:
-        """Row scores summed into (batch, parameters, clusters)."""
+    def pull(self, scores: RowScores, like: np.ndarray) -> np.ndarray:
+        """Row scores summed into (batch, parameters, clusters), for the points of `like`."""
         at = self._h.coordinates
-        total = np.zeros((batch, at.size - at.n_random, self.count))
+        total = np.zeros((len(like), at.size - at.n_random, self.count), like=like)
         for t, (term, by_input) in enumerate(zip(self._h.terms, scores, strict=True)):
             for each, by_row in zip(term.inputs, by_input or [], strict=False):
+                if not len(each.parameters):
+                    continue
                 each = each.densified()
                 if by_row.ndim == 3:  # a vector's scores, by element
                     parts = each.design @ by_row.swapaxes(0, 1)
                 else:
                     parts = by_row[:, None] * each.design
-                parts = parts if isinstance(term, RowTerm) else parts.sum(axis=-1, keepdims=True)
-                total[:, each.columns - at.n_random] += self._sums(t, parts)
+                total[:, each.columns - at.n_random] += self.sums(t, parts)
         return total
 
     def values(self, expansion: Expansion) -> np.ndarray:
@@ -106,5 +130,5 @@ class Clusters:
 
     def total(self, by_row: list[np.ndarray]) -> np.ndarray:
         """Each cluster's sum of one array for each term."""
-        parts = [self._sums(t, rows) for t, rows in enumerate(by_row)]
+        parts = [self.sums(t, rows) for t, rows in enumerate(by_row)]
         return sum(parts[1:], parts[0])

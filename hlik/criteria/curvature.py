@@ -74,13 +74,16 @@ class ProfileCurvature:
 
         There may be a batch of moves of one point, or one move of each point in a batch.
         """
-        h = self.point.expansion.h
-        moves, dL = h.push(self.point.expansion.to_natural(J)), h.factors.matrices(J)
-        D_i = self.tangent(J, moves)
+        expansion = self.point.expansion
+        return self.along(J, expansion.h.push(expansion.to_natural(J)))
+
+    def along(self, J: np.ndarray, moves: list[Moves]) -> np.ndarray:
+        """The same, once the rows' moves are known."""
+        D_i, dL = self.tangent(J, moves), self.point.expansion.h.factors.matrices(J)
         return self.given(J, moves, total_slopes([each.change(D_i, dL) for each in self._traces]))
 
     def given(self, J: np.ndarray, moves: list[Moves], G: Slopes) -> np.ndarray:
-        """The same, once the rows' moves and the change of the leverages are known."""
+        """The same, once the change of the leverages is known too."""
         expansion, h = self.point.expansion, self.point.expansion.h
         scores = self.working.row_information_times(moves)
         natural = h.pull(add_scores(scores, expansion.trace_gradient(G.leverages), 0.5), J)

@@ -128,6 +128,11 @@ class LaplacePoint:
             vars(self).pop("traces", None)
         return (partial := expansion.gradient - trace / 2), self.adjoint(partial)
 
+    @property
+    def partial_gradient(self) -> np.ndarray:
+        """With the mode held."""
+        return self._partial[0]
+
     @cached_property
     def gradient(self) -> np.ndarray:
         partial, adjoint = self._partial
@@ -172,6 +177,9 @@ class LaplacePoint:
 
     def spread(self, z: np.ndarray) -> np.ndarray:
         return self.factor.sparse.root_times(z)
+
+    def covariance_times(self, vectors: np.ndarray) -> np.ndarray:
+        return self.adjoint(vectors)
 
     def log_pivots(self, clusters: Any) -> np.ndarray:
         return clusters.of_effects(self.border.information.effects, self.factor.sparse.log_pivots())

@@ -20,15 +20,19 @@ from hlik.criteria.refinements.correction import Correction, Refinement
 from hlik.criteria.refinements.second_order import SecondOrder
 from hlik.criteria.second_stage.profile import Staged
 from hlik.derivatives.checks import has_fourth_derivatives
-from hlik.derivatives.likelihood import HLikelihood
+from hlik.derivatives.likelihood import LARGE_FROM, HLikelihood
 from hlik.errors import NoMode
 from hlik.linalg.bordered import Border
+
+_NEARLY_THERE = 1e-10  # a slack that saves less than it costs to apply a refinement again
+_OF_NODES = 10**6  # times the slack of a mode
 
 
 class Order(Enum):
     FIRST = 1
     SECOND = 2
-    QUADRATURE = 3
+    PROPAGATION = 3
+    QUADRATURE = 4
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,7 @@ class Evaluation:
     score: each parameter's derivative of its own criterion.
     drift: the gradient of `value` less `score`; zero where the method has a single objective.
     shortfall: the squared distance to the mode, in standard deviations, if it was left short.
+    restricted: the correction with beta integrated out, if the refinement has its own.
     """
 
     point: Point
@@ -47,6 +52,7 @@ class Evaluation:
     drift: np.ndarray
     correction: Correction | None = None
     shortfall: float = 0.0
+    restricted: Correction | None = None
 
     @property
     def x(self) -> np.ndarray:
@@ -141,7 +147,7 @@ class Method:
         method = general.build(self.source.centred)
         return method.refined(self.refinement.on(method.h, x)) if self.refinement else method
 
-    def refined(self, refinement: Refinement) -> Self:
+    def refined(self, refinement: Refinement | None) -> Self:
         return self._with(refinement=refinement)
 
     def _with(self, **changes: Any) -> Self:
@@ -171,6 +177,8 @@ class Method:
     @property
     def is_large(self) -> bool:
         """Whether an evaluation costs much more than its overhead."""
+        if self.refinement and self.h.n_rows * self.refinement.nodes > LARGE_FROM:
+            return True
         return self.h.is_large or (
             isinstance(self.profile, Staged)
             and (self.profile.is_large or isinstance(self.refinement, SecondOrder))
@@ -180,16 +188,23 @@ class Method:
     def batch_limit(self) -> int:
         return 1 if self.refinement else self.profile.batch_limit
 
-    def _criteria(self, point: Point, added: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The last criterion before its refinement, its gradient after, and the score."""
-        value, gradient = point.value, point.gradient + added
-        own = gradient if self.refines_first else point.gradient
-        if self.restricts:
-            restriction = Restriction(self.mean_border, point.expansion)
-            value = value + restriction.value
-            gradient = gradient + point.follow(restriction.partial_gradient())
+    def _criteria(
+        self, point: Point, correction: Correction | None, restricted: Correction | None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The last criterion, its gradient, and the score."""
+        last = restricted or correction or point
+        value, gradient = last.value, last.gradient
+        own = (correction if correction and self.refines_first else point).gradient
+        if self.restricts and not restricted:
+            added, slopes = self.restriction(point)
+            value, gradient = value + added, gradient + slopes
         own, gradient = self.of_searched(own), self.of_searched(gradient)
         return value, gradient, np.where(self.in_first, own, gradient)
+
+    def restriction(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        """A, and its gradient with the modes following."""
+        restriction = Restriction(self.mean_border, point.expansion)
+        return restriction.value, point.follow(restriction.partial_gradient())
 
     @fused
     def of_searched(self, vectors: np.ndarray) -> np.ndarray:
@@ -209,16 +224,33 @@ class Method:
 
     def at(self, x: np.ndarray, near: Evaluation | None = None, slack: float = 0.0) -> Evaluation:
         """slack: a squared distance from the mode, in standard deviations, that would do."""
-        slack *= not self.refinement and (self.has_curvature or isinstance(self.profile, Staged))
+        looser = int(
+            not self.refinement and (self.has_curvature or isinstance(self.profile, Staged))
+        )
+        slack *= slack > _NEARLY_THERE or not self.refinement
+        if self.refinement and self.order is Order.QUADRATURE:  # the modes only centre its nodes
+            looser = _OF_NODES
         x = x.copy()  # on a device, a view would be another kind of operand
-        point: Any = self.profile.at(x, near.point if near else None, slack)
-        slack = point.shortfall if slack else 0.0
-        correction = self.refinement.at(point) if self.refinement else None
-        value, gradient, score = self._criteria(point, correction.gradient if correction else 0)
-        value = value + correction.value if correction else value
+        point: Any = self.profile.at(x, near.point if near else None, slack * looser)
+        found = self.of_point(point, near, slack)
+        shortfall = point.shortfall / looser if slack * looser else 0.0
+        return replace(found, shortfall=found.shortfall + shortfall)
+
+    def of_point(
+        self, point: Point, near: Evaluation | None = None, slack: float = 0.0
+    ) -> Evaluation:
+        """The equations at a point of the method's own profile."""
+        correction = restricted = None
+        if (refinement := self.refinement) is not None:
+            correction = refinement.at(point, near.correction if near else None, slack)
+            if self.restricts and refinement.restricted:
+                earlier = (near and near.restricted) or correction
+                restricted = refinement.restricted.at(point, earlier, slack)
+        value, gradient, score = self._criteria(point, correction, restricted)
         if not (np.isfinite(value).all() and np.isfinite(score).all()):
             raise NoMode("the criterion or its gradient is not finite")
-        return Evaluation(point, value, score, gradient - score, correction, slack)
+        shortfall = sum(each.shortfall for each in (correction, restricted) if each)
+        return Evaluation(point, value, score, gradient - score, correction, shortfall, restricted)
 
     def predicted(self, at: Evaluation, steps: np.ndarray) -> np.ndarray:
         """x after a batch of steps in the searched parameters, to seek the modes from."""
@@ -232,8 +264,8 @@ class Method:
     @cached_property
     def has_curvature(self) -> bool:
         """Whether the first-order criteria are one adjusted profile, with its exact curvature."""
-        if not isinstance(self.profile, Laplace):
-            return False
+        if not isinstance(self.profile, Laplace) or self.order is Order.QUADRATURE:
+            return False  # quadrature has its own information, and is spared the kernels
         restriction = self.mean_border if self.restricts else None
         return has_fourth_derivatives(self.h, active_inputs(self.profile.determinant, restriction))
 
@@ -293,11 +325,13 @@ class Method:
         if self.marginal_profile is not self.profile:
             point = self.marginal_profile.at(at.x)
             correction = self.refinement.at(point) if self.refinement else None
-        return float((point.value + (correction.value if correction else 0))[0])
+        return float((correction or point).value[0])
 
     def restricted(self, at: Evaluation) -> float:
         if self.restricts or self.integrates_beta:
             return float(at.value[0])
+        if self.refinement and self.refinement.restricted:
+            return float(self.refinement.restricted.at(at.point).value[0])
         return float((at.value + Restriction(self.mean_border, at.point.expansion).value)[0])
 
     @property
@@ -310,7 +344,8 @@ class Method:
         x, h = at.x, self.h
         inner = Laplace(h, h.coordinates.v, h.coordinates.beta)
         point = stages.second_stage(inner, gamma).at(x)
-        return float((point.value + (at.correction.value if at.correction else 0))[0])
+        added = at.correction.value - at.point.value if at.correction else 0
+        return float((point.value + added)[0])
 
     def dispersion_covariance(self, at: Evaluation) -> np.ndarray | None:
         """That of tau, if the method has a rule other than the observed information."""
@@ -333,12 +368,16 @@ class Chained(Method):
     def adjusted_by_b(self) -> np.ndarray:
         return self.searched[~self.in_first]
 
-    def _criteria(self, point: Point, added: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _criteria(
+        self, point: Point, correction: Correction | None, restricted: Correction | None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        value = (correction or point).value
+        added = correction.gradient - point.gradient if correction else 0
         gradient, first = self.of_searched(point.gradient + added), self.searched[self.in_first]
         unadjusted = self.of_searched(point.unadjusted_gradient + added)
         score = np.where(self.in_first, unadjusted, gradient)
         if self.in_first.all() or not len(first):
-            return point.value, gradient, score
+            return value, gradient, score
         errors = np.minimum(host(point.expansion.curvature_scale[:, first]) ** -0.5, 1.0)
         units = np.eye(len(self.searched))[self.in_first]
         moves = (
@@ -352,4 +391,4 @@ class Chained(Method):
         # At the root this is the inverse of R's curvature. Elsewhere that may be singular.
         inverse = (values[..., None] ** 2 + own_score**2 + 1e-16) ** -0.5
         following = ((vectors @ (inverse * pull)).mT @ slopes)[:, 0]
-        return point.value, gradient, score + following * ~self.in_first
+        return value, gradient, score + following * ~self.in_first

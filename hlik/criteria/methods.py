@@ -8,6 +8,8 @@ import numpy as np
 from hlik.criteria.extended import Extended
 from hlik.criteria.laplace import NONE, Laplace
 from hlik.criteria.method import Chained, Method, Order
+from hlik.criteria.refinements.nesting import quadratic_effects
+from hlik.criteria.refinements.propagation import has_sites
 from hlik.criteria.stages import beside_b, eliminate_in_stages, variances_of_b
 from hlik.derivatives.likelihood import HLikelihood
 from hlik.errors import unknown_name
@@ -28,6 +30,17 @@ def _marginal(h: HLikelihood, reml: bool, order: Order, refines_beta: bool = Tru
     restricts = reml and len(at.beta) > 0
     first = at.beta if restricts or not refines_beta else NONE
     return Method(h, profile, searched, first, False, restricts, order, refines_beta)
+
+
+def _quadrature(h: HLikelihood, reml: bool) -> Method:
+    """Where only some effects need nodes, all keep their own scale, which sets the others apart."""
+    if (closed := len(quadratic_effects(h))) == h.coordinates.n_random:
+        return _marginal(h, reml, Order.FIRST)  # which is exact
+    return _marginal(h.centred if closed else h, reml, Order.QUADRATURE)
+
+
+def _propagation(h: HLikelihood, reml: bool) -> Method:
+    return _marginal(h, reml, Order.PROPAGATION if has_sites(h, reml) else Order.FIRST)
 
 
 def _joint_mode(h: HLikelihood, reml: bool, order: Order) -> Method:
@@ -64,7 +77,8 @@ _BUILDERS: dict[str, Callable[..., Method]] = {
     "HL(1,1)": partial(_marginal, order=Order.FIRST),
     "HL(1,2)": partial(_marginal, order=Order.SECOND, refines_beta=False),
     "HL(2,2)": partial(_marginal, order=Order.SECOND),
-    "quadrature": partial(_marginal, order=Order.QUADRATURE),
+    "quadrature": _quadrature,
+    "EP": _propagation,
     "HL(0,1)": partial(_joint_mode, order=Order.FIRST),
     "HL(0,2)": partial(_joint_mode, order=Order.SECOND),
     "laplace": _laplace,
@@ -80,10 +94,10 @@ def for_likelihood(name: str, reml: bool) -> str:
     return by_deviance if reml else by_deviance.replace("HL(0,", "HL(1,")
 
 
-def method_name(name: object) -> str:
-    """The method's name as it is listed, whatever the spaces and case."""
-    by_letters = {each.lower(): each for each in METHODS}
+def method_name(name: object, *others: str) -> str:
+    """The method's name as it is listed, or one of the others, whatever the spaces and case."""
+    by_letters = {each.lower(): each for each in (*METHODS, *others)}
     letters = "".join(str(name).split()).lower()
     if letters not in by_letters:
-        raise unknown_name("method", name, METHODS)
+        raise unknown_name("method", name, by_letters.values())
     return by_letters[letters]

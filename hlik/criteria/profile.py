@@ -47,6 +47,9 @@ class Point(Protocol):
     def spread(self, z: np.ndarray) -> np.ndarray:
         """Moves of the effects eliminated last, from (batch, draws, effects) standard ones."""
 
+    def covariance_times(self, vectors: np.ndarray) -> np.ndarray:
+        """That of the eliminated coordinates, under the normal laws that the stages take."""
+
     def by_cluster(self, clusters: Any) -> np.ndarray:
         """Each cluster's share of the value, up to a constant."""
 

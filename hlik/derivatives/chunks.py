@@ -82,6 +82,7 @@ class Rows:
         self.n_rows = data.shape[1] // members
         self.chunk_size = chunk_size
         self._chunks = list(self._chunks_of(data))
+        self._tiles: tuple[int, list[np.ndarray]] = 0, []
         self.kept: dict[str, Any] = {}
         if prologue is not None:
             with jax.enable_x64(True):
@@ -98,6 +99,12 @@ class Rows:
         for start in range(0, data.shape[1], self.chunk_size):
             count = min(self.chunk_size, data.shape[1] - start)
             yield _fill(_aligned(len(data), self.chunk_size), list(data), start, count)
+
+    def _tiled(self, count: int) -> list[np.ndarray]:
+        """The chunks of so many copies. Those of more copies begin with the same."""
+        if (tiles := self._tiles)[0] < count:
+            tiles = self._tiles = count, list(self._chunks_of(np.tile(self.data, count)))
+        return tiles[1]
 
     def _once(self, kernel: Kernel, columns: Sequence[np.ndarray], shape: Any) -> np.ndarray:
         """For points that fit one chunk."""
@@ -126,11 +133,7 @@ class Rows:
             c.reshape(-1) if c.size in (1, total) else np.broadcast_to(c, shape).reshape(-1)
             for c in columns
         ]
-        chunks = (
-            self._chunks
-            if shape[0] == self.members
-            else list(self._chunks_of(np.tile(self.data, shape[0])))
-        )
+        chunks = self._chunks if shape[0] == self.members else self._tiled(shape[0])
         result = np.empty((kernel.n_outputs, total))
         count = -(-total // size)
         n_parts = min(cores.available(), max(1, total // _ROWS_FOR_A_CORE))

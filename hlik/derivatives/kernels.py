@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import jaxpr_as_fun
 
 from hlik.backends.array import call
 from hlik.backends.compiling import compiled
@@ -83,7 +84,7 @@ class RowKernels:
                 self._log_density = parts.remainder
                 self._prologue = self._compiled("prologue", lambda _, d: parts.prologue(d), 0)
                 self._n_data += parts.n_outputs
-        self._first_order = jax.jit(jax.value_and_grad(self._log_density))  # traced once for all
+        self._derivatives: dict[int | None, RowFunction] = {}
         self._contractions: dict[tuple[int, ...], tuple[list[tuple[int, int]], Kernel]] = {}
         self._higher: dict[tuple[int, ...], tuple[Kernel, Kernel]] = {}
         self._curvatures: dict[Any, Kernel] = {}
@@ -104,8 +105,24 @@ class RowKernels:
         information = [w for a in range(self._k) for w in self._information_row(z, data, a)[a:]]
         return (value, *gradient, *information)
 
+    def _traced_once(self, key: int | None, function: RowFunction) -> RowFunction:
+        """As a flat list of operations, which JAX differentiates again faster than a `jit`."""
+        if key not in self._derivatives:
+            scalar = jax.ShapeDtypeStruct((), np.float64)
+            types = (scalar,) * self._k, (scalar,) * self._n_data
+            closed, shape = jax.make_jaxpr(function, return_shape=True)(*types)
+            layout, flat = jax.tree.structure(shape), jaxpr_as_fun(closed)
+            self._derivatives[key] = lambda z, data: jax.tree.unflatten(layout, flat(*z, *data))
+        return self._derivatives[key]
+
+    def _first_order(self, z: Scalars, data: Scalars) -> Any:
+        return self._traced_once(None, jax.value_and_grad(self._log_density))(z, data)
+
     def _information_row(self, z: Scalars, data: Scalars, a: int) -> list[Array]:
-        return [-each for each in _along(lambda z: self._first_order(z, data)[1], z, a)[1]]
+        def row(z: Scalars, data: Scalars) -> list[Array]:
+            return [-each for each in _along(lambda z: self._first_order(z, data)[1], z, a)[1]]
+
+        return self._traced_once(a, row)(z, data)
 
     def _expand_vector(self, z: Array, data: Scalars) -> Array:
         def gradient(z: Array) -> tuple[Array, Array]:
@@ -179,7 +196,7 @@ class RowKernels:
         """Those of the same function, where JAX has no derivative past its third."""
         other = copy.copy(self)
         other._log_density = differenced(self._log_density)
-        other._first_order, other._digest = jax.jit(jax.value_and_grad(other._log_density)), None
+        other._derivatives, other._digest = {}, None
         return other
 
     def _of_higher_order(self, key: Any, make: Callable[["RowKernels"], Kernel]) -> Kernel:

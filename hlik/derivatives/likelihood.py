@@ -83,6 +83,7 @@ class HLikelihood:
         self.plans: dict[bytes, Any] = {}  # sparsity analyses, shared by the criteria
         self.borders: dict[Any, Any] = {}
         self.clusters: Any = None
+        self.nesting: Any = None
         self.stand_ins: dict[Any, HLikelihood] = {}  # working versions of the same model
         self._pooled: HLikelihood | None = None
 
@@ -113,7 +114,7 @@ class HLikelihood:
         """The sum of only these terms, and of the standard densities unless it is centred."""
         part = copy.copy(self)
         part.terms, part.plans, part.borders, part.clusters = terms, {}, {}, None
-        part.stand_ins, part._pooled = {}, None
+        part.stand_ins, part._pooled, part.nesting = {}, None, None
         for name in ("conditional", "centred", "non_quadratic"):
             vars(part).pop(name, None)
         if is_centred:
@@ -172,7 +173,7 @@ class HLikelihood:
 
     def _analysed_alike(self, model: Model, terms: list[Any]) -> "HLikelihood":
         other = self.part(terms)
-        other.model, other.clusters = model, self.clusters
+        other.model, other.clusters, other.nesting = model, self.clusters, self.nesting
         other.plans, other.borders = self.plans, self.borders
         return other
 

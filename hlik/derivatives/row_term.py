@@ -146,8 +146,11 @@ class RowTerm:
             each *= self.source.weights
         return outputs
 
+    def inputs_at(self, x: np.ndarray) -> ByInput:
+        return [each.at(x) for each in self.inputs]
+
     def expand(self, x: np.ndarray) -> "RowExpansion":
-        return self.expand_at([each.at(x) for each in self.inputs])
+        return self.expand_at(self.inputs_at(x))
 
     def expand_at(self, z: ByInput) -> "RowExpansion":
         output = self.weighted(self.rows.map(self.kernels.expand, z))

@@ -205,8 +205,8 @@ class VectorTerm(RowTerm):
     def full_length(self, moves: Moves) -> Moves:
         return {a: np.broadcast_to(e, (len(e), self.sizes[a])) for a, e in moves.items()}
 
-    def expand(self, x: np.ndarray) -> "VectorExpansion":
-        z = list(self.full_length({a: each.at(x) for a, each in enumerate(self.inputs)}).values())
+    def expand_at(self, z: ByInput) -> "VectorExpansion":
+        z = list(self.full_length(dict(enumerate(z))).values())
         values, scores = each_member(self, "expand", z, (), ())
         return VectorExpansion.of(self, z, values, scores, {"own": ()})
 

@@ -10,12 +10,13 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from hlik.errors import ConvergenceWarning, require_choice
+from hlik.errors import ApproximationWarning, ConvergenceWarning, require_choice
 from hlik.formula.build import VERSION_1_NOTE, rebuild
 from hlik.interface.by_row import ByRow
 from hlik.interface.estimates import quietly
 from hlik.interface.inference import Inference
 from hlik.results.fitted import Fitted
+from hlik.results.gauge import gauge, with_caution
 from hlik.results.refits import Refitter, one_by_one, refit_table, response_data, seeded
 from hlik.results.summary import verdict
 from hlik.results.survival import Survival
@@ -33,7 +34,7 @@ class Fit(Inference, ByRow):
 
     converged: whether the search ended at a maximum.
     nobs: the rows used, each as often as its frequency weight says.
-    method, reml: those of the call.
+    method, reml: those of the call. Under `method="auto"`, the method that was chosen.
     """
 
     def __repr__(self) -> str:
@@ -46,7 +47,8 @@ class Fit(Inference, ByRow):
         found = Refitter.of(self._fitted, many=False).fit(
             response_data(self._fitted.model, response)
         )
-        return announced(Fitted(self.method, self.reml, *found))
+        fitted = Fitted(self.method, self.reml, *found)
+        return announced(with_caution(fitted, gauge(fitted)))
 
     @quietly
     def refit_many(
@@ -118,7 +120,7 @@ def announced(fitted: Fitted) -> Fit:
     """With a warning for each reason to doubt it."""
     _ = fitted.coefficients  # while the factors at the solution are at hand
     for caution in fitted.solution.cautions:
-        warnings.warn(caution, stacklevel=4)
+        warnings.warn(caution, ApproximationWarning, stacklevel=4)
     if fitted.solution.failure:
         warnings.warn(verdict(fitted), ConvergenceWarning, stacklevel=4)
     return Fit(fitted)

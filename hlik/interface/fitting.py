@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 from hlik.criteria.methods import METHODS, method_name
@@ -12,7 +13,9 @@ from hlik.formula.build import Equations, build_model
 from hlik.interface.estimates import quietly
 from hlik.interface.fit import Fit, announced
 from hlik.progress import counting_passes
+from hlik.results.automatic import automatic
 from hlik.results.fitted import Fitted
+from hlik.results.gauge import gauge, with_caution
 from hlik.solvers.estimate import estimate
 from hlik.structures.site import Structure
 from hlik.terms.model import Model
@@ -54,7 +57,8 @@ def fit(
     data: a pandas or Polars frame, or a dict of columns.
     family: a name from `hlik.families`, or a function decorated with `@hlik.family`.
     link: the first parameter's link, or a dict of links by component.
-    method: the criteria to maximise; see the page on criteria.
+    method: the criteria to maximise; see the page on criteria. `"auto"` takes the cheapest that is
+        accurate for this model and these data.
     reml: whether the dispersions maximise the restricted likelihood.
     solver: `"newton"`, `"iwls"`, or `"auto"`, which is Newton's. The exact score confirms each.
     backend: where the search runs: `"numpy"` on the CPU, `"jax"` on JAX's default devices, or
@@ -71,8 +75,9 @@ def fit(
         coefficients on their link scale. It is added to their criterion.
 
     A fit that does not converge is returned with `converged` false and a `ConvergenceWarning`.
+    One whose method is too rough for the data raises an `ApproximationWarning`.
     """
-    name = method_name(method)
+    name = method_name(method, "auto")
     options = {"reml": reml, "solver": solver, "backend": backend, "progress": progress}
     for option, value in options.items():
         require_choice(option, value, _CHOICES[option])
@@ -93,9 +98,21 @@ def fit(
         model = build_model(model, **of_equations)
     model = model.with_values(start, hold).with_priors(priors)
     with counting_passes("Fitting", progress):
-        equations = METHODS[name](HLikelihood(model), bool(reml))
-        fitted = Fitted(name, bool(reml), *estimate(equations, solver, backend))
+        h = HLikelihood(model)
+        by = partial(_fitted, h, bool(reml), solver, backend)
+        if name == "auto":
+            fitted = automatic(h, by)
+        else:
+            fitted = with_caution(fitted := by(name, None), gauge(fitted))
     return announced(fitted)
+
+
+def _fitted(
+    h: HLikelihood, reml: bool, solver: str, backend: str, name: str, near: Fitted | None
+) -> Fitted:
+    if near is not None:
+        return near.again(h, name, reml, solver, backend)
+    return Fitted(name, reml, *estimate(METHODS[name](h, reml), solver, backend))
 
 
 def _refuse_unused(arguments: dict[str, Any]) -> None:

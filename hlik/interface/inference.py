@@ -154,11 +154,11 @@ class Inference(Estimates):
     def check_approximation(self, *, seed: int = 0) -> ApproximationCheck:
         """How many standard errors each estimate moves under better methods, with a recommendation.
 
-        Those are the second order, and quadrature or else importance sampling from `seed`.
+        Those are the second order, expectation propagation, and quadrature or else importance
+        sampling from `seed`.
         """
         self._require_converged("check_approximation()")
-        fitted = self._fitted
-        return check_approximation(self.method, self.reml, fitted.method, fitted.solution, seed)
+        return check_approximation(self._fitted, seed)
 
     @quietly
     def slippage(self, rows: Iterable[Any] | None = None) -> pd.DataFrame:

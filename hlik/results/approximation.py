@@ -2,24 +2,36 @@
 
 import html
 import textwrap
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from hlik.criteria.method import Method, Order
+from hlik.criteria.method import Method
 from hlik.criteria.methods import METHODS
-from hlik.criteria.refinements.integral import Draws, Integral
+from hlik.criteria.refinements.nesting import Nesting
+from hlik.criteria.refinements.sampling import Sampling
 from hlik.criteria.refinements.second_order import SecondOrder
-from hlik.derivatives.likelihood import HLikelihood
 from hlik.errors import NoMode, OverLimit
+from hlik.results.automatic import is_affordable
 from hlik.results.coefficients import Coefficients, coefficients
+from hlik.results.fitted import Fitted
+from hlik.results.gauge import is_exact
 from hlik.solvers import refine
 from hlik.solvers.estimate import estimate, generalised
 from hlik.solvers.verdict import Solution
 
 NEGLIGIBLE = 0.2  # standard errors; a bias of this size takes half a point from 95% coverage
 SAMPLING = "importance sampling"
+_ALWAYS_BY_NODES = 3  # effects at once, for which quadrature runs whatever it costs
+# For each method, those that cannot judge it.
+_NO_BETTER = {
+    "HL(1,1)": ["HL(1,1)"],
+    "HL(1,2)": ["HL(1,1)"],
+    "HL(2,2)": ["HL(1,1)", "HL(2,2)"],
+    "EP": ["HL(1,1)", "HL(2,2)", "EP"],
+}
 _RUNS, _FEWEST_EFFECTIVE_DRAWS, _ROW_DRAWS = 4, 30, 10_000_000
 
 
@@ -51,7 +63,7 @@ def _sampled(method: Method, base: Solution, seed: int) -> tuple[np.ndarray, np.
     count = int(np.clip(_ROW_DRAWS // method.h.n_rows, 200, 10_000))
     points, effective = [], []
     for rng in np.random.default_rng(seed).spawn(_RUNS):
-        at = method.refined(Integral(method.h, Draws(count, rng))).at(base.at.x, near=base.at)
+        at = method.refined(Sampling(method.h, count, rng)).at(base.at.x, near=base.at)
         assert at.correction is not None
         step = base.curvature.step(at) * ~base.curvature.flat(base.at)
         points.append(at.x.copy())
@@ -61,38 +73,41 @@ def _sampled(method: Method, base: Solution, seed: int) -> tuple[np.ndarray, np.
 
 
 class _Ladder:
-    """The estimates under each method above the first order, and why any is missing."""
+    """The estimates under each method from the first order up, and why any is missing."""
 
-    def __init__(self, h: HLikelihood, reml: bool, first: Solution | None, seed: int) -> None:
+    def __init__(self, fitted: Fitted, seed: int) -> None:
         self.found: dict[str, Coefficients] = {}
         self.remarks: list[str] = []
         self.sampling_error: pd.Series | None = None
+        h, reml = fitted.h, fitted.reml
         self._method = METHODS["HL(2,2)"](h, reml)
-        first = first or generalised(*estimate(METHODS["HL(1,1)"](h, reml)))[1]
-        self._keep("HL(1,1)", first)
+        own = fitted.method, fitted.solution
+        first = generalised(
+            *(own if fitted.name == "HL(1,1)" else estimate(METHODS["HL(1,1)"](h, reml)))
+        )[1]
+        self._keep("HL(1,1)", self._method, first)
         best = first
         try:
             term = SecondOrder(first.at.point.expansion)
             second = refine.second_order(self._method, term, first, "newton")[1]
-            best = second if self._keep("HL(2,2)", second) and not second.cautions else first
+            is_sound = self._keep("HL(2,2)", self._method, second) and not second.cautions
+            best = second if is_sound else first
         except OverLimit:
             self.remarks.append("The model is past the limits of HL(2,2).")
-        try:
-            method = METHODS["quadrature"](h, reml)
-            if first.failure:
-                self._keep("quadrature", estimate(method)[1])
-            else:
-                start = method.at(first.origin[None])
-                self._keep("quadrature", refine.quadrature(method, [best.at, start], "newton")[1])
-        except OverLimit:
-            if not best.failure:
-                self._sample(best, seed)
+        with suppress(OverLimit):
+            if not is_exact(h):
+                found = own if fitted.name == "EP" else estimate(METHODS["EP"](h, reml))
+                best = found[1] if self._keep("EP", *found) else best
+        if is_affordable(h) or Nesting.fits(h, _ALWAYS_BY_NODES):
+            self._keep("quadrature", *estimate(METHODS["quadrature"](h, reml)))
+        elif not best.failure:
+            self._sample(best, seed)
 
-    def _keep(self, name: str, solution: Solution) -> bool:
+    def _keep(self, name: str, method: Method, solution: Solution) -> bool:
         if solution.failure:
             self.remarks.append(f"{name} did not converge.")
         else:
-            self.found[name] = coefficients(self._method, solution)
+            self.found[name] = coefficients(method, solution)
         return not solution.failure
 
     def _sample(self, base: Solution, seed: int) -> None:
@@ -119,17 +134,13 @@ def _moves(start: Coefficients, end: Coefficients) -> pd.Series:
     return moves.where(np.isfinite(moves), crossing).fillna(0.0)
 
 
-def check_approximation(
-    name: str, reml: bool, method: Method, solution: Solution, seed: int
-) -> ApproximationCheck:
-    own = coefficients(method, solution)
+def check_approximation(fitted: Fitted, seed: int) -> ApproximationCheck:
+    name, own = fitted.name, fitted.coefficients
     table = pd.DataFrame({"estimate": own.estimate, "std_error": own.std_error})
-    if method.order is Order.QUADRATURE and not solution.failure:
+    if name == "quadrature":
         return ApproximationCheck(table.reset_index(), True, "The fit is already by quadrature.")
-    first = generalised(method, solution)[1] if name == "HL(1,1)" else None
-    ladder = _Ladder(method.source, reml, first, seed)
-    skipped = {"HL(1,1)", name} if name in ("HL(1,1)", "HL(1,2)", "HL(2,2)") else set()
-    better = {key: each for key, each in ladder.found.items() if key not in skipped}
+    ladder = _Ladder(fitted, seed)
+    better = {key: e for key, e in ladder.found.items() if key not in _NO_BETTER.get(name, ())}
     table = table.assign(**{key: _moves(own, each) for key, each in better.items()})
     if ladder.sampling_error is not None:
         table["sampling_error"] = (ladder.sampling_error / own.std_error).fillna(0.0)

@@ -172,10 +172,11 @@ class Fitted:
             count = effective_parameters(self.solution.at.point.expansion)
         return 2 * count - 2 * self.loglik(kind)
 
-    def again(self, h: HLikelihood, name: str, reml: bool) -> "Fitted":
+    def again(self, h: HLikelihood, name: str, reml: bool, *options: str) -> "Fitted":
         """A fit of a like model, begun from these estimates where they are a sound start."""
-        near = h.coordinates.point(self.values) if self.is_interior else None
-        return Fitted(name, reml, *estimate(METHODS[name](h, reml), near=near))
+        method = METHODS[name](h, reml)
+        near = method.h.coordinates.point(self.values) if self.is_interior else None
+        return Fitted(name, reml, *estimate(method, *options, near=near))
 
     def maximising(self, restricted: bool) -> "Fitted":
         """The fit by the nearest method that maximises the marginal or restricted likelihood."""

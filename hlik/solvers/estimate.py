@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import chain, tee
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from hlik.backends.choice import Place, run_on
 from hlik.backends.primitives import host
 from hlik.criteria.laplace import Laplace
 from hlik.criteria.method import Method, Order
-from hlik.criteria.refinements.integral import quadrature_rules
+from hlik.criteria.refinements.rules import rules_of
 from hlik.criteria.refinements.second_order import SecondOrder
 from hlik.derivatives.likelihood import HLikelihood
 from hlik.errors import IndefiniteMean, NoMode
@@ -78,6 +79,21 @@ def _approached(method: Method, starts: Iterable[np.ndarray], origin: np.ndarray
     return _search(method, again, origin)
 
 
+def _likeliest(refined: Method, first: Search, others: Iterable[np.ndarray]) -> Any:
+    """Starts in the order of a refined criterion. A first-order search finds its way past the
+    symmetric points of a user's density, but its root can be spurious where nodes are needed."""
+    begun, reached = first.at, first.approach(tolerance=1e-2)
+    found = filter(None, [off_symmetry(first.method, reached), reached, begun])
+    starts = [*(each.x[0] for each in found), *others]
+
+    def fall(x: np.ndarray) -> float:
+        with suppress(NoMode):
+            return -refined.at(x[None], slack=1.0).value[0]
+        return np.inf
+
+    return sorted(starts, key=fall)
+
+
 def estimate(
     method: Method, solver: str = "auto", backend: str = "numpy", near: np.ndarray | None = None
 ) -> tuple[Method, Solution]:
@@ -93,8 +109,7 @@ def _estimate(
     method: Method, solver: str, near: np.ndarray | None, place: Place
 ) -> tuple[Method, Solution]:
     """The starting values and the results are the host's. The search runs where they are placed."""
-    if method.order is Order.QUADRATURE:
-        quadrature_rules(method.h)  # any refusal comes before the work
+    rules = rules_of(method)  # any refusal comes before the work
     checked, improved = checked_start(method)
     term = SecondOrder(checked) if method.order is Order.SECOND else None
     plain = checked.x[0]
@@ -102,15 +117,16 @@ def _estimate(
     set_units(method.h, improved)
     given = [each for each in (near, improved if solver == "iwls" else None) if each is not None]
     simpler = (released_in_turn(method, place(x)) for x in _starts(method.h, improved, plain))
-    search = _approached(method, chain(map(place, given), simpler), improved)
-    if method.order is Order.QUADRATURE:
-        starts = [search.at, search.approach(tolerance=1e-2)][::-1]
-        starts[:0] = filter(None, [off_symmetry(method, starts[0])])
-        for x in (plain, improved):
-            with suppress(NoMode):
-                starts.append(method.at(place(x)[None]))
-        method, solution = refine.quadrature(method, starts, solver)
+    starts = chain(map(place, given), simpler)
+    if rules:
+        coarsest = method.refined(rules.of_size(rules.sizes[0]))
+        if method.h.model.has_users_terms:
+            starts = _likeliest(
+                coarsest, _approached(method, starts, improved), map(place, [plain, improved])
+            )
+        method, solution = refine.by_nodes(rules, _search(coarsest, starts, improved), solver)
         return method, _on_host(method, solution)
+    search = _approached(method, starts, improved)
     solution = find_root(search, solver)
     higher = off_symmetry(method, solution.at, solution.curvature, solution.undetermined)
     if higher is not None:
@@ -147,9 +163,9 @@ def _on_host(method: Method, solution: Solution) -> Solution:
     at = solution.at
     if (x := host(at.x)) is at.x:
         return solution
-    own = at.correction
-    own = own and replace(own, by_cluster=host(own.by_cluster), gradient=host(own.gradient))
-    at = replace(at, point=method.profile.at(x, slack=2 * at.shortfall), correction=own)
+    own = at.correction and replace(at.correction, gradient=host(at.correction.gradient), work=None)
+    point = method.profile.at(x, slack=2 * at.shortfall)
+    at = replace(at, point=point, correction=own, restricted=None)
     return replace(solution, at=at, origin=host(solution.origin), inside=host(solution.inside))
 
 

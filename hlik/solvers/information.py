@@ -21,6 +21,7 @@ _FILLED = 30  # operations for each entry of a factor, from which probes are che
 _FEWEST_PROBES = 6
 _MANY = 60  # parameters, from which differences are one-sided
 _ON_A_TAIL = 0.05  # the step of a difference
+_FOR_A = 1e-5  # likewise
 _FACTOR_UNIT = 1 / 3  # of a standard deviation, which is about 1 in a log-variance
 
 
@@ -84,6 +85,11 @@ def is_cheap(method: Method) -> bool:
 def measure(method: Method, at: Evaluation, previous: Curvature | None, exact: bool) -> Curvature:
     """J. Unless `exact`, I_beta stands in for beta's block, and a refinement is left out."""
     scale, is_mean = _scale(method, at), method.is_mean
+    if method.refinement and method.refinement.has_information:
+        exact = exact or not method.restricts
+        own = _of_refinement(method, at, scale, exact)
+        if np.isfinite(own).all():
+            return Curvature(scale, own, is_mean, exact, scale if exact else None)
     is_known = not is_mean.any() or (method.batch_limit < len(scale) and method.is_linear)
     measured = np.ones(len(scale), dtype=bool) if exact and not is_known else ~is_mean
     matrix, probes, found = np.eye(len(scale)), 0, None
@@ -104,6 +110,20 @@ def measure(method: Method, at: Evaluation, previous: Curvature | None, exact: b
     response[method.searched - method.h.coordinates.n_random] = scale
     response[:, measured] = found[1]
     return Curvature(scale, matrix, is_mean, exact, response if exact else None)
+
+
+def _of_refinement(method: Method, at: Evaluation, scale: np.ndarray, exact: bool) -> np.ndarray:
+    """Its own J. That of A is smaller by a factor of the number of clusters, so steps do without
+    it, and it is a difference of A's exact gradient."""
+    assert method.refinement is not None and at.correction is not None
+    matrix = scale.T @ method.refinement.information(at.point, at.correction) @ scale
+    if method.restricts and exact:
+        centre = method.restriction(at.point)[1]
+        for k in np.flatnonzero(~method.in_first):
+            ahead = method.profile.at(method.predicted(at, _FOR_A * scale.T[[k]]), at.point)
+            falls = method.of_searched(centre - method.restriction(ahead)[1])[0]
+            matrix[k] += falls @ scale / _FOR_A
+    return matrix
 
 
 def _rescaled(curvature: Curvature, scale: np.ndarray) -> np.ndarray:

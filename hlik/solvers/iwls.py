@@ -27,10 +27,9 @@ def fixed_point(method: Method, x: np.ndarray) -> FixedPoint:
     glms, correction, refinement = method.interlinked, np.zeros_like(x), method.refinement
     sweep, sweeps = glms.solve(x, 1e-2 if refinement else _TOLERANCE, _MAX_SWEEPS)
     x, anderson = sweep.x, Anderson(sweep.metric)
-    refined = method.searched[method.refines_first | ~method.in_first]
     for _ in range(_MAX_CORRECTIONS if refinement else 0):
-        assert refinement is not None
-        correction[:, refined] = refinement.at(method.profile.at(x)).gradient[:, refined]
+        at = method.at(x)
+        correction[:, method.searched] = at.score - method.refined(None).of_point(at.point).score
         if (distance := glms.sweep(x, correction).size) < 10 * _TOLERANCE:
             break
         sweep, count = glms.solve(x, min(distance, 1.0) / 300, _MAX_SWEEPS, correction)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hlik.criteria.laplace import LaplacePoint
-from hlik.criteria.method import Evaluation, Method
+from hlik.criteria.method import Evaluation, Method, Order
 from hlik.criteria.second_stage.profile import StagedPoint
 from hlik.errors import NoMode
 from hlik.solvers.information import is_cheap, measure
@@ -57,11 +57,15 @@ class Tolerances:
 
 # Each step is dear in a large model, and its information changes little in a standard error.
 LARGE = Tolerances(decrement=1e-10, unchanged=1e-4)
+# Quadrature's rule is only held to 1e-4 standard errors, and its steps are dearer still.
+_BY_NODES = Tolerances(decrement=2e-9, unchanged=1e-4)
 
 
 def _tolerances(method: Method) -> Tolerances:
     if not method.is_large:
         return Tolerances()
+    if method.refinement and method.refinement.has_information:
+        return _BY_NODES
     # A last step under the formula's information gains more digits than one under differences.
     is_formula = method.has_curvature and not method.refinement
     return replace(LARGE, decrement=LARGE.decrement / 100) if is_formula else LARGE
@@ -69,7 +73,7 @@ def _tolerances(method: Method) -> Tolerances:
 
 def _rate(method: Method) -> float:
     """Updates of the information serve while each step leaves this share of the decrement."""
-    if method.has_curvature:
+    if method.has_curvature and method.order is not Order.PROPAGATION:
         return 1 / 300 if is_cheap(method) else 1 / 8
     return 1 / 2 if method.is_large else 1 / 8  # to measure costs a step for each parameter
 
@@ -94,7 +98,7 @@ class Search:
         self.curvature: Curvature | None = None
         self._like = like and replace(like, is_exact=False, response=None, level=flat)
         self.least_curvature = np.inf  # on the way; round-off may swamp it at the end
-        self._iterations = self._slow_steps = self._steps_at_a_pole = 0
+        self.iterations = self._slow_steps = self._steps_at_a_pole = 0
         self._radius, self._last_step = FIRST_RADIUS, np.zeros(len(method.searched))
 
     def solve(self) -> Solution:
@@ -106,7 +110,7 @@ class Search:
                 found = verdict(self.method, self.at, self.curvature, self.origin)
                 if isinstance(found, Solution):
                     found = replace(found, origin=self.origin, inside=self.at.x)
-                    return replace(found, iterations=self._iterations)
+                    return replace(found, iterations=self.iterations)
                 self.at = found
             return self._failed("it kept returning to a flat or saddle-shaped region")
         except NoMode as reason:
@@ -122,12 +126,16 @@ class Search:
         advice = _ROUGH if isinstance(self.at.point, StagedPoint) else None
         if failure == _POLE_OF_V or self._is_beside_a_pole(self.at):
             failure, advice, self.least_curvature = _POLE_OF_V, _NOT_CONCAVE, np.inf
-        ended = self.at, self.curvature, self._iterations, failure
+        ended = self.at, self.curvature, self.iterations, failure
         return Solution(*ended, origin=self.origin, advice=advice)
 
     def _measure(self, exact: bool = False) -> Curvature:
         # Differences magnify whatever the mode is short by.
-        if self.at.shortfall > (1e-19 if exact else 1e-13) and not self.method.has_curvature:
+        refinement = self.method.refinement
+        by_differences = not self.method.has_curvature or (exact and refinement)
+        if refinement and refinement.has_information:
+            by_differences = exact and self.method.restricts
+        if self.at.shortfall > (1e-19 if exact else 1e-13) and by_differences:
             self.at = self.method.at(self.at.x, near=self.at)
         measured = measure(self.method, self.at, self.curvature, exact or is_cheap(self.method))
         self.curvature = replace(measured, level=self.tolerances.flat)
@@ -138,7 +146,7 @@ class Search:
         """Step until the score is zero, or give the reason why it is not."""
         curvature = self.curvature = self._like or self._measure()
         self._like, least, stalls = None, np.inf, 0
-        while self._iterations < MAX_ITERATIONS:
+        while self.iterations < MAX_ITERATIONS:
             decrement = curvature.decrement(self.at)
             # Near round-off, steps that gain little count towards giving up.
             stalls = 0 if decrement < least / 4 or decrement > 1e-4 else stalls + 1
@@ -171,7 +179,8 @@ class Search:
         return f"it was still moving after {MAX_ITERATIONS} iterations"
 
     def _is_at_a_pole(self, at: Evaluation) -> bool:
-        if not isinstance(at.point, StagedPoint):
+        refinement = self.method.refinement
+        if not isinstance(at.point, StagedPoint) or (refinement and refinement.size):
             return False
         is_near = at.point.skewness > _AT_A_POLE
         self._steps_at_a_pole = (self._steps_at_a_pole + 1) * is_near
@@ -193,7 +202,7 @@ class Search:
         """Move there, and give the information for the next step."""
         step = (self.method.of_searched(ahead.x) - self.method.of_searched(self.at.x))[0]
         fall = (self.at.score - ahead.score)[0]
-        self.at, self._last_step, self._iterations = ahead, step, self._iterations + 1
+        self.at, self._last_step, self.iterations = ahead, step, self.iterations + 1
         if curvature.is_exact and self._is_short(curvature, step):
             return curvature
         updated = curvature.updated(step, fall)
@@ -202,7 +211,7 @@ class Search:
             # The exact information of the end may as well make the last step.
             is_last = (
                 self.method.is_large
-                and tolerance <= LARGE.decrement
+                and tolerance <= _BY_NODES.decrement
                 and self._is_short(updated, updated.in_parameters(updated.step(ahead)) * 3)
             )
             return self._measure(exact=True) if is_last else updated

@@ -1,11 +1,9 @@
-"""From a first-order fit to a second-order one, or to one by quadrature."""
+"""From a first-order fit to a second-order one, or to one by nodes."""
 
-from contextlib import suppress
 from dataclasses import replace
-from itertools import pairwise
 
 from hlik.criteria.method import Evaluation, Method
-from hlik.criteria.refinements.integral import Integral, quadrature_rules
+from hlik.criteria.refinements.rules import Rules
 from hlik.criteria.refinements.second_order import DOUBTFUL, SecondOrder
 from hlik.errors import NoMode
 from hlik.solvers.information import measure
@@ -17,6 +15,8 @@ from hlik.solvers.verdict import Solution
 _TO_QUADRATURE = "Use method='quadrature', or check_approximation() on a first-order fit."
 _SETTLED = 1e-4  # the move that more nodes cause, in standard errors and in the log-likelihood
 _ROUGH = 1e-2  # the same, for the finest rule there is
+_NEAR = 3e-3  # standard errors, from which one step is enough
+_UNMOVED = 0.1  # standard errors, within which two rules differ by the same
 
 
 def second_order(
@@ -46,48 +46,63 @@ def second_order(
     return refined, replace(solution, iterations=iterations, cautions=cautions)
 
 
-def _move(curvature: Curvature, coarse: Evaluation, fine: Evaluation) -> float:
+def _beside(other: Method, at: Evaluation) -> Evaluation:
+    """Another rule at the same modes, which are as short as they were."""
+    found = other.of_point(at.point, at, _SETTLED**2 / 1e5)
+    return replace(found, shortfall=max(found.shortfall, at.shortfall))
+
+
+def _moves(curvature: Curvature, coarse: Evaluation, fine: Evaluation) -> tuple[float, float]:
+    """Between two rules at one point: in standard errors, and in the log-likelihood."""
     distance = curvature.distance(curvature.slopes(fine) - curvature.slopes(coarse))
-    return float(max(distance, abs(fine.value - coarse.value)[0]))
+    return distance, float(abs(fine.value - coarse.value)[0])
 
 
-def _best_start(method: Method, starts: list[Evaluation]) -> Evaluation:
-    candidates = []
-    for start in starts:
-        with suppress(NoMode):
-            candidates.append(method.at(start.x, near=start))
-    return max(candidates, key=lambda each: each.value[0], default=starts[0])
-
-
-def quadrature(method: Method, starts: list[Evaluation], solver: str) -> tuple[Method, Solution]:
-    """Search with a rule that the one before it agrees with, until that holds at a root.
-
-    A first-order fit can be spurious where quadrature is needed, so there are several starts.
-    """
-    rules = quadrature_rules(method.h)
-    ladder = [method.refined(Integral(method.h, rule)) for rule in rules]
-    at = _best_start(ladder[1], starts)
-    used, solution, iterations = method, Solution(starts[0], None, 0), 0
+def by_nodes(rules: Rules, coarsest: Search, solver: str) -> tuple[Method, Solution]:
+    """The root under the first rule that the next agrees with. Each coarser rule takes the search
+    as near as it can see."""
+    used, origin, at = coarsest.method, coarsest.origin, coarsest.approach(_UNMOVED**2)
+    ladder = [used, *(used.refined(rules.of_size(size)) for size in rules.sizes[1:])]
+    curvature, iterations, size = coarsest.curvature, coarsest.iterations, 0
+    solution = Solution(at, None, iterations)
     try:
-        curvature = measure(method, method.at(at.x, near=at), None, exact=False)
-        at = ladder[0].at(at.x, near=at)
-        for (coarse, fine), rule in zip(pairwise(ladder), rules[1:], strict=True):
-            before, at = at, fine.at(at.x, near=at)
-            if _move(curvature, before, at) > _SETTLED and rule is not rules[-1]:
+        curvature = curvature or measure(used, at, None, exact=False)
+        for k, own in enumerate(ladder):
+            other = ladder[k + 1 if own is not ladder[-1] else k - 1]
+            if at.correction and at.correction.shortfall > (_SETTLED / 10) ** 2:
+                at = _beside(own, at)
+            check = _beside(other, at)
+            distance, change = _moves(curvature, at, check)
+            if max(distance, change) > _SETTLED and own is not ladder[-1]:
+                if curvature.decrement(check) > max(distance, _NEAR) ** 2:
+                    search = Search(other, check, origin, like=curvature)
+                    check = search.approach(max(distance / 3, _NEAR) ** 2)
+                    curvature, iterations = (
+                        search.curvature or curvature,
+                        iterations + search.iterations,
+                    )
+                at = check
                 continue
-            used, solution = fine, find_root(Search(fine, at, starts[-1].x[0]), solver)
-            at, curvature = solution.at, solution.curvature or curvature
+            used, size = own, rules.sizes[k]
+            solution = find_root(Search(own, at, origin, like=curvature), solver)
             iterations += solution.iterations
-            if (move := _move(curvature, coarse.at(at.x, near=at), at)) <= _SETTLED:
+            if solution.failure or curvature.decrement(at) > _UNMOVED**2:
+                curvature = solution.curvature or curvature
+                check = _beside(other, solution.at)
+                distance, change = _moves(curvature, solution.at, check)
+            if max(distance, change) <= _SETTLED:
                 break
+            at = check
     except NoMode as reason:
-        return used, replace(solution, failure=f"at the quadrature's nodes, {reason}")
-    failure = solution.failure
+        return used, replace(solution, failure=f"under {rules.name}, {reason}", advice=rules.advice)
+    failure, move = solution.failure, max(distance, change)
     if move > _ROUGH:
-        failure = failure or f"the estimates had not settled with {rule.size} nodes for each effect"
+        failure = (
+            failure or f"the estimates had not settled with {size} nodes for each {rules.unit}"
+        )
     note = (
-        f"Quadrature used {rule.size} nodes for each effect. The rule before it differs by "
-        f"{move:.0e}, in standard errors and in the log-likelihood."
+        f"{rules.name.capitalize()} used {size} nodes for each {rules.unit}. The nearest other "
+        f"rule differs by {move:.0e}, in standard errors and in the log-likelihood."
     )
-    notes = (*solution.notes, note)
+    notes = (*solution.notes, note, *rules.notes)
     return used, replace(solution, iterations=iterations, failure=failure, notes=notes)

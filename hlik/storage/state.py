@@ -7,7 +7,7 @@ from scipy import linalg
 
 from hlik.criteria.method import Method, Order
 from hlik.criteria.methods import METHODS
-from hlik.criteria.refinements.integral import GaussHermite, Integral, dimension, quadrature_rules
+from hlik.criteria.refinements.rules import rules_of
 from hlik.criteria.refinements.second_order import SecondOrder
 from hlik.derivatives.likelihood import HLikelihood
 from hlik.errors import NoMode
@@ -33,7 +33,6 @@ def state_of(fitted: Fitted) -> dict[str, Any]:
     solution, method, at = fitted.solution, fitted.method, fitted.h.coordinates
     every, searched = _bases(method)
     origin = at.values(fitted.x if solution.origin is None else solution.origin)
-    rule = method.refinement.rule if isinstance(method.refinement, Integral) else None
     state = {
         "method": fitted.name,
         "reml": fitted.reml,
@@ -44,7 +43,7 @@ def state_of(fitted: Fitted) -> dict[str, Any]:
         "is_reduced": method.general is not method,
         "has_expected_weights": has_expected_weights(method),
         "is_refined": method.refinement is not None,
-        "nodes": rule.size if isinstance(rule, GaussHermite) else None,
+        "nodes": method.refinement and method.refinement.size,
         "loglik": fitted.loglik("marginal"),
         "priors": fitted.model.with_a_prior,
         "log_prior": fitted.log_prior,
@@ -88,13 +87,14 @@ def _point(h: HLikelihood, state: dict[str, Any]) -> np.ndarray:
 
 
 def _refined(method: Method, x: np.ndarray, state: dict[str, Any]) -> Method:
-    if not state["is_refined"]:
+    if not state["is_refined"] or method.order is Order.FIRST:
         return method
-    if method.order is Order.SECOND:
+    if (rules := rules_of(method)) is None:
         return method.refined(SecondOrder(method.h.expand(x)))
-    rule = min(quadrature_rules(method.h), key=lambda each: abs(each.size - state["nodes"]))
-    spend(method.h.n_rows * float(rule.size) ** dimension(method.h) / 20, "its quadrature")
-    return method.refined(Integral(method.h, rule))
+    size = min(rules.sizes, key=lambda each: abs(each - state["nodes"]))
+    refinement = rules.of_size(size)
+    spend(method.h.n_rows * float(refinement.nodes) / 20, f"its {rules.name}")
+    return method.refined(refinement)
 
 
 def _curvature(method: Method, saved: dict[str, Any] | None) -> Curvature | None:

@@ -1,191 +1,220 @@
-"""L - M, where L is the marginal log-likelihood, by adaptive nodes in each stage.
+"""L, the marginal log-likelihood, by adaptive Gauss-Hermite nodes, level within level.
 
-The nodes for b are spread around its mode by the curvature of p_v(h). At each of them, those
-for v are spread around its own mode there. The score is the weighted mean of h's score.
+The nodes are spread around the modes by the curvature there, and are frozen while they are
+differentiated. With means taken under each unit's weights,
+
+    dL = mean(dh),        -d2L = mean(-d2h) - variance(dh).
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol
+from functools import lru_cache, reduce
+from typing import Any
 
 import numpy as np
 
-from hlik.criteria.blocks import Blocks
-from hlik.criteria.clusters import Clusters
-from hlik.criteria.laplace import Laplace, LaplacePoint
+from hlik import cores
+from hlik.backends.primitives import host
+from hlik.criteria.laplace import Laplace
 from hlik.criteria.profile import Point, batch_limit
-from hlik.criteria.refinements.correction import Correction
-from hlik.criteria.second_stage.profile import StagedPoint
-from hlik.derivatives.likelihood import Expansion, HLikelihood, RowScores
+from hlik.criteria.refinements.correction import Correction, Refinement
+from hlik.criteria.refinements.integrand import at_the_mode, integrand
+from hlik.criteria.refinements.nesting import Level, Nesting
+from hlik.derivatives.likelihood import HLikelihood
 from hlik.distributions.cubature import gauss_hermite
-from hlik.errors import OverLimit
+from hlik.families.special import LOG_2PI
 
-MAX_CLUSTER = 3
-_NODES = (5, 7, 11, 15, 21, 31, 45, 65, 95, 141, 211)
-_MAX_NODES = 100_000  # in one cluster
-
-Nodes = Iterator[tuple[np.ndarray, np.ndarray]]  # standard (nodes, effects), and log-weights
-
-
-class Rule(Protocol):
-    def nodes(self, blocks: Blocks, at_once: int, outer: Any, like: np.ndarray) -> Nodes:
-        """For effects in these blocks. `outer` is the batch of nodes that they stand under."""
+SIZES = (5, 7, 11, 15, 21, 31, 45, 65, 95, 141, 211)  # nodes for each effect
+_MAX_NODES = 200_000  # under one row
+_MAX_SCORES = 4_000_000  # in one batch
+_IN_FLIGHT = 16  # batches
 
 
-@dataclass(frozen=True)
-class GaussHermite:
-    """A product rule, without the corners that lie further out than its axes reach."""
-
-    size: int
-
-    def nodes(self, blocks: Blocks, at_once: int, outer: Any, like: np.ndarray) -> Nodes:
-        nodes, log_weights = gauss_hermite(self.size, blocks.width)
-        kept = np.flatnonzero((nodes**2).sum(axis=1) <= max(nodes.min() ** 2 * 1.01, 50))
-        for part in (kept[i : i + at_once] for i in range(0, len(kept), at_once)):
-            yield np.asarray(nodes[part], like=like)[None, :, blocks.colour], log_weights[part]
-
-
-def dimension(h: HLikelihood) -> int:
-    """Of a cluster's integral, over both stages."""
-    at, labels = h.coordinates, Clusters.of(h).of_effect
-    return sum(int(np.bincount(labels[each]).max(initial=0)) for each in (at.v, at.b))
-
-
-def quadrature_rules(h: HLikelihood) -> list[GaussHermite]:
+def rule_sizes(dimension: int) -> list[int]:
     """From coarse to fine."""
-    at, labels = h.coordinates, Clusters.of(h).of_effect
-    largest = np.bincount(labels).max(initial=0)
-    if largest > MAX_CLUSTER:
-        names = at.names(np.flatnonzero(labels == np.bincount(labels).argmax()))
-        raise OverLimit(
-            f"Quadrature needs independent clusters of at most {MAX_CLUSTER} effects, but "
-            f"{', '.join(names)} form one of {largest:,}. Use method='HL(2,2)', and "
-            "check_approximation() to see how near it is."
-        )
-    power = dimension(h)
-    return [GaussHermite(size) for size in _NODES if size**power <= max(_MAX_NODES, 7**5)]
+    return [size for size in SIZES if size**dimension <= _MAX_NODES]
+
+
+@lru_cache(maxsize=32)
+def _rule(size: int, dimension: int) -> tuple[np.ndarray, np.ndarray]:
+    """A product rule, without the corners that lie further out than its axes reach."""
+    nodes, log_weights = gauss_hermite(size, dimension)
+    kept = (nodes**2).sum(axis=1) <= max(nodes.min() ** 2 * 1.01, 50)
+    return nodes[kept], log_weights[kept]
 
 
 @dataclass(frozen=True)
-class Draws:
-    """Antithetic normal draws. With two stages, each draw of b has one pair of v."""
+class Spread:
+    """How one level's nodes move x.
 
-    count: int
-    rng: np.random.Generator
+    roots: (batch, rounds, effects), the move for a standard node of 1 in each round.
+    has_node: (rounds, units), since a small unit has no effect in some.
+    log_scale: (batch, units), the log-determinant of each unit's own root.
+    """
 
-    def nodes(self, blocks: Blocks, at_once: int, outer: Any, like: np.ndarray) -> Nodes:
-        pairs, at_once = 1 if outer else self.count // 2, max(1, at_once // 2)
-        for start in range(0, pairs, at_once):
-            z = self.rng.normal(size=(outer or 1, min(at_once, pairs - start), len(blocks.labels)))
-            yield (
-                np.asarray(np.hstack([z, -z]), like=like),
-                np.full(2 * z.shape[1], -np.log(2 * pairs)),
-            )
+    roots: np.ndarray
+    has_node: np.ndarray
+    log_scale: np.ndarray
 
-
-class _WeightedMean:
-    """Each cluster's sum of weights, and its rows' scores averaged by them."""
-
-    def __init__(self, clusters: Clusters, centre: Expansion) -> None:
-        self._clusters, self._h = clusters, centre.h
-        self._total, self._squares = (np.zeros(clusters.count, like=centre.x) for _ in range(2))
-        self._shift = self._total - 700
-        self._scores = [
-            [np.zeros_like(each) for each in local.row_scores] for local in centre.terms
-        ]
-        self._by_level = [
-            np.zeros((*e.effects.shape, e.width), like=centre.x) for e in centre.h.factors
-        ]
-
-    def add(self, log_weights: np.ndarray, expansion: Expansion) -> None:
-        log_weights = np.where(np.isnan(log_weights), -np.inf, log_weights)  # off the support
-        shift = np.maximum(self._shift, log_weights.max(axis=0))
-        kept, weights = np.exp(self._shift - shift), np.exp(log_weights - shift)
-        self._shift = shift
-        self._total = kept * self._total + weights.sum(axis=0)
-        self._squares = kept**2 * self._squares + (weights**2).sum(axis=0)
-        for sums, local, rows in zip(
-            self._scores, expansion.terms, self._clusters.of_rows, strict=True
-        ):
-            by_row = weights.take(rows, axis=1)
-            for total, scores in zip(sums, local.row_scores, strict=True):
-                total *= kept[rows]
-                total += np.where(by_row > 0, by_row * scores, 0).sum(axis=-2, keepdims=True)
-        for total, factor in zip(self._by_level, self._h.factors, strict=True):
-            levels = self._clusters.of_levels[factor]
-            own = weights[:, levels]
-            slopes = np.where(own > 0, own * factor.of(expansion.natural_gradient), 0)
-            total *= kept[levels, None]
-            total += np.einsum("nli,nlj->lij", slopes, factor.of(expansion.x))
-
-    @property
-    def log_total(self) -> np.ndarray:
-        return np.log(self._total) + self._shift
-
-    @property
-    def largest_share(self) -> float:
-        """One over the smallest effective number of nodes."""
-        return float((self._squares / self._total**2).max())
-
-    @property
-    def gradient(self) -> np.ndarray:
-        """In the parameters."""
-        parts, factors = zip(self._scores, self._clusters.of_rows, strict=True), self._h.factors
-        scores: RowScores = [[each / self._total[rows] for each in sums] for sums, rows in parts]
-        totals = [self._total[self._clusters.of_levels[e], None] for e in factors]
-        slopes = [(a / b).sum(axis=0)[None] for a, b in zip(self._by_level, totals, strict=True)]
-        return factors.add_slopes(self._h.pull(scores, self._total[None]), slopes)
+    def repeated(self, count: int) -> "Spread":
+        if len(self.roots) == 1:
+            return self
+        return Spread(self.roots.repeat(count, 0), self.has_node, self.log_scale.repeat(count, 0))
 
 
-class Integral:
-    def __init__(self, h: HLikelihood, rule: Rule) -> None:
-        if len(h.coordinates.pinned):
-            raise OverLimit("Constrained effects cannot be integrated by nodes. Use 'HL(2,2)'.")
-        self.rule = rule
-        self._h = h
-        self._clusters = Clusters.of(h)
-        self._blocks: dict[bytes, Blocks] = {}
+def spreads(point: Point, levels: list[Level]) -> list[Spread]:
+    """The Cholesky factor of the point's covariance, with one solve for each round."""
+    x, done, found = point.x, list[Any](), []
+    for level in levels:
+        units, log_scale = level.units, 0.0
+        for picked in level.rounds:
+            unit = np.zeros_like(x)
+            unit[:, picked] = 1
+            column = point.covariance_times(unit)[:, : len(units.of_effect)]
+            for root, above in done:
+                column -= root * above.of_effects(picked, root[:, picked])[:, above.of_effect]
+            variances = column[:, picked]
+            log_scale = log_scale + units.of_effects(picked, np.log(variances) / 2)
+            root = column * units.of_effects(picked, variances**-0.5)[:, units.of_effect]
+            done.append((root, units))
+        roots = np.stack([root for root, _ in done[-len(level.rounds) :]], axis=1)
+        has_node = [np.bincount(units.of_effect[e], minlength=units.count) for e in level.rounds]
+        found.append(Spread(roots, np.array(has_node, dtype=float), log_scale))  # type: ignore[arg-type]
+    return found
+
+
+@dataclass(frozen=True)
+class Sum:
+    """Each unit's integral over some nodes, for each member of a batch.
+
+    log_total: (batch, units). scores: its gradient, (batch, parameters, units).
+    """
+
+    log_total: np.ndarray
+    scores: np.ndarray
+
+    @classmethod
+    def of(cls, logs: np.ndarray, scores: np.ndarray) -> "Sum":
+        """From those at each node, along the second axis. A node off the support has no weight."""
+        logs = np.where(np.isnan(logs), -np.inf, logs)
+        top = np.maximum(logs.max(axis=1), -1e300)
+        weights = np.exp(logs - top[:, None])
+        total = np.maximum(weights.sum(axis=1), 1e-300)
+        scores = np.where(weights[:, :, None] > 0, scores, 0)
+        return cls(
+            top + np.log(total), np.einsum("bku,bkpu->bpu", weights / total[:, None], scores)
+        )
+
+    def __add__(self, other: "Sum") -> "Sum":
+        total = np.logaddexp(self.log_total, other.log_total)
+        share = np.exp(other.log_total - total)[:, None]
+        return Sum(total, self.scores + share * (other.scores - self.scores))
+
+
+class Integral(Refinement):
+    """size: the nodes for each effect."""
+
+    def __init__(self, h: HLikelihood, size: int) -> None:
+        self.size, self._h, self.nesting = size, h, Nesting.of(h)
+        self._levels, at = self.nesting.levels, h.coordinates
+        self.nodes = size**self.nesting.dimension
+        self._closed = Laplace(h, self.nesting.closed) if len(self.nesting.closed) else None
+        self._constant = (at.n_random - len(at.pinned)) * LOG_2PI / 2
+        # The rows of a long vector cannot be weighted apart.
+        self.has_information = not any(t.source.has_vector for t in h.terms)
+        units = self._levels[-1].units.count
+        self._at_once = min(batch_limit(h), _MAX_SCORES // (units * (at.size - at.n_random) + 1))
 
     def on(self, h: HLikelihood, x: Any) -> "Integral":
-        return Integral(h, self.rule)
+        return Integral(h, self.size)
 
-    def at(self, point: Point) -> Correction:
-        if not self._h.coordinates.n_random:
-            return Correction(
-                np.zeros((1, self._clusters.count), like=point.x), 0 * point.gradient, 0.0
-            )
-        mean = _WeightedMean(self._clusters, point.expansion)
-        if isinstance(point, StagedPoint):
-            inner = Laplace(self._h, self._h.coordinates.v)
-            centre = point.inner.by_cluster(self._clusters)
-            for x, log_weights in self._moved(point, self._h.coordinates.b, None):
-                moved = inner.at(x)
-                log_weights += moved.by_cluster(self._clusters) - centre
-                self._add_first_stage(mean, moved, log_weights, outer=len(x))
+    def at(self, point: Point, near: Correction | None = None, slack: float = 0.0) -> Correction:
+        own = self._spreads(point, 0)
+        total = self._sum(0, point.x, own)
+        gradient = np.zeros_like(point.x)
+        gradient[:, self._h.coordinates.n_random :] = total.scores.sum(axis=-1)
+        value = host(total.log_total.sum(axis=-1)) + self._constant
+        return Correction(value, gradient, work=(own, total))
+
+    def by_cluster(self, point: Point) -> np.ndarray:
+        return self.at(point).work[1].log_total
+
+    def information(self, point: Point, at: Correction) -> np.ndarray:
+        own, total = at.work or self.at(point).work
+        return host(self._information(0, point.x, own, total, np.zeros_like(total.log_total)))
+
+    def _spreads(self, point: Point, k: int) -> list[Spread]:
+        """From level k to the next that is recentred."""
+        ends = [j for j, level in enumerate(self._levels) if j > k and level.is_recentred]
+        return spreads(point, self._levels[k : min(ends, default=None)])
+
+    def _over_nodes(self, k: int, batch: int, function: Callable[..., Any]) -> Any:
+        """The sum of a function of some of a level's nodes and their log-weights."""
+        nodes, log_weights = _rule(self.size, len(self._levels[k].rounds))
+        step = max(1, self._at_once // batch)
+        parts = [slice(start, start + step) for start in range(0, len(nodes), step)]
+
+        def results() -> Iterator[Any]:
+            for start in range(0, len(parts), _IN_FLIGHT):
+                yield from cores.each(
+                    lambda part: function(nodes[part], log_weights[part]),
+                    parts[start : start + _IN_FLIGHT],
+                    self._h.has_rows_only,
+                )
+
+        return reduce(lambda total, part: total + part, results())
+
+    def _placed(
+        self, k: int, x: np.ndarray, own: list[Spread], z: np.ndarray, log_weights: np.ndarray
+    ) -> tuple[np.ndarray, list[Spread], np.ndarray]:
+        """x at each node under each member, the spreads below, and (batch, nodes, units) logs of
+        the rule's weights."""
+        spread, z = own[0], np.asarray(z, like=x)
+        moved = np.repeat(x[:, None], len(z), axis=1)
+        moved[..., : spread.roots.shape[-1]] += z @ spread.roots
+        moved = moved.reshape(-1, x.shape[1])
+        logs = z**2 / 2 @ spread.has_node + log_weights[:, None] + spread.log_scale[:, None]
+        if len(own) == 1 and k + 1 < len(self._levels):
+            point = at_the_mode(Laplace(self._h, self._levels[k + 1].effects), moved)
+            return point.x, self._spreads(point, k + 1), logs
+        return moved, [each.repeated(len(z)) for each in own[1:]], logs
+
+    def _below(self, k: int, x: np.ndarray, own: list[Spread], batch: int) -> tuple[Any, ...]:
+        """At the nodes of level k, its units' values and scores, and what gave them."""
+        found: Any
+        if k + 1 == len(self._levels):
+            found = integrand(self._h, self._closed, x, self._levels[k].units)
+            parts = found.values, found.scores
         else:
-            assert isinstance(point, LaplacePoint)
-            self._add_first_stage(mean, point, np.zeros((1, 1)), outer=None)
-        gradient = mean.gradient - point.gradient
-        return Correction(mean.log_total[None], gradient, mean.largest_share)
+            found, up = self._sum(k + 1, x, own), self._levels[k + 1].up
+            parts = up(found.log_total), up(found.scores)
+        return *(each.reshape(batch, len(x) // batch, *each.shape[1:]) for each in parts), found
 
-    def _moved(self, point: Point, effects: np.ndarray, outer: int | None) -> Nodes:
-        """x at the nodes around each member of a batch, and their log-weights by cluster."""
-        centres = point.expansion.x
-        at_once = max(1, batch_limit(self._h) // len(centres))
-        if (key := effects.tobytes()) not in self._blocks:
-            self._blocks[key] = Blocks(self._clusters.of_effect[effects])
-        for z, log_weights in self.rule.nodes(self._blocks[key], at_once, outer, centres):
-            x = np.repeat(centres[:, None], z.shape[1], axis=1)
-            x[..., effects] += point.spread(z)
-            by_cluster = self._clusters.of_effects(effects, z**2 / 2) + log_weights[:, None]
-            by_cluster = by_cluster + np.zeros((len(centres), 1, 1))
-            yield x.reshape(-1, x.shape[-1]), by_cluster.reshape(-1, self._clusters.count)
+    def _sum(self, k: int, x: np.ndarray, own: list[Spread]) -> Sum:
+        def part(*rule: np.ndarray) -> Sum:
+            moved, below, logs = self._placed(k, x, own, *rule)
+            values, scores, _ = self._below(k, moved, below, len(x))
+            return Sum.of(logs + values, scores)
 
-    def _add_first_stage(
-        self, mean: _WeightedMean, point: LaplacePoint, above: np.ndarray, outer: int | None
-    ) -> None:
-        above = above - self._clusters.values(point.expansion)
-        for x, log_weights in self._moved(point, point.border.information.effects, outer):
-            expansion = self._h.expand(x)
-            log_weights += self._clusters.values(expansion)
-            mean.add(log_weights + np.repeat(above, len(x) // len(above), axis=0), expansion)
+        return self._over_nodes(k, len(x), part)
+
+    def _information(
+        self, k: int, x: np.ndarray, own: list[Spread], total: Sum, above: np.ndarray
+    ) -> np.ndarray:
+        """above: the log of each unit's weight, from the nodes of the levels above it."""
+
+        def part(*rule: np.ndarray) -> np.ndarray:
+            moved, below, logs = self._placed(k, x, own, *rule)
+            values, scores, found = self._below(k, moved, below, len(x))
+            logs = logs + values + (above - total.log_total)[:, None]
+            logs = np.where(np.isnan(logs), -np.inf, logs).reshape(len(moved), -1)
+            if isinstance(found, Sum):
+                parents = self._levels[k + 1].parents
+                mean = self._information(k + 1, moved, below, found, logs[:, parents])
+            else:
+                mean = found.information(np.exp(logs))
+            deviations = (scores - total.scores[:, None]).reshape(-1, *scores.shape[2:])
+            deviations *= np.exp(logs / 2)[:, None]
+            return mean - (deviations @ deviations.mT).sum(axis=0)
+
+        return self._over_nodes(k, len(x), part)

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from hlik.backends.primitives import host
 from hlik.criteria.clusters import Clusters
 from hlik.criteria.curvature import ProfileCurvature
 from hlik.criteria.laplace import NONE, Laplace
 from hlik.criteria.profile import Point
-from hlik.criteria.refinements.correction import Correction
+from hlik.criteria.refinements.correction import Correction, Refinement
 from hlik.criteria.refinements.measure import MeasureTerm
 from hlik.criteria.refinements.second_stage import MAX_LINKED_IN_STAGE_2, SecondStageTerm
 from hlik.criteria.refinements.tensors import TensorSum
@@ -25,11 +26,10 @@ from hlik.linalg.information import Information
 DOUBTFUL, DIVERGENT = 0.25, 1.0
 
 
-class SecondOrder:
+class SecondOrder(Refinement):
     def __init__(self, expansion: Expansion) -> None:
         h = expansion.h
         v, b = h.coordinates.v, h.coordinates.b
-        self._clusters = Clusters.of(h)
         self._first = TensorSum(expansion, Information.of(h, v if len(v) else b))
         self._measure, self._second = MeasureTerm(h), None
         if len(v) and len(b):
@@ -68,7 +68,7 @@ class SecondOrder:
         assert isinstance(factored, ExactCurvature)
         return SecondStageTerm(form, curvature, factored.root).evaluate()
 
-    def at(self, point: Point) -> Correction:
+    def at(self, point: Point, near: Correction | None = None, slack: float = 0.0) -> Correction:
         try:
             by_effect, partial = self._first.at(point.expansion)
         except NotPositiveDefinite:
@@ -82,5 +82,10 @@ class SecondOrder:
         strain = float(np.abs(by_effect).max(initial=0))
         if not strain < DIVERGENT:
             raise NoMode("the second-order term of a cluster grows without bound")
-        by_cluster = self._clusters.of_effects(np.arange(len(by_effect)), by_effect[None])
-        return Correction(by_cluster, point.follow(partial), strain)
+        value = point.value + host(by_effect[None].sum(axis=-1))
+        return Correction(value, point.gradient + point.follow(partial), strain, by_effect)
+
+    def by_cluster(self, point: Point) -> np.ndarray:
+        by_effect, clusters = self.at(point).work, Clusters.of(point.expansion.h)
+        own = clusters.of_effects(np.arange(len(by_effect)), by_effect[None])
+        return point.by_cluster(clusters) + own

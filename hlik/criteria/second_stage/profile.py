@@ -137,6 +137,10 @@ class StagedPoint:
     def spread(self, z: np.ndarray) -> np.ndarray:
         return self.factored.spread(z)
 
+    def covariance_times(self, vectors: np.ndarray) -> np.ndarray:
+        move = self.factored.solve(self.inner.follow(vectors)[:, self._stage.coordinates])
+        return self.inner.followed(self._stage.placed(move)) + self.inner.adjoint(vectors)
+
     def by_cluster(self, clusters: Clusters) -> np.ndarray:
         return self.inner.by_cluster(clusters) - self.factored.log_pivots(clusters) / 2
 

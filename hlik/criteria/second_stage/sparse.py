@@ -123,7 +123,7 @@ class SparseCurvature:
         return self._joint.log_pivots(clusters) - self._first.log_pivots(clusters)
 
     def spread(self, z: np.ndarray) -> np.ndarray:
-        raise OverLimit("Too many dispersion effects are linked to integrate them by nodes.")
+        raise OverLimit("Too many dispersion effects are linked to sample them.")
 
     def covariance(self) -> tuple[np.ndarray, np.ndarray]:
         (effects, parameters), skipped = self._joint.covariance(), len(self.form.first.parameters)

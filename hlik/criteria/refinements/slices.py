@@ -1,0 +1,68 @@
+"""The error of Laplace's method in the score, gauged along one effect at a time.
+
+Each slice of h holds every other effect at its mode. Its integral is taken by a rule and by
+Laplace's method, and the two scores differ by a signed sum of h's over a few nodes. This sees only
+what is not normal in an effect given the others, so it is the last resort of the gauge.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from hlik.criteria.clusters import Clusters, incidence
+from hlik.criteria.profile import Point
+from hlik.distributions.cubature import gauss_hermite
+
+_NODES, _STEP = 5, 0.02  # that of the differences in Laplace's score, in standard deviations
+_FEWEST = 8  # of a sample of effects that is to stand for all
+
+
+def _unlinked(rows: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """A sample of columns of which no two share a row, and the inverse of each one's chance."""
+    links = sparse.csr_array(rows.T @ rows + sparse.eye_array(rows.shape[1], dtype=bool))
+    rank = np.random.default_rng(0).permutation(rows.shape[1])
+    picked = np.flatnonzero(np.maximum.reduceat(rank[links.indices], links.indptr[:-1]) == rank)
+    return picked, np.diff(links.indptr)[picked]
+
+
+def _of_slices(point: Point, effects: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    centre, h = point.expansion, point.expansion.h
+    units, move = Clusters(h, effects), np.zeros_like(point.x)
+    own, move[:, effects] = units.of_effect[effects], 1
+    curvatures = centre.information_times(move)[0, effects]
+    move[:, effects] = sd = np.where(curvatures > 0, curvatures, np.inf) ** -0.5
+    nodes, log_weights = gauss_hermite(_NODES, 1)
+    t = np.append(nodes, [-_STEP, _STEP])
+    found = [h.expand(point.x + each * move) if abs(each) > 1e-9 else centre for each in t]
+    # What each slice has beyond its quadratic. A second stage leaves h a slope, which goes too.
+    rest = np.vstack([units.values(each)[:, own] for each in found]) - units.values(centre)[:, own]
+    rest += (t**2 / 2)[:, None] * (sd > 0) - np.outer(t, centre.gradient[0, effects] * sd)
+    weights = np.nan_to_num(np.exp(np.minimum(rest[:_NODES], 50) + log_weights[:, None]))
+    shift = 3 * (rest[-1] - rest[-2]) / _STEP**3 / 2
+    weights = np.vstack([weights / weights.sum(axis=0), shift / 2 / _STEP, -shift / 2 / _STEP])
+    weights[-2:] -= 1 / 2 / _STEP**2
+    weights[_NODES // 2] += 1 / _STEP**2 - 1
+    total, by_unit = np.zeros_like(point.x), np.zeros(units.count)
+    for expansion, line in zip(found, weights * counts, strict=True):
+        by_unit[own] = line
+        parts = zip(expansion.row_scores, (by_unit[each] for each in units.of_rows), strict=True)
+        total += expansion.pull(
+            [[np.where(w != 0, w * e, 0) for e in scores] for scores, w in parts]
+        )
+    total[:, effects] = 0
+    return total
+
+
+def sliced_error(point: Point) -> np.ndarray:
+    """About the gradient of L - M."""
+    h, total = point.expansion.h, np.zeros_like(point.x)
+    rows = incidence(h).astype(bool)
+    for unknown, effects in h.coordinates.of_unknown.items():
+        if not unknown.is_random or unknown.profiled:
+            continue
+        pairs = zip(h.terms, h.active_inputs(effects), strict=True)
+        if all(term.traced.is_quadratic(own) for term, own in pairs if own):
+            continue
+        picked, counts = _unlinked(rows[:, effects])
+        if len(picked) >= min(_FEWEST, len(effects) / 4):
+            total += _of_slices(point, effects[picked], counts)
+    return point.follow(total)
