@@ -1,10 +1,11 @@
-"""Bias and 95% coverage of each method on four hard designs, with Monte Carlo errors.
+"""Bias and 95% coverage of each method on five hard designs, with Monte Carlo errors.
 
-Usage: python simulation.py [design ...]. It prints Markdown, and takes about an hour and a half.
+Usage: python simulation.py [design ...]. It prints Markdown, and takes about 40 minutes.
 """
 
 import sys
 import warnings
+from collections import Counter
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +22,9 @@ METHODS = {
     "HL(1,1)": {},
     "HL(1,2)": {"method": "HL(1,2)"},
     "HL(2,2)": {"method": "HL(2,2)"},
+    "EP": {"method": "EP"},
     "quadrature": {"method": "quadrature"},
+    "auto": {"method": "auto"},
 }
 
 
@@ -64,6 +67,17 @@ def three_levels(rng):
     return {"model": model, "data": data, "family": "bernoulli"}, truth
 
 
+def crossed_binary(rng):
+    """150 subjects who each answer 4 of 40 binary items."""
+    subject, x = np.arange(600) // 4, rng.normal(size=600)
+    item = rng.permuted(np.tile(np.arange(40), (150, 1)), axis=1)[:, :4].ravel()
+    effects = rng.normal(0, 2**0.5, 150)[subject] + rng.normal(size=40)[item]
+    data = {"y": rng.binomial(1, special.expit(x + effects)), "x": x}
+    truth = {("mu", "x"): 1.0, ("var(mu|subject)", "Intercept"): 2.0}
+    model = {"model": "y ~ x + (1 | subject) + (1 | item)", "family": "bernoulli"}
+    return model | {"data": data | {"subject": subject, "item": item}}, truth
+
+
 def normal_dhglm(rng):
     """300 normal clusters of four, with effects in the mean and in phi."""
     g, x = np.arange(1200) // 4, rng.normal(size=1200)
@@ -72,27 +86,29 @@ def normal_dhglm(rng):
     return {"model": "y ~ x + (1 | g); phi ~ 1 + (1 | g)", "data": {"y": y, "x": x, "g": g}}, truth
 
 
-# Replicates, and the methods that do not apply.
+# Replicates, and the methods that do not apply or add nothing.
 DESIGNS = {
     matched_pairs: (400, ()),
-    binomial_beta: (500, ("EQL", "laplace, ML", "HL(1,2)")),
-    three_levels: (100, ("quadrature",)),
-    normal_dhglm: (100, ()),
+    binomial_beta: (500, ("EQL", "laplace, ML", "HL(1,2)", "EP")),
+    three_levels: (200, ("HL(1,2)",)),
+    crossed_binary: (200, ("HL(1,2)", "quadrature")),
+    normal_dhglm: (100, ("EP",)),
 }
 
 
 def outcome(arguments, truth):
-    """Each estimate's error and whether its interval covers; a variance of 0 covers nothing."""
-    fit = hlik.fit(**arguments)
+    """The method, whether it warned, and each estimate's error and whether its interval covers. A
+    variance of 0 covers nothing."""
+    with warnings.catch_warnings(record=True, action="always") as said:
+        fit = hlik.fit(**arguments)
     if not fit.converged:
         return None
-    errors = "conditional" if fit.reml else "model"
-    table, found = fit.tidy(errors=errors).set_index(["component", "term"]), []
+    table, found = fit.tidy().set_index(["component", "term"]), []
     for key, value in truth.items():
         row = table.loc[key, ["estimate", "conf_low", "conf_high"]].to_numpy(dtype=float)
         estimate, low, high = np.exp(row) if key[0].startswith("var") else row
         found.append((estimate - value, low < value < high))
-    return found
+    return fit.method, any(each.category is hlik.ApproximationWarning for each in said), found
 
 
 def report(design):
@@ -105,16 +121,23 @@ def report(design):
         f"{name} = {value:g}: bias | cover"
         for name, value in zip(names, truth.values(), strict=True)
     ]
-    print("| method | failed |", " | ".join(heads), "|\n" + "|---" * (2 + 2 * len(truth)) + "|")
+    print(
+        "| method | failed | warned |",
+        " | ".join(heads),
+        "|\n" + "|---" * (3 + 2 * len(truth)) + "|",
+    )
     for name in (name for name in METHODS if name not in left_out):
         outcomes = [outcome(arguments | METHODS[name], truth) for arguments, _ in cases]
-        kept = np.array([each for each in outcomes if each is not None])
+        used, warned, kept = map(np.array, zip(*filter(None, outcomes), strict=True))
         means, errors = kept.mean(axis=0), kept.std(axis=0, ddof=1) / np.sqrt(len(kept))
         cells = [
             f"{bias:+.3f} ({bias_error:.3f}) | {100 * cover:.0f} ({100 * cover_error:.1f})"
             for (bias, cover), (bias_error, cover_error) in zip(means, errors, strict=True)
         ]
-        print(f"| {name} | {replicates - len(kept)} |", " | ".join(cells), "|", flush=True)
+        counts = f"{replicates - len(kept)} | {warned.sum()}"
+        print(f"| {name} | {counts} |", " | ".join(cells), "|", flush=True)
+    chosen = (f'`"{name}"` {count}' for name, count in Counter(used.tolist()).most_common())
+    print(f'\nThe choices of `"auto"`: {", ".join(chosen)}.')
 
 
 if __name__ == "__main__":

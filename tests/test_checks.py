@@ -82,7 +82,7 @@ def test_importance_sampling_agrees_with_quadrature(monkeypatch):
     data = simulate("gamma", 4, groups=30, size=4, sd_phi=1.0)
     fit = hlik.fit("y ~ x + (1 | g); phi ~ 1 + (1 | g)", data, family="gamma")
     exact = fit.check_approximation().table["quadrature"]
-    monkeypatch.setattr("hlik.criteria.refinements.integral.MAX_CLUSTER", 0)
+    monkeypatch.setattr("hlik.results.approximation.Nesting.fits", lambda *_: False)
     monkeypatch.setattr("hlik.results.approximation._ROW_DRAWS", 300_000)
     sampled = fit.check_approximation().table
     assert sampled["sampling_error"].max() < 0.1

@@ -56,6 +56,12 @@ def test_a_file_of_every_version_opens(version, tmp_path):
     assert paths
 
 
+def test_a_rough_quadrature_of_version_1_opens():
+    """Its writer was held to 7 nodes for each of two effects, and gave this log-likelihood."""
+    fit = hlik.load(FIXTURES / "rough_quadrature_v1.hlik")
+    assert 1e-3 < abs(fit.loglik() + 938.20633) < 0.1 and "7 nodes" in fit.summary()
+
+
 @pytest.mark.parametrize(
     "value",
     [

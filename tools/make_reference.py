@@ -20,6 +20,7 @@ attribute is private, with or without an underscore. `tools/make_reference.py` w
 """
 _FIT = [name for name in dir(hlik.Fit) if not name.startswith("_")]
 # For each class: a heading, the name of an instance, and its public methods.
+WARNINGS = ("ConvergenceWarning", "ApproximationWarning")
 CLASSES = {
     hlik.Fit: ("A fit", "fit", _FIT),
     Selection: ("A selection", "selection", ["coef", "predict", "plot"]),
@@ -44,7 +45,7 @@ def signature(function):
 def callables():
     """Every public function, class and method, by section and by the name that calls it."""
     top = {f"hlik.{name}": getattr(hlik, name) for name in hlik.__all__}
-    for name in ("families", "Fit", "ConvergenceWarning"):
+    for name in ("families", "Fit", *WARNINGS):
         del top[f"hlik.{name}"]
     top["hlik.Term.whole"] = hlik.Term.whole
     top |= {f"hlik.families.{name}": getattr(hlik.families, name) for name in ("quasi", "tweedie")}
@@ -74,7 +75,7 @@ def page():
             parts.append(f"### `{name}`\n\n`{name}{signature(each)}`\n\n{described(each)}\n")
     names = ", ".join(f"`{name}`" for name in hlik.families.__all__)
     parts.append(f"## `hlik.families`\n\n{described(hlik.families)}\n\n{names}\n")
-    parts.append(f"## `hlik.ConvergenceWarning`\n\n{described(hlik.ConvergenceWarning)}\n")
+    parts += [f"## `hlik.{name}`\n\n{described(getattr(hlik, name))}\n" for name in WARNINGS]
     return "\n".join(parts)
 
 

@@ -24,8 +24,10 @@ def _incidence(term: Any, n_random: int) -> Any:
     if not isinstance(term, RowTerm):
         layout = (np.ones(len(term.effects)), term.effects, [0, len(term.effects)])
         return sparse.csr_array(layout, shape=(1, n_random))
-    parts = [abs(each.effects) for each in term.inputs if each.effects is not None]
-    return sum(parts, sparse.csr_array((term.n_rows, n_random)))
+    parts = [each.effects for each in term.inputs if each.effects is not None]
+    if len(parts) == 1:
+        return parts[0]
+    return sum(map(abs, parts), sparse.csr_array((term.n_rows, n_random)))
 
 
 def _levels(factor: Factor, n_random: int) -> Any:
@@ -40,7 +42,7 @@ def incidence(h: HLikelihood) -> Any:
     parts = [_incidence(term, n_random) for term in h.terms]
     parts += [_levels(factor, n_random) for factor in h.factors]
     parts += [h.coordinates.constraints] if len(h.coordinates.pinned) else []
-    return sparse.vstack(parts, format="csr")
+    return sparse.csr_array(sparse.vstack(parts, format="csr"))
 
 
 class Clusters:
@@ -61,8 +63,9 @@ class Clusters:
             )
         counts = np.diff(rows.indptr)
         first = rows.indices[rows.indptr[:-1][counts > 0]]
-        ends = (np.repeat(first, counts[counts > 0]), rows.indices)
-        links = sparse.csr_array((np.ones(rows.nnz, dtype=bool), ends), (n_random, n_random))
+        left = np.repeat(first, counts[counts > 0])
+        ends = left[left != rows.indices], rows.indices[left != rows.indices]
+        links = sparse.csr_array((np.ones(len(ends[0]), dtype=bool), ends), (n_random, n_random))
         n_linked, self.of_effect = connected_components(links, directed=False)
         of_row = n_linked - 1 + np.cumsum(counts == 0)
         self.count = n_linked + int((counts == 0).sum())

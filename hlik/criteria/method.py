@@ -177,8 +177,10 @@ class Method:
     @property
     def is_large(self) -> bool:
         """Whether an evaluation costs much more than its overhead."""
-        if self.refinement and self.h.n_rows * self.refinement.nodes > LARGE_FROM:
-            return True
+        if self.refinement and self.refinement.size:  # sweeps are many, and so may nodes be
+            return self.order is Order.PROPAGATION or (
+                self.h.n_rows * self.refinement.nodes > LARGE_FROM
+            )
         return self.h.is_large or (
             isinstance(self.profile, Staged)
             and (self.profile.is_large or isinstance(self.refinement, SecondOrder))

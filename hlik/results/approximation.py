@@ -17,7 +17,6 @@ from hlik.errors import NoMode, OverLimit
 from hlik.results.automatic import is_affordable
 from hlik.results.coefficients import Coefficients, coefficients
 from hlik.results.fitted import Fitted
-from hlik.results.gauge import is_exact
 from hlik.solvers import refine
 from hlik.solvers.estimate import estimate, generalised
 from hlik.solvers.verdict import Solution
@@ -95,7 +94,7 @@ class _Ladder:
         except OverLimit:
             self.remarks.append("The model is past the limits of HL(2,2).")
         with suppress(OverLimit):
-            if not is_exact(h):
+            if not Nesting.fits(h, 1):  # or quadrature is both cheaper and better
                 found = own if fitted.name == "EP" else estimate(METHODS["EP"](h, reml))
                 best = found[1] if self._keep("EP", *found) else best
         if is_affordable(h) or Nesting.fits(h, _ALWAYS_BY_NODES):
@@ -126,7 +125,7 @@ class _Ladder:
         self.sampling_error = estimates.sem(axis=1)
 
 
-def _moves(start: Coefficients, end: Coefficients) -> pd.Series:
+def moves_between(start: Coefficients, end: Coefficients) -> pd.Series:
     """In `start`'s errors. Reaching or leaving a boundary counts as the other's Wald distance."""
     moves = (end.estimate - start.estimate) / start.std_error
     # A variance lies 1 / se(log variance) of its own standard errors from 0.
@@ -141,7 +140,7 @@ def check_approximation(fitted: Fitted, seed: int) -> ApproximationCheck:
         return ApproximationCheck(table.reset_index(), True, "The fit is already by quadrature.")
     ladder = _Ladder(fitted, seed)
     better = {key: e for key, e in ladder.found.items() if key not in _NO_BETTER.get(name, ())}
-    table = table.assign(**{key: _moves(own, each) for key, each in better.items()})
+    table = table.assign(**{key: moves_between(own, each) for key, each in better.items()})
     if ladder.sampling_error is not None:
         table["sampling_error"] = (ladder.sampling_error / own.std_error).fillna(0.0)
     adequate, verdict = _verdict(name, own, better, table.get("sampling_error", 0.0))
@@ -156,9 +155,9 @@ def _verdict(
     best_name, best = list(better.items())[-1]
 
     def is_near(each: Coefficients) -> bool:
-        return bool((_moves(each, best).abs() < NEGLIGIBLE + 2 * noise).all())
+        return bool((moves_between(each, best).abs() < NEGLIGIBLE + 2 * noise).all())
 
-    moves = _moves(own, best).abs()
+    moves = moves_between(own, best).abs()
     if is_near(own):
         largest = moves.to_numpy().max(initial=0)
         return True, (

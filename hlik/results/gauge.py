@@ -25,6 +25,7 @@ from hlik.results.singular import centred_slopes, reported_factors
 
 POOR = 0.5  # standard errors
 _NODES = {Order.FIRST: 5, Order.SECOND: 7}  # five are the fewest that see the second-order term
+_SWEEPS = 2  # the first can be out by a factor of two
 _SLACK = 1e-5  # for each effect, in the modes that centre those nodes
 
 
@@ -54,7 +55,7 @@ def _better_gradient(point: Point, order: Order) -> tuple[np.ndarray, str] | Non
     if Nesting.fits(h, 1 if propagation and order is Order.FIRST else 2):
         return Integral(h, size).at(point).gradient, "quadrature"
     if propagation and order is Order.FIRST and isinstance(point, LaplacePoint):
-        return propagation.first_score(point), "EP"
+        return propagation.early_gradient(point, _SWEEPS), "EP"
     if propagation:
         return propagation.at(point, slack=1e-8).gradient, "EP"
     # Slices are no better than the second order, which answers for itself by the size of its term.

@@ -14,7 +14,7 @@ from hlik.backends.choice import Place, run_on
 from hlik.backends.primitives import host
 from hlik.criteria.laplace import Laplace
 from hlik.criteria.method import Method, Order
-from hlik.criteria.refinements.rules import rules_of
+from hlik.criteria.refinements.rules import Rules, rules_of
 from hlik.criteria.refinements.second_order import SecondOrder
 from hlik.derivatives.likelihood import HLikelihood
 from hlik.errors import IndefiniteMean, NoMode
@@ -94,6 +94,25 @@ def _likeliest(refined: Method, first: Search, others: Iterable[np.ndarray]) -> 
     return sorted(starts, key=fall)
 
 
+def _by_nodes(
+    method: Method, rules: Rules, starts: Iterable[np.ndarray], plain: list[np.ndarray], solver: str
+) -> tuple[Method, Solution]:
+    """plain: the starts that no search has moved, with the origin last."""
+    coarsest, origin = method.refined(rules.of_size(rules.worth_trying[0])), host(plain[-1])
+    starts, again = tee(starts)
+    if method.h.model.has_users_terms:
+        starts = _likeliest(coarsest, _approached(method, starts, origin), plain)
+    try:
+        search = _search(coarsest, starts, origin)
+    except ValueError:  # if the modes are to blame, the first order says so
+        first = find_root(_approached(method, again, origin), "newton")
+        try:
+            search = Search(coarsest, coarsest.of_point(first.at.point), origin)
+        except NoMode:
+            return method, refine.unrefined(rules, first)
+    return refine.by_nodes(rules, search, solver)
+
+
 def estimate(
     method: Method, solver: str = "auto", backend: str = "numpy", near: np.ndarray | None = None
 ) -> tuple[Method, Solution]:
@@ -119,12 +138,7 @@ def _estimate(
     simpler = (released_in_turn(method, place(x)) for x in _starts(method.h, improved, plain))
     starts = chain(map(place, given), simpler)
     if rules:
-        coarsest = method.refined(rules.of_size(rules.sizes[0]))
-        if method.h.model.has_users_terms:
-            starts = _likeliest(
-                coarsest, _approached(method, starts, improved), map(place, [plain, improved])
-            )
-        method, solution = refine.by_nodes(rules, _search(coarsest, starts, improved), solver)
+        method, solution = _by_nodes(method, rules, starts, [place(plain), place(improved)], solver)
         return method, _on_host(method, solution)
     search = _approached(method, starts, improved)
     solution = find_root(search, solver)

@@ -10,7 +10,7 @@ from hlik import cores
 from hlik.backends.dense import cholesky
 from hlik.backends.primitives import host, room
 from hlik.criteria.curvature import ProfileCurvature
-from hlik.criteria.method import Evaluation, Method
+from hlik.criteria.method import Evaluation, Method, Order
 from hlik.derivatives.row_term import absolute_matrix
 from hlik.errors import NoMode
 from hlik.solvers.step import UNINFORMED, Curvature, own_information
@@ -219,9 +219,11 @@ def _by_differences(
     def along(method: Method, own: np.ndarray) -> list[np.ndarray]:
         values, vectors = linalg.eigh(rough[np.ix_(own, own)])
         directions = np.eye(len(scale))[:, own] @ vectors
-        # A tail needs a long step to rise above round-off; a curved ridge needs a short one.
+        # A tail needs a long step to rise above round-off, and so do sites that are not quite
+        # settled; a curved ridge needs a short one.
         longest = np.where(own_information(rough, directions) < UNINFORMED, _ON_A_TAIL, 1e-3)
-        lengths = np.minimum((2e-3 if central else 1e-4) / np.sqrt(np.abs(values) + 1e-30), longest)
+        step = 2e-3 if central else 1e-3 if method.order is Order.PROPAGATION else 1e-4
+        lengths = np.minimum(step / np.sqrt(np.abs(values) + 1e-30), longest)
         return [
             e @ vectors.T for e in _differences(method, at, scale @ directions, lengths, central)
         ]

@@ -12,9 +12,11 @@ from hlik.solvers.root import find_root
 from hlik.solvers.step import Curvature
 from hlik.solvers.verdict import Solution
 
-_TO_QUADRATURE = "Use method='quadrature', or check_approximation() on a first-order fit."
+_TO_QUADRATURE = "Use method='quadrature' or 'EP', or let method='auto' choose."
+_FIRST_ORDER = "The estimates shown are those of the first-order fit."
 _SETTLED = 1e-4  # the move that more nodes cause, in standard errors and in the log-likelihood
 _ROUGH = 1e-2  # the same, for the finest rule there is
+_STEPS = 6  # under a rule that has not been checked, since a poor one may have no root
 _NEAR = 3e-3  # standard errors, from which one step is enough
 _UNMOVED = 0.1  # standard errors, within which two rules differ by the same
 
@@ -34,8 +36,8 @@ def second_order(
         solution = replace(first, failure=str(reason))
     if solution.failure or solution.at.correction is None:
         failure = f"no second-order root continues the first-order fit ({solution.failure})"
-        note = "The estimates shown are those of the first-order fit."
-        return method, replace(first, failure=failure, advice=_TO_QUADRATURE, notes=(note,))
+        notes = (_FIRST_ORDER,)
+        return method, replace(first, failure=failure, advice=_TO_QUADRATURE, notes=notes)
     cautions: tuple[str, ...] = ()
     if (strain := solution.at.correction.strain) > DOUBTFUL:
         cautions = (
@@ -44,6 +46,12 @@ def second_order(
         )
     iterations = first.iterations + solution.iterations
     return refined, replace(solution, iterations=iterations, cautions=cautions)
+
+
+def unrefined(rules: Rules, first: Solution) -> Solution:
+    """The failure of a method that could not start where the first order could."""
+    failure = f"{rules.name} did not settle at any start"
+    return replace(first, failure=failure, advice=rules.advice, notes=(_FIRST_ORDER,))
 
 
 def _beside(other: Method, at: Evaluation) -> Evaluation:
@@ -61,8 +69,9 @@ def _moves(curvature: Curvature, coarse: Evaluation, fine: Evaluation) -> tuple[
 def by_nodes(rules: Rules, coarsest: Search, solver: str) -> tuple[Method, Solution]:
     """The root under the first rule that the next agrees with. Each coarser rule takes the search
     as near as it can see."""
-    used, origin, at = coarsest.method, coarsest.origin, coarsest.approach(_UNMOVED**2)
-    ladder = [used, *(used.refined(rules.of_size(size)) for size in rules.sizes[1:])]
+    used, origin, at = coarsest.method, coarsest.origin, coarsest.approach(_UNMOVED**2, _STEPS)
+    sizes = rules.worth_trying
+    ladder = [used, *(used.refined(rules.of_size(size)) for size in sizes[1:])]
     curvature, iterations, size = coarsest.curvature, coarsest.iterations, 0
     solution = Solution(at, None, iterations)
     try:
@@ -76,14 +85,14 @@ def by_nodes(rules: Rules, coarsest: Search, solver: str) -> tuple[Method, Solut
             if max(distance, change) > _SETTLED and own is not ladder[-1]:
                 if curvature.decrement(check) > max(distance, _NEAR) ** 2:
                     search = Search(other, check, origin, like=curvature)
-                    check = search.approach(max(distance / 3, _NEAR) ** 2)
+                    check = search.approach(max(distance / 3, _NEAR) ** 2, _STEPS)
                     curvature, iterations = (
                         search.curvature or curvature,
                         iterations + search.iterations,
                     )
                 at = check
                 continue
-            used, size = own, rules.sizes[k]
+            used, size = own, sizes[k]
             solution = find_root(Search(own, at, origin, like=curvature), solver)
             iterations += solution.iterations
             if solution.failure or curvature.decrement(at) > _UNMOVED**2:

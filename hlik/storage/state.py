@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from hlik.criteria.method import Method, Order
+from hlik.criteria.method import Evaluation, Method, Order
 from hlik.criteria.methods import METHODS
+from hlik.criteria.refinements.integral import SIZES, Integral
 from hlik.criteria.refinements.rules import rules_of
 from hlik.criteria.refinements.second_order import SecondOrder
 from hlik.derivatives.likelihood import HLikelihood
@@ -97,6 +98,14 @@ def _refined(method: Method, x: np.ndarray, state: dict[str, Any]) -> Method:
     return method.refined(refinement)
 
 
+def _error_of_rule(method: Method, at: Evaluation) -> float:
+    """Version 1 gave nodes to quadratic effects too, which a rough rule feels."""
+    if method.order is not Order.QUADRATURE or method.refinement is None:
+        return 0.0
+    coarser = [each for each in (3, *SIZES) if each < (method.refinement.size or 0)][-1]
+    return abs(Integral(method.h, coarser).at(at.point).value[0] - method.marginal(at))
+
+
 def _curvature(method: Method, saved: dict[str, Any] | None) -> Curvature | None:
     if saved is None:
         return None
@@ -140,6 +149,8 @@ def restored(model: Model, state: dict[str, Any]) -> Fitted:
         if abs(fitted.log_prior - state.get("log_prior", 0.0)) > 1e-6:
             raise ValueError("The priors passed back differ from those of the saved fit.")
         if np.isclose(loglik, state["loglik"], 1e-8, 1e-3) or np.isnan(state["loglik"]):
+            return fitted
+        if abs(loglik - state["loglik"]) < 3 * _error_of_rule(method, solution.at):
             return fitted
     except NoMode:
         pass

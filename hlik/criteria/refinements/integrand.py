@@ -74,7 +74,7 @@ class Integrand:
         """
         at, by_row = self._h.coordinates, [weights[:, rows] for rows in self._units.of_rows]
         lines = [self._falls(k, by_row)[:, at.n_random :] for k in range(at.n_random, at.size)]
-        return np.stack([each.sum(axis=0) for each in lines])
+        return np.stack([each.sum(axis=0) for each in lines]) if lines else np.zeros((0, 0))
 
 
 class ClosedIntegrand(Integrand):

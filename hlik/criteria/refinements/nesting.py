@@ -62,8 +62,11 @@ def _rounds(h: HLikelihood, most: int) -> list[np.ndarray] | None:
     needed[closed] = bool(h.factors)  # a factor's effects are only ever eliminated all together
     allowed = np.ones(at.n_random, dtype=bool)
     allowed[at.profiled] = allowed[at.constraints.indices] = False
-    rows = incidence(h).astype(bool)
-    if (needed & ~allowed).any() or (rows @ (1.0 * needed)).max() > most:
+    if (needed & ~allowed).any():
+        return None
+    if np.diff((rows := incidence(h)).indptr).max() == 1:
+        return [np.flatnonzero(needed)] if most else None
+    if ((rows := rows.astype(bool)) @ (1.0 * needed)).max() > most:
         return None
     links = sparse.csr_array(rows.T @ rows)
     # Nodes for a quadratic effect pay where it is all that links the others.

@@ -16,16 +16,16 @@ from hlik.criteria.laplace import NONE, LaplacePoint
 from hlik.criteria.profile import Point
 from hlik.criteria.refinements.correction import Correction, Refinement
 from hlik.criteria.refinements.sites import Site, Tilted, site_inputs, tilted
-from hlik.derivatives.likelihood import LARGE_FROM, Expansion, HLikelihood
+from hlik.derivatives.likelihood import Expansion, HLikelihood
 from hlik.errors import NoMode, NotPositiveDefinite, OverLimit
 from hlik.linalg.anderson import Anderson
 from hlik.linalg.bordered import Border
 
 # The change that a sweep asks of all the sites together, in standard deviations.
-_SETTLED, _SETTLED_IF_LARGE, _ROUND_OFF = 1e-9, 1e-7, 1e-6
+_SETTLED, _ROUND_OFF = 1e-7, 1e-6
 _SLOW = 0.3  # the share of that which a sweep leaves, from which acceleration pays
 _ROUGHER = 1000  # than the modes of a step, since the score feels little of a site's error
-_MAX_SWEEPS, _LEAST_DAMPING = 300, 1e-3
+_MAX_STALLS = 20  # sweeps running that do not halve it
 
 Sites = dict[int, Site]  # by term
 
@@ -68,7 +68,6 @@ class Propagation(Refinement):
 
     def __init__(self, h: HLikelihood, size: int, parameters: np.ndarray = NONE) -> None:
         self.size, self.nodes, self._h, at = size, size, h, h.coordinates
-        self._settled = _SETTLED_IF_LARGE if h.n_rows * size > LARGE_FROM else _SETTLED
         self._inputs = site_inputs(h, np.append(np.arange(at.n_random), parameters))
         self._parameters = parameters
         if len(at.beta) and not len(parameters) and is_linear_in_beta(h):
@@ -113,7 +112,8 @@ class Propagation(Refinement):
         slow, and damped if they mislead."""
         last: Any = None
         size, damping, anderson = np.inf, 1.0, None
-        for _ in range(_MAX_SWEEPS):
+        least, stalls = np.inf, 0
+        while stalls < _MAX_STALLS:
             try:
                 sweep = self._sweep(self._solved(x, sites), sites)
                 if not sites:
@@ -122,13 +122,14 @@ class Propagation(Refinement):
                 reached = dot(step * metric, step * metric) ** 0.5
             except NotPositiveDefinite:
                 reached = np.nan
-            if reached < self._settled or _ROUND_OFF > reached > size:
+            if reached < _SETTLED or _ROUND_OFF > reached > size:
                 return sweep, 0.0
             if reached < enough:
                 return sweep, reached
-            if not reached < 3 * size:
+            least, stalls = (reached, 0) if reached < least / 2 else (least, stalls + 1)
+            if not reached < 3 * size or stalls == _MAX_STALLS // 2:
                 damping, anderson = damping / 2, None
-                if last is None or damping < _LEAST_DAMPING:
+                if last is None:
                     break
                 sites = last.moved(damping * last.step)
                 continue
@@ -181,11 +182,14 @@ class Propagation(Refinement):
         gradient[:, own.border.coordinates] = 0
         return Correction(own.value, gradient, work=gaps, shortfall=distance**2)
 
-    def first_score(self, point: LaplacePoint) -> np.ndarray:
-        """The gradient after one sweep from Laplace's sites."""
-        found = self._sweep(point, self._laplace(point)).tilted
-        sites = {t: each.site for t, each in found.items()}
-        return self._completed(self._solved(point.x, sites), sites, found).partial_gradient
+    def early_gradient(self, point: LaplacePoint, sweeps: int) -> np.ndarray:
+        """That after a few sweeps from Laplace's sites."""
+        sites = self._laplace(point)
+        for _ in range(sweeps):
+            found = self._sweep(point, sites).tilted
+            sites = {t: each.site for t, each in found.items()}
+            point = self._solved(point.x, sites)
+        return self._completed(point, sites, found).partial_gradient
 
     def by_cluster(self, point: Point) -> np.ndarray:
         return self._at(point, None, 0.0)[0].by_cluster(Clusters.of(self._h))

@@ -7,7 +7,7 @@ input under that law. This form stays exact as the variance of the input vanishe
 """
 
 from dataclasses import dataclass
-from functools import reduce
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
@@ -95,12 +95,19 @@ class Tilted:
     scores: ByInput
 
 
+@cache
+def _rule(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Of an odd size, with its middle node at exactly 0."""
+    nodes, log_weights = gauss_hermite(size, 1)
+    return (nodes - nodes[::-1]) / 2, log_weights
+
+
 def tilted(term: RowTerm, z: ByInput, site: Site, variance: np.ndarray, size: int) -> Tilted:
     """By a rule of `size` nodes on the marginal law. A frequency weight counts as so many rows."""
     a, site, sd = site.a, site.about(z[site.a]), np.sqrt(np.abs(variance))
     weights = term.source.weights
     copies = 1.0 if weights is None else np.maximum(weights, 1)
-    nodes, log_weights = gauss_hermite(size, 1)
+    nodes, log_weights = _rule(size)
     centre = term.expand_at(z)
     linear, square = site.nu * sd, site.tau * sd**2 / 2
 
@@ -122,11 +129,10 @@ def tilted(term: RowTerm, z: ByInput, site: Site, variance: np.ndarray, size: in
             *(each.sum(axis=-2, keepdims=True) for each in weighted),
         ]
 
-    outer = np.flatnonzero(np.abs(nodes[:, 0]) > 1e-9)
-    nodes[np.setdiff1d(np.arange(size), outer)] = 0
+    outer = np.flatnonzero(nodes)
     step = max(1, room(sd, _ROWS_AT_ONCE) // term.n_rows)
     parts = [outer[k : k + step] for k in range(0, len(outer), step)]
-    parts += [np.flatnonzero(nodes[:, 0] == 0)] * (size % 2)
+    parts.append(np.array([size // 2]))
     found = cores.each(sums, parts, not term.source.takes_vectors and len(parts) > 2)
     powers, product, *scores = (reduce(np.add, each) for each in zip(*found, strict=True))
     total = powers[:1]

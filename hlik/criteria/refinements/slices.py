@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from hlik.criteria.clusters import Clusters, incidence
-from hlik.criteria.profile import Point
+from hlik.criteria.profile import Point, batch_limit
+from hlik.derivatives.likelihood import RowScores
 from hlik.distributions.cubature import gauss_hermite
 
 _NODES, _STEP = 5, 0.02  # that of the differences in Laplace's score, in standard deviations
@@ -32,22 +33,23 @@ def _of_slices(point: Point, effects: np.ndarray, counts: np.ndarray) -> np.ndar
     move[:, effects] = sd = np.where(curvatures > 0, curvatures, np.inf) ** -0.5
     nodes, log_weights = gauss_hermite(_NODES, 1)
     t = np.append(nodes, [-_STEP, _STEP])
-    found = [h.expand(point.x + each * move) if abs(each) > 1e-9 else centre for each in t]
+    parts = [slice(k, k + batch_limit(h)) for k in range(0, len(t), batch_limit(h))]
+    found = [h.expand(point.x + t[part, None] * move) for part in parts]
     # What each slice has beyond its quadratic. A second stage leaves h a slope, which goes too.
-    rest = np.vstack([units.values(each)[:, own] for each in found]) - units.values(centre)[:, own]
+    rest = np.vstack([units.values(each)[:, own] for each in found])
+    rest = rest - rest[_NODES // 2]
     rest += (t**2 / 2)[:, None] * (sd > 0) - np.outer(t, centre.gradient[0, effects] * sd)
     weights = np.nan_to_num(np.exp(np.minimum(rest[:_NODES], 50) + log_weights[:, None]))
     shift = 3 * (rest[-1] - rest[-2]) / _STEP**3 / 2
     weights = np.vstack([weights / weights.sum(axis=0), shift / 2 / _STEP, -shift / 2 / _STEP])
     weights[-2:] -= 1 / 2 / _STEP**2
     weights[_NODES // 2] += 1 / _STEP**2 - 1
-    total, by_unit = np.zeros_like(point.x), np.zeros(units.count)
-    for expansion, line in zip(found, weights * counts, strict=True):
-        by_unit[own] = line
-        parts = zip(expansion.row_scores, (by_unit[each] for each in units.of_rows), strict=True)
-        total += expansion.pull(
-            [[np.where(w != 0, w * e, 0) for e in scores] for scores, w in parts]
-        )
+    total, by_unit = np.zeros_like(point.x), np.zeros((len(t), units.count))
+    by_unit[:, own] = weights * counts
+    for expansion, part in zip(found, parts, strict=True):
+        pairs = zip(expansion.row_scores, (by_unit[part][:, e] for e in units.of_rows), strict=True)
+        scores: RowScores = [[np.where(w != 0, w * e, 0) for e in each] for each, w in pairs]
+        total += expansion.pull(scores).sum(axis=0)
     total[:, effects] = 0
     return total
 
