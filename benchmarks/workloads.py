@@ -61,6 +61,31 @@ def normal_dhglm(rows):
     }
 
 
+def small_clusters(rows):
+    """Normal clusters of four, with an effect in the mean and one in phi."""
+    rng, g = np.random.default_rng(0), np.arange(rows) // 4
+    x, v, b = rng.normal(size=rows), *rng.normal(size=(2, rows // 4))
+    data = {"y": rng.normal(x + v[g], np.exp(0.4 * b[g])), "x": x, "g": g}
+    return {"model": "y ~ x + (1 | g); phi ~ 1 + (1 | g)", "data": data}
+
+
+def binary_slopes(rows):
+    rng, g = np.random.default_rng(0), np.arange(rows) // 6
+    x, levels, slopes = rng.normal(size=rows), *rng.normal(size=(2, rows // 6))
+    y = 1 * (rng.logistic(size=rows) < x + 1.2 * levels[g] + 0.8 * slopes[g] * x)
+    return {"model": "y ~ x + (1 + x | g)", "data": {"y": y, "x": x, "g": g}, "family": "bernoulli"}
+
+
+def three_levels(families):
+    """Ten families to a community, each with one or two births."""
+    rng = np.random.default_rng(0)
+    f = np.repeat(np.arange(families), 1 + (rng.random(families) < 0.55))
+    x, c = rng.normal(size=len(f)), f // 10
+    eta = 0.5 + x + rng.normal(size=families // 10)[c] + rng.normal(size=families)[f]
+    data = {"y": 1 * (rng.logistic(size=len(f)) < eta), "x": x, "c": c, "f": f}
+    return {"model": "y ~ x + (1 | c) + (1 | f)", "data": data, "family": "bernoulli"}
+
+
 def _double(design, *sizes):
     rng = np.random.default_rng(0)
     return design(rng, *sizes).arguments(rng)

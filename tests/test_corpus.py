@@ -7,6 +7,7 @@ page "Coming from other packages" explains each case that may differ.
 import json
 import os
 import re
+from contextlib import nullcontext
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -29,6 +30,9 @@ CBPP_ERRORS = [0.2324721, 0.3066425, 0.3266378, 0.4274366]
 SMOOTHS = ["mcycle_smooth", "trees_additive", "wesdr_additive", "mcycle_gaulss"]
 FRAILTIES = ["kidney_gamma_frailty", "rats_gaussian_frailty"]
 SLOW = ["mcycle_gaulss", "mrk17_6x5", "wesdr_additive"]
+# Binary data with one or two children to a mother. Every other case must be silent.
+POOR = "guimmun"
+pytestmark = pytest.mark.filterwarnings("error:.*poor approximation:hlik.ApproximationWarning")
 
 
 def among(names):
@@ -38,7 +42,8 @@ def among(names):
 def fitted(name, **options):
     case = CASES[name]
     data = pd.read_parquet(FOLDER / case["table"])
-    fit = hlik.fit(case["hlik"]["model"], data, **case["hlik"]["kwargs"] | options)
+    with pytest.warns(hlik.ApproximationWarning) if name == POOR else nullcontext():
+        fit = hlik.fit(case["hlik"]["model"], data, **case["hlik"]["kwargs"] | options)
     closer = case.get("second_opinion") or case.get("equivalent_peer")
     return fit, closer["values"] if closer else case.get("peer")
 

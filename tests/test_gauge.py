@@ -44,6 +44,11 @@ def double(groups=400, size=4):
     return {"model": DOUBLE, "data": simulate("gaussian", 1, groups, size, sd_phi=0.7)}
 
 
+def wavy():
+    rng, g = np.random.default_rng(0), np.arange(300) // 10
+    return {"y": rng.normal(np.sin(g / 4), np.exp(np.cos(g / 5))), "g": g}
+
+
 def notes(fit):
     return " ".join(fit.summary().notes)
 
@@ -90,20 +95,21 @@ def test_a_runaway_variance_is_said_checked_and_mended(tmp_path):
         {"model": "y ~ x + ar1(g)", "data": simulate("gamma", 1), "family": "gamma"},
         {"model": "Surv(time, status) ~ x + (1 | g)", "data": event_times(1), "family": "cox"},
         double(20, 20),
+        further({"model": "y ~ spline(g); phi ~ spline(g)", "data": wavy()}),
     ],
 )
 def test_a_sound_fit_is_silent_and_auto_keeps_it(arguments):
     with warnings.catch_warnings(action="error"):
         fit, chosen = hlik.fit(**arguments), hlik.fit(**arguments, method="auto")
     assert 0 < gauge(fit._fitted).error < 0.1
-    assert chosen.method == "HL(1,1)" and "chose HL(1,1): a better approx" in notes(chosen)
+    assert chosen.method == "HL(1,1)" and "chose HL(1,1): its error is" in notes(chosen)
     pd.testing.assert_frame_equal(chosen.tidy(), fit.tidy())
 
 
 @pytest.mark.filterwarnings("ignore::hlik.ApproximationWarning")
 @pytest.mark.parametrize(("arguments", "factor"), [(PAIRS, 1.01), (double(), 2)])
 def test_slices_see_what_quadrature_does(arguments, factor, monkeypatch):
-    """They are the whole integral of a lone effect, and give a dispersion effect's order of size."""
+    """They are a lone effect's whole integral, and give a dispersion effect's order of size."""
     fitted = hlik.fit(**arguments)._fitted
     expected = gauge(fitted).error
     monkeypatch.setattr(

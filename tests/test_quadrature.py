@@ -294,6 +294,15 @@ def test_a_joint_model_takes_no_nodes_for_its_normal_response(rng):
     assert fit.loglik() == pytest.approx(total, abs=2e-4) and dimension(fit) == 1
 
 
+def test_a_likelihood_with_every_parameter_held():
+    data = binary_pairs(1, 50, variance=2.0)
+    hold = {"mu": {"Intercept": 0.0}, "var(mu|g)": 0.0}
+    fit = hlik.fit("y ~ 1 + (1 | g)", data, family="bernoulli", hold=hold, **ML)
+    rows = special.log_expit(np.outer(2 * data["y"] - 1, Z))
+    with jax.enable_x64(True):
+        assert fit.loglik() == pytest.approx(float(integrated(rows, data["g"]).sum()), abs=1e-4)
+
+
 def test_a_normal_model_may_be_crossed():
     data, model = simulate("gaussian", 1, crossed=1.0), "y ~ x + (1 | g) + (1 | c)"
     fits = [hlik.fit(model, data, method=name) for name in ("HL(1,1)", "quadrature")]

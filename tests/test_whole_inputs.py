@@ -78,6 +78,12 @@ def test_a_long_vector_in_the_mean(options):
         assert_alike(own, plain, "sandwich")
 
 
+def test_a_long_vector_under_expectation_propagation():
+    own, plain = (hlik.fit(counts(whole), method="EP", reml=False) for whole in (True, False))
+    for column in ("estimate", "std_error"):
+        np.testing.assert_allclose(own.tidy()[column], plain.tidy()[column], atol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("kind", "size"), [(hlik.dispersion, 14), (hlik.random, 14), further(hlik.fixed, 5)]
 )

@@ -1,9 +1,10 @@
 """Compiling a function once on a machine."""
 
+import gc
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import jax
@@ -23,6 +24,18 @@ def _compile(lowered: Any, options: dict[str, Any]) -> Any:
     with suppress(jax.errors.JaxRuntimeError, ValueError):  # another XLA may lack an option
         return lowered.compile(options)
     return lowered.compile()
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes many objects that stay alive, and each search for garbage reads them all."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _stored(key: Any) -> Future | None:
@@ -59,7 +72,7 @@ def compiled(
     key: Any = name, str(jax.tree.map(lambda each: (each.shape, str(each.dtype)), arguments))
     if is_kept and name and (found := _stored(key)):
         return found
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), _without_collection():
         lowered = jax.jit(function, in_shardings=inputs, out_shardings=outputs).lower(*arguments)
     # A call out of XLA, to LAPACK or to Python, is bound to the process that compiled it.
     is_kept = is_kept and "custom_call" not in (text := lowered.as_text())

@@ -36,12 +36,12 @@ def _levels(factor: Factor, n_random: int) -> Any:
     return sparse.csr_array(layout, shape=(len(effects), n_random))
 
 
-def incidence(h: HLikelihood) -> Any:
+def incidence(h: HLikelihood, constrained: bool = True) -> Any:
     """The terms' rows, and then whatever else links effects, by the effects that they involve."""
     n_random = h.coordinates.n_random
     parts = [_incidence(term, n_random) for term in h.terms]
     parts += [_levels(factor, n_random) for factor in h.factors]
-    parts += [h.coordinates.constraints] if len(h.coordinates.pinned) else []
+    parts += [h.coordinates.constraints] if constrained and len(h.coordinates.pinned) else []
     return sparse.csr_array(sparse.vstack(parts, format="csr"))
 
 
@@ -49,11 +49,14 @@ class Clusters:
     """Labels for the effects and for each term's rows. A row without effects stands alone.
 
     among: the effects that link rows, if not all do. Each of the others stands alone.
+    constrained: whether a constraint links its effects.
     """
 
-    def __init__(self, h: HLikelihood, among: np.ndarray | None = None) -> None:
+    def __init__(
+        self, h: HLikelihood, among: np.ndarray | None = None, constrained: bool = True
+    ) -> None:
         self._h = h
-        n_random, rows = h.coordinates.n_random, incidence(h)
+        n_random, rows = h.coordinates.n_random, incidence(h, constrained)
         self.links = np.full(n_random, among is None)
         if among is not None:
             self.links[among] = True

@@ -1,6 +1,6 @@
 """The maximum of h over some of its coordinates, by safeguarded Newton steps."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -68,6 +68,20 @@ def newton_steps(
         border.carry(expansion, ahead)
         expansion = ahead
     raise NoMode(f"it was not reached in {_MAX_STEPS} steps")
+
+
+def quadratic_mode(
+    border: Border, expand: Callable[[np.ndarray], Expansion], x: np.ndarray
+) -> Expansion:
+    """The maximum of a function that is quadratic in the border's coordinates, in one step."""
+    before, own, x = expand(x), border.coordinates, x.copy()
+    try:
+        x[:, own] += border.factor(before).solve(before.gradient[:, own])
+    except NotPositiveDefinite:
+        raise NoMode("the information of the effects is not positive definite") from None
+    after = expand(x)
+    after.factored |= before.factored
+    return after
 
 
 def find_mode(border: Border, start: Expansion, slack: float = 0.0) -> Expansion:

@@ -10,6 +10,7 @@ from hlik.results.fitted import Fitted
 from hlik.results.gauge import gauge, is_exact, with_caution
 
 ACCURATE = 0.1  # standard errors
+_BY_SLICES = ", though only one effect at a time, which is rough. See check_approximation()"
 _USUAL_NODES, _ROW_NODES = 11, 20_000_000  # for each effect, and in a pass of a few seconds
 
 
@@ -47,9 +48,9 @@ def automatic(h: HLikelihood, fit: Callable[[str, Fitted | None], Fitted]) -> Fi
         return _chosen(first, "h is quadratic in any effects, so the first order is exact")
     found = gauge(first)
     if not first.solution.failure and (found is None or found.error < ACCURATE):
-        size = f"about {found.error:.2f} standard errors at most" if found else "nothing"
         first.solution = replace(first.solution, cautions=())
-        return _chosen(first, f"a better approximation would move an estimate by {size}")
+        reason = f"its error is gauged at {found.error if found else 0:.2f} standard errors"
+        return _chosen(first, reason + _BY_SLICES * bool(found and found.better == "auto"))
     why = f"under HL(1,1), {found}" if found and found.coefficient else "HL(1,1) broke down"
     best, error = with_caution(first, found), found.error if found else float("inf")
     reason = f"{why}, but no better method applies and converges"

@@ -172,11 +172,13 @@ class Fitted:
             count = effective_parameters(self.solution.at.point.expansion)
         return 2 * count - 2 * self.loglik(kind)
 
-    def again(self, h: HLikelihood, name: str, reml: bool, *options: str) -> "Fitted":
+    def again(
+        self, h: HLikelihood, name: str, reml: bool, solver: str = "auto", backend: str = "numpy"
+    ) -> "Fitted":
         """A fit of a like model, begun from these estimates where they are a sound start."""
         method = METHODS[name](h, reml)
         near = method.h.coordinates.point(self.values) if self.is_interior else None
-        return Fitted(name, reml, *estimate(method, *options, near=near))
+        return Fitted(name, reml, *estimate(method, solver, backend, near))
 
     def maximising(self, restricted: bool) -> "Fitted":
         """The fit by the nearest method that maximises the marginal or restricted likelihood."""

@@ -8,8 +8,9 @@ import numpy as np
 from hlik.criteria.laplace import NONE, Laplace
 from hlik.criteria.method import Method
 from hlik.criteria.mode import newton_steps
+from hlik.criteria.second_stage.profile import Staged
 from hlik.criteria.stages import variances_of_b
-from hlik.derivatives.checks import check_start, compile_kernels
+from hlik.derivatives.checks import check_start, compile_kernels, has_fourth_derivatives
 from hlik.derivatives.likelihood import Expansion, HLikelihood
 from hlik.errors import NoMode, NotPositiveDefinite
 from hlik.linalg.bordered import Border
@@ -226,5 +227,7 @@ def checked_start(method: Method) -> tuple[Expansion, np.ndarray]:
         differentiated = np.concatenate([differentiated, h.coordinates.beta])
     compile_kernels(h, differentiated)
     _ = method.has_curvature
+    if isinstance(method.profile, Staged):  # XLA compiles these while the start is sought
+        has_fourth_derivatives(h, method.profile.stage.inner.border.active)
     checked = check_start(h, h.factors.standardised(best_guess(h)), differentiated)
     return checked, h.factors.standardised(without_effects(checked))

@@ -18,7 +18,7 @@ from hlik.backends.primitives import host
 from hlik.criteria.laplace import Laplace
 from hlik.criteria.profile import Point, batch_limit
 from hlik.criteria.refinements.correction import Correction, Refinement
-from hlik.criteria.refinements.integrand import at_the_mode, integrand
+from hlik.criteria.refinements.integrand import integrand
 from hlik.criteria.refinements.nesting import Level, Nesting
 from hlik.derivatives.likelihood import HLikelihood
 from hlik.distributions.cubature import gauss_hermite
@@ -114,6 +114,8 @@ class Sum:
 class Integral(Refinement):
     """size: the nodes for each effect."""
 
+    size: int
+
     def __init__(self, h: HLikelihood, size: int) -> None:
         self.size, self._h, self.nesting = size, h, Nesting.of(h)
         self._levels, at = self.nesting.levels, h.coordinates
@@ -175,7 +177,7 @@ class Integral(Refinement):
         moved = moved.reshape(-1, x.shape[1])
         logs = z**2 / 2 @ spread.has_node + log_weights[:, None] + spread.log_scale[:, None]
         if len(own) == 1 and k + 1 < len(self._levels):
-            point = at_the_mode(Laplace(self._h, self._levels[k + 1].effects), moved)
+            point = Laplace(self._h, self._levels[k + 1].effects).at(moved)
             return point.x, self._spreads(point, k + 1), logs
         return moved, [each.repeated(len(z)) for each in own[1:]], logs
 
@@ -213,7 +215,7 @@ class Integral(Refinement):
                 mean = self._information(k + 1, moved, below, found, logs[:, parents])
             else:
                 mean = found.information(np.exp(logs))
-            deviations = (scores - total.scores[:, None]).reshape(-1, *scores.shape[2:])
+            deviations = (scores - total.scores[:, None]).reshape(len(moved), *scores.shape[2:])
             deviations *= np.exp(logs / 2)[:, None]
             return mean - (deviations @ deviations.mT).sum(axis=0)
 

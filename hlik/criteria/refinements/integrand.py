@@ -8,16 +8,10 @@ import numpy as np
 from hlik.criteria.clusters import Clusters
 from hlik.criteria.curvature import ProfileCurvature
 from hlik.criteria.laplace import Laplace, LaplacePoint
-from hlik.criteria.mode import ROUND_OFF, find_mode
+from hlik.criteria.mode import quadratic_mode
 from hlik.derivatives.factors import Factors
 from hlik.derivatives.likelihood import Expansion, HLikelihood, RowScores, add_scores
 from hlik.derivatives.row_term import Moves
-
-
-def at_the_mode(profile: Laplace, x: np.ndarray) -> LaplacePoint:
-    """To round-off in the sum over all the nodes, which one step reaches if h is quadratic."""
-    mode = find_mode(profile.border, profile.h.expand(x), (1e3 * ROUND_OFF) ** 2 * x.size)
-    return LaplacePoint(profile.border, mode)
 
 
 class Integrand:
@@ -108,4 +102,5 @@ def _scaled(moves: list[Moves], weights: list[np.ndarray]) -> list[Moves]:
 def integrand(h: HLikelihood, closed: Laplace | None, x: np.ndarray, units: Clusters) -> Integrand:
     if closed is None:
         return Integrand(h.expand(x), units)
-    return ClosedIntegrand(at_the_mode(closed, x), units)
+    mode = quadratic_mode(closed.border, h.expand, x)
+    return ClosedIntegrand(LaplacePoint(closed.border, mode), units)

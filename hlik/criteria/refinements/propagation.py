@@ -6,6 +6,7 @@ fixed point E is level in the sites, so its score is that of the normal model wh
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,12 @@ import numpy as np
 from hlik.backends.primitives import dot
 from hlik.criteria.clusters import Clusters
 from hlik.criteria.laplace import NONE, LaplacePoint
+from hlik.criteria.mode import quadratic_mode
 from hlik.criteria.profile import Point
 from hlik.criteria.refinements.correction import Correction, Refinement
 from hlik.criteria.refinements.sites import Site, Tilted, site_inputs, tilted
 from hlik.derivatives.likelihood import Expansion, HLikelihood
-from hlik.errors import NoMode, NotPositiveDefinite, OverLimit
+from hlik.errors import NoMode, OverLimit
 from hlik.linalg.anderson import Anderson
 from hlik.linalg.bordered import Border
 
@@ -66,6 +68,8 @@ class Sweep:
 class Propagation(Refinement):
     """size: the nodes in each row. parameters: those that are integrated out with the effects."""
 
+    size: int
+
     def __init__(self, h: HLikelihood, size: int, parameters: np.ndarray = NONE) -> None:
         self.size, self.nodes, self._h, at = size, size, h, h.coordinates
         self._inputs = site_inputs(h, np.append(np.arange(at.n_random), parameters))
@@ -92,12 +96,8 @@ class Propagation(Refinement):
         return Expansion(h, x, terms)
 
     def _solved(self, x: np.ndarray, sites: Sites) -> LaplacePoint:
-        border, before, x = self._border, self._expand(x, sites), x.copy()
-        own = border.coordinates
-        x[:, own] += border.factor(before).solve(before.gradient[:, own])
-        after = self._expand(x, sites)
-        after.factored |= before.factored
-        return LaplacePoint(border, after)
+        border = self._border
+        return LaplacePoint(border, quadratic_mode(border, partial(self._expand, sites=sites), x))
 
     def _sweep(self, point: LaplacePoint, sites: Sites) -> Sweep:
         variances = {t: point.leverages[t][a, a] for t, a in self._inputs.items()}
@@ -120,7 +120,7 @@ class Propagation(Refinement):
                     return sweep, 0.0
                 step, metric = sweep.step, sweep.metric
                 reached = dot(step * metric, step * metric) ** 0.5
-            except NotPositiveDefinite:
+            except NoMode:
                 reached = np.nan
             if reached < _SETTLED or _ROUND_OFF > reached > size:
                 return sweep, 0.0
