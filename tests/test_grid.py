@@ -37,6 +37,7 @@ GRID = [
     ("inverse_gaussian", "related(g, cov=K)", "HL(1,1)"),
     ("beta", "car(g, graph=W)", "HL(1,1)"),
     ("bernoulli", "(1 | g)", "HL(1,2)"),
+    ("bernoulli", "(1 | g)", "EP"),
     ("binomial", "beta(1 | g)", "HL(2,2)"),
     ("quasibinomial", "seasonal(g, period=3)", "HL(0,1)"),
     ("tweedie(1.5)", "rw(g, order=2)", "EQL"),

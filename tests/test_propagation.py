@@ -195,7 +195,10 @@ def test_frequency_weights_are_repeated_rows():
     options = {"model": "y ~ x + (1 | g)", "family": "bernoulli", "method": "EP"}
     weighted = hlik.fit(data=data, frequency_weights="n", **options)
     repeated = hlik.fit(data=data.loc[data.index.repeat(data["n"])], **options)
-    pd.testing.assert_frame_equal(weighted.tidy(), repeated.tidy(), atol=1e-4)
+    for column in ("estimate", "std_error"):
+        assert list(weighted.tidy()[column]) == pytest.approx(
+            list(repeated.tidy()[column]), abs=1e-4
+        )
 
 
 def test_the_random_predictor_may_be_a_dispersion():

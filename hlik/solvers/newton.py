@@ -116,8 +116,8 @@ class Search:
         except NoMode as reason:
             return self._failed(str(reason))
 
-    def approach(self, tolerance: float, steps: int = MAX_ITERATIONS) -> Evaluation:
-        """A point near the root, to start another search from."""
+    def approach(self, tolerance: float, steps: int = 0) -> Evaluation:
+        """A point near the root, to start another search from, in at most any `steps`."""
         with suppress(NoMode):  # the search that follows reports its own failures
             self._climb(tolerance, False, steps)
         return self.at
@@ -142,11 +142,11 @@ class Search:
         self.least_curvature = np.abs(self.curvature.eigen[0]).min(initial=self.least_curvature)
         return self.curvature
 
-    def _climb(self, tolerance: float, confirm: bool, steps: int = MAX_ITERATIONS) -> str | None:
+    def _climb(self, tolerance: float, confirm: bool, steps: int = 0) -> str | None:
         """Step until the score is zero, or give the reason why it is not."""
         curvature = self.curvature = self._like or self._measure()
         self._like, least, stalls = None, np.inf, 0
-        while self.iterations < steps:
+        while self.iterations < (steps or MAX_ITERATIONS):
             decrement = curvature.decrement(self.at)
             # Near round-off, steps that gain little count towards giving up.
             stalls = 0 if decrement < least / 4 or decrement > 1e-4 else stalls + 1
@@ -176,7 +176,7 @@ class Search:
                 return None if is_noise or is_settled else reason
             else:
                 curvature, least = self._measure(exact=True), least if stalls > 2 else np.inf
-        return f"it was still moving after {steps} iterations"
+        return f"it was still moving after {self.iterations} iterations"
 
     def _is_at_a_pole(self, at: Evaluation) -> bool:
         refinement = self.method.refinement
