@@ -15,7 +15,7 @@ from random_models import random_model
 
 import hlik
 from hlik.criteria.refinements.nesting import Nesting
-from hlik.results.approximation import moves_between
+from hlik.results.coefficients import moves_between
 from hlik.results.gauge import gauge, is_exact
 
 BANDS = {"under 0.25": 0.25, "0.25 to 0.5": 0.5, "0.5 to 1": 1.0, "1 or more": float("inf")}
@@ -58,7 +58,7 @@ def outcome(seed):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    seeds = range(*map(int, sys.argv[1:] or [90_000, 92_000]))
+    seeds = range(*map(int, sys.argv[1:] or [90_000, 91_200]))
     every = pd.DataFrame(filter(None, map(outcome, seeds)))
     known = every.dropna(subset="error")
     print(

@@ -12,7 +12,7 @@ from simulated import binary_pairs, event_times, simulate
 
 import hlik
 from hlik.criteria.refinements.slices import sliced_error
-from hlik.results.approximation import moves_between
+from hlik.results.coefficients import moves_between
 from hlik.results.gauge import gauge
 
 PAIRS = {"model": "y ~ x + (1 | g)", "data": binary_pairs(1, 200, 2.0), "family": "bernoulli"}
@@ -146,6 +146,22 @@ def test_auto_says_what_it_chose_and_why(arguments, name, reason):
     pd.testing.assert_frame_equal(
         chosen.tidy(), hlik.fit(**arguments, method=name).tidy(), atol=1e-3
     )
+
+
+@pytest.mark.parametrize(("seed", "name"), [(4, "quadrature"), (1, "HL(1,1)")])
+def test_auto_looks_past_a_boundary(seed, name):
+    """The first order puts the families' variance at 0 in both, and quadrature in the second."""
+    rng, f = np.random.default_rng(seed), np.repeat(np.arange(200), 1 + np.arange(200) % 2)
+    noise, c = rng.logistic(size=300), f // 10
+    y = 1 * (noise < 1.5 * rng.normal(size=20)[c] + 0.7 * rng.normal(size=200)[f])
+    fits = [
+        hlik.fit(
+            "y ~ 1 + (1 | c) + (1 | f)", {"y": y, "c": c, "f": f}, family="bernoulli", method=e
+        )
+        for e in ("HL(1,1)", "quadrature", "auto")
+    ]
+    first, exact, chosen = (each.varcorr()["estimate"].iloc[1] for each in fits)
+    assert first == 0 and fits[2].method == name and chosen == pytest.approx(exact, abs=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore::hlik.ApproximationWarning")

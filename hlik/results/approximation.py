@@ -15,7 +15,7 @@ from hlik.criteria.refinements.sampling import Sampling
 from hlik.criteria.refinements.second_order import SecondOrder
 from hlik.errors import NoMode, OverLimit
 from hlik.results.automatic import is_affordable
-from hlik.results.coefficients import Coefficients, coefficients
+from hlik.results.coefficients import Coefficients, coefficients, moves_between
 from hlik.results.fitted import Fitted
 from hlik.solvers import refine
 from hlik.solvers.estimate import estimate, generalised
@@ -123,14 +123,6 @@ class _Ladder:
         estimates = pd.concat([run.estimate for run in runs], axis=1)
         self.found[SAMPLING] = replace(runs[0], estimate=estimates.mean(axis=1))
         self.sampling_error = estimates.sem(axis=1)
-
-
-def moves_between(start: Coefficients, end: Coefficients) -> pd.Series:
-    """In `start`'s errors. Reaching or leaving a boundary counts as the other's Wald distance."""
-    moves = (end.estimate - start.estimate) / start.std_error
-    # A variance lies 1 / se(log variance) of its own standard errors from 0.
-    crossing = np.sign(end.estimate - start.estimate) / start.std_error.fillna(end.std_error)
-    return moves.where(np.isfinite(moves), crossing).fillna(0.0)
 
 
 def check_approximation(fitted: Fitted, seed: int) -> ApproximationCheck:

@@ -5,13 +5,16 @@ from dataclasses import replace
 
 from hlik.criteria.refinements.nesting import MAX_DIMENSION, Nesting
 from hlik.derivatives.likelihood import HLikelihood
-from hlik.errors import OverLimit
+from hlik.results.coefficients import moves_between
 from hlik.results.fitted import Fitted
 from hlik.results.gauge import gauge, is_exact, with_caution
 
 ACCURATE = 0.1  # standard errors
+_FAR = 5.0  # likewise; a first-order fit that is further out is no start
 _BY_SLICES = ", though only one effect at a time, which is rough. See check_approximation()"
 _USUAL_NODES, _ROW_NODES = 11, 20_000_000  # for each effect, and in a pass of a few seconds
+
+Fitter = Callable[[str, Fitted | None], Fitted]  # by a method's name, from near any earlier fit
 
 
 def is_affordable(h: HLikelihood) -> bool:
@@ -39,31 +42,44 @@ def _chosen(fitted: Fitted, reason: str) -> Fitted:
     return fitted
 
 
-def automatic(h: HLikelihood, fit: Callable[[str, Fitted | None], Fitted]) -> Fitted:
-    """fit: by a method's name, from near an earlier fit if there is one."""
+def _improved(first: Fitted, error: float, fit: Fitter) -> tuple[Fitted, str]:
+    """The first accurate fit by a better method, or else the least inaccurate, and the reason."""
+    best, reason = first, "no better method applies and converges"
+    for name, because in _candidates(first.h):
+        try:
+            other = fit(name, first if error < _FAR else None)
+        except ValueError:  # the model is past the method's limits, or gives it no start
+            continue
+        own = gauge(other)
+        if not other.solution.failure and (own is None or own.error < max(error, ACCURATE)):
+            best, reason = with_caution(other, own), because
+            if (error := own.error if own else 0.0) < ACCURATE:
+                break
+    return best, reason
+
+
+def _kept(first: Fitted, error: float, remark: str = "") -> Fitted:
+    first.solution = replace(first.solution, cautions=())
+    return _chosen(first, f"its error is gauged at {error:.2f} standard errors{remark}")
+
+
+def automatic(h: HLikelihood, fit: Fitter) -> Fitted:
     if not h.model.has_likelihood:
         return _chosen(fit("EQL", None), "with `known_phi` there is no likelihood")
     first = fit("HL(1,1)", None)
     if is_exact(h):
         return _chosen(first, "h is quadratic in any effects, so the first order is exact")
     found = gauge(first)
-    if not first.solution.failure and (found is None or found.error < ACCURATE):
-        first.solution = replace(first.solution, cautions=())
-        reason = f"its error is gauged at {found.error if found else 0:.2f} standard errors"
-        return _chosen(first, reason + _BY_SLICES * bool(found and found.better == "auto"))
+    error = found.error if found else float("inf") if first.solution.failure else 0.0
+    remark = _BY_SLICES * bool(found and found.better == "auto")
+    if error < ACCURATE and first.is_interior:
+        return _kept(first, error, remark)
+    best, reason = _improved(with_caution(first, found), error, fit)
     why = f"under HL(1,1), {found}" if found and found.coefficient else "HL(1,1) broke down"
-    best, error = with_caution(first, found), found.error if found else float("inf")
-    reason = f"{why}, but no better method applies and converges"
-    for name, because in _candidates(h):
-        try:
-            other = fit(name, first if error < 5 else None)
-        except OverLimit:
-            continue
-        if other.solution.failure:
-            continue
-        own = gauge(other)
-        if own is None or own.error < error:
-            best, reason = with_caution(other, own), f"{why}; {because}"
-            if (error := own.error if own else 0.0) < ACCURATE:
-                break
-    return _chosen(best, reason)
+    if error < ACCURATE:  # every score is zero on a boundary, so only a whole fit can tell
+        why = "HL(1,1) ended on a boundary, and the better fit differs"
+        if best is first:
+            return _kept(first, error, remark)
+        if (error := moves_between(first.coefficients, best.coefficients).abs().max()) < ACCURATE:
+            return _kept(first, error)
+    return _chosen(best, f"{why}; {reason}")

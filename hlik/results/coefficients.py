@@ -120,3 +120,11 @@ def coefficients(
             for each in factors
         ],
     )
+
+
+def moves_between(start: Coefficients, end: Coefficients) -> pd.Series:
+    """In `start`'s errors. Reaching or leaving a boundary counts as the other's Wald distance."""
+    moves = (end.estimate - start.estimate) / start.std_error
+    # A variance lies 1 / se(log variance) of its own standard errors from 0.
+    crossing = np.sign(end.estimate - start.estimate) / start.std_error.fillna(end.std_error)
+    return moves.where(np.isfinite(moves), crossing).fillna(0.0)

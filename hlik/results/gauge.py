@@ -26,6 +26,7 @@ from hlik.results.singular import centred_slopes, reported_factors
 POOR = 0.5  # standard errors
 _NODES = {Order.FIRST: 5, Order.SECOND: 7}  # five are the fewest that see the second-order term
 _SWEEPS = 2  # the first can be out by a factor of two
+_SITE_SLACK = 1e-8
 _SLACK = 1e-5  # for each effect, in the modes that centre those nodes
 
 
@@ -49,17 +50,20 @@ def is_exact(h: HLikelihood) -> bool:
 
 def _better_gradient(point: Point, order: Order) -> tuple[np.ndarray, str] | None:
     """That of the marginal likelihood, by the best means that is cheap for this structure."""
-    h, size, propagation = point.expansion.h, _NODES[order], None
-    with suppress(OverLimit):
-        propagation = Propagation(h, size)
-    if Nesting.fits(h, 1 if propagation and order is Order.FIRST else 2):
+    h, size, is_first = point.expansion.h, _NODES[order], order is Order.FIRST
+    if not Nesting.fits(h, 1 if is_first else 2):
+        with suppress(OverLimit, NoMode):  # it does not apply, or a site is not concave enough
+            propagation = Propagation(h, size)
+            if is_first and isinstance(point, LaplacePoint):
+                gradient = propagation.early_gradient(point, _SWEEPS)
+            else:
+                gradient = propagation.at(point, slack=_SITE_SLACK).gradient
+            if np.isfinite(gradient).all():
+                return gradient, "EP"
+    if Nesting.fits(h, 2):
         return Integral(h, size).at(point).gradient, "quadrature"
-    if propagation and order is Order.FIRST and isinstance(point, LaplacePoint):
-        return propagation.early_gradient(point, _SWEEPS), "EP"
-    if propagation:
-        return propagation.at(point, slack=1e-8).gradient, "EP"
     # Slices are no better than the second order, which answers for itself by the size of its term.
-    return (point.gradient + sliced_error(point), "auto") if order is Order.FIRST else None
+    return (point.gradient + sliced_error(point), "auto") if is_first else None
 
 
 def _score(fitted: Fitted) -> tuple[np.ndarray, str] | None:
