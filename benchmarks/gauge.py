@@ -8,7 +8,9 @@ estimate between the two, in the first fit's standard errors. It prints Markdown
 import sys
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
+from multiprocessing import get_context
 
 import pandas as pd
 from random_models import random_model
@@ -31,6 +33,7 @@ def reference(arguments, fit):
 
 def outcome(seed):
     """None for a model that needs no gauge, or has no converged fit."""
+    warnings.simplefilter("ignore")
     arguments = random_model(seed)
     if arguments["method"] == "quadrature":
         return None
@@ -57,9 +60,9 @@ def outcome(seed):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    seeds = range(*map(int, sys.argv[1:] or [90_000, 91_200]))
-    every = pd.DataFrame(filter(None, map(outcome, seeds)))
+    seeds = range(*map(int, sys.argv[1:] or [90_000, 91_000]))
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        every = pd.DataFrame(filter(None, pool.map(outcome, seeds, chunksize=5)))
     known = every.dropna(subset="error")
     print(
         f"{len(every)} fits, of which {known.reference.value_counts().to_dict()} have a reference."

@@ -246,10 +246,11 @@ def test_it_says_where_it_does_not_apply(model, family, reason):
         hlik.fit(model, data, family=family, method="EP")
 
 
-def test_it_says_where_it_does_not_settle():
+def test_it_says_where_it_does_not_settle(tmp_path):
     """Two Cauchy rows far apart give their effect two modes, which no normal law matches."""
     data = {"y": np.tile([-9.0, 9.0], 10) + np.arange(20) // 2, "g": np.arange(20) // 2}
     hold = {"df": 0.0, "phi": -2.0, "var(mu|g)": 5.0}
     with pytest.warns(hlik.ConvergenceWarning, match="settle"):
         fit = hlik.fit("y ~ 1 + (1 | g)", data, family="student_t", hold=hold, **ML)
-    assert not fit.converged
+    fit.save(tmp_path / "fit")
+    assert not fit.converged and not hlik.load(tmp_path / "fit").converged

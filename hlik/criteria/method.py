@@ -274,7 +274,7 @@ class Method:
     def curvature(self, at: Evaluation, of_first: bool, probes: int) -> ProfileCurvature:
         """That of the first-order criterion of either block of parameters."""
         assert isinstance(at.point, LaplacePoint)
-        is_restricted = self.restricts and not of_first
+        is_restricted = self.restricts and not of_first and at.restricted is None
         return ProfileCurvature(at.point, self.mean_border if is_restricted else None, probes)
 
     def equations(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -72,6 +72,7 @@ def _score(fitted: Fitted) -> tuple[np.ndarray, str] | None:
     first = METHODS["HL(1,1)"](fitted.h, fitted.reml)
     is_marginal = own.h is first.h and len(own.searched) == len(first.searched)
     is_marginal = is_marginal and not (own.joint and len(coordinates.b))
+    first = first.rough or first
     point = at.point if is_marginal else first.profile.at(at.x, slack=_SLACK * coordinates.n_random)
     if (found := _better_gradient(point, own.order)) is None:
         return None

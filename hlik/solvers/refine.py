@@ -1,5 +1,6 @@
 """From a first-order fit to a second-order one, or to one by nodes."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 from hlik.criteria.method import Evaluation, Method
@@ -14,6 +15,7 @@ from hlik.solvers.verdict import Solution
 
 _TO_QUADRATURE = "Use method='quadrature' or 'EP', or let method='auto' choose."
 _FIRST_ORDER = "The estimates shown are those of the first-order fit."
+_BY_FIRST_ORDER = "The likelihoods shown are of first order, at the point where the search stopped."
 _SETTLED = 1e-4  # the move that more nodes cause, in standard errors and in the log-likelihood
 _ROUGH = 1e-2  # the same, for the finest rule there is
 _STEPS = 6  # under a rule that has not been checked, since a poor one may have no root
@@ -103,7 +105,11 @@ def by_nodes(rules: Rules, coarsest: Search, solver: str) -> tuple[Method, Solut
                 break
             at = check
     except NoMode as reason:
-        return used, replace(solution, failure=f"under {rules.name}, {reason}", advice=rules.advice)
+        failed = replace(solution, failure=f"under {rules.name}, {reason}", advice=rules.advice)
+        with suppress(NoMode):  # whatever is asked of the fit later must not need those nodes
+            first = used.refined(None)
+            return first, replace(failed, at=first.at(failed.at.x), notes=(_BY_FIRST_ORDER,))
+        return used, failed
     failure, move = solution.failure, max(distance, change)
     if move > _ROUGH:
         failure = (
