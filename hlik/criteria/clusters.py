@@ -6,15 +6,19 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from hlik.backends.maps import apply, sums
+from hlik.backends.maps import apply, sums, with_data
 from hlik.cores import cached_property
 from hlik.derivatives.factors import Factor
-from hlik.derivatives.likelihood import Expansion, HLikelihood, RowScores
+from hlik.derivatives.likelihood import LARGE_FROM, Expansion, HLikelihood, RowScores
 from hlik.derivatives.row_term import RowTerm
 
 
 def summing_matrix(labels: np.ndarray, n_groups: int) -> Any:
     """Sums a vector within groups. A label of -1 is in none."""
+    if (np.diff(labels, prepend=0) >= 0).all():
+        starts = np.append(0, np.cumsum(np.bincount(labels, minlength=n_groups)))
+        layout = np.ones(len(labels)), np.arange(len(labels)), starts
+        return sparse.csr_array(layout, (n_groups, len(labels)))
     kept = np.flatnonzero(labels >= 0)
     return sparse.csr_array((np.ones(len(kept)), (labels[kept], kept)), (n_groups, len(labels)))
 
@@ -120,6 +124,14 @@ class Clusters:
                 if not len(each.parameters):
                     continue
                 each = each.densified()
+                if (
+                    len(like) == 1
+                    and by_row.size == term.n_rows == each.design.shape[1] > LARGE_FROM
+                ):
+                    own = self._row_sums[t]  # weighted, it spares a product as large as the design
+                    weighted = with_data(own, by_row[0].take(own.indices, 0))
+                    total[0, each.columns - at.n_random] += apply(weighted, each.design)
+                    continue
                 if by_row.ndim == 3:  # a vector's scores, by element
                     parts = each.design @ by_row.swapaxes(0, 1)
                 else:

@@ -10,9 +10,9 @@ from hlik.derivatives.likelihood import Expansion, HLikelihood
 _ROWS_PER_PASS = 65_536
 
 
-def batch_limit(h: HLikelihood) -> int:
+def batch_limit(h: HLikelihood, times: int = 1) -> int:
     """How many points to evaluate at once."""
-    return max(1, _ROWS_PER_PASS // h.load)
+    return max(1, times * _ROWS_PER_PASS // h.load)
 
 
 class Point(Protocol):

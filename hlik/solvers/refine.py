@@ -19,7 +19,7 @@ _BY_FIRST_ORDER = "The likelihoods shown are of first order, at the point where 
 _SETTLED = 1e-4  # the move that more nodes cause, in standard errors and in the log-likelihood
 _ROUGH = 1e-2  # the same, for the finest rule there is
 _STEPS = 6  # under a rule that has not been checked, since a poor one may have no root
-_NEAR = 1e-2  # standard errors, from which one step is enough
+_NEAR = 3e-3  # standard errors, from which one step is enough
 _UNMOVED = 0.1  # standard errors, within which two rules differ by the same
 
 

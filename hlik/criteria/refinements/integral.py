@@ -27,6 +27,7 @@ from hlik.families.special import LOG_2PI
 SIZES = (5, 7, 11, 15, 21, 31, 45, 65, 95, 141, 211)  # nodes for each effect
 _MAX_NODES = 200_000  # under one row
 _MAX_SCORES = 4_000_000  # in one batch
+_LONGER = 3  # than a batch of points, so that threads wait less for the interpreter
 _IN_FLIGHT = 16  # batches
 
 
@@ -125,7 +126,8 @@ class Integral(Refinement):
         # The rows of a long vector cannot be weighted apart.
         self.has_information = not any(t.source.has_vector for t in h.terms)
         units = self._levels[-1].units.count
-        self._at_once = min(batch_limit(h), _MAX_SCORES // (units * (at.size - at.n_random) + 1))
+        scores = units * (at.size - at.n_random) + 1
+        self._at_once = min(batch_limit(h, _LONGER), _MAX_SCORES // scores)
 
     def on(self, h: HLikelihood, x: Any) -> "Integral":
         return Integral(h, self.size)

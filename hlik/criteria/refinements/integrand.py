@@ -52,14 +52,11 @@ class Integrand:
         return total
 
     def _falls(self, position: int, weights: list[np.ndarray]) -> np.ndarray:
-        expansion = self._expansion
-        moves = _scaled(self._h.push(expansion.to_natural(self._spread(position))), weights)
+        expansion, move = self._expansion, self._move(position)
+        if any(position in each.parameters for each in self._h.factors):
+            move = expansion.to_natural(move)
+        moves = _scaled(self._h.push(move), weights)
         return expansion.pull(expansion.row_information_times(moves))
-
-    def _spread(self, position: int) -> np.ndarray:
-        """The move of one parameter, for each node where that matters."""
-        is_factor = any(position in each.parameters for each in self._h.factors)
-        return self._move(position) + np.zeros_like(self._expansion.x) * is_factor
 
     def information(self, weights: np.ndarray) -> np.ndarray:
         """In the parameters, summed over the nodes and units with these weights.
@@ -90,7 +87,7 @@ class ClosedIntegrand(Integrand):
 
     def _falls(self, position: int, weights: list[np.ndarray]) -> np.ndarray:
         self._curvature = self._curvature or ProfileCurvature(self._point)
-        J = self._point.followed(self._spread(position))
+        J = self._point.followed(self._move(position).repeat(len(self._point.x), axis=0))
         return self._curvature.along(J, _scaled(self._h.push(J), weights))
 
 

@@ -6,12 +6,14 @@ then grow as a power of the number of rounds, however many effects each round ha
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from hlik.backends.maps import apply
+from hlik.cores import cached_property
 from hlik.criteria.clusters import Clusters, incidence, summing_matrix
 from hlik.derivatives.likelihood import HLikelihood
 from hlik.errors import OverLimit
@@ -53,6 +55,11 @@ def _picks(
     return rounds
 
 
+def _has_one_effect(term: Any) -> bool:
+    """On average in each row, which is quick to tell."""
+    return sum(e.effects.nnz for e in term.inputs if e.effects is not None) <= term.n_rows
+
+
 def _rounds(h: HLikelihood, most: int) -> list[np.ndarray] | None:
     """The effects that need nodes. None if there would be more than `most` rounds."""
     at = h.coordinates
@@ -64,9 +71,9 @@ def _rounds(h: HLikelihood, most: int) -> list[np.ndarray] | None:
     allowed[at.profiled] = allowed[at.constraints.indices] = False
     if (needed & ~allowed).any():
         return None
-    if np.diff((rows := incidence(h)).indptr).max() == 1:
+    if all(map(_has_one_effect, h.terms)) and np.bincount(Clusters.of(h).of_effect).max() == 1:
         return [np.flatnonzero(needed)] if most else None
-    if ((rows := rows.astype(bool)) @ (1.0 * needed)).max() > most:
+    if ((rows := incidence(h).astype(bool)) @ (1.0 * needed)).max() > most:
         return None
     links = sparse.csr_array(rows.T @ rows)
     # Nodes for a quadratic effect pay where it is all that links the others.
@@ -82,16 +89,23 @@ class Level:
 
     effects: those of this level and all below it.
     units: the sets of those that are independent, given the levels above.
-    parents: for each unit, the one above that holds it.
+    above: the units of the level above.
     is_recentred: whether the modes are sought again first, since dispersion effects have moved.
     """
 
     rounds: list[np.ndarray]
     effects: np.ndarray
     units: Clusters
-    parents: np.ndarray
+    above: Clusters
     is_recentred: bool
-    _sum: sparse.csr_array
+
+    @cached_property
+    def parents(self) -> np.ndarray:
+        return self.units.within(self.above)
+
+    @cached_property
+    def _sum(self) -> sparse.csr_array:
+        return summing_matrix(self.parents, self.above.count)
 
     def up(self, by_unit: np.ndarray) -> np.ndarray:
         """Sums over the units of each parent."""
@@ -114,9 +128,7 @@ class Nesting:
             else:
                 units = Clusters(h, left) if last else Clusters.of(h)
                 above = last.units if last else units
-                parents = units.within(above)
-                sums = summing_matrix(parents, above.count)
-                self.levels.append(Level([picked], left, units, parents, is_recentred, sums))
+                self.levels.append(Level([picked], left, units, above, is_recentred))
             left = np.setdiff1d(left, picked)
         self.closed = left
 
