@@ -14,7 +14,7 @@ import workloads
 from timing import fit_in_fresh_process, median_run
 
 import hlik
-from hlik.results.gauge import gauge
+from hlik.results.diagnostics.gauge import gauge
 
 FIRST_RELEASE, ROOT = "067ff13", Path(__file__).parent.parent
 

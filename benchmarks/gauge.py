@@ -18,7 +18,7 @@ from random_models import random_model
 import hlik
 from hlik.criteria.refinements.nesting import Nesting
 from hlik.results.coefficients import moves_between
-from hlik.results.gauge import gauge, is_exact
+from hlik.results.diagnostics.gauge import gauge, is_exact
 
 BANDS = {"under 0.25": 0.25, "0.25 to 0.5": 0.5, "0.5 to 1": 1.0, "1 or more": float("inf")}
 

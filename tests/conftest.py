@@ -23,7 +23,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from backends import Run, runs
+from each_backend import Run, runs
 
 FOLDER = os.environ.get("HLIK_REFERENCE_DATA")
 

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from backends import on_backend, once
+from each_backend import on_backend, once
 from jax.flatten_util import ravel_pytree
 from scipy import sparse
 

@@ -8,7 +8,7 @@ import hlik
 from hlik.families.density import Density, Family
 from hlik.interface.pure import Criterion
 from hlik.interface.testing import MultipleTest
-from hlik.results.approximation import ApproximationCheck
+from hlik.results.diagnostics.approximation import ApproximationCheck
 from hlik.selection.result import Selection
 from hlik.structures.site import Site
 

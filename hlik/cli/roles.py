@@ -7,7 +7,7 @@ from hlik.formula.columns.code import parse
 from hlik.formula.columns.evaluator import labelled_column, names_in
 from hlik.formula.reading import parsed
 from hlik.formula.response import response_codes
-from hlik.formula.syntax import Equation, unquoted
+from hlik.formula.syntax.equations import Equation, unquoted
 
 
 def _uses(equation: Equation, context: Collection[str]) -> Iterator[tuple[str, str]]:

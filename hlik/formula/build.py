@@ -10,17 +10,17 @@ import numpy as np
 from hlik.backends.placement import on_the_cpu
 from hlik.families.density import Effect, Family
 from hlik.formula.columns.evaluator import Scope
-from hlik.formula.densities import effects_by_name
-from hlik.formula.grouped import Groups
-from hlik.formula.lines import Lines, Placed
-from hlik.formula.observed import ResponseLines
 from hlik.formula.reading import Reading, merged, read, used_context
 from hlik.formula.recipe import Recipe, Response
-from hlik.formula.shared import factors_of_few_items
-from hlik.formula.structure_tags import StructureTags
-from hlik.formula.structured import place_structure
-from hlik.formula.syntax import Equation
-from hlik.formula.tags import Tags
+from hlik.formula.syntax.equations import Equation
+from hlik.formula.syntax.names import effects_by_name
+from hlik.formula.terms.grouped import Groups
+from hlik.formula.terms.lines import Lines, Placed
+from hlik.formula.terms.observed import ResponseLines
+from hlik.formula.terms.shared import factors_of_few_items
+from hlik.formula.terms.structure_tags import StructureTags
+from hlik.formula.terms.structured import place_structure
+from hlik.formula.terms.tags import Tags
 from hlik.structures.site import Structure
 from hlik.terms.description import Description
 from hlik.terms.model import Model

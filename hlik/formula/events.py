@@ -8,7 +8,7 @@ import pandas as pd
 
 from hlik.formula.columns.evaluator import Scope
 from hlik.formula.columns.table import Table
-from hlik.formula.syntax import Equation, as_call, split, unquoted
+from hlik.formula.syntax.equations import Equation, as_call, split, unquoted
 from hlik.labels import joined, positions
 from hlik.limits import spend
 from hlik.survival.timelines import Periods, Spells

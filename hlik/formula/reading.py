@@ -14,12 +14,12 @@ from hlik.formula.columns.evaluator import names_in
 from hlik.formula.columns.frames import as_frame
 from hlik.formula.columns.functions import NAMES
 from hlik.formula.columns.table import Table
-from hlik.formula.densities import as_family, built_in_name, effects_by_name
 from hlik.formula.events import as_written, is_timed, person_periods
-from hlik.formula.lines import letters, variables
 from hlik.formula.recipe import WEIGHTS, Recipe, Response
 from hlik.formula.response import is_binary, response_codes
-from hlik.formula.syntax import Equation, parse, split
+from hlik.formula.syntax.equations import Equation, parse, split
+from hlik.formula.syntax.names import as_family, built_in_name, effects_by_name
+from hlik.formula.terms.lines import letters, variables
 from hlik.survival.timelines import Periods
 
 _COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3

@@ -11,7 +11,7 @@ from hlik.families.links import as_link
 from hlik.families.survival import Proportional
 from hlik.formula.columns.table import Table
 from hlik.formula.events import is_timed, require_times, with_ties
-from hlik.formula.syntax import as_call, split
+from hlik.formula.syntax.equations import as_call, split
 from hlik.terms.description import Values, as_numbers, is_traced
 
 

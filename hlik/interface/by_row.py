@@ -11,14 +11,19 @@ from hlik.errors import require_choice
 from hlik.formula.columns.frames import as_frame
 from hlik.formula.columns.table import weights_of
 from hlik.interface.estimates import Estimates, quietly
-from hlik.results.intervals import normal_quantile
-from hlik.results.means import AverageMean, ResponseMean, has_the_mean_first, response_with_a_mean
-from hlik.results.prediction import Average, Prediction
-from hlik.results.predictive import Predictive
+from hlik.results.diagnostics.residuals import KINDS, ComponentGlms
+from hlik.results.inference.intervals import normal_quantile
+from hlik.results.prediction.components import Average, Prediction
+from hlik.results.prediction.means import (
+    AverageMean,
+    ResponseMean,
+    has_the_mean_first,
+    response_with_a_mean,
+)
+from hlik.results.prediction.predictive import Predictive
+from hlik.results.prediction.simulation import Simulator, as_table
+from hlik.results.prediction.survival import Survival
 from hlik.results.refits import seeded
-from hlik.results.residuals import KINDS, ComponentGlms
-from hlik.results.simulation import Simulator, as_table
-from hlik.results.survival import Survival
 
 
 class ByRow(Estimates):

@@ -8,8 +8,8 @@ import pandas as pd
 from hlik.errors import require_choice
 from hlik.interface.estimates import quietly
 from hlik.interface.fit import Fit
-from hlik.results.comparison import likelihood_ratio, require_same_rows
-from hlik.results.nesting import Outline
+from hlik.results.inference.comparison import likelihood_ratio, require_same_rows
+from hlik.results.inference.nesting import Outline
 
 
 @quietly

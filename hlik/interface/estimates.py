@@ -12,8 +12,8 @@ from hlik.cores import cached_property
 from hlik.errors import unknown_name
 from hlik.results.covariance import effect_variances
 from hlik.results.fitted import Fitted
-from hlik.results.intervals import normal_quantile
-from hlik.results.prediction import prediction_variance
+from hlik.results.inference.intervals import normal_quantile
+from hlik.results.prediction.components import prediction_variance
 from hlik.results.summary import Summary, summary, verdict
 from hlik.terms.model import match_name
 

@@ -15,11 +15,11 @@ from hlik.formula.build import VERSION_1_NOTE, rebuild
 from hlik.interface.by_row import ByRow
 from hlik.interface.estimates import quietly
 from hlik.interface.inference import Inference
+from hlik.results.diagnostics.gauge import gauge, with_caution
 from hlik.results.fitted import Fitted
-from hlik.results.gauge import gauge, with_caution
+from hlik.results.prediction.survival import Survival
 from hlik.results.refits import Refitter, one_by_one, refit_table, response_data, seeded
 from hlik.results.summary import verdict
-from hlik.results.survival import Survival
 from hlik.storage import saving
 from hlik.storage.expected_weights import EXPECTED_WEIGHTS_NOTE
 from hlik.storage.state import restored, state_of

@@ -13,9 +13,9 @@ from hlik.formula.build import Equations, build_model
 from hlik.interface.estimates import quietly
 from hlik.interface.fit import Fit, announced
 from hlik.progress import counting_passes
-from hlik.results.automatic import automatic
+from hlik.results.diagnostics.automatic import automatic
+from hlik.results.diagnostics.gauge import gauge, with_caution
 from hlik.results.fitted import Fitted
-from hlik.results.gauge import gauge, with_caution
 from hlik.solvers.estimate import estimate
 from hlik.structures.site import Structure
 from hlik.terms.model import Model

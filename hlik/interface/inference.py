@@ -10,18 +10,18 @@ import pandas as pd
 from hlik.criteria.methods import METHODS
 from hlik.errors import require_choice
 from hlik.interface.estimates import Estimates, quietly
-from hlik.results.approximation import ApproximationCheck, check_approximation
-from hlik.results.intervals import (
+from hlik.results.diagnostics.approximation import ApproximationCheck, check_approximation
+from hlik.results.diagnostics.slippage import displacements
+from hlik.results.diagnostics.verification import Score, Verifier
+from hlik.results.inference.intervals import (
     bootstrap_table,
     normal_quantile,
     percentiles,
     profile_ends,
     replicates,
 )
-from hlik.results.slippage import displacements
-from hlik.results.variances import Variances
-from hlik.results.verification import Score, Verifier
-from hlik.results.wald import wald_table
+from hlik.results.inference.variances import Variances
+from hlik.results.inference.wald import wald_table
 from hlik.solvers.estimate import estimate
 
 _ENDS = ["conf_low", "conf_high"]

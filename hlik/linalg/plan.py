@@ -17,6 +17,7 @@ from hlik.linalg.ordering import TooMuchFill, elimination_rounds
 MAX_PLAN_ENTRIES = 400_000_000
 _BYTES_FOR_AN_ENTRY = 100  # of the factor, over a whole fit; about 140 were measured
 _AT_ONCE = 100_000
+_COST_OF_A_STEP = 10_000  # in entries among the borders
 _SHARED_FROM = 0.25  # of the last pivot
 
 
@@ -102,6 +103,24 @@ def padded_width(widths: np.ndarray) -> np.ndarray:
     return -(-widths // grain) * grain
 
 
+def _joined_widths(sizes: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """For each pivot, the width of its step. A few pivots join those with the next wider borders,
+    where their padding costs less than a step of their own."""
+    widths = padded_width(widths)
+    for size in np.unique(sizes):
+        own = sizes == size
+        distinct, places, counts = np.unique(widths[own], return_inverse=True, return_counts=True)
+        waste = 0
+        for k in range(len(distinct) - 2, -1, -1):
+            waste += counts[k] * (distinct[k + 1] ** 2 - distinct[k] ** 2)
+            if distinct[k] and waste < _COST_OF_A_STEP:
+                distinct[k] = distinct[k + 1]
+            else:
+                waste = 0
+        widths[own] = distinct[places]
+    return widths
+
+
 def _padded_rows(matrix: Any, rows: np.ndarray, spare: int) -> np.ndarray:
     starts, counts = matrix.indptr[rows], matrix.indptr[rows + 1] - matrix.indptr[rows]
     slots = np.arange(counts.max())
@@ -163,7 +182,7 @@ class Plan:
         if is_shared.any():
             is_shared &= borders @ np.isin(np.arange(self.n), last).astype(int) == widths
         shapes = sizes.astype(np.int64) * (2 * self.n + 2)
-        shapes += np.where(is_shared, 2 * self.n + 1, padded_width(widths))
+        shapes += np.where(is_shared, 2 * self.n + 1, _joined_widths(sizes, widths * ~is_shared))
         order = np.argsort(shapes, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(shapes[order])) + 1):
             own, shared = _padded_rows(pivots, rows, self.n), bool(is_shared[rows[0]])

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from hlik.plots.axes import ACCENT, FAINT, INK, axes_for, dots, label
-from hlik.results.residuals import GlmRows
+from hlik.results.diagnostics.residuals import GlmRows
 
 
 def _trend(ax: Any, x: np.ndarray, y: np.ndarray) -> None:

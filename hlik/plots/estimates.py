@@ -8,10 +8,10 @@ import pandas as pd
 from hlik.plots.axes import ACCENT, FAINT, INK, axes_for, dots, label, returned, text
 from hlik.progress import progress_bar
 from hlik.results.fitted import Fitted
-from hlik.results.intervals import normal_quantile
-from hlik.results.prediction import Prediction, prediction_variance
-from hlik.results.profiles import Profile
-from hlik.results.survival import Survival
+from hlik.results.inference.intervals import normal_quantile
+from hlik.results.inference.profiles import Profile
+from hlik.results.prediction.components import Prediction, prediction_variance
+from hlik.results.prediction.survival import Survival
 from hlik.terms.description import Curve
 from hlik.terms.model import match_name
 from hlik.terms.unknown import Unknown

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from hlik.results.fitted import Fitted
-from hlik.results.intervals import normal_quantile
-from hlik.results.variances import Variances
+from hlik.results.inference.intervals import normal_quantile
+from hlik.results.inference.variances import Variances
 from hlik.terms.unknown import Role
 
 _WIDTH = 88

@@ -12,9 +12,9 @@ from hlik.formula.build import from_readings
 from hlik.formula.columns.design import design
 from hlik.formula.columns.frames import as_frame
 from hlik.formula.columns.table import column_of
-from hlik.formula.lines import letters
 from hlik.formula.reading import Reading, read
 from hlik.formula.recipe import Recipe
+from hlik.formula.terms.lines import letters
 from hlik.terms.model import Model
 
 

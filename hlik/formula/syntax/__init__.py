@@ -1,0 +1,1 @@
+"""The text of equations, and the names in it. Nothing is evaluated here."""

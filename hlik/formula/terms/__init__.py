@@ -1,0 +1,1 @@
+"""Lines, random terms and structures, built into the terms of a model."""

@@ -1,0 +1,158 @@
+"""A response's lines, and the term in which they meet its density."""
+
+import inspect
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hlik.families.density import Family
+from hlik.families.links import as_link
+from hlik.families.survival import Proportional
+from hlik.formula.columns.table import Table
+from hlik.formula.events import Strata, is_timed, require_events, spells_of, with_ties
+from hlik.formula.reading import Reading
+from hlik.formula.response import first_guesses, new_response, read_response
+from hlik.formula.terms.grouped import Groups
+from hlik.formula.terms.lines import LOG, Line, Lines, density_term, require_link
+from hlik.formula.terms.structured import recursive_predictor
+from hlik.structures.volatility import draw_in_turn, recursive_term
+from hlik.survival.breslow import Breslow
+from hlik.survival.timelines import Smooth, Stepwise
+from hlik.terms.description import Observed, Values
+from hlik.terms.law import PRECISION, KnownPhi
+from hlik.terms.term import Term
+from hlik.terms.unknown import Role
+
+_LATE_ENTRY = (
+    "Surv(start, stop, status) does not condition a frailty on survival to entry. That suits "
+    "recurrent events and covariates that change, but not a sample of those who survived to start."
+)
+
+
+def _known_phi(function: Any, effects: list[Any]) -> tuple[KnownPhi | None, dict[str, Any]]:
+    """The function, and the inputs that bring it the effects of the mean."""
+    if function is None:
+        return None, {}
+    count = len(inspect.signature(function).parameters) if callable(function) else 0
+    if count not in (1, 1 + len(effects)):
+        raise TypeError(
+            f"`known_phi` must be a function of the mean, or of the mean and its {len(effects)} "
+            "effects in their order, such as lambda mu, u: 1 + u."
+        )
+    known = KnownPhi(function, tuple(link for *_, link in effects[: count - 1]))
+    return known, dict(zip(known.inputs, (each[codes] for each, codes, _ in effects), strict=False))
+
+
+class ResponseLines:
+    """`replaced` stands in for the response's own numbers."""
+
+    def __init__(self, lines: Lines, reading: Reading, replaced: Values | None) -> None:
+        self._lines, self._reading = lines, reading
+        family, self._left = reading.family, reading.equations[0].left
+        self._columns, notes = read_response(self._left, family, reading.table)
+        if replaced:
+            self._columns = [replaced[name] for name in family.variates]
+            if is_timed(self._left):
+                self._columns = with_ties(self._columns, reading.table.scope)
+        lines.notes += notes
+        self._baseline = family.baseline if isinstance(family, Proportional) else None
+        self._is_timed = isinstance(family, Proportional)
+        if self._is_timed:
+            require_events(self._left, self._columns[-1])
+        self._covariates = self._covariates_in(reading.table)
+        guesses = first_guesses(family, self._columns, self._covariates)
+        self._built = [
+            lines.vector(reading.prefix + name, reading.table, parameter, *guesses[name])
+            if parameter.size
+            else lines.line(
+                reading.prefix + name,
+                reading.table,
+                as_link(parameter.link),
+                Role.BETA if parameter.mean else Role.TAU,
+                guesses[name],
+                has_baseline=self._is_timed and self._baseline is None,
+            )
+            for name, parameter in family.parameters.items()
+        ]
+        self._recursion = next((line.recursion for line in self._built if line.recursion), None)
+        is_on_a_frailty = any(line.reader.random for line in self._built)
+        if is_on_a_frailty and reading.has_entry_times:
+            lines.notes.append(_LATE_ENTRY)
+        self.is_structural = self._is_timed or self._recursion is not None
+
+    def _covariates_in(self, table: Table) -> Values:
+        variables = {
+            e: self._reading.table.variable(e, True) for e in self._reading.family.covariates
+        }
+        return {name: table.numbers(each) for name, each in variables.items()}
+
+    def covariates_at(self, data: Any) -> tuple[Values, np.ndarray]:
+        rows, _, kept = self._reading.table.new_rows(data, self._reading.family.covariates)
+        return self._covariates_in(rows), kept
+
+    def _in_time(self) -> tuple[Family, list[Any], list[Line], Any]:
+        """The density, variates and lines of the term, and the timeline."""
+        reading, hazard = self._reading, self._built[0]
+        require_link(replace(hazard, products=()), LOG, "a proportional hazard")
+        strata = Strata(reading.equations[0].strata, reading.table)
+        weights = reading.weights.get("frequency_weights")
+        spells = spells_of(self._columns, weights, strata)
+        if self._baseline is not None:
+            return reading.family, self._columns, self._built, Smooth(spells, self._baseline)
+        breslow = Breslow(reading.components[0], self._columns, strata.codes, weights)
+        self._lines.terms += breslow.terms()
+        # Centred, so that the baseline need not move with the coefficients.
+        fixed = hazard.coefficients
+        level = (
+            hazard.expression.maps[fixed].mean(axis=0)[None] @ fixed
+            + hazard.expression.offset.mean()
+        )
+        line = replace(hazard, expression=hazard.expression - level + breslow.in_rows)
+        return (
+            *breslow.density(),
+            [line],
+            Stepwise(spells, breslow.times, breslow.z, level, strata.of),
+        )
+
+    def finish(self, groups: Groups) -> tuple[Term, Observed]:
+        reading, family, weights = self._reading, self._reading.family, self._reading.weights
+        known, more = _known_phi(
+            reading.reduced.known_phi, groups.effects_of.get(reading.components[0], [])
+        )
+        if "precision_weights" in weights:
+            more[PRECISION] = np.log(weights["precision_weights"])
+        more |= self._covariates
+        plain = family, self._columns, self._built, reading.periods
+        density, variates, lines, timeline = self._in_time() if self._is_timed else plain
+        term = density_term(Term, density, variates, lines, known, **more).described(
+            f"{family.name} for {self._left!r}",
+            reading.table.labels,
+            weights.get("frequency_weights"),
+        )
+        observed = Observed(
+            name=reading.prefix[:-1] or self._left,
+            family=family,
+            term=term,
+            components=reading.components,
+            index=reading.index,
+            kept=reading.kept,
+            read=partial(new_response, family, len(reading.index), reading.kept, self._columns),
+            covariates=reading.covariates,
+            timeline=timeline,
+            source_rows=reading.source_rows,
+        )
+        if (recursion := self._recursion) is None:
+            return term, observed
+        if "frequency_weights" in weights:
+            raise ValueError("A volatility recursion takes no `frequency_weights`.")
+        if not family.is_plain:
+            raise ValueError(
+                "A volatility recursion needs a family whose first parameter is the mean, without "
+                "covariates or vector parameters."
+            )
+        predictors, phi = self._lines.predictors, reading.prefix + "phi"
+        predictors[phi] = recursive_predictor(predictors[phi], term, recursion, reading.table)
+        observed = replace(observed, in_turn=partial(draw_in_turn, term, recursion))
+        return recursive_term(term, recursion), observed

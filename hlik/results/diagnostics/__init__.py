@@ -1,0 +1,1 @@
+"""Residuals and leverages, and checks of the approximation and of other algorithms."""

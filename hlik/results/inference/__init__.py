@@ -1,0 +1,1 @@
+"""Intervals, tests, marginal means and the comparison of fits."""

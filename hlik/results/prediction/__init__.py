@@ -1,0 +1,1 @@
+"""Predictions, survival curves, and draws of effects and responses."""
