@@ -9,18 +9,25 @@ from scipy import special
 
 from hlik.families import tails
 from hlik.families.decorators import family
-from hlik.families.density import Parameter
+from hlik.families.density import Outcomes, Parameter
 from hlik.families.special import LOG_2PI, exp_remainder, expm1, softplus, stirling_error
 
 _TINY = np.finfo(float).tiny  # a draw must not round to the edge of its support
 POSITIVE = Parameter("log", scale="log")
 PROPORTION = Parameter("logit", scale="logit")
+_LINE, _HALF_LINE = Outcomes(False, -np.inf, np.inf), Outcomes(False, 0, np.inf)
 
 
 @family(mu="identity", phi=POSITIVE)
 def gaussian(y: Array, mu: Array, log_phi: Array) -> Array:
     """Normal with variance phi."""
     return -((y - mu) ** 2 * jnp.exp(-log_phi) + log_phi + LOG_2PI) / 2
+
+
+@family(mu=POSITIVE, phi=POSITIVE)
+def lognormal(y: Array, log_mu: Array, log_phi: Array) -> Array:
+    """log(y) is normal with mean log(mu) and variance phi, so mu is the median."""
+    return gaussian.function(jnp.log(y), log_mu, log_phi) - jnp.log(y)
 
 
 @family(mu=POSITIVE, phi=POSITIVE)
@@ -87,7 +94,7 @@ def _power_start(exponent: int) -> Any:
     return lambda y: {"mu": y.mean(), "phi": y.var() / y.mean() ** exponent}
 
 
-gaussian = gaussian._with_tails(tails.gaussian).define(
+gaussian = gaussian._with(log_tails=tails.gaussian, outcomes=_LINE).define(
     sample=lambda rng, mu, phi: rng.normal(mu, phi**0.5),
     cdf=lambda y, mu, phi: special.ndtr((y - mu) / phi**0.5),
     mean=lambda mu, phi: mu,
@@ -95,7 +102,15 @@ gaussian = gaussian._with_tails(tails.gaussian).define(
     deviance=lambda y, mu: (y - mu) ** 2,
     start=_power_start(0),
 )
-gamma = gamma._with_tails(tails.gamma).define(
+lognormal = lognormal._with(log_tails=tails.lognormal, outcomes=_HALF_LINE).define(
+    sample=lambda rng, mu, phi: mu * rng.lognormal(0, phi**0.5),
+    cdf=lambda y, mu, phi: special.ndtr(np.log(y / mu) / phi**0.5),
+    mean=lambda mu, phi: mu * np.exp(phi / 2),
+    variance=lambda mu, phi: mu**2 * np.exp(phi) * np.expm1(phi),
+    support=_positive,
+    start=lambda y: {"mu": np.exp(np.log(y).mean()), "phi": np.log(y).var()},
+)
+gamma = gamma._with(log_tails=tails.gamma, outcomes=_HALF_LINE).define(
     sample=lambda rng, mu, phi: np.maximum(rng.gamma(1 / phi, mu * phi), _TINY),
     cdf=lambda y, mu, phi: special.gammainc(1 / phi, y / mu / phi),
     mean=lambda mu, phi: mu,
@@ -104,7 +119,7 @@ gamma = gamma._with_tails(tails.gamma).define(
     support=_positive,
     start=_power_start(2),
 )
-inverse_gaussian = inverse_gaussian.define(
+inverse_gaussian = inverse_gaussian._with(outcomes=_HALF_LINE).define(
     sample=lambda rng, mu, phi: rng.wald(mu, 1 / phi),
     cdf=_inverse_gaussian_cdf,
     mean=lambda mu, phi: mu,
@@ -113,7 +128,7 @@ inverse_gaussian = inverse_gaussian.define(
     support=_positive,
     start=_power_start(3),
 )
-beta = beta._with_tails(tails.beta).define(
+beta = beta._with(log_tails=tails.beta, outcomes=Outcomes(False, 0, 1)).define(
     sample=lambda rng, mu, phi: np.clip(rng.beta(mu / phi, (1 - mu) / phi), _TINY, 1 - 1e-16),
     cdf=lambda y, mu, phi: special.betainc(mu / phi, (1 - mu) / phi, y),
     mean=lambda mu, phi: mu,
@@ -121,7 +136,7 @@ beta = beta._with_tails(tails.beta).define(
     support=_inside_unit_interval,
     start=lambda y: {"mu": y.mean(), "phi": y.var() / (y.mean() * (1 - y.mean()))},
 )
-student_t = student_t._with_tails(tails.student_t).define(
+student_t = student_t._with(log_tails=tails.student_t, outcomes=_LINE).define(
     sample=lambda rng, mu, phi, df: mu + phi**0.5 * rng.standard_t(df),
     cdf=lambda y, mu, phi, df: special.stdtr(df, (y - mu) / phi**0.5),
     limit="gaussian",

@@ -45,6 +45,31 @@ class Parameter:
             raise unknown_name("scale", self.scale, _SCALES)
 
 
+@dataclass(frozen=True)
+class Outcomes:
+    """The range of a response, which includes its ends if it is discrete.
+
+    has_atom: whether 0 has a probability of its own in a continuous distribution.
+    values: all of them, if they are a few categories.
+    """
+
+    is_discrete: bool
+    low: float
+    high: float
+    has_atom: bool = False
+    values: tuple[float, ...] = ()
+
+    @property
+    def inside(self) -> float:
+        """A value at which the density is harmless."""
+        if self.is_discrete:
+            return self.low
+        return min(max(1.0, self.low + 1), max(self.high - 1, (self.low + self.high) / 2))
+
+
+COUNTS = Outcomes(True, 0, math.inf)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Density:
     """A log-density of some variates given named parameters, with optional extras."""
@@ -115,7 +140,8 @@ class Density:
         sample(rng, *parameters): draws, from a NumPy generator. With `per_trial`, it also takes
             `trials=` and draws the successes.
         cdf(*response, *parameters): the distribution function, in NumPy.
-        mean(*parameters), variance(*parameters): the moments.
+        mean(*parameters), variance(*parameters): the moments. With `per_trial` they are those of
+            the successes over the trials, the variance times the trials, and may take `trials=`.
         deviance(*response, mu): the unit deviance, as a JAX function.
         support(*response): which responses are possible. Its docstring is quoted in errors.
         start(*response): a rough value for each parameter, as a dict.
@@ -192,7 +218,8 @@ class Family(Density):
         """The log of the probability of `y` or less. It takes the arguments of the density.
 
         It keeps its accuracy in both tails, and JAX can differentiate it to any order. The families
-        `gaussian`, `gamma`, `student_t`, `beta`, `poisson` and `negative_binomial` have it.
+        `gaussian`, `lognormal`, `gamma`, `student_t`, `beta`, `poisson`, `negative_binomial` and
+        `negative_binomial_1` have it.
         """
         return self._log_tails(values, named)[0]
 
@@ -205,17 +232,28 @@ class Family(Density):
             raise ValueError(f"The family {self.name!r} has no log distribution function.")
         return self.extras["log_tails"](*jnp.broadcast_arrays(*self._scaled(values, named)))
 
-    def _with_tails(self, log_tails: Callable[..., tuple[Array, Array]]) -> Self:
-        return replace(self, extras=self.extras | {"log_tails": log_tails})
+    def _with(self, **extras: Any) -> Self:
+        """With extras that only hlik's own families have.
+
+        log_tails: gives `logcdf` and `logsf`. outcomes: its `Outcomes`. is_quasi: it has no law.
+        adapt: from the response's levels and the link, gives the family to fit.
+        latent: the family of a response that is known only to lie between two columns.
+        labels: by vector parameter. levelless: the parameters whose lines have no intercept.
+        """
+        return replace(self, extras=self.extras | extras)
 
     def columns(self, y: np.ndarray, trials: Any) -> list[np.ndarray]:
         """The response columns for one number in each row: the successes, if there are trials."""
+        if "latent" in self.extras:
+            return [y, y]
         if len(self.variates) > 1:
             self.extra("per_trial", "Drawing or predicting a response of several columns")
         return [y] if len(self.variates) == 1 else [y, trials - y]
 
     @property
     def is_discrete(self) -> bool:
+        if "outcomes" in self.extras:
+            return self.extras["outcomes"].is_discrete
         if "support" not in self.extras:
             return False
         inside = self.extras["support"](*self.columns(np.array([0.5, 1.0, 1.5]), 2.0))

@@ -14,9 +14,11 @@ from scipy import special
 from hlik.families import tails
 from hlik.families.continuous import POSITIVE, PROPORTION
 from hlik.families.decorators import family
+from hlik.families.density import COUNTS
 from hlik.families.quasi_likelihood import saddle_point_cdf
 from hlik.families.special import (
     exp_remainder,
+    expm1,
     half_deviance,
     saturated_poisson,
     softplus,
@@ -62,6 +64,24 @@ def negative_binomial(y: Array, log_mu: Array, log_phi: Array) -> Array:
     return jnp.where(y > 0, positive, -size * softplus(at_mean))
 
 
+@family(mu=POSITIVE, phi=POSITIVE)
+def negative_binomial_1(y: Array, log_mu: Array, log_phi: Array) -> Array:
+    """Negative binomial with variance mu (1 + phi)."""
+    return negative_binomial.function(y, log_mu, log_phi - log_mu)
+
+
+@family(mu=POSITIVE, phi=POSITIVE)
+def generalized_poisson(y: Array, log_mu: Array, log_phi: Array) -> Array:
+    """Consul's, with variance phi mu. A phi below 1 ends the support where m is not positive.
+
+    f = Poisson(y; m) theta / m,    m = theta + y (1 - phi^(-1/2)),    theta = mu phi^(-1/2)
+    """
+    log_theta = log_mu - log_phi / 2
+    m = jnp.exp(log_theta) - y * expm1(-log_phi / 2)
+    log_m = jnp.where(y > 0, jnp.log(jnp.where((m > 0) & (y > 0), m, 1.0)), log_theta)
+    return jnp.where((m > 0) | (y == 0), poisson.function(y, log_m) + log_theta - log_m, -jnp.inf)
+
+
 @family(mu=PROPORTION)
 def bernoulli(y: Array, logit_mu: Array) -> Array:
     """1 with probability mu."""
@@ -76,6 +96,21 @@ def binomial(successes: Array, failures: Array, logit_mu: Array) -> Array:
 
 
 @family(mu=PROPORTION, phi=POSITIVE)
+def beta_binomial(successes: Array, failures: Array, logit_mu: Array, log_phi: Array) -> Array:
+    """Binomial, with a chance that is beta with shapes mu / phi and (1 - mu) / phi.
+
+    It is the law of two negative binomials given their sum, which stays accurate as phi tends to 0.
+    """
+    trials = successes + failures
+    log_trials = jnp.log(jnp.where(trials > 0, trials, 1.0))
+    log_shares = jnp.stack([-softplus(-logit_mu), -softplus(logit_mu), jnp.zeros_like(logit_mu)])
+    parts = negative_binomial.function(
+        jnp.stack([successes, failures, trials]), log_trials + log_shares, log_phi - log_shares
+    )
+    return jnp.where(trials > 0, parts[0] + parts[1] - parts[2], 0.0)
+
+
+@family(mu=PROPORTION, phi=POSITIVE)
 def quasibinomial(successes: Array, failures: Array, logit_mu: Array, log_phi: Array) -> Array:
     """-d / (2 phi) - log(phi) / 2 plus the saturated log-probability."""
     kernel = -_binomial_half_deviance(successes, failures, logit_mu) * jnp.exp(-log_phi)
@@ -84,17 +119,18 @@ def quasibinomial(successes: Array, failures: Array, logit_mu: Array, log_phi: A
     return kernel - normaliser + _saturated_binomial(successes, failures)
 
 
-def _counts(*columns: Any) -> Any:
+def counts(*columns: Any) -> Any:
     """a count (0, 1, 2, ...)"""
     return np.all([(y >= 0) & (y == np.round(y)) for y in columns], axis=0)
 
 
 def _trials(successes: Any, failures: Any) -> Any:
-    """0 or 1, or counts given as cbind(successes, failures)"""
-    return _counts(successes, failures)
+    """0 or 1, counts given as cbind(successes, failures), or a proportion whose number of trials
+    is in `precision_weights`"""
+    return counts(successes, failures)
 
 
-def _not_negative(y: Any) -> Any:
+def not_negative(y: Any) -> Any:
     """0 or more"""
     return y >= 0
 
@@ -109,7 +145,7 @@ def _binary(y: Any) -> Any:
     return (y == 0) | (y == 1)
 
 
-def _count_start(y: Any) -> dict[str, float]:
+def count_start(y: Any) -> dict[str, float]:
     return {"mu": y.mean() + 0.1 / len(y)}
 
 
@@ -138,41 +174,69 @@ def _scaled_binomial(rng: Any, mu: Any, phi: Any, trials: Any = 1) -> Any:
     return trials * (rng.binomial(count.astype(int), mu) / count)
 
 
+def _beta_binomial_cdf(successes: Any, failures: Any, mu: Any, phi: Any) -> Any:
+    from scipy.stats import betabinom
+
+    phi = np.maximum(phi, 1e-8)  # below which SciPy's loses its digits
+    return betabinom.cdf(successes, successes + failures, mu / phi, (1 - mu) / phi)
+
+
 def _quasibinomial_cdf(successes: Any, failures: Any, mu: Any, phi: Any) -> Any:
     expected = (successes + failures) * np.array([mu, 1 - mu])
     half = special.kl_div(successes, expected[0]) + special.kl_div(failures, expected[1])
     return saddle_point_cdf(successes - expected[0], 2 * half / phi)
 
 
-poisson = poisson._with_tails(tails.poisson).define(
+poisson = poisson._with(log_tails=tails.poisson).define(
     sample=lambda rng, mu: rng.poisson(mu),
     cdf=special.pdtr,
     mean=lambda mu: mu,
     variance=lambda mu: mu,
     deviance=_poisson_deviance,
     saturated=saturated_poisson,
-    support=_counts,
-    start=_count_start,
-    alternatives=("quasipoisson", "negative_binomial"),
+    support=counts,
+    start=count_start,
+    alternatives=(
+        "quasipoisson",
+        "negative_binomial",
+        "negative_binomial_1",
+        "generalized_poisson",
+        "com_poisson",
+    ),
 )
-quasipoisson = quasipoisson.define(
+quasipoisson = quasipoisson._with(is_quasi=True).define(
     sample=lambda rng, mu, phi: phi * rng.poisson(mu / phi),
     cdf=lambda y, mu, phi: saddle_point_cdf(y - mu, 2 * special.kl_div(y, mu) / phi),
     mean=lambda mu, phi: mu,
     variance=lambda mu, phi: phi * mu,
     deviance=_poisson_deviance,
     saturated=saturated_poisson,
-    support=_not_negative,
-    start=lambda y: _count_start(y) | {"phi": y.var() / _count_start(y)["mu"]},
+    support=not_negative,
+    start=lambda y: count_start(y) | {"phi": y.var() / count_start(y)["mu"]},
 )
-negative_binomial = negative_binomial._with_tails(tails.negative_binomial).define(
+negative_binomial = negative_binomial._with(log_tails=tails.negative_binomial).define(
     sample=lambda rng, mu, phi: rng.poisson(rng.gamma(1 / phi, mu * phi)),
     cdf=lambda y, mu, phi: special.betaincc(y + 1, 1 / phi, mu * phi / (1 + mu * phi)),
     limit="poisson",
     mean=lambda mu, phi: mu,
     variance=lambda mu, phi: mu + phi * mu**2,
-    support=_counts,
-    start=_count_start,
+    support=counts,
+    start=count_start,
+)
+negative_binomial_1 = negative_binomial_1._with(log_tails=tails.negative_binomial_1).define(
+    sample=lambda rng, mu, phi: rng.poisson(rng.gamma(mu / phi, phi)),
+    cdf=lambda y, mu, phi: special.betaincc(y + 1, mu / phi, phi / (1 + phi)),
+    limit="poisson",
+    mean=lambda mu, phi: mu,
+    variance=lambda mu, phi: mu * (1 + phi),
+    support=counts,
+    start=count_start,
+)
+generalized_poisson = generalized_poisson._with(outcomes=COUNTS).define(
+    mean=lambda mu, phi: mu,
+    variance=lambda mu, phi: phi * mu,
+    support=counts,
+    start=count_start,
 )
 bernoulli = bernoulli.define(
     sample=lambda rng, mu: rng.binomial(1, mu),
@@ -184,7 +248,7 @@ bernoulli = bernoulli.define(
     start=lambda y: _share_start(y, 1 - y),
     alternatives=("quasibinomial",),
 )
-# The moments of the two binomial families are those of one trial.
+# The moments of the binomial families are those of one trial.
 binomial = binomial.define(
     sample=lambda rng, mu, trials=1: rng.binomial(np.asarray(trials, dtype=int), mu),
     cdf=lambda yes, no, mu: np.where(no > 0, special.betaincc(yes + 1, no, mu), 1.0),
@@ -196,9 +260,22 @@ binomial = binomial.define(
     support=_trials,
     start=_share_start,
     columns=lambda y: (y, 1 - y),
-    alternatives=("quasibinomial",),
+    alternatives=("quasibinomial", "beta_binomial"),
 )
-quasibinomial = quasibinomial.define(
+beta_binomial = beta_binomial.define(
+    sample=lambda rng, mu, phi, trials=1: rng.binomial(
+        np.asarray(trials, dtype=int), rng.beta(mu / phi, (1 - mu) / phi)
+    ),
+    cdf=_beta_binomial_cdf,
+    limit="binomial",
+    mean=lambda mu, phi: mu,
+    variance=lambda mu, phi, trials=1: mu * (1 - mu) * (1 + trials * phi) / (1 + phi),
+    per_trial=_per_trial,
+    support=_trials,
+    start=lambda yes, no: _share_start(yes, no) | {"phi": 0.2},
+    columns=lambda y: (y, 1 - y),
+)
+quasibinomial = quasibinomial._with(is_quasi=True).define(
     sample=_scaled_binomial,
     cdf=_quasibinomial_cdf,
     mean=lambda mu, phi: mu,

@@ -54,16 +54,21 @@ def saddle_point_cdf(residual: Any, scaled_deviance: Any) -> Any:
     return special.ndtr(np.sign(residual) * np.sqrt(np.maximum(scaled_deviance, 0)))
 
 
+def compound_draws(rng: Any, mu: Any, phi: Any, power: Any) -> Any:
+    """For a power between 1 and 2."""
+    count = rng.poisson(mu ** (2 - power) / phi / (2 - power))
+    return rng.gamma(count * (2 - power) / (power - 1), phi * mu ** (power - 1) * (power - 1))
+
+
 def _tweedie_draws(power: float, rng: Any, mu: Any, phi: Any) -> Any:
     """Exact up to a power of 2 and at 3; otherwise a gamma with the same two moments."""
     if power in (0, 1):
         return phi * rng.poisson(mu / phi) if power else rng.normal(mu, phi**0.5)
     if power == 3:
         return rng.wald(mu, 1 / phi)
-    shape, scale = mu ** (2 - power) / phi, phi * mu ** (power - 1)
     if power < 2:
-        count = rng.poisson(shape / (2 - power))
-        return rng.gamma(count * (2 - power) / (power - 1), scale * (power - 1))
+        return compound_draws(rng, mu, phi, power)
+    shape, scale = mu ** (2 - power) / phi, phi * mu ** (power - 1)
     return np.maximum(rng.gamma(shape, scale), np.finfo(float).tiny)
 
 
@@ -87,7 +92,7 @@ def quasi(variance: Unary, *, link: str | Link = "log", deviance: Deviance | Non
             return saddle_point_cdf(y - mu, np.asarray(jax.vmap(unit_deviance)(y, mu)) / phi)
 
     parameters = {"mu": Parameter(link, mean=True), "phi": POSITIVE}
-    return Family("quasi", log_density, ("y",), parameters).define(
+    return Family("quasi", log_density, ("y",), parameters, {"is_quasi": True}).define(
         cdf=cdf,
         mean=lambda mu, phi: mu,
         variance=lambda mu, phi: phi * variance(mu),

@@ -1,6 +1,6 @@
 """Built-in families for event times: Surv(time, status) or Surv(start, stop, status)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,9 +17,11 @@ class Proportional(Family):
     """A hazard that is its first parameter times a baseline.
 
     baseline(t, *later parameters): the cumulative baseline. None leaves it free, as Cox does.
+    splits_ties: whether a free baseline takes tied events in turn, as Efron does.
     """
 
     baseline: Any = None
+    splits_ties: bool = False
 
 
 @family(hazard=POSITIVE, shape=POSITIVE)
@@ -63,3 +65,4 @@ weibull = _proportional("weibull", _weibull, lambda t, shape: t**shape).define(
     start=lambda start, stop, status: {"hazard": status.sum() / (stop - start).sum(), "shape": 1.0},
 )
 cox = _proportional("cox", _cox, None).define(support=_spells, start=lambda *_: {"hazard": 1.0})
+cox_efron = replace(cox, name="cox_efron", splits_ties=True)

@@ -36,7 +36,7 @@ _NEGLIGIBLE = 55.0  # a fall that outweighs the fifth power of anything in the i
 _LINEAR = 40.0  # from this t, exp(-t) is round-off
 
 
-def _log_integral(fall: Callable[..., Array], rate: Array, *arguments: Array) -> Array:
+def log_integral(fall: Callable[..., Array], rate: Array, *arguments: Array) -> Array:
     """Of exp(-fall(t, *arguments)), which begins to fall over a distance of about 1 / rate."""
     given = [each[..., None] for each in arguments]
     scale, held = jax.lax.stop_gradient((1 / rate[..., None], given))
@@ -49,7 +49,7 @@ def _log_integral(fall: Callable[..., Array], rate: Array, *arguments: Array) ->
     return jnp.log(total) + jnp.log(scale[..., 0])
 
 
-def _both(direct: Array, is_upper: Array) -> Tails:
+def both(direct: Array, is_upper: Array) -> Tails:
     other = jnp.log1p(-jnp.exp(direct))
     return jnp.where(is_upper, other, direct), jnp.where(is_upper, direct, other)
 
@@ -77,8 +77,8 @@ def _gamma(log_shape: Array, log_ratio: Array) -> Tails:
         return excess * side * t + x * exp_remainder(jnp.minimum(side * t, _LINEAR))
 
     rate = 1 + jnp.abs(excess) + jnp.sqrt(x)
-    direct = _log_kernel(log_shape, log_ratio) + _log_integral(fall, rate, x, excess, side)
-    return _both(direct, side > 0)
+    direct = _log_kernel(log_shape, log_ratio) + log_integral(fall, rate, x, excess, side)
+    return both(direct, side > 0)
 
 
 def _beta(z: Array, log_a: Array, log_b: Array) -> Tails:
@@ -100,19 +100,19 @@ def _beta(z: Array, log_a: Array, log_b: Array) -> Tails:
         return own * t + total * (jnp.log1p(lesser * change) + far)
 
     rate = 1 + jnp.abs(own + side * (a + b) * lesser) + jnp.sqrt((a + b) * lesser)
-    return _both(kernel + _log_integral(fall, rate, lesser, own, a + b, side), is_upper)
+    return both(kernel + log_integral(fall, rate, lesser, own, a + b, side), is_upper)
 
 
 def _symmetric(log_upper: Callable[[Array], Array], y: Array, mu: Array, log_phi: Array) -> Tails:
     x = (jnp.where(jnp.isinf(y), 0.0, y) - mu) * jnp.exp(-log_phi / 2)
-    tails = _both(log_upper(jnp.where(x > 0, x, -x)), x > 0)
+    tails = both(log_upper(jnp.where(x > 0, x, -x)), x > 0)
     return _ends(tails, y == -jnp.inf, y == jnp.inf)
 
 
 @jax.jit
 def gaussian(y: Array, mu: Array, log_phi: Array) -> Tails:
     def log_upper(x: Array) -> Array:
-        return _log_integral(lambda t, x: t * (x + t / 2), 1 + x, x) - (x**2 + LOG_2PI) / 2
+        return log_integral(lambda t, x: t * (x + t / 2), 1 + x, x) - (x**2 + LOG_2PI) / 2
 
     return _symmetric(log_upper, y, mu, log_phi)
 
@@ -132,7 +132,7 @@ def student_t(y: Array, mu: Array, log_phi: Array, log_df: Array) -> Tails:
         constant += stirling_error(df / 2 + 0.5) - stirling_error(df / 2)
         tanh = x * jnp.exp(-log_cosh - log_df / 2)
         rate = 1 + df * tanh + jnp.sqrt(df) * jnp.exp(-log_cosh)
-        return constant - df * log_cosh + _log_integral(fall, rate, df, tanh)
+        return constant - df * log_cosh + log_integral(fall, rate, df, tanh)
 
     return _symmetric(log_upper, y, mu, log_phi)
 
@@ -167,3 +167,11 @@ def poisson(y: Array, log_mu: Array) -> Tails:
 def negative_binomial(y: Array, log_mu: Array, log_phi: Array) -> Tails:
     """P(Y <= y) = P(beta(1 / phi, y + 1) <= 1 / (1 + phi mu))."""
     return _ends(_beta(-log_mu - log_phi, -log_phi, _log_next_count(y)), y < 0, y == jnp.inf)
+
+
+def negative_binomial_1(y: Array, log_mu: Array, log_phi: Array) -> Tails:
+    return negative_binomial(y, log_mu, log_phi - log_mu)
+
+
+def lognormal(y: Array, log_mu: Array, log_phi: Array) -> Tails:
+    return gaussian(jnp.log(jnp.maximum(y, 0)), log_mu, log_phi)

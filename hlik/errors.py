@@ -39,13 +39,13 @@ class OutOfDeviceMemory(MemoryError):
     """A search needs more memory than its devices have."""
 
 
-def unknown_name(kind: str, name: object, valid: Iterable[object]) -> ValueError:
+def unknown_name(kind: str, name: object, valid: Iterable[object], most: int = 20) -> ValueError:
     """The error for a name that is not among the valid ones, with the nearest of them."""
     names = [str(each) for each in valid]
     by_lower_case = {each.lower(): each for each in names}
     nearest = get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.5)
     hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
-    listed = ", ".join(map(repr, names[:20])) + (", ..." if len(names) > 20 else "")
+    listed = ", ".join(map(repr, names[:most])) + (", ..." if len(names) > most else "")
     return ValueError(f"Unknown {kind} {name!r}.{hint} Choose from: {listed or 'none'}.")
 
 

@@ -17,6 +17,7 @@ from hlik.cli.reading import Dialect, named_in, read_table
 from hlik.cli.roles import roles_in
 from hlik.datasets import dataset
 from hlik.formula.reading import parsed
+from hlik.formula.syntax.r_forms import has_dot
 from hlik.interface.fit import Fit, load
 from hlik.interface.fitting import fit
 from hlik.storage.archive import is_saved_fit, replacing
@@ -91,6 +92,7 @@ def _fit(options: Namespace) -> int:
     _require_free(options)
     weights = {key: getattr(options, key) for key in ("frequency_weights", "precision_weights")}
     wanted = named_in(" ".join([*options.equations, *filter(None, weights.values())]))
+    wanted = bool if any(map(has_dot, options.equations)) else wanted
     graphs = [each.partition("=")[0] for each in options.context]
     parsed(options.equations, (), {})  # a fault in the equations is not the file's
     with _naming(options.data):

@@ -105,7 +105,7 @@ class HLikelihood:
             return (WholeTerm if term.is_whole else VectorTerm)(term, known, self.coordinates)
         kind = (
             CostlyTerm
-            if known.is_costly and term.is_users and not len(self.coordinates.b)
+            if known.is_costly and (term.is_users or term.law) and not len(self.coordinates.b)
             else RowTerm
         )
         return kind(term, known, self.coordinates, self.n_rows)

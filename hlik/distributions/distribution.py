@@ -1,5 +1,6 @@
 """A density's moments, distribution function and draws: its own extras, or else from a table."""
 
+import inspect
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,7 +16,7 @@ from hlik.families.density import Effect, Family
 from hlik.terms.description import Values
 from hlik.terms.law import Law
 
-_ROWS_AT_ONCE = 2000
+ROWS_AT_ONCE = 2000
 
 
 class NoDistribution(ValueError):
@@ -62,6 +63,11 @@ class Distribution:
     def _given(self, extra: str, inputs: Values, *first: Any, **more: Any) -> np.ndarray:
         """A user's extra may be written in JAX, which would otherwise round to float32."""
         named = {name: inputs[name] for name in self._own.covariates} | more
+        own, has_columns = self._own, set(self._own.variates) <= inputs.keys()
+        if "per_trial" in own.extras and has_columns and extra in ("mean", "variance"):
+            is_asked = "trials" in inspect.signature(own.extras[extra]).parameters
+            trials = own.extras["per_trial"](*(inputs[name] for name in own.variates))[1]
+            named |= {"trials": trials} if is_asked else {}
         with jax.enable_x64(True):
             found = self._own.apply(extra, "", [*first, *laws.parameters(self.law, inputs)], named)
             return np.asarray(found, dtype=float)
@@ -77,7 +83,7 @@ class Distribution:
         rows = np.flatnonzero(np.isfinite(by_row).all(axis=0))
         found, totals = np.full((2, len(by_row[0])), np.nan), np.full(len(by_row[0]), np.nan)
         with np.errstate(all="ignore"):
-            for part in (rows[i : i + _ROWS_AT_ONCE] for i in range(0, len(rows), _ROWS_AT_ONCE)):
+            for part in (rows[i : i + ROWS_AT_ONCE] for i in range(0, len(rows), ROWS_AT_ONCE)):
                 own = laws.in_rows(self.law, inputs, part)
                 table = Tabulated(self._density(own), support, own, extra in ("mean", "variance"))
                 found[:, part], totals[part] = read(table, part), table.log_total

@@ -122,10 +122,14 @@ def _trials(law: Law, inputs: Values, n: int) -> Values:
     return trials
 
 
+def _seen(y: np.ndarray) -> np.ndarray:
+    return np.quantile(y, [0.5, 0, 1, 0.25, 0.75, 0.1, 0.9, 0.02, 0.98, 0.4, 0.6], method="nearest")
+
+
 def _candidates(y: np.ndarray, covariates: Values, counts_first: bool) -> Iterator[Support]:
     least, most = float(y.min()), float(y.max())
     values, ties = np.unique(y, return_counts=True)
-    seen = np.quantile(y, [0.5, 0, 1, 0.25, 0.75, 0.1, 0.9, 0.02, 0.98, 0.4, 0.6], method="nearest")
+    seen = _seen(y)
     lows: list[Point] = [name for name, each in covariates.items() if (each <= y).all()]
     highs: list[Point] = [name for name, each in covariates.items() if (each >= y).all()]
 
@@ -162,6 +166,8 @@ def support_of(density: Density, inputs: Values) -> Support | None:
     Failing one on which the total is 1, it is the widest usual one of the data's own kind.
     """
     law, y = density.law, inputs[density.variate]
+    if own := law.density.extras.get("outcomes"):
+        return Support(own.is_discrete, own.low, own.high, (0.0,) * own.has_atom, _seen(y))
     trials, is_whole = _trials(law, inputs, len(y)), not (y % 1).any() and not law.is_of_effects
     best, most_digits, widest, most_mass = None, 0.0, None, -np.inf
     for support in _candidates(

@@ -8,7 +8,8 @@ import pandas as pd
 
 from hlik.formula.columns.evaluator import Scope
 from hlik.formula.columns.table import Table
-from hlik.formula.syntax.equations import Equation, as_call, split, unquoted
+from hlik.formula.syntax.equations import Equation
+from hlik.formula.syntax.text import as_call, split, unquoted
 from hlik.labels import joined, positions
 from hlik.limits import spend
 from hlik.survival.timelines import Periods, Spells
@@ -34,6 +35,11 @@ def with_ties(columns: list[np.ndarray], scope: Scope) -> list[np.ndarray]:
     if scope.as_version_1 or len(columns) < 2:
         return columns
     return [*tied(np.stack(columns[:-1])), columns[-1]]
+
+
+def is_coded_from_1(status: np.ndarray) -> bool:
+    """As R allows: 1 for censoring, and 2 for an event."""
+    return np.unique(status).tolist() == [1, 2]
 
 
 def require_times(left: str, columns: list[np.ndarray], table: Table) -> None:
@@ -103,6 +109,7 @@ def person_periods(
     """
     codes = split((as_call(first.left) or ("", ""))[1], ",")
     columns = with_ties([table.numbers(table.variable(code)) for code in codes], table.scope)
+    columns[-1] = columns[-1] - is_coded_from_1(columns[-1])
     require_times(first.left, columns, table)
     start, stop, status = [np.full(len(table), -1.0), *columns][-3:]
     time, ends = unquoted(codes[-2]), np.unique(stop[status > 0])

@@ -3,22 +3,26 @@
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hlik.families.density import Family
+from hlik.families.links import as_link
+from hlik.families.zeros import zero_inflated
 from hlik.formula.columns import table as tables
 from hlik.formula.columns.evaluator import names_in
 from hlik.formula.columns.frames import as_frame
-from hlik.formula.columns.functions import NAMES
+from hlik.formula.columns.functions import NAMES, OF_R
 from hlik.formula.columns.table import Table
 from hlik.formula.events import as_written, is_timed, person_periods
 from hlik.formula.recipe import WEIGHTS, Recipe, Response
-from hlik.formula.response import is_binary, response_codes
-from hlik.formula.syntax.equations import Equation, parse, split
+from hlik.formula.response import categories_of, is_binary, response_codes
+from hlik.formula.syntax.equations import Equation, Vocabulary, parse
 from hlik.formula.syntax.names import as_family, built_in_name, effects_by_name
+from hlik.formula.syntax.text import split
 from hlik.formula.terms.lines import letters, variables
 from hlik.survival.timelines import Periods
 
@@ -29,7 +33,7 @@ _COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 class Reading:
     """by_component, links: under the model's names, which begin with `prefix`.
 
-    weights: in the rows that are kept.
+    weights: in the rows that are kept. Those of a proportion are its `trials`.
     reduced: the same response with only what it uses.
     memory: what its expressions learn.
     """
@@ -65,10 +69,15 @@ class Reading:
         return tuple(name for name in [*names, *self.family.covariates] if name in columns)
 
 
-def parsed(model: Any, effects: Any, context: Mapping[str, Any]) -> list[Equation]:
+def parsed(
+    model: Any, effects: Any, context: Mapping[str, Any], columns: Collection[Any] = ()
+) -> list[Equation]:
     distributions, structures = effects_by_name(effects)
-    functions = NAMES.keys() | {name for name, each in context.items() if callable(each)}
-    return parse(model, functions - distributions.keys(), structures.keys() - functions)
+    calls, named = {k for k, e in context.items() if callable(e)}, {e.name for e in effects}
+    functions = NAMES.keys() | calls | (OF_R.keys() - named)
+    own = calls | named | {name for name, each in context.items() if isinstance(each, ModuleType)}
+    names = functions - distributions.keys(), structures.keys() - functions, own, columns
+    return parse(model, Vocabulary(*names))
 
 
 def _prefixed(component: str, prefix: str, parameters: Collection[str]) -> str:
@@ -91,12 +100,26 @@ def merged(equations: list[tuple[str, Equation]]) -> dict[str, Equation]:
 
 def _require_phi(family: Family, wanted_by: str) -> None:
     if "phi" not in family.parameters:
-        others = " or ".join(f"family={name!r}" for name in family.extras.get("alternatives", ()))
+        others = " or ".join(
+            f"family={name!r}" for name in family.extras.get("alternatives", ())[:2]
+        )
         advice = f"Use {others}, or give each row a random effect." if others else ""
         raise ValueError(
             f"{wanted_by} needs a dispersion `phi`, which the family {family.name!r} does not "
             f"have; its parameters are {', '.join(family.parameters)}. {advice}".strip()
         )
+
+
+def _has_trials(family: Family, first: Equation) -> bool:
+    """Whether the response is a proportion, whose precision weights are its numbers of trials."""
+    is_single = len(response_codes(first.left)) == 1 and not is_timed(first.left)
+    return is_single and "per_trial" in family.extras and family.is_discrete
+
+
+def _with_zeros(family: Family, equations: list[Equation]) -> Family:
+    """As in glmmTMB, a line for `zi` is enough to ask for zero inflation."""
+    is_asked = any(each.left == "zi" for each in equations[1:]) and "zi" not in family.parameters
+    return zero_inflated(family) if is_asked else family
 
 
 def _by_component(
@@ -105,10 +128,13 @@ def _by_component(
     lefts = [next(iter(family.parameters)), *(equation.left for equation in equations[1:])]
     names = [_prefixed(left, prefix, family.parameters) for left in lefts]
     by_component, phi = merged(list(zip(names, equations, strict=True))), letters(prefix + "phi")
+    for equation in (each for each in equations[1:] if each.residual):
+        raise ValueError(f"residual() belongs on the first line, not in {equation.text!r}.")
     if phi in by_component:
         _require_phi(family, f"The equation {by_component[phi].text!r}")
     for option in ("precision_weights", "known_phi"):
-        if getattr(response, option) is not None:
+        is_trials = option == "precision_weights" and _has_trials(family, equations[0])
+        if getattr(response, option) is not None and not is_trials:
             _require_phi(family, f"`{option}`")
     if response.known_phi is not None:
         by_component.setdefault(phi, Equation("phi ~ 0", "phi", "0"))
@@ -117,17 +143,18 @@ def _by_component(
 
 def read(name: str, recipe: Recipe, missing: str) -> Reading:
     response, context = recipe.responses[name], recipe.scope.context
-    family, prefix = as_family(response.family), name and f"{name}."
-    equations = parsed(response.equations, recipe.effects, context)
+    given, prefix = as_family(response.family), name and f"{name}."
+    frame = as_frame(response.data)
+    equations = parsed(response.equations, recipe.effects, context, frame.columns)
+    family = _with_zeros(given, equations)
     by_component = _by_component(equations, prefix, family, response)
     link, first = response.link, next(iter(family.parameters))
     links = link if isinstance(link, Mapping) else {} if link is None else {first: link}
 
-    frame = as_frame(response.data)
     codes = response_codes(equations[0].left)
     names = [each for code in codes for each in names_in(code, frame.columns)]
-    names += [each for equation in equations for each in variables(equation, frame.columns)]
-    columns = tables.used_columns(frame, [*names, *family.covariates], context)
+    others = [each for equation in equations for each in variables(equation, frame.columns)]
+    columns = tables.used_columns(frame, [*names, *others, *family.covariates], context)
     if is_timed(equations[0].left) and not recipe.scope.as_version_1:
         times = {each for code in codes[:-1] for each in names_in(code, frame.columns)}
         columns |= {name: as_written(columns[name]) for name in times & columns.keys()}
@@ -147,20 +174,29 @@ def read(name: str, recipe: Recipe, missing: str) -> Reading:
     reduced = replace(
         response,
         equations=[equation.text for equation in equations],
-        family=built_in_name(family) or family,
+        family=response.family
+        if isinstance(response.family, str)
+        else built_in_name(given) or given,
         data=used,
         link=dict(links),
         **weights,
     )
-    table = tables.select(columns, frame.index, kept, recipe.scope)
-    memory = recipe.learnt.get(name, {})
+    unbounded = set(names) - set(others) if "latent" in family.extras else ()
+    table = tables.select(columns, frame.index, kept, recipe.scope, unbounded)
+    table = replace(table, memory=(memory := recipe.learnt.get(name, {})))
+    if "precision_weights" in weights and _has_trials(family, equations[0]):
+        weights["trials"] = weights.pop("precision_weights")
+    if "adapt" in family.extras:  # the link is then the family's own
+        links = dict(links)
+        own = as_link(links.pop(first, "logit"))
+        family = family.extras["adapt"](*categories_of(equations[0].left, table)[1:], own)
     reading = Reading(
         prefix,
         family,
         equations,
         by_component,
         {_prefixed(key, prefix, family.parameters): each for key, each in links.items()},
-        replace(table, memory=memory),
+        table,
         kept,
         {option: each[kept] for option, each in weights.items()},
         int(incomplete.sum()),

@@ -6,13 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hlik.families.censoring import stand_ins
 from hlik.families.density import Family
 from hlik.families.links import as_link
 from hlik.families.survival import Proportional
 from hlik.formula.columns.table import Table
-from hlik.formula.events import is_timed, require_times, with_ties
-from hlik.formula.syntax.equations import as_call, split
+from hlik.formula.events import is_coded_from_1, is_timed, require_times, with_ties
+from hlik.formula.syntax.text import as_call, split
+from hlik.labels import plain
 from hlik.terms.description import Values, as_numbers, is_traced
+
+_ROUNDING = 1e-3  # in a count of successes
 
 
 def response_codes(left: str) -> list[str]:
@@ -35,22 +39,75 @@ def is_binary(family: Family) -> bool:
     return list(family.extras["support"](*columns)) == [True, True, False]
 
 
-def read_response(left: str, family: Family, table: Table) -> tuple[list[np.ndarray], list[str]]:
-    """The family's response columns, and any note on how they were coded."""
-    codes, notes = response_codes(left), []
-    variables = [table.variable(code) for code in codes]
-    may_be_text = len(codes) == 1 and is_binary(family)
-    if may_be_text and (text := table.series(variables[0])).dtype.kind == "O":
-        ones, levels = pd.factorize(text, sort=True)
-        if len(levels) != 2:
-            listed = ", ".join(map(repr, list(levels)[:5]))
+def categories_of(left: str, table: Table) -> tuple[np.ndarray, tuple[float, ...], tuple[str, ...]]:
+    """Each row's number, and the numbers and names of an ordinal response's categories.
+
+    Labels that are rising numbers stand for themselves, and any others for 1, 2, and so on.
+    """
+    if len(codes := response_codes(left)) > 1:
+        raise ValueError(f"An ordinal response is a single column, not {left!r}.")
+    column = table.series(table.variable(codes[0]))
+    places, labels = pd.factorize(column, sort=True)
+    names = tuple(str(plain(each)) for each in labels)
+    values = pd.to_numeric(np.asarray(labels, dtype=object), errors="coerce").astype(float)
+    is_declared = isinstance(column.dtype, pd.CategoricalDtype)
+    if not (np.isfinite(values).all() and (np.diff(values) > 0).all()):
+        if not is_declared and len(names) > 2:
             raise ValueError(
-                f"The response {left!r} needs two levels, but has {len(levels)}: {listed}."
+                f"The categories of {left!r} are text, so their order is unknown. Give it with "
+                f"pandas.Categorical, or as ordered({left}, levels=[...])."
             )
-        given = [ones.astype(float)]
-        notes.append(f"{left} is coded 1 for {levels[1]!r} and 0 for {levels[0]!r}.")
-    else:
-        given = [table.numbers(each) for each in variables]
+        values = np.arange(1.0, len(names) + 1)
+    return values[places], tuple(values.tolist()), names
+
+
+def _as_numbers(left: str, family: Family, table: Table) -> tuple[list[np.ndarray], list[str]]:
+    if "labels" in family.extras:
+        y, values, names = categories_of(left, table)
+        scores = ", ".join(f"{each:g}" for each in values)
+        note = f"The categories {' < '.join(names)} of {left} have the scores {scores}."
+        return [y], [note] * (scores != ", ".join(names))
+    variables = [table.variable(code) for code in response_codes(left)]
+    may_be_text = len(variables) == 1 and is_binary(family)
+    if not (may_be_text and (text := table.series(variables[0])).dtype.kind == "O"):
+        return [table.numbers(each, "latent" in family.extras) for each in variables], []
+    ones, levels = pd.factorize(text, sort=True)
+    if len(levels) != 2:
+        listed = ", ".join(map(repr, list(levels)[:5]))
+        raise ValueError(
+            f"The response {left!r} needs two levels, but has {len(levels)}: {listed}."
+        )
+    return [ones.astype(float)], [f"{left} is coded 1 for {levels[1]!r} and 0 for {levels[0]!r}."]
+
+
+def _in_trials(left: str, share: np.ndarray, trials: np.ndarray, table: Table) -> list[np.ndarray]:
+    """The successes and failures of a proportion, which may have been rounded."""
+    counts = np.stack([share * trials, (1 - share) * trials])
+    is_wrong = (np.abs(counts - np.round(counts)) > _ROUNDING) | (np.round(counts) < 0)
+    for row in np.flatnonzero(is_wrong.any(axis=0))[:1]:
+        raise ValueError(
+            f"In row {table.row(row)}, {left!r} is {share[row]:.6g} of {trials[row]:g} trials, "
+            "which is no whole number of successes. `precision_weights` must hold the number of "
+            "trials. For other weights, use family='quasibinomial'."
+        )
+    return list(np.round(counts) + 0.0)
+
+
+def read_response(
+    left: str, family: Family, table: Table, trials: np.ndarray | None
+) -> tuple[list[np.ndarray], list[str]]:
+    """The family's response columns, and any note on how they were coded."""
+    if is_timed(left) and "latent" in family.extras:
+        raise ValueError(
+            f"The family {family.name!r} takes cbind(lower, upper), not {left!r}. Write "
+            "cbind(time, ifelse(status, time, Inf))."
+        )
+    given, notes = _as_numbers(left, family, table)
+    if trials is not None:
+        given = _in_trials(left, given[0], trials, table)
+    if is_timed(left) and is_coded_from_1(given[-1]):
+        given[-1] = given[-1] - 1
+        notes.append(f"The status in {left} is read as in R: 2 is an event, and 1 is censoring.")
     if is_timed(left):
         given = with_ties(given, table.scope)
     columns, is_proportional = _expanded(family, given), isinstance(family, Proportional)
@@ -66,10 +123,11 @@ def read_response(left: str, family: Family, table: Table) -> tuple[list[np.ndar
         require_times(left, given, table)
     if "support" in family.extras:
         support = family.extras["support"]
+        wanted = " ".join((inspect.getdoc(support) or "inside its support").split())
         for row in np.flatnonzero(~np.asarray(support(*columns), dtype=bool))[:1]:
             raise ValueError(
                 f"The response {left!r} of the family {family.name!r} must be "
-                f"{inspect.getdoc(support) or 'inside its support'}, but row {table.row(row)} is "
+                f"{wanted}, but row {table.row(row)} is "
                 f"{', '.join(f'{each[row]:.15g}' for each in given)}. Correct it, or choose "
                 "another family."
             )
@@ -93,7 +151,9 @@ def new_response(
     if len(columns) != len(family.variates):
         raise ValueError(f"A new response needs the columns {', '.join(family.variates)}.")
     inside = family.extras.get("support", lambda *_: True)
-    valid = np.True_ if is_traced(numbers) else np.isfinite(numbers).all(axis=1) & inside(*columns)
+    valid = np.True_
+    if not is_traced(numbers):
+        valid = (np.isfinite(numbers).all(axis=1) | ("latent" in family.extras)) & inside(*columns)
     for row in np.flatnonzero(~valid)[:1]:
         raise ValueError(
             f"Row {kept[row]} of the new response is {numbers[row].squeeze()}, outside the "
@@ -106,6 +166,9 @@ def first_guesses(
     family: Family, columns: list[np.ndarray], covariates: Values
 ) -> dict[str, list[Any]]:
     """Candidate values for each parameter on its natural scale, likeliest first."""
+    if "latent" in family.extras:
+        columns = [stand_ins(columns[0], columns[1], family.extras["outcomes"])]
+        family = family.extras["latent"]
     y = columns[0]
     own = family.apply("start", "", columns, covariates) if "start" in family.extras else None
     sizes = [size for each in covariates.values() if (size := np.abs(each).mean()) > 0]

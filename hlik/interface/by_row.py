@@ -113,7 +113,9 @@ class ByRow(Estimates):
         simulator = Simulator(self._fitted, effects == "new")
         draws = [each.draw() for each in seeded(simulator, count, seed)]
         for k, draw in enumerate(draws):
-            if not all(np.isfinite(each).all() for each in draw.values()):
+            # One end of a censored draw may be infinite.
+            is_finite = (np.isfinite(e).reshape(len(e), -1) for e in draw.values())
+            if not all((e.any(axis=1) if e.shape[1] == 2 else e).all() for e in is_finite):
                 warnings.warn("Some draws overflow under this model, and are NaN.", stacklevel=3)
                 draws[k] = {name: each * np.nan for name, each in draw.items()}
         tables = {

@@ -75,17 +75,38 @@ class Fit(Inference, ByRow):
         return refit_table(self._fitted, stream, total, executor, progress)
 
     @quietly
-    def plot(self, component: str | None = None, *, kind: str = "residuals", ax: Any = None) -> Any:
+    def plot(
+        self,
+        component: str | None = None,
+        *,
+        kind: str = "residuals",
+        ax: Any = None,
+        **options: Any,
+    ) -> Any:
         """Draw on matplotlib axes, or on a new figure, and return the axes.
 
         kind: `"residuals"` for the four model-checking panels of a component or an effect;
             `"effects"` for effects with intervals; `"smooth"` for splines, series, volatility and
             fields with bands; `"profile"` for the profile of each of a component's coefficients;
-            `"survival"` for the mean fitted curve beside Kaplan-Meier's.
+            `"survival"` for the mean fitted curve beside Kaplan-Meier's; `"means"` for marginal
+            means with intervals, with the name of their factor in the place of the component.
+        options: for `"means"`, the other arguments of `means`, such as `by`. With `factor`, the
+            first argument is a component again.
         """
         from hlik.plots import checking, estimates
 
-        require_choice("kind", kind, ["residuals", "effects", "smooth", "profile", "survival"])
+        require_choice(
+            "kind", kind, ["residuals", "effects", "smooth", "profile", "survival", "means"]
+        )
+        if kind == "means":
+            own = options.pop("factor", None)
+            table = self.means(own or component or [], component=own and component, **options)
+            name, line = self._fitted.predictor(own and component)
+            is_plain = options.get("scale") == "response" or line.link.name == "identity"
+            shown = name if is_plain else f"{line.link.name}({name})"
+            return estimates.means(table, shown, options.get("level", 0.95), ax)
+        if options:
+            raise TypeError(f"plot(kind={kind!r}) takes no argument {next(iter(options))!r}.")
         if kind == "residuals":
             return checking.panels(self._glms.rows(component), ax)
         if kind == "effects":

@@ -1,6 +1,6 @@
 """The methods of a `Fit` that give intervals and tests, and that check its method."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -20,6 +20,8 @@ from hlik.results.inference.intervals import (
     profile_ends,
     replicates,
 )
+from hlik.results.inference.marginal_means import MarginalMeans
+from hlik.results.inference.multiplicity import ADJUSTMENTS
 from hlik.results.inference.variances import Variances
 from hlik.results.inference.wald import wald_table
 from hlik.solvers.estimate import estimate
@@ -111,19 +113,83 @@ class Inference(Estimates):
 
     @quietly
     def wald_test(
-        self, hypothesis: Any = None, component: str | None = None, *, errors: str = "model"
+        self,
+        hypothesis: Any = None,
+        component: str | None = None,
+        *,
+        errors: str = "model",
+        type: int | None = None,
+        df: str = "satterthwaite",
     ) -> pd.DataFrame:
         """A test of each whole term of a component, or of one hypothesis.
 
         hypothesis: a term; an equation such as `"x1 - x2 = 0"`; a dict of weights by coefficient;
             a matrix with a contrast in each row; or a list of these, to test jointly.
+        type: by default a term is tested by its own coefficients, so a main effect is that at the
+            reference level of any factor that it interacts with. With 3 it is averaged over them.
+        df: `"satterthwaite"`, `"kenward-roger"`, which also adjusts the errors, or `"asymptotic"`.
 
-        `statistic` is F. Its `df_denominator` is Satterthwaite's for the mean of a normal
-        response, and is otherwise infinite, which makes the test the chi-square one.
+        `statistic` is F. Its `df_denominator` is finite only for the mean of a normal response.
+        Where it is infinite, the test is the chi-square one.
         """
+        require_choice("type", type, [None, 3])
         self._require_converged("wald_test()")
         unknown = self._fitted.component(component)
-        return wald_table(self._fitted, errors, unknown, hypothesis)
+        return wald_table(self._fitted, unknown, hypothesis, errors, df, type == 3)
+
+    @quietly
+    def means(
+        self,
+        factor: str | Sequence[str],
+        by: str | Sequence[str] | None = None,
+        df: str = "satterthwaite",
+        *,
+        component: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        scale: str = "link",
+        level: float = 0.95,
+        errors: str = "model",
+    ) -> pd.DataFrame:
+        """The marginal mean at each level of a factor, or at each combination of several.
+
+        It is the prediction without random effects, averaged with equal weights over the levels of
+        the other factors, with each number at its mean.
+
+        by: factors at whose every level to give the means.
+        df, errors: as in `wald_test`.
+        at: values to use for some columns, in place of their levels or their mean.
+        scale: `"link"`, on which the average is taken, or `"response"` to undo the link afterwards.
+        """
+        require_choice("scale", scale, ["link", "response"])
+        normal_quantile(level)
+        self._require_converged("means()")
+        return MarginalMeans(self._fitted, component, factor, by, at, errors, df).means(
+            level, scale
+        )
+
+    @quietly
+    def contrasts(
+        self,
+        factor: str | Sequence[str],
+        by: str | Sequence[str] | None = None,
+        df: str = "satterthwaite",
+        *,
+        component: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        adjust: str = "tukey",
+        level: float = 0.95,
+        errors: str = "model",
+    ) -> pd.DataFrame:
+        """The difference between each pair of those means, on the link scale.
+
+        adjust: `"tukey"`, `"holm"`, `"bonferroni"` or `"none"`. It applies to the p-values and the
+            intervals within each level of `by`. Holm's has Bonferroni's intervals.
+        """
+        require_choice("adjust", adjust, ADJUSTMENTS)
+        normal_quantile(level)
+        self._require_converged("contrasts()")
+        means = MarginalMeans(self._fitted, component, factor, by, at, errors, df)
+        return means.contrasts(level, adjust)
 
     @quietly
     def verify(self, score: Score | None = None, estimates: Any = None) -> pd.DataFrame:

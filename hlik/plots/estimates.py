@@ -1,4 +1,4 @@
-"""Effects with intervals, smooths with bands, profiles, and survival curves."""
+"""Effects and means with intervals, smooths with bands, profiles, and survival curves."""
 
 from typing import Any
 
@@ -41,6 +41,27 @@ def effects(tables: dict[str, pd.DataFrame], given: Any) -> Any:
         level = ", ".join(map(str, table.index.names)) if is_labelled else "rank"
         label(ax, "effect, with its 95% interval", level, name)
     return returned(axes)
+
+
+def means(table: pd.DataFrame, name: str, level: float, given: Any) -> Any:
+    """Along the last factor, with a line for each combination of the others."""
+    [ax], names = axes_for(given, 1, (6, 4)), table.index.names
+    places, levels = pd.factorize(table.index.get_level_values(-1))
+    count = len(table) // len(levels)
+    for k in range(count):
+        own = table.iloc[k * len(levels) :][: len(levels)]
+        x = places[: len(levels)] + (k - (count - 1) / 2) * min(0.08, 0.5 / count)
+        title = ", ".join(map(text, own.index[0][:-1])) if names[1:] else None
+        style = {"color": INK if count == 1 else f"C{k}", "linewidth": 1.2}
+        ax.vlines(x, own["conf_low"], own["conf_high"], **style)
+        ax.plot(x, own["estimate"], "o-" if count > 1 else "o", label=title, **style)
+    crowded = {"rotation": 90, "fontsize": "x-small"} if len(levels) > 8 else {}
+    ax.set_xticks(range(len(levels)), map(text, levels), **crowded)
+    ax.set_xlim(-0.5, len(levels) - 0.5)
+    if names[1:]:
+        ax.legend(title=text(", ".join(names[:-1])), frameon=False, fontsize="small")
+    label(ax, names[-1], name, f"Marginal means, with {100 * level:g}% intervals")
+    return ax
 
 
 def _band(fitted: Fitted, curve: Curve) -> np.ndarray:

@@ -10,6 +10,7 @@ from hlik.cores import cached_property
 from hlik.criteria.method import Method
 from hlik.criteria.methods import METHODS, for_likelihood
 from hlik.derivatives.likelihood import HLikelihood
+from hlik.distributions.censored import Censored
 from hlik.distributions.distribution import Distribution
 from hlik.distributions.laws import inputs_of
 from hlik.errors import NoMode, require_choice
@@ -120,7 +121,8 @@ class Fitted:
             is_term = isinstance(of, Term)
             inputs = (inputs_of if is_term else self.row_inputs)(of, self.values)  # type: ignore[arg-type]
             assert of.law is not None
-            self._distributions[key] = Distribution(of.law, inputs)
+            kind = Censored if "latent" in of.law.density.extras else Distribution
+            self._distributions[key] = kind(of.law, inputs)
         return self._distributions[key]
 
     @property

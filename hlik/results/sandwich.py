@@ -1,9 +1,13 @@
 """The cluster sandwich covariance: the sum of squares of each cluster's pull on the estimates."""
 
+from typing import Any
+
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from hlik.criteria.cluster_scores import cluster_scores, glm_scores
-from hlik.criteria.clusters import Clusters
+from hlik.criteria.clusters import Clusters, summing_matrix
 from hlik.criteria.method import Method
 from hlik.results.covariance import parameter_covariance
 from hlik.results.singular import from_centred
@@ -22,6 +26,22 @@ def _multiplicities(method: Method, clusters: Clusters) -> np.ndarray:
             alone = labels > clusters.of_effect.max(initial=-1)
             counts[labels[alone]] = term.source.weights[alone]
     return counts
+
+
+def _joined(method: Method, clusters: Clusters) -> Any:
+    """Sums the clusters that correlated errors tie together."""
+    ends = [np.tile(np.arange(clusters.count), (2, 1))]
+    for observed, labels in zip(
+        method.h.model.description.responses, clusters.of_rows, strict=False
+    ):
+        if observed.errors:
+            series = observed.errors.series
+            ends.append(np.array([labels, labels[np.unique(series, return_index=True)[1]][series]]))
+    i, j = np.hstack(ends)
+    count, labels = connected_components(
+        sparse.csr_array((np.ones(len(i)), (i, j))), directed=False
+    )
+    return summing_matrix(labels, count)
 
 
 def _falls(method: Method, x: np.ndarray, parameters: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -47,6 +67,8 @@ def sandwich_covariance(method: Method, solution: Solution) -> np.ndarray:
     method, solution = generalised(method, solution)
     at, curvature, clusters = method.h.coordinates, solution.curvature, Clusters.of(method.h)
     counts, model_based = _multiplicities(method, clusters), parameter_covariance(method, solution)
+    joined = _joined(method, clusters)
+    counts = joined @ counts / joined.sum(axis=1)
     if counts.sum() <= len(model_based):
         raise ValueError(
             f"Sandwich errors need more independent clusters than the {len(model_based)} "
@@ -55,7 +77,8 @@ def sandwich_covariance(method: Method, solution: Solution) -> np.ndarray:
     if solution.failure or curvature is None or curvature.response is None:
         return model_based
     steps = 1e-3 * np.sqrt(np.where(np.diag(model_based) > 1e-20, np.diag(model_based), 1.0))
-    scores, counts = _scores(method, solution, steps)[:, counts > 0], counts[counts > 0]
+    scores = _scores(method, solution, steps) @ joined.T
+    scores, counts = scores[:, counts > 0], counts[counts > 0]
     scores -= scores.sum(axis=1, keepdims=True) * counts / counts.sum()
 
     live = curvature.eigen[1][:, ~curvature.flat(solution.at)]

@@ -16,6 +16,7 @@ from hlik.formula.reading import Reading, read
 from hlik.formula.recipe import Recipe
 from hlik.formula.terms.lines import letters
 from hlik.terms.model import Model
+from hlik.terms.term import EffectTerm
 
 
 class Split:
@@ -31,8 +32,14 @@ class Split:
         self.weights = reading.weights.get("frequency_weights", np.ones(len(reading.table)))
         self.model = self.remaining()
         self.component = reading.components[0]
-        if self.model.terms[0].is_whole:
-            raise ValueError("select() needs a response that splits into rows, unlike a recursion.")
+        if self.model.terms[0].law is None:
+            raise ValueError(
+                "select() needs a response that splits into rows, unlike a recursion or residual()."
+            )
+        if "labels" in reading.family.extras or len(self.model.profiled) + 1 < sum(
+            not isinstance(each, EffectTerm) for each in self.model.terms
+        ):
+            raise ValueError(f"select() does not take the family {reading.family.name!r}.")
         kept = self.model.unknowns[self.component].labels
         self._own = ~self._design.labels.isin([*kept, "Intercept"])
         self.labels, matrix = self._design.labels[self._own], self._design.matrix[:, self._own]

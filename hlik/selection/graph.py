@@ -20,7 +20,7 @@ from scipy import sparse
 
 from hlik.cores import cached_property
 from hlik.errors import unknown_name
-from hlik.formula.syntax.equations import split
+from hlik.formula.syntax.text import split
 
 Monomial = frozenset[tuple[str, int]]
 

@@ -38,6 +38,17 @@ class FirstEstimates:
         score, weight = self.expansion.gradient[0, at], self.expansion.curvature_scale[0, at]
         return float(max((score**2 / weight)[weight > 0].sum(), len(at)) / weight.sum())
 
+    def one_step(self, effects: Unknown, loadings: Unknown, trials: list[np.ndarray]) -> np.ndarray:
+        """For each trial of the loadings, the effects after one unpenalised step from zero."""
+        h, x = self.expansion.h, self.expansion.x.repeat(len(trials), axis=0)
+        for point, trial in zip(x, trials, strict=True):
+            h.coordinates.place(point, loadings, trial)
+        at = h.coordinates.of_unknown[effects]
+        moved = [h.expand(point[None]) for point in x]
+        score = np.vstack([each.gradient[:, at] for each in moved])
+        weight = np.vstack([each.curvature_scale[:, at] for each in moved])
+        return np.where(weight > 0, score / weight, 0.0)
+
     def loadings(self, loadings: Unknown, effects: Unknown) -> np.ndarray:
         """Half the regression of the residuals on the effects' one-step estimates.
 

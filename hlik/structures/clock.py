@@ -1,12 +1,12 @@
 """Times, numeric or dates, counted in steps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hlik.labels import plain
+from hlik.labels import plain, positions
 from hlik.limits import spend
 
 _FINEST_GRID = 24  # a step may be this fraction of the shortest gap
@@ -18,11 +18,13 @@ class Axis:
     """How a column becomes numbers: dates as months, or as days since 2000.
 
     by_the_clock: whether readings are daily, and so keep their time when the clocks change.
+    levels: those of a categorical column, which are one step apart.
     """
 
     is_time: bool
     by_the_clock: bool
     in_months: bool
+    levels: pd.Index | None = None
 
     @classmethod
     def of(cls, times: pd.Series, in_months: bool = False) -> "Axis":
@@ -31,6 +33,10 @@ class Axis:
         return cls(_is_time(times), is_daily, in_months)
 
     def numbers(self, times: pd.Series) -> np.ndarray:
+        if self.levels is not None:
+            for row in np.flatnonzero((places := positions(self.levels, times)) < 0)[:1]:
+                raise ValueError(f"{plain(times.iloc[row])!r} is no level of {times.name!r}.")
+            return places.astype(float)
         if _is_time(times) != self.is_time or not (self.is_time or times.dtype.kind in "iuf"):
             kind = "dates" if self.is_time else "numbers" if _is_time(times) else "numbers or dates"
             raise ValueError(
@@ -71,12 +77,16 @@ class Clock:
         is_date = times.dtype.kind == "M"
         in_months = is_date and step is None and times.dt.time.nunique() == 1
         in_months = in_months and bool(times.dt.day.nunique() == 1 or times.dt.is_month_end.all())
-        values = np.unique((axis := Axis.of(times, in_months)).numbers(times))
+        axis = Axis.of(times, in_months)
+        if isinstance(times.dtype, pd.CategoricalDtype):
+            axis = replace(axis, levels=times.cat.categories)
+        values = np.unique(axis.numbers(times))
         if len(values) < 2:
             raise ValueError(f"Column {times.name!r} has one value, and a series needs several.")
         if step is not None and not (isinstance(step, int | float) and step > 0):
             raise ValueError(f"`step` must be a positive number, in days for dates, not {step!r}.")
         unit = " months" if in_months else " days" * (times.dtype.kind in "mM")
+        unit = unit if axis.levels is None else " level"
         gaps, span = np.diff(values), values[-1] - values[0]
         for each in [step] if step else gaps.min() / np.arange(1, _FINEST_GRID + 1):
             if _is_whole(gaps / each) and span / each < 1e12:

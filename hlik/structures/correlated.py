@@ -13,11 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hlik.families.special import LOG_2PI, log_cosh
+from hlik.families.special import LOG_2PI, log_cosh, softplus
 from hlik.terms.expression import Expression
 from hlik.terms.term import EffectTerm
 
 _MOST_IN_SCALARS = 4
+FARTHEST = 8.5  # in z, where 1 - cor is 8e-8
+
+
+def levelled(z: Array) -> Array:
+    """z itself to 1e-12 while |z| < 2, and level past `FARTHEST`.
+
+    The round-off in log det D grows as cosh(z)^2, and further out it would pass for a slope.
+    """
+    return z - (softplus(4 * (z - FARTHEST)) - softplus(-4 * (z + FARTHEST))) / 4
 
 
 def correlation_root(partials: Any, k: int, xp: Any = np) -> Any:
@@ -27,15 +36,6 @@ def correlation_root(partials: Any, k: int, xp: Any = np) -> Any:
     rho = xp.append(np.arange(2.0), xp.tanh(partials))[places]
     left = xp.cumprod(xp.sqrt(1 - xp.tril(rho, -1) ** 2), axis=1)
     return rho * xp.hstack([np.ones((k, 1)), left[:, :-1]])
-
-
-def correlation_matrix(partials: np.ndarray, k: int) -> np.ndarray:
-    root = correlation_root(partials, k)
-    return root @ root.T
-
-
-def correlation_entry(k: int, i: int, j: int, partials: np.ndarray) -> float:
-    return float(correlation_matrix(partials, k)[i, j])
 
 
 def _given(error: Array, earlier: Array, partial: Array) -> Array:

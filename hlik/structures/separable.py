@@ -17,23 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hlik.families.special import log_cosh, softplus
-from hlik.structures.correlated import correlation_root
+from hlik.families.special import log_cosh
+from hlik.structures.correlated import FARTHEST, correlation_root, levelled
 from hlik.structures.dense import dense_normal, require_room
 from hlik.terms.description import Values
 from hlik.terms.expression import stacked
 from hlik.terms.term import EffectTerm, Separable, Term
 from hlik.terms.unknown import Unknown
-
-_FARTHEST = 8.5  # in z, where 1 - cor is 8e-8
-
-
-def _levelled(z: Array) -> Array:
-    """z itself to 1e-12 while |z| < 2, and level past `_FARTHEST`.
-
-    The round-off in log det D grows as cosh(z)^2, and further out it would pass for a slope.
-    """
-    return z - (softplus(4 * (z - _FARTHEST)) - softplus(-4 * (z + _FARTHEST))) / 4
 
 
 def _density(f: Callable[..., Array], k: int, linear: list[str]) -> Callable[..., Array]:
@@ -45,7 +35,7 @@ def _density(f: Callable[..., Array], k: int, linear: list[str]) -> Callable[...
         for j in range(k):
             r, log_lam = {e: inputs.pop(f"{e}_{j}") for e in linear}, inputs.pop(f"log_lam_{j}")
             for earlier, its_log_lam in members:
-                z = _levelled(next(partials))
+                z = levelled(next(partials))
                 b = jnp.tanh(z) * jnp.exp((log_lam - its_log_lam) / 2)
                 r, log_lam = {e: r[e] - b * earlier[e] for e in linear}, log_lam - 2 * log_cosh(z)
             members.append((r, log_lam))
@@ -66,7 +56,7 @@ def _by_rows(members: tuple[Term, ...], linear: list[str], partials: Unknown) ->
 def _kronecker(covariance: Callable[..., Array], k: int) -> Callable[..., Array]:
     def kronecker(shape: Array, *data: Array, **named: Array) -> Array:
         log_ratios, z, own = jnp.split(shape, [k, k * (k + 1) // 2])
-        root = jnp.exp(log_ratios / 2)[:, None] * correlation_root(_levelled(z), k, jnp)
+        root = jnp.exp(log_ratios / 2)[:, None] * correlation_root(levelled(z), k, jnp)
         return jnp.kron(root @ root.T, covariance(own, *data, **named))
 
     return kronecker
@@ -92,7 +82,7 @@ def separable_terms(
 
     def root(values: Values) -> np.ndarray:
         log_lam = np.array([each.expressions["log_lam"].evaluate(values) for each in members])
-        z = np.clip(values[partials.name], -_FARTHEST, _FARTHEST)
+        z = np.clip(values[partials.name], -FARTHEST, FARTHEST)
         return np.exp(log_lam / 2) * correlation_root(z, len(members))
 
     if first.covariance:

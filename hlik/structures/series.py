@@ -25,27 +25,41 @@ def _one_step(v: Array, before: Array, log_lam: Array, z: Array, first: Array) -
     return _innovation(v - jnp.tanh(z) * before, log_lam + 2 * first * log_cosh(z))
 
 
-def _lagged(v: Array, before: Array, log_lam: Array, log_square: Array, lag: Array) -> Array:
-    """With log(rho^2) given. A lag of 0 marks the stationary start."""
-    spread = jnp.where(lag > 0, -expm1(jnp.where(lag > 0, lag, 1.0) * log_square), 1.0)
-    log_variance = log_lam + jnp.log(spread / -expm1(log_square))
-    return _innovation(v - jnp.exp(lag * log_square / 2) * before, log_variance)
+def _log_square(z: Array, is_regular: bool) -> Array:
+    """log(rho^2), from the atanh of rho on a regular grid and otherwise from its logit."""
+    if not is_regular:
+        return -2 * softplus(-z)
+    far = jnp.where(z**2 > 1, z, 1.0)
+    near = jnp.log(jnp.tanh(z) ** 2 + 1e-100)
+    return jnp.where(z**2 > 1, jnp.log1p(-jnp.exp(-2 * log_cosh(far))), near)
+
+
+def decay(z: Array, lag: Array, is_regular: bool) -> tuple[Array, Array]:
+    """rho^lag, and 1 less its square. A lag of 0 marks the start of a series."""
+    exponent = jnp.where(lag > 0, lag, 1.0) * _log_square(z, is_regular)
+    size = jnp.exp(exponent / 2)
+    if is_regular:  # the first power must be smooth as rho passes through 0
+        size = jnp.where(lag == 1, jnp.tanh(z), jnp.where((z < 0) & (lag % 2 == 1), -size, size))
+    return jnp.where(lag > 0, size, 0.0), jnp.where(lag > 0, -expm1(exponent), 1.0)
+
+
+def _lagged(
+    v: Array, before: Array, log_lam: Array, z: Array, lag: Array, is_regular: bool
+) -> Array:
+    rho, left = decay(z, lag, is_regular)
+    log_variance = log_lam + jnp.log(left / -expm1(_log_square(z, is_regular)))
+    return _innovation(v - rho * before, log_variance)
 
 
 def _whole_steps(v: Array, before: Array, log_lam: Array, z: Array, lag: Array) -> Array:
-    far = jnp.where(z**2 > 1, z, 1.0)
-    near = jnp.log(jnp.tanh(z) ** 2 + 1e-100)
-    log_square = jnp.where(z**2 > 1, jnp.log1p(-jnp.exp(-2 * log_cosh(far))), near)
-    return _lagged(
-        v, jnp.where((z < 0) & (lag % 2 == 1), -before, before), log_lam, log_square, lag
-    )
+    return _lagged(v, before, log_lam, z, lag, True)
 
 
 def _any_time(v: Array, before: Array, log_lam: Array, z: Array, lag: Array) -> Array:
-    return _lagged(v, before, log_lam, -2 * softplus(-z), lag)
+    return _lagged(v, before, log_lam, z, lag, False)
 
 
-class _Times:
+class Times:
     """The distinct times of each series, in order."""
 
     def __init__(self, t: pd.Series, by: pd.Series | None, step: Any) -> None:
@@ -58,6 +72,12 @@ class _Times:
         self.lags = np.where(self.is_first, 0, np.diff(self._keys.imag, prepend=0))
         columns = [column.iloc[rows] for column in (by, t) if column is not None]
         self.labels = pd.Index(columns[0]) if by is None else pd.MultiIndex.from_arrays(columns)
+
+    def first_rho(self, name: str, typical: float) -> float:
+        """The one that gives this correlation across a typical gap."""
+        if self.is_first.all():
+            raise ValueError(f"Every series of {name!r} has one time, so rho cannot be estimated.")
+        return typical ** (1 / np.median(self.lags[~self.is_first]))
 
     def around(self, t: pd.Series, by: pd.Series | None) -> list[tuple[np.ndarray, np.ndarray]]:
         """The fitted times before and after each new one, and their distances; inf for none."""
@@ -75,22 +95,18 @@ def _at(values: np.ndarray, places: np.ndarray) -> np.ndarray:
     return values[places] if len(values) > 1 else values
 
 
-@taggable
-def ar1(site: Site, t: pd.Series, *, by: pd.Series | None = None, step: Any = None) -> Expression:
-    """v_t = rho v_(t-1) + an innovation of variance lam, from a stationary start."""
-    times = _Times(t, by, step)
-    if times.is_first.all():
-        raise ValueError(f"Every series of {site.name!r} has one time, so rho cannot be estimated.")
+def _autoregression(site: Site, times: Times, is_regular: bool) -> Expression:
+    start = times.first_rho(site.name, 0.6)
     site.note(times.clock.describe(site.name))
     v, typical = site.effects(times.labels), np.median(times.lags[~times.is_first])
     log_lam = site.variance(scale=0.5 / typical, codes=times.codes)
-    z = site.parameter("rho", "atanh" if times.clock.is_regular else "logit", 0.6 ** (1 / typical))
+    z = site.parameter("rho", "atanh" if is_regular else "logit", start)
     before = v[np.maximum(np.arange(v.size) - 1, 0)] * ~times.is_first
     inputs = {"v": v, "before": before, "log_lam": log_lam, "z": z}
-    if times.clock.is_regular and times.lags.max() == 1:
+    if is_regular and times.lags.max() == 1:
         site.add(EffectTerm(_one_step, **inputs, first=1.0 * times.is_first))
     else:
-        density = _whole_steps if times.clock.is_regular else _any_time
+        density = _whole_steps if is_regular else _any_time
         site.add(EffectTerm(density, **inputs, lag=times.lags))
 
     def predict(parameters: Any, t: pd.Series, by: pd.Series | None = None) -> Any:
@@ -105,9 +121,22 @@ def ar1(site: Site, t: pd.Series, *, by: pd.Series | None = None, step: Any = No
     return v[times.codes]
 
 
+@taggable
+def ar1(site: Site, t: pd.Series, *, by: pd.Series | None = None, step: Any = None) -> Expression:
+    """v_t = rho v_(t-1) + an innovation of variance lam, from a stationary start."""
+    times = Times(t, by, step)
+    return _autoregression(site, times, times.clock.is_regular)
+
+
+@taggable
+def ou(site: Site, t: pd.Series, *, by: pd.Series | None = None, step: Any = None) -> Expression:
+    """The same in continuous time, where rho is positive."""
+    return _autoregression(site, Times(t, by, step), False)
+
+
 def _first_order_walk(site: Site, t: pd.Series, step: Any) -> Expression:
     """An increment's variance is proportional to the time it spans."""
-    times = _Times(t, None, step)
+    times = Times(t, None, step)
     site.note(times.clock.describe(site.name))
     v, lags = site.effects(times.labels), times.lags[1:]
     log_lam = site.variance(scale=v.size**0.5 / lags.sum(), codes=times.codes)

@@ -47,6 +47,15 @@ def taggable(build: Callable[..., Any]) -> Structure:
 
 
 @dataclass(frozen=True)
+class Share:
+    """The effects that one of several variances describes, and the reported ones likewise."""
+
+    label: str
+    elements: slice
+    rows: slice
+
+
+@dataclass(frozen=True)
 class Request:
     """A parameter of some effects. With `codes`, its line may differ between their levels."""
 
@@ -57,6 +66,11 @@ class Request:
     codes: np.ndarray | None = None
     held: float | None = None
     is_variance: bool = False  # then `start` multiplies the effects' apparent spread
+    part: "Share | None" = None
+
+    @property
+    def key(self) -> str:
+        return f"{self.name}({self.part.label})" if self.part and self.part.label else self.name
 
 
 class Site:
@@ -82,6 +96,7 @@ class Site:
         self._notes: list[str] = []
         self._fixed: Callable[..., pd.DataFrame] | None = None
         self._predict: Callable[..., tuple[Expression, Any]] | None = None
+        self._is_smooth, self._has_picture = False, True
 
     def effects(self, labels: Any) -> Unknown:
         """The effects, one for each label. Their stage is that of the equation."""
@@ -151,6 +166,17 @@ class Site:
     def note(self, text: str) -> None:
         """Add a sentence to the summary."""
         self._notes.append(text)
+
+    def _variance_of(self, label: str, scale: float, elements: slice, rows: slice) -> Expression:
+        """The log of the component `var(name, label)`."""
+        part = Share(label, elements, rows)
+        return self._parameter(
+            self, Request("var", as_link("log"), scale, is_variance=True, part=part)
+        )
+
+    def _smooth(self, fixed: Callable[..., pd.DataFrame], has_picture: bool) -> None:
+        """As `require_fixed`, for a function that takes `by` too. Marginal means keep a smooth."""
+        self._fixed, self._is_smooth, self._has_picture = fixed, True, has_picture
 
     def _once(self, function: Callable[[Any], Any], matrix: Any) -> Any:
         """The members of a tag have the same matrix, so they share what is found from it."""

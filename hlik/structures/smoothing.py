@@ -1,139 +1,156 @@
-"""The natural cubic smoothing spline, as the integrated Wiener process at its knots.
+"""`spline`: a curve or a surface, for all the rows or for each level of a factor."""
 
-Each knot has a value and a slope. With the slopes integrated out, the values have the precision
-K / lam of the penalty on the integral of f''^2.
-
-A smooth curve on many or close knots loses four digits for each tenfold ratio of its bandwidth
-to their spacing. So the knots come in levels, each a hundred times finer than the last, and a
-level holds only its departure from the cubics through the coarser ones. Those departures are
-independent, so nothing is approximated.
-"""
-
-from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from hlik.labels import plain, positions
 from hlik.structures.clock import Axis
-from hlik.structures.normal import sum_of_squares
+from hlik.structures.curves import Curve
 from hlik.structures.site import Site, taggable
-from hlik.terms.expression import Expression
-
-_REFINEMENT = 100
-
-
-@dataclass(frozen=True)
-class _Level:
-    """nodes: its own knots and all coarser ones. columns: of their values, or -1 if coarser.
-
-    A slope is stored times `spacing`, in the column after its value.
-    """
-
-    nodes: np.ndarray
-    columns: np.ndarray
-    spacing: float
-
-    def _matrix(self, intervals: np.ndarray, weights: list[Any], size: int) -> Any:
-        """Rows from weights on the value and slope at the left end, then at the right."""
-        ends = np.repeat(self.columns[intervals[:, None] + [0, 1]], 2, axis=1)
-        values = np.stack(np.broadcast_arrays(*weights), axis=1) / [
-            1,
-            self.spacing,
-            1,
-            self.spacing,
-        ]
-        used = (ends >= 0) & (values != 0)
-        starts = np.concatenate([[0], np.cumsum(used.sum(axis=1))])
-        layout = (values[used], (ends + np.array([0, 1, 0, 1]))[used], starts)
-        return sparse.csr_array(layout, shape=(len(intervals), size))
-
-    def at(self, t: np.ndarray, size: int) -> Any:
-        """Hermite's cubics, continued as straight lines."""
-        intervals = np.clip(np.searchsorted(self.nodes, t) - 1, 0, len(self.nodes) - 2)
-        h = np.diff(self.nodes)[intervals]
-        s = np.clip((t - self.nodes[intervals]) / h, 0, 1)
-        rise, r = s * s * (3 - 2 * s), 1 - s
-        slopes = h * s * r * r + np.minimum(t, 0), np.maximum(t - 1, 0) - h * s * s * r
-        return self._matrix(intervals, [1 - rise, slopes[0], rise, slopes[1]], size)
-
-    def roughness(self, size: int) -> Any:
-        """Rows whose squares sum to the integral of f''^2."""
-        intervals = np.flatnonzero(np.maximum(self.columns[1:], self.columns[:-1]) >= 0)
-        h = np.diff(self.nodes)[intervals]
-        bend, turn = np.sqrt(12 / h**3), h**-0.5
-        rows = [[-bend, -bend * h / 2, bend, -bend * h / 2], [0, -turn, 0, turn]]
-        return sparse.vstack([self._matrix(intervals, weights, size) for weights in rows])
+from hlik.structures.surfaces import Surface
+from hlik.terms.expression import Expression, stacked
+from hlik.terms.term import EffectTerm
 
 
-def _levels(knots: np.ndarray) -> list[_Level]:
-    """For sorted knots from 0 to 1."""
-    levels: list[_Level] = []
-    placed, spacing = np.zeros(len(knots), dtype=bool), 1.0
-    placed[[0, -1]] = True
-    count = 0
-    while not (placed.all() and levels):
-        spacing /= _REFINEMENT
-        left = np.flatnonzero(~placed)
-        chosen = np.zeros(len(knots), dtype=bool)
-        chosen[left[np.unique(knots[left] // (0.999 * spacing), return_index=True)[1]]] = True
-        order = np.flatnonzero(placed | chosen)
-        close = np.diff(knots[order]) < spacing / 3
-        chosen[order[1:][close]] = chosen[order[:-1][close & placed[order[1:]]]] = False
-        own, placed = chosen if levels else chosen | placed, placed | chosen
-        if own.any():
-            columns = np.where(own, 2 * (count + np.cumsum(own) - 1), -1)
-            levels.append(_Level(knots[placed], columns[placed], spacing))
-            count += own.sum()
-    return levels
+class _By:
+    """A factor gives each level a smooth, and a number multiplies the one smooth."""
+
+    def __init__(self, by: pd.Series | None, name: str) -> None:
+        self.is_factor, self._name = by is not None and by.dtype.kind not in "iuf", name
+        self.levels = pd.Index([""])
+        if by is not None and self.is_factor:
+            self.levels = pd.Index(np.asarray(pd.factorize(by, sort=True)[1]), name=by.name)
+
+    def read(self, by: pd.Series | None, n: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's smooth, and its multiplier."""
+        if by is None or not self.is_factor:
+            return np.zeros(n, dtype=int), np.ones(n) if by is None else by.to_numpy(dtype=float)
+        for row in np.flatnonzero((codes := positions(self.levels, by)) < 0)[:1]:
+            raise ValueError(f"{self._name!r} has no curve for {plain(by.iloc[row])!r}.")
+        return codes, np.ones(n)
+
+    def times(self, free: dict[str, Any], by: pd.Series | None, n: int) -> pd.DataFrame:
+        """The columns that each smooth leaves to the fixed part, from those of one."""
+        codes, multipliers = self.read(by, n)
+        if by is None or self.is_factor:
+            others = {
+                f"{self.levels.name}[T.{e}]": codes == k for k, e in enumerate(self.levels) if k
+            }
+        else:
+            others = {str(by.name): multipliers}
+        columns = dict(free) if by is None or self.is_factor else {}
+        for name, column in free.items():
+            prefix = "" if name == "Intercept" else f"{name}:"
+            columns |= {prefix + label: column * each for label, each in others.items()}
+        return pd.DataFrame(columns, range(n), dtype=float)
+
+
+def _joined(terms: tuple[EffectTerm, ...]) -> EffectTerm:
+    """The rows of terms that have the same function."""
+    if len(terms) == 1:
+        return terms[0]
+    inputs: dict[str, Any] = {
+        key: stacked([each.expressions[key].broadcast(each.n_rows) for each in terms])
+        for key in terms[0].expressions
+    }
+    for key in terms[0].data:
+        inputs[key] = np.concatenate([np.broadcast_to(e.data[key], e.n_rows) for e in terms])
+    return EffectTerm(terms[0].function, **inputs)
+
+
+def _require_options(
+    site: Site, columns: list[pd.Series], by: Any, knots: Any, period: Any
+) -> None:
+    if knots is not None and (not isinstance(knots, int) or knots < 3):
+        raise ValueError(f"`knots` of {site.name!r} must be a count of 3 or more, not {knots!r}.")
+    is_number = isinstance(period, Real) and period is not True and 0 < float(period) < np.inf
+    if period is not None and (columns[1:] or not (is_number or str(period) == "range")):
+        raise ValueError(
+            f"`period` of {site.name!r} must be a positive number or 'range', for a curve of one "
+            f"column, not {period!r}."
+        )
+    if site._is_tagged and (columns[1:] or by is not None):
+        raise ValueError(f"{site.name!r} has several variances, so it takes no tag.")
 
 
 @taggable
-def spline(site: Site, x: pd.Series, *, knots: int | None = None) -> Expression:
-    """A knot at every distinct value, or at this many quantiles of them."""
-    as_numbers = Axis.of(x).numbers
-    numbers = as_numbers(x)
-    low, width = numbers.min(), np.ptp(numbers)
+def spline(
+    site: Site,
+    x: pd.Series,
+    z: pd.Series | None = None,
+    *,
+    by: pd.Series | None = None,
+    knots: int | None = None,
+    period: float | str | None = None,
+) -> Expression:
+    """A curve has a knot at every distinct value, or at this many quantiles of them."""
+    columns, groups = [each for each in (x, z) if each is not None], _By(by, site.name)
+    _require_options(site, columns, by, knots, period)
+    axes, names = [Axis.of(each) for each in columns], [str(each.name) for each in columns]
 
-    def scaled(x: pd.Series) -> np.ndarray:
-        return np.round((as_numbers(x) - low) / (width or 1.0), 13)
+    def points_of(*given: pd.Series) -> np.ndarray:
+        return np.column_stack([axis.numbers(e) for axis, e in zip(axes, given, strict=True)])
 
-    distinct, rows, codes = np.unique(scaled(x), return_index=True, return_inverse=True)
-    if knots is not None and (not isinstance(knots, int) or knots < 3):
-        raise ValueError(f"`knots` of {site.name!r} must be a count of 3 or more, not {knots!r}.")
-    if len(distinct) < 3:
-        raise ValueError(f"{site.name!r} needs at least 3 distinct values of {x.name!r}.")
-    places = np.linspace(0, len(distinct) - 1, min(knots or len(distinct), len(distinct)))
-    nodes = distinct[np.round(places).astype(int)]
-    levels, size = _levels(nodes), 2 * len(nodes)
-    u = site.effects(pd.RangeIndex(size))
+    def free(*given: pd.Series, by: pd.Series | None = None) -> pd.DataFrame:
+        own = {"Intercept": 1.0}
+        for name, column in zip(names, points_of(*given).T if period is None else (), strict=False):
+            own |= {name if k == "Intercept" else f"{k}:{name}": e * column for k, e in own.items()}
+        return groups.times(own, by, len(given[0]))
 
-    def basis(t: np.ndarray) -> Any:
-        return sum((level.at(t, size) for level in levels[1:]), levels[0].at(t, size))
+    points, (codes, multipliers) = points_of(*columns), groups.read(by, len(x))
+    site._require_room(2 ** len(columns) * len(groups.levels), len(x))
+    length = np.ptp(points) if period == "range" else period
+    pieces: list[Curve | Surface] = []
+    for k, level in enumerate(groups.levels):
+        own = points[codes == k]
+        try:
+            pieces.append(Surface(own, knots) if columns[1:] else Curve(own, knots, length))  # type: ignore[arg-type]
+        except ValueError as error:
+            if type(error) is not ValueError:
+                raise
+            where = f" in level {plain(level)!r}" * groups.is_factor
+            listed = " and ".join(map(repr, names))
+            raise ValueError(f"{site.name!r} {error} of {listed}{where}.") from None
 
-    # The first knot's value and slope are flat, and are set by taking out the straight line.
-    values = basis(distinct)
-    line = np.column_stack([np.ones(len(distinct)), distinct / levels[0].spacing])
-    site.constrain(np.linalg.solve(line.T @ line, (values.T @ line).T), [0, 1])
-    site.require_fixed(lambda x: pd.DataFrame({"Intercept": 1.0, x.name: as_numbers(x)}))
-    site.report(values @ u, x.iloc[rows])
+    u = site.effects(pd.RangeIndex(sum(each.size for each in pieces)))
+    starts = np.cumsum([0, *(each.size for each in pieces)])
+    site.constrain(
+        sparse.block_diag([each.constraints for each in pieces], format="csr"),
+        np.concatenate([start + each.pinned for start, each in zip(starts, pieces, strict=False)]),
+    )
+    site._smooth(free, has_picture=by is None or groups.is_factor)
+    shown = np.concatenate([np.flatnonzero(codes == k)[e.rows] for k, e in enumerate(pieces)])
+    labels = [each.iloc[shown] for each in [*[by] * groups.is_factor, *columns]]  # type: ignore[union-attr]
+    values = sparse.block_diag([each.values for each in pieces], format="csr") @ u
+    site.report(values, pd.MultiIndex.from_arrays(labels) if labels[1:] else labels[0])
 
-    # The criterion is level for a curve that is too smooth, so start from a rough one.
-    log_lam, rank = site.variance(scale=max(1e3, 10 * len(nodes) ** 1.5) / width**3), size - 2
-    log_spacings = sum((level.columns >= 0).sum() * np.log(level.spacing) for level in levels)
-    log_determinant = np.log(12 / np.diff(nodes) ** 4).sum() - 3 * rank * np.log(width)
-    log_determinant -= 2 * (log_spacings - np.log(levels[0].spacing))
-    contrasts = sparse.vstack([level.roughness(size) for level in levels]) / width**1.5
-    site.add(sum_of_squares(contrasts @ u, log_lam, rank, log_determinant))
+    terms, keys, places, first = [], [], np.empty(len(x), dtype=int), 0
+    for k, (level, piece) in enumerate(zip(groups.levels, pieces, strict=True)):
+        elements, rows = slice(*starts[k : k + 2]), slice(first, first + len(piece.rows))
+        places[codes == k], first = first + piece.codes, rows.stop
+        parts = [[*[str(level)] * groups.is_factor, *[name] * j] for j, name in enumerate(names)]
+        own_keys = [", ".join(each) for each in parts]
+        log_lams = [
+            site._variance_of(key, scale, elements, rows)
+            for key, scale in zip(own_keys, piece.scales, strict=True)
+        ]
+        terms.append(piece.terms(u[elements] if pieces[1:] else u, log_lams))
+        keys.append(f"var({own_keys[0]})" if own_keys[0] else "var")
+    for alike in zip(*terms, strict=True):
+        site.add(_joined(alike))
 
-    def predict(parameters: Any, x: pd.Series) -> Any:
-        t = scaled(x)
-        right = np.clip(np.searchsorted(nodes, t), 1, len(nodes) - 1)
-        a, b = t - nodes[right - 1], nodes[right] - t
-        between = a * b / (a + b) * (len(nodes) == len(distinct))
-        reach = np.where(a * b < 0, -np.minimum(a, b), between)
-        return basis(t) @ u, parameters["var"] * (width * reach) ** 3 / 3
+    def predict(parameters: Any, *given: pd.Series, by: pd.Series | None = None) -> Any:
+        points, (codes, multipliers) = points_of(*given), groups.read(by, len(given[0]))
+        order, variance, blocks = np.argsort(codes, kind="stable"), np.zeros(len(points)), []
+        for k, piece in enumerate(pieces):
+            blocks.append(piece.basis(own := points[codes == k]))
+            variance[codes == k] = parameters[keys[k]] * piece.remaining(own)
+        basis = sparse.block_diag(blocks, format="csr")[np.argsort(order)]
+        return (basis @ u) * multipliers, variance * multipliers**2
 
     site.predict_with(predict)
-    return (values @ u)[codes]
+    return values[places] if by is None or groups.is_factor else values[places] * multipliers

@@ -10,7 +10,6 @@ import pandas as pd
 from hlik.survival.breslow import EventTimes
 from hlik.terms.description import Values
 from hlik.terms.expression import Expression
-from hlik.terms.unknown import Unknown
 
 
 @dataclass(frozen=True)
@@ -39,25 +38,27 @@ class Stepwise:
     """A free baseline. `level` is the part of the predictor that its logs `z` have absorbed.
 
     strata_of: gives the strata of new rows.
+    exposure: from the unknowns' values, the baseline that each row was at risk under.
     """
 
     spells: Spells
     times: EventTimes
-    z: Unknown
+    z: Expression
     level: Expression
     strata_of: Callable[[Any], np.ndarray]
+    exposure: Callable[[Values], np.ndarray]
 
     def log_baseline(
         self, values: Values, strata: np.ndarray, t: np.ndarray, *_: Any
     ) -> np.ndarray:
         places = self.times.last_by(*np.broadcast_arrays(strata, t))
-        logs = values[self.z.name][places] - self.level.evaluate(values)
+        logs = self.z.evaluate(values)[places] - self.level.evaluate(values)
         return np.where(places < 0, -np.inf, logs)
 
     def time_at(self, values: Values, logs: np.ndarray, *_: Any) -> np.ndarray:
         """When each row's log baseline first reaches these; never, past the last event."""
         keys, strata = self.times.keys, self.spells.strata
-        steps = keys.real + 1j * (values[self.z.name] - self.level.evaluate(values))
+        steps = keys.real + 1j * (self.z.evaluate(values) - self.level.evaluate(values))
         places = np.minimum(np.searchsorted(steps, strata + 1j * logs), len(keys) - 1)
         is_reached = (keys.real[places] == strata) & (steps.imag[places] >= logs)
         return np.where(is_reached, keys.imag[places], np.inf)

@@ -77,6 +77,7 @@ class Predictor:
     levels: marks the coefficients that give the level of a parameter whose 0 is no hypothesis.
     aliases: each dropped column, by term and label, as a combination of those that were kept.
     columns: the data in its rows.
+    grid: gives it on a grid of its variables.
     """
 
     expression: Expression
@@ -93,6 +94,7 @@ class Predictor:
     levels: Any = np.False_
     aliases: pd.DataFrame = field(default_factory=lambda: NO_TABLE)
     columns: pd.DataFrame = field(default_factory=lambda: NO_TABLE)
+    grid: Any = None
 
 
 @dataclass(frozen=True)
@@ -110,6 +112,19 @@ class Curve:
 
 
 @dataclass(frozen=True)
+class Errors:
+    """The correlation R of a normal response's errors.
+
+    whitener: from the unknowns' values, a sparse W with W R W' = I. It gives each error's
+        innovation, given the earlier ones.
+    series: for each row of the response's term in the model, the set of rows that it is tied to.
+    """
+
+    whitener: Callable[[Values], Any]
+    series: np.ndarray
+
+
+@dataclass(frozen=True)
 class Observed:
     """A response: its density by row, and the components that are that density's parameters.
 
@@ -120,6 +135,7 @@ class Observed:
         values, the parameters by row, and a function that draws one row from its own.
     timeline: for event times, those observed and how the baseline hazard follows from the fit.
     source_rows: for grouped durations, the positions of the input's rows that gave periods.
+    errors: their correlation, if they have one. `term` is then their density one by one.
     """
 
     name: str
@@ -133,6 +149,7 @@ class Observed:
     in_turn: Callable[..., np.ndarray] | None = None
     timeline: Any = None
     source_rows: np.ndarray | None = None
+    errors: Errors | None = None
 
     @property
     def law(self) -> Law:

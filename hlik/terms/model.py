@@ -67,10 +67,13 @@ class Model:
         """The rows of data, each counted as often as its frequency weight says."""
         total = 0.0
         for term in self.terms:
-            if term.is_whole and not isinstance(term, EffectTerm):
-                lengths = [len(np.atleast_1d(each)) for each in term.data.values()]
-                total += term.n_observations or max(lengths, default=0)
-            elif not isinstance(term, EffectTerm) and not term.measure:
+            if isinstance(term, EffectTerm) or term.measure:
+                continue
+            if term.n_observations is not None:
+                total += term.n_observations
+            elif term.is_whole:
+                total += max((len(np.atleast_1d(e)) for e in term.data.values()), default=0)
+            else:
                 total += term.n_rows if term.weights is None else term.weights.sum()
         return int(total) if total == int(total) else float(total)
 

@@ -78,7 +78,7 @@ class Term:
         self.n_rows = 1 if is_whole else self._common_rows()
         self.row_labels: pd.Index = pd.RangeIndex(self.n_rows)
         self.weights: np.ndarray | None = None
-        self.n_observations: int | None = None  # of a whole term, if its data do not say
+        self.n_observations: int | None = None  # if its rows or its data do not say
         self.covariance: Callable[..., Any] | None = None  # of a whole term that is a normal law
         self.shared: SharedCovariance | None = None
         self.separable: Separable | None = None

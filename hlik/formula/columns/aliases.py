@@ -96,11 +96,12 @@ class Dependence:
         slack += ALIAS_TOLERANCE * (1 + len(kept)) * np.linalg.norm(columns, axis=0)
         return cls(kept, dropped, weights, slack)
 
-    def broken(self, matrix: Any) -> np.ndarray:
-        """Rows by dropped columns: where the row is outside the span of the fit's rows."""
+    def excess(self, matrix: Any) -> np.ndarray:
+        """Rows by dropped columns: how far each is outside the span of the fit's rows, or 0."""
         kept, dropped = matrix[:, self.kept], dense(matrix[:, self.dropped], "the aliased columns")
         round_off = 1e-10 * (abs(kept) @ np.abs(self.weights))
-        return np.abs(dropped - kept @ self.weights) > self.slack + round_off
+        excess = dropped - kept @ self.weights
+        return excess * (np.abs(excess) > self.slack + round_off)
 
     def table(self, labels: pd.Index, terms: np.ndarray) -> pd.DataFrame:
         """The weights, with a column for the term and label of each that was dropped."""

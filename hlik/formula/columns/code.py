@@ -9,10 +9,33 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from hlik.errors import OverLimit
+from hlik.formula.syntax.text import QUOTED
 
-_QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`"""
+# Python's words that no expression has, and that R allows as names.
+_AS_NAMES = set(keyword.kwlist) - {
+    "and",
+    "or",
+    "not",
+    "in",
+    "is",
+    "if",
+    "else",
+    "for",
+    "lambda",
+    "True",
+    "False",
+    "None",
+}
+_DOTTED = r"(?<![\w.)\]])[A-Za-z_]\w*(?:\.\w+)+"
+_OF_R = {
+    r"%in%": "(f == 'a') | (f == 'b') for R's %in%",
+    r"!(?!=)": "~(x > 0) for R's !",
+    r"\$": "the column's own name for R's d$x",
+    r"&&|\|\|": "& and | between conditions",
+}
 
 
 @contextmanager
@@ -31,23 +54,39 @@ def explained(text: str, advice: str = "") -> Iterator[None]:
 
 def _respelt(text: str, spellings: dict[str, str]) -> str:
     """With these replaced wherever they stand outside quotes."""
-    pattern = "|".join([_QUOTED, *map(re.escape, spellings)])
+    pattern = "|".join([QUOTED, *map(re.escape, spellings)])
     return re.sub(pattern, lambda found: spellings.get(found[0], found[0]), text)
 
 
-def _tree(text: str) -> ast.expr:
+def _is_one_name(found: re.Match[str], columns: Collection[Any]) -> bool:
+    """Whether a word with dots is a name, as in R, and no attribute of its first part."""
+    first, *rest = parts = found[0].split(".")
+    if any(keyword.iskeyword(each) or not each.isidentifier() for each in parts):
+        return True
+    is_called = found.string[found.end() :].lstrip().startswith("(")
+    return found[0] in columns and not (
+        is_called or (first in columns and hasattr(pd.Series, rest[0]))
+    )
+
+
+def _tree(text: str, columns: Collection[Any]) -> ast.expr:
     """A name between backticks stands aside while Python parses, so it is never read as code."""
     names: dict[str, str] = {}
     stem = "_" * (1 + max(map(len, re.findall("_*", text))))
 
     def stand_in(found: re.Match[str]) -> str:
-        word = found[0]  # Python would respell some, such as the sign for micro
-        if word[0] != "`" and (word[0] in "'\"" or unicodedata.is_normalized("NFKC", word)):
+        word = found[0]
+        if word[0] not in "`'\"" and "." in word and not _is_one_name(found, columns):
+            return re.sub(r"\w+", stand_in, word)
+        # Python would respell some, such as the sign for micro.
+        is_plain = unicodedata.is_normalized("NFKC", word) and not {*word} & {*"`."}
+        is_reserved = word in _AS_NAMES or (word == "lambda" and ":" not in text)
+        if word[0] in "'\"" or (is_plain and not is_reserved):
             return word
         names[key := f"{stem}{len(names)}"] = word.strip("`")
         return f" {key} "
 
-    tree = ast.parse(re.sub(rf"{_QUOTED}|\w+", stand_in, text).strip(), mode="eval").body
+    tree = ast.parse(re.sub(rf"{QUOTED}|{_DOTTED}|\w+", stand_in, text).strip(), mode="eval").body
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             node.id = names.get(node.id, node.id)
@@ -77,14 +116,22 @@ def quoted_name(node: ast.AST) -> str | None:
     return None
 
 
-def parse(text: str, columns: Collection[Any] = ()) -> ast.expr:
-    """Python's grammar, but for R's `^`, and for `x > 0 & z > 0` of columns as R groups it."""
-    with explained(text):
-        tree = _tree(powers := _respelt(text, {"^": "**"}))
+def _advice(text: str) -> str:
+    bare = re.sub(QUOTED, "", text)
+    return "".join(f" In hlik, write {e}." for form, e in _OF_R.items() if re.search(form, bare))
+
+
+def parse(text: str, columns: Collection[Any] = (), regroups: bool = False) -> ast.expr:
+    """Python's grammar, but for R's operators of arithmetic and its names with dots.
+
+    regroups: whether `x > 0 & z > 0` of columns is grouped as R groups it.
+    """
+    with explained(text, _advice(text)):
+        tree = _tree(powers := _respelt(text, {"^": "**", "%%": "%", "%/%": "//"}), columns)
         words = _respelt(powers, {"&": " and ", "|": " or "})
-        if words == powers or not len(columns):
+        if words == powers or not regroups:
             return tree
-        logical = _tree(words)
+        logical = _tree(words, columns)
         return logical if _joins_conditions(tree, logical, columns) else tree
 
 
@@ -93,7 +140,8 @@ def label(text: str) -> str:
     with explained(text):
         tree = parse(text)
         for node in (each for each in ast.walk(tree) if isinstance(each, ast.Name)):
-            if not node.id.isidentifier() or keyword.iskeyword(node.id):
+            is_bare = "." in node.id and f"`{node.id}`" not in text and node.id in text
+            if not is_bare and (not node.id.isidentifier() or keyword.iskeyword(node.id)):
                 node.id = f"`{node.id}`"
         shown = ast.unparse(tree)
         return _respelt(shown, {" ** ": " ^ "}) if _respelt(text, {"^": ""}) != text else shown

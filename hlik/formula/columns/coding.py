@@ -23,7 +23,9 @@ from hlik.limits import spend
 _AS_ARRAYS = ModelSpec(formula=[], output="numpy")
 _AS_SPARSE = ModelSpec(formula=[], output="sparse")
 
-_OTHER_CONTRASTS = re.compile(r"poly|helmert|diff|custom|[\[{]", re.IGNORECASE)  # with few zeros
+_OTHER_CONTRASTS = re.compile(
+    r"ordered|poly|helmert|diff|custom|[\[{]", re.IGNORECASE
+)  # with few zeros
 
 
 def _metadata(value: Any) -> Any:
@@ -47,26 +49,26 @@ class Coding:
 
     def __init__(self, symbol: Symbol, table: Table, value: Any) -> None:
         self.label, self.variable = symbol.label, table.variable(symbol.code, symbol.is_name)
-        self._levels: pd.Index | None = None
+        self.levels: pd.Index | None = None
         self._is_treatment = symbol.is_name or not _OTHER_CONTRASTS.search(symbol.code)
         self._states: dict[bool, dict] = {True: {}, False: {}}
         if _is_factor(value, symbol.label in table.columns):
             with explained(self.label):
-                self._levels = pd.Series(bare(value)).astype("category").cat.categories
+                self.levels = pd.Series(bare(value)).astype("category").cat.categories
             value = value if _metadata(value).encoder else C(value)
         self._metadata = _metadata(value)
         self.has_level = bool(self._metadata.spans_intercept)
-        if self._levels is not None:
-            self.width = len(self._levels)
+        if self.levels is not None:
+            self.width = len(self.levels)
         else:
             self.width = len(value) if isinstance(value, Mapping) else (*shape_of(value), 1, 1)[1]
 
     def _as_factor(self, value: Any, table: Table, is_sparse: bool = False) -> pd.Series:
-        assert self._levels is not None
+        assert self.levels is not None
         labels = pd.Series(bare(value), name=self.label)
-        codes = positions(self._levels, labels)
+        codes = positions(self.levels, labels)
         for row in np.flatnonzero(codes < 0)[:1]:
-            listed = ", ".join(repr(plain(each)) for each in self._levels[:10])
+            listed = ", ".join(repr(plain(each)) for each in self.levels[:10])
             raise ValueError(
                 f"{self.label} is {plain(labels.iloc[row])!r} in row {table.row(row)}, which is "
                 f"not among the levels of the fit: {listed}{', ...' * (self.width > 10)}."
@@ -75,7 +77,7 @@ class Coding:
             self.width**2 + (1 if is_sparse else self.width) * len(codes),
             f"the levels of {self.label}",
         )
-        return pd.Series(pd.Categorical.from_codes(codes, self._levels))
+        return pd.Series(pd.Categorical.from_codes(codes, self.levels))
 
     def _require_numbers(self, part: Any, table: Table) -> np.ndarray:
         part = np.asarray(bare(part))
@@ -96,7 +98,7 @@ class Coding:
     @property
     def entries(self) -> int:
         """About how many of its columns are not zero in a row."""
-        is_plain = self._levels is not None and self._is_treatment
+        is_plain = self.levels is not None and self._is_treatment
         return 1 if is_plain else self.width
 
     def sparse_columns(self, value: Any, table: Table, reduced: bool) -> tuple[list[str], Any]:
@@ -115,7 +117,7 @@ class Coding:
     def columns(self, value: Any, table: Table, reduced: bool) -> tuple[list[str], np.ndarray]:
         """Their names, and the rows by columns."""
         if (encoder := self._metadata.encoder) is not None:
-            value = value if self._levels is None else self._as_factor(value, table)
+            value = value if self.levels is None else self._as_factor(value, table)
             with explained(self.label):
                 value = encoder(value, reduced, [], self._states[reduced], _AS_ARRAYS)
         metadata, value = _metadata(value), bare(value)

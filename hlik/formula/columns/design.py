@@ -17,6 +17,7 @@ from hlik.derivatives.inputs import MAX_DENSE_ENTRIES
 from hlik.errors import OverLimit
 from hlik.formula.columns.algebra import Product, Symbol, terms_of
 from hlik.formula.columns.aliases import Dependence
+from hlik.formula.columns.balance import Layout
 from hlik.formula.columns.coding import Coding
 from hlik.formula.columns.evaluator import names_in
 from hlik.formula.columns.table import Table
@@ -63,6 +64,7 @@ class Design:
     variables: list[str]
     at: Callable[[Table], Any]
     aliases: pd.DataFrame = field(default_factory=lambda: NO_TABLE)
+    layout: Layout | None = None  # if it is still just what some text made
 
     @property
     def is_constant(self) -> bool:
@@ -98,10 +100,10 @@ class Design:
             return self
 
         def at(table: Table) -> np.ndarray:
-            broken = dependence.broken(whole := whole_at(table))
-            for j in np.flatnonzero(broken.any(axis=0)):
-                name = labels[dependence.dropped[j]]
-                table.undetermined[name] = table.undetermined.get(name, False) | broken[:, j]
+            excess = dependence.excess(whole := whole_at(table))
+            for j in np.flatnonzero(excess.any(axis=0)):
+                earlier = table.undetermined.get(name := labels[dependence.dropped[j]], 0.0)
+                table.undetermined[name] = np.where(excess[:, j], excess[:, j], earlier)
             return whole[:, kept]
 
         aliases = dependence.table(labels, terms)
@@ -277,6 +279,10 @@ def _columns(
     return matrix, labels, terms
 
 
+def _is_of_strata(each: Product) -> bool:
+    return {symbol.label.partition("(")[:2] for symbol, _ in each.variables} == {("strata", "(")}
+
+
 def design(
     text: str, table: Table, widest: float = math.inf, may_be_sparse: bool = False
 ) -> Design:
@@ -288,6 +294,9 @@ def design(
     )
     codings = {symbol: coding for symbol, (coding, _) in values.items()}
     products = terms.products({symbol for symbol, each in codings.items() if each.has_level})
+    layout = Layout(products, codings, table)
+    if "strata" not in table.scope.context:  # the baselines take the strata's own effects
+        products = tuple(each for each in products if not _is_of_strata(each))
     width = sum(_width(each, codings) for each in products)
     entries = sum(math.prod(codings[e].entries for e, _ in each.variables) for each in products)
     is_sparse = (
@@ -306,4 +315,4 @@ def design(
         return found
 
     variables = formula_names(text, table.columns.columns)
-    return Design(matrix, pd.Index(labels, dtype=str), tuple(names), variables, at)
+    return Design(matrix, pd.Index(labels, dtype=str), tuple(names), variables, at, layout=layout)

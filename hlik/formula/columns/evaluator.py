@@ -92,7 +92,7 @@ def names_in(code: str, columns: Collection[Any]) -> list[str]:
         return [code]
     return [
         name
-        for name in _value_names(parse(code))
+        for name in _value_names(parse(code, columns))
         if name in columns or not (name in functions.NAMES or hasattr(builtins, name))
     ]
 
@@ -101,6 +101,8 @@ def labelled_column(tree: ast.expr) -> str | None:
     """The column, if the expression is one alone or as a factor."""
     match tree:
         case ast.Name(name) | ast.Call(ast.Name("C"), [ast.Name(name), *_]):
+            return name
+        case ast.Call(ast.Name(call), [ast.Name(name)]) if call in functions.FACTORS:
             return name
     return quoted_name(tree)
 
@@ -147,8 +149,8 @@ class Variable:
 
     def __init__(self, code: str, scope: Scope, columns: pd.DataFrame, is_name: bool) -> None:
         self.code, self.scope, self._columns = code, scope, columns
-        regrouped = () if scope.as_version_1 else columns.columns
-        self.tree = ast.Name(code, ast.Load()) if is_name else parse(code, regrouped)
+        known, regroups = columns.columns, not scope.as_version_1
+        self.tree = ast.Name(code, ast.Load()) if is_name else parse(code, known, regroups)
         self.names = [e for e in dict.fromkeys(_value_names(self.tree)) if e in columns]
         self.summaries: dict[ast.expr, Any] = {}
         self.states: dict[ast.expr, dict] = {}
@@ -285,6 +287,8 @@ class _Walk:
             value = self._scope.context[name]
             self.is_opaque |= self._learns and _spans(value, self._rows)
             return value
+        if name in functions.OF_R:
+            return functions.OF_R[name]
         if name not in functions.NAMES and name not in python:
             raise NameError(f"name {name!r} is not defined")
         return functions.NAMES.get(name, python.get(name))
@@ -318,7 +322,7 @@ class _Walk:
             function = self._named(node.id)
             is_own = node.id in self._scope.context
             if is_own and not callable(function):
-                function, is_own = functions.NAMES.get(node.id), False
+                function, is_own = (functions.NAMES | functions.OF_R).get(node.id), False
         elif isinstance(node, ast.Attribute):
             owner, is_own = self.value(node.value), False
             if isinstance(owner, pd.Series) and node.attr in functions.METHODS:
@@ -373,5 +377,5 @@ class _Walk:
             return self._names[node.target.id]
         if isinstance(node, ast.Slice):
             return slice(*(e and self.value(e) for e in (node.lower, node.upper, node.step)))
-        names = {**functions.NAMES, **self._scope.context, **self._names}
+        names = {**functions.NAMES, **functions.OF_R, **self._scope.context, **self._names}
         return eval(compile(ast.Expression(node), "<equation>", "eval"), names)

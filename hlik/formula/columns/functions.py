@@ -45,15 +45,44 @@ def exp10(x: Any) -> Any:
     return np.power(10.0, x)
 
 
-def _factor(data: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> Any:
+def _with_levels(data: Any, levels: Any) -> Any:
     data = pd.Series(bare(data))
-    if levels is not None:
-        levels = pd.Index(list(levels))
-        codes = positions(levels, data)
-        for row in np.flatnonzero(codes < 0)[:1]:
-            raise ValueError(f"{plain(data.iloc[row])!r} is not among its `levels`")
-        data = pd.Categorical.from_codes(codes, levels)
-    return TRANSFORMS["C"](data, contrasts, **options)
+    if levels is None:
+        return data
+    codes = positions(levels := pd.Index(list(levels)), data)
+    for row in np.flatnonzero(codes < 0)[:1]:
+        raise ValueError(f"{plain(data.iloc[row])!r} is not among its `levels`")
+    return pd.Categorical.from_codes(codes, levels)
+
+
+def _factor(data: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> Any:
+    return TRANSFORMS["C"](_with_levels(data, levels), contrasts, **options)
+
+
+def factor(data: Any, levels: Any = None) -> pd.Series:
+    return pd.Series(_with_levels(data, levels)).astype("category")
+
+
+def ordered(data: Any, levels: Any = None) -> Any:
+    """With R's contrasts: polynomials in levels that are equally spaced."""
+    data = factor(data, levels)
+    scores = list(range(len(data.cat.categories)))
+    return TRANSFORMS["C"](data, TRANSFORMS["contr"].poly(scores=scores))
+
+
+def interaction(*columns: Any) -> pd.Series:
+    if len(columns) == 1:
+        return factor(columns[0])
+    rows = zip(*map(bare, columns), strict=True)
+    return factor([", ".join(repr(plain(each)) for each in row) for row in rows])
+
+
+def c(*values: Any) -> list[Any]:
+    return list(values)
+
+
+def sd(x: Any) -> Any:
+    return np.std(x, ddof=1)
 
 
 def _hashed(
@@ -118,6 +147,8 @@ _KNOWN: dict[Any, Known] = {
     abs: Known(abs),
     round: Known(np.round),
     exp10: Known(exp10, real),
+    sd: Known(sd, real, is_by_row=False),
+    **{each: Known(each, _unchanged) for each in (factor, ordered, interaction, c)},
     TRANSFORMS["C"]: Known(_factor, _unchanged),
     TRANSFORMS["hashed"]: Known(_hashed, _unchanged, width=operator.itemgetter("levels")),
     np.add: _operator(operator.add, np.add),
@@ -131,7 +162,21 @@ _BY_IDENTITY = {id(function): known for function, known in _KNOWN.items()}
 
 NAMES: dict[str, Any] = {**TRANSFORMS, "exp10": exp10, "sqrt": np.sqrt}
 BUILT_IN: dict[str, Any] = {each.__name__: each for each in (abs, round, min, max, len, pow)}
-CONSTANTS = ("pi", "e")  # of NumPy
+CONSTANTS = ("pi", "e", "inf")  # of NumPy
+FACTORS = {"factor": factor, "as.factor": factor, "ordered": ordered}
+FACTORS |= dict.fromkeys(["interaction", "strata"], interaction)
+R_CONSTANTS = {"pi": np.pi, "Inf": np.inf, "TRUE": True, "FALSE": False}
+# R's names, which give way to a column or to anything in the context.
+OF_R: dict[str, Any] = {
+    **{
+        e: getattr(np, e)
+        for e in ["sin", "cos", "tan", "tanh", "log1p", "expm1", "floor", "sign", "mean", "median"]
+    },
+    **{"asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "ceiling": np.ceil, "sd": sd},
+    **{"ifelse": np.where, "pmin": np.minimum, "pmax": np.maximum, "c": c},
+    **FACTORS,
+    **R_CONSTANTS,
+}
 # The methods of a column, as the functions that they stand for.
 METHODS: dict[str, Known] = {
     **{

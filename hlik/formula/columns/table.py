@@ -1,6 +1,6 @@
 """The user's data as plain columns, with one mask of missing rows for the whole model."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
@@ -12,6 +12,7 @@ from hlik.errors import row_name, unknown_name
 from hlik.formula.columns.arithmetic import bare, is_number
 from hlik.formula.columns.evaluator import Scope, Variable
 from hlik.formula.columns.frames import as_frame, plain_column
+from hlik.formula.columns.functions import R_CONSTANTS
 from hlik.labels import plain
 
 
@@ -22,7 +23,9 @@ class Table:
     given: the columns before any row was left out.
     memory: its expressions by their text, with what they have learnt, and the memories of the
         tables that were made from it.
-    undetermined: in new rows, those whose prediction depends on each dropped column.
+    undetermined: in new rows, how far each is from those that the data can estimate, by dropped
+        column.
+    is_grid: whether its rows are those of marginal means, where a structure has its mean.
     are_other_rows: whether they are not those that arrays in the context belong to.
     """
 
@@ -33,6 +36,7 @@ class Table:
     memory: dict[Any, Any] = field(default_factory=dict)
     undetermined: dict[str, np.ndarray] = field(default_factory=dict)
     are_other_rows: bool = False
+    is_grid: bool = False
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -65,13 +69,14 @@ class Table:
             return pd.Series(value).reset_index(drop=True)
         return pd.Series(np.broadcast_to(np.asarray(value), len(self)))
 
-    def numbers(self, variable: Variable) -> np.ndarray:
+    def numbers(self, variable: Variable, may_be_infinite: bool = False) -> np.ndarray:
         if not is_number(values := self.series(variable)):
             raise ValueError(
                 f"{variable.code!r} must be numeric, but row {self.row(0)} holds "
                 f"{plain(values.iloc[0])!r:.100}."
             )
-        self.require_finite(variable.code, found := values.to_numpy(dtype=float))
+        found = values.to_numpy(dtype=float)
+        self.require_finite(variable.code, np.clip(found, -1, 1) if may_be_infinite else found)
         return found
 
     def with_rows(self, name: str, columns: pd.DataFrame, labels: pd.Index) -> "Table":
@@ -192,9 +197,9 @@ def used_columns(
     """The data's columns among these names, and any vectors in `context` that act as columns."""
     columns = {}
     for name in dict.fromkeys(names):
-        if name in frame.columns or name not in context:
+        if name in frame.columns or not (name in context or name in R_CONSTANTS):
             columns[name] = column_of(frame, name)
-        elif getattr(context[name], "shape", None) == (len(frame),):
+        elif getattr(context.get(name), "shape", None) == (len(frame),):
             index = getattr(context[name], "index", frame.index)
             if not index.equals(frame.index) and index.isin(frame.index).all():
                 raise ValueError(f"{name!r} is a Series in another order than `data`.")
@@ -226,8 +231,13 @@ def _renumbered(column: pd.Series, rows: Any) -> pd.Series:
 
 
 def select(
-    columns: Mapping[str, pd.Series], index: pd.Index, kept: np.ndarray, scope: Scope
+    columns: Mapping[str, pd.Series],
+    index: pd.Index,
+    kept: np.ndarray,
+    scope: Scope,
+    unbounded: Collection[str] = (),
 ) -> Table:
+    """unbounded: the columns that may be infinite."""
     rows = slice(None) if len(kept) == len(index) else kept
     own = {
         name: plain_column(_renumbered(each, rows), not scope.as_version_1)
@@ -236,6 +246,6 @@ def select(
     frame = pd.DataFrame(own, pd.RangeIndex(len(kept)), copy=False)
     table = Table(frame, index[rows], scope, columns)
     for name, column in own.items():
-        if column.dtype.kind == "f":
+        if column.dtype.kind == "f" and name not in unbounded:
             table.require_finite(name, column.to_numpy())
     return table

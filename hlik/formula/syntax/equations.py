@@ -2,20 +2,36 @@
 
 import re
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
+from typing import Any
+
+from hlik.formula.syntax import r_forms
+from hlik.formula.syntax.text import MAX_DEPTH, arguments_of, as_call, outermost, split
 
 MAX_LENGTH = 20_000
-MAX_DEPTH = 20
 MAX_RANDOM_TERMS = 200
-_CLOSERS = {"(": ")", "[": "]", "{": "}"}
-_OPTION = re.compile(r"([A-Za-z_]\w*)\s*=(?!=)\s*(.*)", re.DOTALL)
-_CALL = re.compile(r"([A-Za-z_][\w.]*)?\s*\((.*)\)", re.DOTALL)
+PATTERNS = ("us", "diag", "cs", "toep", "rr")
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """functions: the calls in which a bar is Python's `or`.
+
+    own: the names of the user's functions and effects, which come before any other meaning.
+    """
+
+    functions: Collection[str] = ()
+    structures: Collection[str] = ()
+    own: Collection[str] = ()
+    columns: Collection[Any] = ()
 
 
 @dataclass(frozen=True)
 class RandomTerm:
-    """`distribution(columns |tag| factor:factor)`, or with `||` when not correlated."""
+    """`distribution(columns |tag| factor:factor)`, or with `||` when not correlated.
+
+    pattern, rank: of its covariance, if that is not free.
+    """
 
     text: str
     distribution: str
@@ -23,6 +39,8 @@ class RandomTerm:
     factors: tuple[str, ...]
     tag: str | None = None
     correlated: bool = True
+    pattern: str | None = None
+    rank: int = 0
 
 
 @dataclass(frozen=True)
@@ -34,15 +52,21 @@ class StructureCall:
     columns: tuple[str, ...]
     by: str | None
     options: tuple[tuple[str, str], ...]
+    joiner: str = " | "  # how `by` was written
 
     @property
     def codes(self) -> tuple[str, ...]:
-        return (*self.columns, self.by) if self.by else self.columns
+        """The expression for each column, and then for `by`."""
+        columns = [r_forms.without_zero(each) for each in self.columns]
+        if self.by is None:
+            return tuple(columns)
+        factors = split(self.by, ":")
+        return *columns, f"interaction({', '.join(factors)})" if factors[1:] else self.by
 
     @property
     def label(self) -> str:
         """The call without its options."""
-        return f"{self.name}({', '.join(self.columns)}{f' | {self.by}' * bool(self.by)})"
+        return f"{self.name}({', '.join(self.columns)}{f'{self.joiner}{self.by}' * bool(self.by)})"
 
 
 @dataclass(frozen=True)
@@ -54,50 +78,7 @@ class Equation:
     random: tuple[RandomTerm, ...] = ()
     structures: tuple[StructureCall, ...] = ()
     strata: tuple[str, ...] = ()
-
-
-def _outermost(text: str) -> Iterator[tuple[int, str]]:
-    """The characters outside all brackets and quotes, with their positions."""
-    expected: list[str] = []
-    quote = None
-    for position, character in enumerate(text):
-        if quote:
-            quote = None if character == quote else quote
-        elif character in "'\"`":
-            quote = character
-        elif character in _CLOSERS:
-            expected.append(_CLOSERS[character])
-            if len(expected) > MAX_DEPTH:
-                raise ValueError(f"An equation nests brackets more than {MAX_DEPTH} deep.")
-        elif character in ")]}":
-            if not expected or expected.pop() != character:
-                raise ValueError(f"Unmatched {character!r} in {text.strip()!r}.")
-        elif not expected:
-            yield position, character
-    if quote or expected:
-        raise ValueError(f"Missing {quote or expected[-1]!r} in {text.strip()!r}.")
-
-
-def split(text: str, separators: str) -> list[str]:
-    """The stripped pieces between separators that are outside all brackets and quotes."""
-    cuts = [-1, *(i for i, c in _outermost(text) if c in separators), len(text)]
-    return [text[start + 1 : end].strip() for start, end in pairwise(cuts)]
-
-
-def as_call(text: str) -> tuple[str, str] | None:
-    """The name (possibly empty) and the inside of `name(...)`, if the text is just that."""
-    match = _CALL.fullmatch(text)
-    if match is None:
-        return None
-    try:
-        list(_outermost(match[2]))
-    except ValueError:  # as in f(a):g(b), where the outer brackets are not a pair
-        return None
-    return match[1] or "", match[2]
-
-
-def unquoted(name: str) -> str:
-    return name[1:-1] if len(name) > 1 and name[0] == name[-1] == "`" else name
+    residual: StructureCall | None = None
 
 
 def _lines(model: str | Sequence[str]) -> list[str]:
@@ -124,16 +105,18 @@ def _lines(model: str | Sequence[str]) -> list[str]:
 
 
 def _summands(right: str) -> Iterator[tuple[str, str]]:
-    signs = ["+", *(c for _, c in _outermost(right) if c in "+-")]
+    signs = ["+", *(c for _, c in outermost(right) if c in "+-")]
     pieces = split(right, "+-")
     if not pieces[-1]:
         raise ValueError(f"A term is missing at the end of {right!r}. Write 1 for a constant.")
     return ((sign, piece) for sign, piece in zip(signs, pieces, strict=True) if piece)
 
 
-def _random_terms(text: str, distribution: str, inside: str) -> Iterator[RandomTerm]:
+def _random_terms(
+    text: str, distribution: str, inside: str, names: Vocabulary
+) -> Iterator[RandomTerm]:
     columns, *middle, group = split(inside, "|")
-    levels = [tuple(map(unquoted, split(level, ":"))) for level in split(group, "/")]
+    levels = [r_forms.factors_in(split(each, ":"), names.columns) for each in split(group, "/")]
     if len(middle) > 1 or not columns or not all(all(level) for level in levels):
         raise ValueError(f"Cannot read the random term {text!r}. Write it like (1 + x | g).")
     if len(levels) > MAX_DEPTH:
@@ -144,13 +127,45 @@ def _random_terms(text: str, distribution: str, inside: str) -> Iterator[RandomT
         yield RandomTerm(text, distribution or "normal", columns, factors, tag, middle != [""])
 
 
-def _structure_call(text: str, name: str, inside: str) -> StructureCall:
-    arguments = [(each, _OPTION.fullmatch(each)) for each in split(inside, ",")]
-    options = tuple((match[1], match[2]) for _, match in arguments if match)
-    columns, *by = split(", ".join(each for each, match in arguments if not match), "|")
+def _patterned(text: str, name: str, inside: str, names: Vocabulary) -> Iterator[RandomTerm]:
+    plain, options = arguments_of(inside)
+    rank = dict(options).get("d", plain[1] if plain[1:] else "2")
+    is_read = len(plain) + len(options) <= 1 + (name == "rr") and set(dict(options)) <= {"d"}
+    if not (plain and is_read and re.fullmatch(r"[1-9]\d{0,2}", rank)):
+        example = f"{name}(0 + f | g{', d=2' * (name == 'rr')})"
+        raise ValueError(f"Cannot read {text!r}. Write it like {example}.")
+    for term in _random_terms(text, "", plain[0], names):
+        if not term.correlated or (term.tag and name != "us"):
+            raise ValueError(f"{text} has a pattern of its own, so it takes no || and no tag.")
+        if name in ("us", "diag"):
+            yield replace(term, correlated=name == "us")
+        else:
+            yield replace(term, pattern=name, rank=int(rank))
+
+
+def _structure_call(text: str, name: str, inside: str, names: Vocabulary) -> StructureCall:
+    plain, options = arguments_of(inside)
+    columns, *by = split(", ".join(plain), "|")
     if len(by) > 1 or not all([*split(columns, ","), *by]) or len(dict(options)) < len(options):
         raise ValueError(f"Cannot read {text!r}. Write it like ar1(t | id) or rw(t, order=2).")
-    return StructureCall(text, name, tuple(split(columns, ",")), by[0] if by else None, options)
+    call = StructureCall(text, name, tuple(split(columns, ",")), by[0] if by else None, (*options,))
+    if name != "spline" or name in names.own:
+        return call
+    if by:
+        raise ValueError(f"spline has no panel form, so {text} takes no |. Write spline(x, by=f).")
+    others = tuple(each for each in options if each[0] != "by")
+    return replace(call, by=dict(options).get("by"), options=others, joiner=", by=")
+
+
+def _residual(text: str, inside: str, names: Vocabulary) -> StructureCall:
+    name, inner = as_call(inside.strip()) or ("", "")
+    if not name or len(split(inner, "|")) > 2:
+        raise ValueError(
+            f"Cannot read {text!r}. Write it like residual(ar1(t | id)) or "
+            "residual(us(0 + visit | id))."
+        )
+    call = _structure_call(text, name, inner, names)
+    return replace(call, by=call.by and ":".join(split(call.by, "/")))
 
 
 def _has_stray_bar(piece: str) -> bool:
@@ -161,27 +176,39 @@ def _has_stray_bar(piece: str) -> bool:
     return any(_has_stray_bar(call[1]) for call in parts if call and not call[0])
 
 
-def _equation(line: str, functions: Collection[str], structures: Collection[str]) -> Equation:
+def _strata_in(piece: str) -> Iterator[str]:
+    """The inside of every strata() in a term, as in x * strata(s)."""
+    for name, inside in filter(None, map(as_call, split(piece, "+-*:/^"))):
+        yield from [inside] if name == "strata" else () if name else _strata_in(inside)
+
+
+def _equation(line: str, names: Vocabulary) -> Equation:
+    r_forms.refuse_others(line, names.own)
     sides = split(line, "~")
     if len(sides) != 2 or not sides[0]:
         raise ValueError(f"The equation {line!r} needs one ~, with a name on its left.")
     fixed, offsets = ["1"], []
     random: list[RandomTerm] = []
-    calls = []
+    calls, residuals = [], []
     strata: list[str] = []
-    for sign, piece in _summands(sides[1]):
-        name, inside = as_call(piece) or ("", "")
-        is_random = name not in functions and len(split(inside, "|")) > 1
-        if sign == "-" and (is_random or name in ("offset", "strata") or name in structures):
+    for sign, piece in _summands(r_forms.bracketed(sides[1])):
+        name, inside = as_call(r_forms.respelt(piece, names.own)) or ("", "")
+        has_bar, is_free = len(split(inside, "|")) > 1, name not in names.own
+        is_random = has_bar and (name not in names.functions or (name in PATTERNS and is_free))
+        is_added = name in ("offset", "strata", *names.structures, *["residual"] * is_free)
+        if sign == "-" and (is_random or is_added):
             raise ValueError(f"The term {piece!r} can only be added, not subtracted.")
         if name == "offset":
             offsets.append(inside)
         elif name == "strata":
-            strata += map(unquoted, split(inside, ","))
-        elif name in structures:
-            calls.append(_structure_call(piece, name, inside))
+            strata.append(inside)
+        elif name == "residual" and is_free:
+            residuals.append(_residual(piece, inside, names))
+        elif name in names.structures:
+            calls.append(_structure_call(piece, name, inside, names))
         elif is_random:
-            random.extend(_random_terms(piece, name, inside))
+            read = _patterned if name in PATTERNS and is_free else _random_terms
+            random.extend(read(piece, name, inside, names))
         elif _has_stray_bar(piece):
             raise ValueError(
                 f"Cannot read {piece!r}. A random term stands alone in brackets, as in "
@@ -189,14 +216,19 @@ def _equation(line: str, functions: Collection[str], structures: Collection[str]
             )
         else:
             fixed += [sign, piece]
+            for each in _strata_in(piece) if sign == "+" and "strata" not in names.own else ():
+                strata.append(each)
+                fixed += ["+", f"strata({each})"]  # the other terms are then coded beside it
     if len(random) + len(calls) > MAX_RANDOM_TERMS:
         raise ValueError(f"An equation has more than {MAX_RANDOM_TERMS} random terms.")
-    parts = tuple(offsets), tuple(random), tuple(calls), tuple(strata)
-    return Equation(line, sides[0], " ".join(fixed), *parts)
+    if len(residuals) > 1:
+        raise ValueError(f"The errors have one structure, but {line!r} has residual() twice.")
+    factors = r_forms.factors_in([e for each in strata for e in split(each, ",")], names.columns)
+    parts = tuple(offsets), tuple(random), tuple(calls), tuple(dict.fromkeys(factors))
+    return Equation(line, sides[0], " ".join(fixed), *parts, *residuals)
 
 
-def parse(
-    model: str | Sequence[str], functions: Collection[str], structures: Collection[str] = ()
-) -> list[Equation]:
-    """`functions` names the calls in which a bar is Python's `or`."""
-    return [_equation(line, functions, structures) for line in _lines(model)]
+def parse(model: str | Sequence[str], names: Vocabulary) -> list[Equation]:
+    lines = _lines(model)
+    left = split(lines[0], "~")[0]
+    return [_equation(r_forms.without_dot(line, left, names.columns), names) for line in lines]

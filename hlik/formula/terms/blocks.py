@@ -20,7 +20,7 @@ from hlik.formula.terms.lines import Line
 from hlik.formula.terms.new_rows import Population
 from hlik.formula.terms.spread import Spread, law_nodes
 from hlik.labels import positions
-from hlik.structures.correlated import correlation_matrix, correlation_root
+from hlik.structures.patterns import Pattern
 from hlik.terms.description import Values
 from hlik.terms.expression import Expression, zeros
 from hlik.terms.unknown import Unknown
@@ -191,13 +191,14 @@ class Joint:
     blocks: list[Block]
     coefficients: Unknown
     line: Line | None
+    pattern: Pattern
 
     def shares(self, block: Block, j: int, values: Values, natural: Any) -> dict[Any, Any]:
         """One of the correlated effects at unit variance, in independent standard normals."""
         columns = [(id(each), k) for each in self.blocks for k in range(len(each.variances))]
         place = columns.index((id(block), j))
         if self.line is None:
-            row = correlation_root(values[self.coefficients.name], len(columns))[place]
+            row = self.pattern.root(values[self.coefficients.name])[place]
         else:
             row = [rho := natural(self.line), np.sqrt(1 - rho**2)] if place else [1.0]
         return dict(zip(columns[: place + 1], row, strict=False))
@@ -207,5 +208,5 @@ class Joint:
         if self.line is not None:
             return {(0, 1): natural(self.line)}
         own = [block.owner == owner for block in self.blocks for _ in block.variances]
-        matrix = correlation_matrix(values[self.coefficients.name], len(own))[np.ix_(own, own)]
+        matrix = self.pattern.matrix(values[self.coefficients.name])[np.ix_(own, own)]
         return {pair: matrix[pair] for pair in combinations(range(len(matrix)), 2)}

@@ -7,6 +7,7 @@ import pandas as pd
 
 from hlik.errors import unknown_name
 from hlik.formula.columns.evaluator import Variable, names_in
+from hlik.formula.columns.functions import R_CONSTANTS
 from hlik.formula.columns.table import Table
 from hlik.formula.syntax.equations import StructureCall
 from hlik.structures.site import Structure
@@ -15,7 +16,7 @@ from hlik.structures.site import Structure
 def option_of(call: StructureCall, code: str, table: Table) -> Any:
     if code in (context := table.scope.context):
         return context[code]
-    if set(names_in(code, ())) - context.keys():
+    if set(names_in(code, ())) - context.keys() - R_CONSTANTS.keys():
         raise ValueError(
             f"In {call.text}, {code!r} is neither a constant nor a name in `context`. Pass an "
             "object as in context={'W': W}."

@@ -17,18 +17,19 @@ from hlik.formula.syntax.equations import RandomTerm
 from hlik.formula.terms.blocks import Block, Joint
 from hlik.formula.terms.lines import LOG, Line, Lines, Placed, density_term, require_link
 from hlik.formula.terms.new_rows import Part
+from hlik.formula.terms.reduced_rank import place_factors
 from hlik.formula.terms.shared import place_shared
 from hlik.formula.terms.tags import SHARED, Tags
 from hlik.labels import joined
 from hlik.limits import OverAllowance, spend
-from hlik.structures.correlated import correlated_term, correlation_entry
+from hlik.structures.correlated import correlated_term
+from hlik.structures.patterns import Pattern, patterned_term
 from hlik.terms.description import Derived
 from hlik.terms.expression import Expression
 from hlik.terms.term import EffectTerm, SharedCovariance
 from hlik.terms.unknown import Role, Unknown
 
-_ATANH = as_link("atanh")
-_MOST_CORRELATED, _MOST_INDEPENDENT = 20, 200
+MOST_CORRELATED, _MOST_INDEPENDENT = 20, 200
 
 
 class Groups:
@@ -47,7 +48,7 @@ class Groups:
         if term.distribution not in self._distributions:
             names = [*self._distributions, SHARED]
             raise unknown_name("effect distribution", term.distribution, names)
-        distribution = self._distributions[term.distribution]
+        distribution = normal if term.pattern else self._distributions[term.distribution]
         codes, keys = self._tags.groups(term, table)
         if len(levels := joined(keys)) < 2:
             raise ValueError(
@@ -56,7 +57,8 @@ class Groups:
             )
         name = lines.effect_name(owner, str(levels.name))
         try:
-            widest = _MOST_CORRELATED if term.correlated else _MOST_INDEPENDENT
+            is_wide = term.pattern == "rr" or not term.correlated
+            widest = _MOST_INDEPENDENT if is_wide else MOST_CORRELATED
             columns = design(term.columns, table, widest).without_aliases(name, lines.warn)
         except OverAllowance:
             raise
@@ -73,6 +75,8 @@ class Groups:
                 f"The random term {term.text} needs a column, and only normal effects can be "
                 "correlated. Write || for independent ones."
             )
+        if term.pattern == "rr":
+            return place_factors(lines, term, name, columns, (codes, keys), role)
         product = partial(
             pd.MultiIndex.from_product, [levels, columns.labels], names=[levels.name, "term"]
         )
@@ -152,42 +156,47 @@ def _shared(
 
 
 def correlations(
-    lines: Lines, name: str, labels: list[str], table: Table
+    lines: Lines, name: str, labels: list[str], table: Table, pattern: Pattern
 ) -> tuple[Unknown, list[Expression], Line | None]:
-    """The component `cor(name)` and the atanh of each partial correlation, with the line that two
-    effects have in the rows of `table`."""
-    component, k = f"cor({name})", len(labels)
-    pairs = {f"{labels[j]}, {labels[i]}": (i, j) for i in range(k) for j in range(i)}
-    if k == 2:
-        line = lines.line(
-            component, table, _ATANH, Role.TAU, [0.0], name, f"cor({next(iter(pairs))})"
-        )
-        return line.coefficients, [require_link(line, _ATANH, "a correlation")], line
-    unknown = Unknown(component, len(pairs), Role.TAU, labels=pd.Index(list(pairs)))
-    for pair, (i, j) in pairs.items():
-        entry = partial(correlation_entry, k, i, j)
-        lines.derived.append(Derived(name, f"cor({pair})", component, entry, _ATANH))
-    return unknown, [unknown[position] for position in range(len(pairs))], None
+    """The component `cor(name)` and each of its coefficients, with the line that two effects have
+    in the rows of `table`."""
+    component, entries = f"cor({name})", pattern.entries(labels)
+    if pattern.k == 2 or pattern.name == "cs":
+        is_pair = pattern.k == 2
+        rows = table if is_pair else lines.one_row(component, name, table, "its pattern")
+        shown = f"cor({next(iter(entries))})" if is_pair else "cor"
+        line = lines.line(component, rows, link := pattern.link, Role.TAU, [0.0], name, shown)
+        own = require_link(line, link, "a correlation")
+        return line.coefficients, [own], line if is_pair else None
+    unknown = Unknown(component, len(entries), Role.TAU, labels=pd.Index(list(entries)))
+    for pair, (i, j) in entries.items():
+        entry = partial(pattern.entry, i, j)
+        lines.derived.append(Derived(name, f"cor({pair})", component, entry, pattern.link))
+    return unknown, [unknown[position] for position in range(len(entries))], None
 
 
 def _correlate(lines: Lines, name: str, blocks: list[Block], labels: list[str]) -> None:
     first, k = blocks[0], len(labels)
-    if k > 2 * _MOST_CORRELATED:
+    if k > 2 * MOST_CORRELATED:
         raise OverLimit(
-            f"The tag {name!r} correlates {k} effects, where the limit is {2 * _MOST_CORRELATED}."
+            f"The tag {name!r} correlates {k} effects, where the limit is {2 * MOST_CORRELATED}."
         )
     spend(k**4 * (200 + len(first.levels) / 10), f"the correlations of {name!r}")
     table = first.table
     if k == 2:
         table = lines.by_level(f"cor({name})", table, first.codes, first.levels)
-    unknown, partials, line = correlations(lines, name, labels, table)
+    pattern = Pattern((k > 2 and first.term.pattern) or "us", k)
+    unknown, partials, line = correlations(lines, name, labels, table, pattern)
     unknown.describes_b = any(block.effects.role is Role.B for block in blocks)
     effects = [block.column(j) for block in blocks for j in range(len(block.variances))]
     for block in blocks:
-        block.joint = Joint(blocks, unknown, line)
+        block.joint = Joint(blocks, unknown, line, pattern)
     variances = [require_link(e, LOG, "correlated effects") for b in blocks for e in b.variances]
-    term = correlated_term(effects, variances, partials)
-    columns = [(block, j) for block in blocks for j in range(len(block.variances))]
-    own = [each for block in blocks for each in block.variances]
-    term.shared = _shared(columns, [*own, line]) if line else _shared(columns, own, unknown)
+    if pattern.name == "us":
+        term = correlated_term(effects, variances, partials)
+        columns = [(block, j) for block in blocks for j in range(len(block.variances))]
+        own = [each for block in blocks for each in block.variances]
+        term.shared = _shared(columns, [*own, line]) if line else _shared(columns, own, unknown)
+    else:
+        term = patterned_term(pattern, effects, variances, unknown)
     lines.terms.append(term.described(f"normal for {name!r}", first.levels))

@@ -14,7 +14,8 @@ from hlik.families.links import Link, as_link
 from hlik.formula.columns.design import Design, Offset, design, formula_names
 from hlik.formula.columns.evaluator import names_in
 from hlik.formula.columns.table import Table
-from hlik.formula.syntax.equations import Equation
+from hlik.formula.syntax.equations import PATTERNS, Equation
+from hlik.formula.terms.grid import Grid
 from hlik.formula.terms.new_rows import Part, Reader
 from hlik.limits import spend
 from hlik.structures.volatility import Recursion
@@ -42,6 +43,11 @@ def variables(equation: Equation, columns: pd.Index) -> list[str]:
     names = formula_names(equation.fixed, columns)
     for code in [*equation.offsets, *(c for call in equation.structures for c in call.codes)]:
         names += names_in(code, columns)
+    if call := equation.residual:
+        names += formula_names(f"1 + {call.columns[0]}", columns) if call.name in PATTERNS else []
+        names += [
+            e for code in call.codes[call.name in PATTERNS :] for e in names_in(code, columns)
+        ]
     for term in equation.random:
         names += [*formula_names(term.columns, columns), *term.factors]
     return [*names, *equation.strata]
@@ -143,12 +149,14 @@ class Lines:
         effect: str | None = None,
         parameter: str | None = None,
         has_baseline: bool = False,
+        has_level: bool = True,
     ) -> Line:
+        """has_level: whether it has an intercept, which a baseline or thresholds would absorb."""
         equation = self.equations.get(letters(component), Equation(component, component))
         self.predictors[component] = Predictor(Expression.constant(0), LOG, table.labels)  # a place
         spend(_COST_OF_A_LINE + _COST_OF_A_ROW * len(table), f"the line for {component!r}")
-        fixed = design(equation.fixed, table, may_be_sparse=role is Role.BETA)
-        fixed = fixed.without_aliases(component, self.warn)
+        written = design(equation.fixed, table, may_be_sparse=role is Role.BETA)
+        fixed = written.without_aliases(component, self.warn)
         placed = self._place(
             self, equation, component, table, Role.V if role is Role.BETA else Role.B
         )
@@ -158,7 +166,7 @@ class Lines:
             raise ValueError(
                 f"strata() belongs on the hazard's line of family='cox', not in {equation.text!r}."
             )
-        fixed = fixed.without_level() if has_baseline else fixed
+        fixed = fixed if has_level else fixed.without_level()
         offset = Offset(equation.offsets, table)
         unknown = Unknown(component, len(fixed.labels), role, labels=fixed.labels)
         self._coefficients[component] = unknown
@@ -209,6 +217,7 @@ class Lines:
             levels=np.False_ if has_a_null else fixed.levels,
             aliases=fixed.aliases,
             columns=table.columns,
+            grid=Grid(reader, written.layout, written.variables + offset.variables),
         )
         for each in placed:
             if each.along is not None:
@@ -218,7 +227,14 @@ class Lines:
                 self.curves[name] = Curve(component, columns, series, curve if is_linear else None)
         return Line(expression, link, unknown, coefficients_for, reader, recursion, products)
 
-    def vector(self, component: str, table: Table, parameter: Parameter, given: Any = None) -> Line:
+    def vector(
+        self,
+        component: str,
+        table: Table,
+        parameter: Parameter,
+        given: Any = None,
+        labels: Any = None,
+    ) -> Line:
         """Without `given` values, a vector parameter starts level or in order, as thresholds do."""
         if (key := letters(component)) in self.equations:
             raise ValueError(
@@ -226,7 +242,8 @@ class Lines:
                 f"{self.equations[key].text!r}."
             )
         link, size = self.links.get(key, as_link(parameter.link)), parameter.size or 0
-        unknown = Unknown(component, size, Role.BETA if parameter.mean else Role.TAU)
+        role = Role.BETA if parameter.mean else Role.TAU
+        unknown = Unknown(component, size, role, labels=labels and pd.Index(labels))
         level, rising = float(not np.isfinite(link.from_eta(0.0))), np.linspace(-1, 1, size)
         if given is None:
             unknown.guess = np.full(size, level)
@@ -254,9 +271,19 @@ class Lines:
         return link, recursions[0] if recursions else None
 
     def start_as_variance(
-        self, line: Line, owner: str, effects: Unknown, elements: slice, scale: float, size: float
+        self,
+        line: Line,
+        owner: str,
+        effects: Unknown,
+        elements: slice,
+        scale: float,
+        size: float,
+        reported: slice | None = None,
     ) -> None:
-        """Start from the spread of these effects, whose column has the mean square `size`."""
+        """Start from the spread of these effects, whose column has the mean square `size`.
+
+        reported: where they stand among those reported, if that differs.
+        """
 
         def suggest(first: Any) -> np.ndarray:
             stage_2 = _FIRST_STAGE_2_VARIANCE * (self._coefficients[owner].unit or 1) ** 2 / size
@@ -265,11 +292,17 @@ class Lines:
 
         line.coefficients.suggest = suggest
         name = line.coefficients.name
-        self.predictors[name] = replace(self.predictors[name], variance_of=(effects, elements))
+        self.predictors[name] = replace(
+            self.predictors[name], variance_of=(effects, reported or elements)
+        )
 
 
 def _curve(placed: Placed, fixed: Design, coefficients: Unknown, offset: Offset) -> Expression:
-    own = fixed.labels.isin([] if placed.fixed is None else placed.fixed.labels)
+    """With the fixed columns that the structure would have brought, under whatever names."""
+    own = np.zeros(len(fixed.labels), dtype=bool)
+    if placed.fixed is not None:
+        along = fixed.matrix.T @ np.linalg.qr(placed.fixed.matrix)[0]
+        own = (along**2).sum(axis=1) > (1 - 1e-10) * (fixed.matrix**2).sum(axis=0)
     level = np.where(own, 0, fixed.matrix.mean(axis=0))[None] @ coefficients
     return (fixed.matrix * own) @ coefficients + level + offset.values.mean() + placed.value
 

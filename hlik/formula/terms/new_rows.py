@@ -50,6 +50,7 @@ class Part:
     variables: list[str]
     at: Callable[[Table, Values], tuple[Expression, Any]]
     population: Unseen | None = None
+    is_smooth: bool = False
 
 
 def _determined(rows: Table) -> np.ndarray:

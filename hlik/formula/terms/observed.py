@@ -16,11 +16,14 @@ from hlik.formula.reading import Reading
 from hlik.formula.response import first_guesses, new_response, read_response
 from hlik.formula.terms.grouped import Groups
 from hlik.formula.terms.lines import LOG, Line, Lines, density_term, require_link
+from hlik.formula.terms.residual import correlation_of
 from hlik.formula.terms.structured import recursive_predictor
+from hlik.structures.errors import correlated_errors
 from hlik.structures.volatility import draw_in_turn, recursive_term
 from hlik.survival.breslow import Breslow
 from hlik.survival.timelines import Smooth, Stepwise
 from hlik.terms.description import Observed, Values
+from hlik.terms.expression import Expression
 from hlik.terms.law import PRECISION, KnownPhi
 from hlik.terms.term import Term
 from hlik.terms.unknown import Role
@@ -51,7 +54,9 @@ class ResponseLines:
     def __init__(self, lines: Lines, reading: Reading, replaced: Values | None) -> None:
         self._lines, self._reading = lines, reading
         family, self._left = reading.family, reading.equations[0].left
-        self._columns, notes = read_response(self._left, family, reading.table)
+        self._columns, notes = read_response(
+            self._left, family, reading.table, reading.weights.get("trials")
+        )
         if replaced:
             self._columns = [replaced[name] for name in family.variates]
             if is_timed(self._left):
@@ -63,8 +68,19 @@ class ResponseLines:
             require_events(self._left, self._columns[-1])
         self._covariates = self._covariates_in(reading.table)
         guesses = first_guesses(family, self._columns, self._covariates)
+        self._correlation = correlation_of(lines, reading)
+        has_baseline, labels = (
+            self._is_timed and self._baseline is None,
+            family.extras.get("labels", {}),
+        )
         self._built = [
-            lines.vector(reading.prefix + name, reading.table, parameter, *guesses[name])
+            lines.vector(
+                reading.prefix + name,
+                reading.table,
+                parameter,
+                *guesses[name],
+                labels=labels.get(name),
+            )
             if parameter.size
             else lines.line(
                 reading.prefix + name,
@@ -72,7 +88,8 @@ class ResponseLines:
                 as_link(parameter.link),
                 Role.BETA if parameter.mean else Role.TAU,
                 guesses[name],
-                has_baseline=self._is_timed and self._baseline is None,
+                has_baseline=has_baseline,
+                has_level=not (has_baseline or name in family.extras.get("levelless", ())),
             )
             for name, parameter in family.parameters.items()
         ]
@@ -80,7 +97,7 @@ class ResponseLines:
         is_on_a_frailty = any(line.reader.random for line in self._built)
         if is_on_a_frailty and reading.has_entry_times:
             lines.notes.append(_LATE_ENTRY)
-        self.is_structural = self._is_timed or self._recursion is not None
+        self.is_structural = self._is_timed or bool(self._recursion or self._correlation)
 
     def _covariates_in(self, table: Table) -> Values:
         variables = {
@@ -101,7 +118,8 @@ class ResponseLines:
         spells = spells_of(self._columns, weights, strata)
         if self._baseline is not None:
             return reading.family, self._columns, self._built, Smooth(spells, self._baseline)
-        breslow = Breslow(reading.components[0], self._columns, strata.codes, weights)
+        splits_ties = getattr(reading.family, "splits_ties", False)
+        breslow = Breslow(reading.components[0], self._columns, strata.codes, weights, splits_ties)
         self._lines.terms += breslow.terms()
         # Centred, so that the baseline need not move with the coefficients.
         fixed = hazard.coefficients
@@ -109,12 +127,29 @@ class ResponseLines:
             hazard.expression.maps[fixed].mean(axis=0)[None] @ fixed
             + hazard.expression.offset.mean()
         )
-        line = replace(hazard, expression=hazard.expression - level + breslow.in_rows)
-        return (
-            *breslow.density(),
-            [line],
-            Stepwise(spells, breslow.times, breslow.z, level, strata.of),
+
+        def line(rows: Any, baseline: Expression) -> list[Line]:
+            def own(each: Expression) -> Expression:
+                return each if rows is None or each.size == 1 else each[rows]
+
+            products = tuple((own(a), own(b)) for a, b in hazard.products)
+            return [
+                replace(
+                    hazard, expression=own(hazard.expression - level) + baseline, products=products
+                )
+            ]
+
+        if turns := breslow.earlier_turns():
+            rows, baseline, density, variates = turns
+            term = density_term(Term, density, variates, line(rows, baseline))
+            term.n_observations, own = 0, None if weights is None else weights[rows]
+            self._lines.terms.append(
+                term.described(f"the ties of {self._left!r}", reading.table.labels[rows], own)
+            )
+        timeline = Stepwise(
+            spells, breslow.times, breslow.at_times, level, strata.of, breslow.exposure
         )
+        return *breslow.density(), line(None, breslow.in_rows), timeline
 
     def finish(self, groups: Groups) -> tuple[Term, Observed]:
         reading, family, weights = self._reading, self._reading.family, self._reading.weights
@@ -126,11 +161,17 @@ class ResponseLines:
         more |= self._covariates
         plain = family, self._columns, self._built, reading.periods
         density, variates, lines, timeline = self._in_time() if self._is_timed else plain
+        # A term takes finite data, and the ends of a censored response need not be.
+        ends = (
+            dict(zip(family.variates, variates, strict=True)) if "latent" in family.extras else {}
+        )
+        variates = list(map(np.nan_to_num, variates)) if ends else variates
         term = density_term(Term, density, variates, lines, known, **more).described(
             f"{family.name} for {self._left!r}",
             reading.table.labels,
             weights.get("frequency_weights"),
         )
+        term.data |= ends
         observed = Observed(
             name=reading.prefix[:-1] or self._left,
             family=family,
@@ -143,6 +184,12 @@ class ResponseLines:
             timeline=timeline,
             source_rows=reading.source_rows,
         )
+        if correlation := self._correlation:
+            if self._recursion:
+                raise ValueError("A volatility recursion cannot be combined with residual().")
+            return correlated_errors(term, correlation), replace(
+                observed, errors=correlation.errors
+            )
         if (recursion := self._recursion) is None:
             return term, observed
         if "frequency_weights" in weights:

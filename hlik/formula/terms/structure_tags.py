@@ -19,6 +19,7 @@ from hlik.formula.terms.lines import Line, Lines
 from hlik.formula.terms.tags import respelt, with_those_of
 from hlik.labels import positions
 from hlik.limits import spend
+from hlik.structures.patterns import Pattern
 from hlik.structures.separable import separable_terms
 from hlik.structures.site import Site, Structure
 from hlik.terms.expression import Expression
@@ -124,7 +125,9 @@ class StructureTag:
         table = lines.one_row(
             f"cor({self.name})", self.name, members[0].reading.table, str(members[0])
         )
-        unknown = correlations(lines, self.name, [e.name for e in effects], table)[0]
+        unknown = correlations(
+            lines, self.name, [e.name for e in effects], table, Pattern("us", k)
+        )[0]
         for each in (unknown, *(line.coefficients for line in self.shape.values())):
             each.describes_b = any(own.role is Role.B for own in effects)
         for terms in zip(*(site._terms for site in self.sites), strict=True):

@@ -15,7 +15,7 @@ from hlik.formula.terms.lines import Line, Lines, Placed, letters, require_link
 from hlik.formula.terms.new_rows import Part
 from hlik.formula.terms.structure_tags import StructureTag
 from hlik.structures import volatility
-from hlik.structures.site import Request, Site, Structure
+from hlik.structures.site import Request, Share, Site, Structure
 from hlik.terms.description import NewRows, Predictor, Values
 from hlik.terms.expression import Expression
 from hlik.terms.term import Term
@@ -34,7 +34,8 @@ def place_structure(
     built: dict[str, Line] = {}
 
     def line_of(site: Site, request: Request, effect: str) -> Line:
-        component = f"{request.name}({effect})"
+        label = request.part and request.part.label
+        component = f"{request.name}({effect}{f', {label}' * bool(label)})"
         # Under a tag, a variance that differed between levels would not be separable.
         may_vary = not tag and letters(component) in lines.equations
         if may_vary and request.codes is not None and request.levels is not None:
@@ -42,11 +43,15 @@ def place_structure(
         else:
             rows = lines.one_row(component, effect, table, call.text)
         line = lines.line(
-            component, rows, request.link, Role.TAU, [request.start], effect, request.name
+            component, rows, request.link, Role.TAU, [request.start], effect, request.key
         )
         line.coefficients.describes_b = role is Role.B and site._unknown is not None
         if request.is_variance:
-            lines.start_as_variance(line, owner, site._effects, slice(None), request.start, 1.0)
+            part = request.part or Share("", slice(None), slice(None))
+            effects = site._effects
+            lines.start_as_variance(
+                line, owner, effects, part.elements, request.start, 1.0, part.rows
+            )
         if request.held is not None:
             lines.hold[component] = line.coefficients.shown(line.coefficients_for(request.held))
         require_link(line, request.link, call.text)
@@ -54,11 +59,11 @@ def place_structure(
 
     def parameter(site: Site, request: Request) -> Expression:
         if not tag or request.is_variance:
-            built[request.name] = line_of(site, request, site.name)
+            built[request.key] = line_of(site, request, site.name)
         else:
             shared = tag.shape.get(request.name) or line_of(site, request, tag.name)
-            built[request.name] = tag.shape[request.name] = shared
-        return built[request.name].expression
+            built[request.key] = tag.shape[request.name] = shared
+        return built[request.key].expression
 
     name, room = lines.effect_name(owner, call.label), most_columns(len(table))
     site = Site(
@@ -77,7 +82,7 @@ def place_structure(
         lines.terms[place:place] = site._terms
     lines.notes += site._notes
     names = [name for each in variables for name in each.names]
-    along = site.name, given, by.get("by")
+    along = (site.name, given, by.get("by")) if site._has_picture else None
     if isinstance(value, volatility.Recursion):
         value = replace(value, variables=names, times=lambda new: columns(new)[0][0])
         return Placed(value, None, None, along)
@@ -99,14 +104,17 @@ def place_structure(
 
     if (required := site._fixed) is None:
         return Placed(value, Part(names, at), None, along)
-    frame = required(*given)
+    frame = required(*given, **by if site._is_smooth else {})
 
     def fixed_at(new: Table) -> np.ndarray:
-        return required(*columns(new)[0]).to_numpy(dtype=float)
+        if new.is_grid and not site._is_smooth:
+            return np.tile(frame.to_numpy(dtype=float).mean(axis=0), (len(new), 1))
+        given, by = columns(new)
+        return required(*given, **by if site._is_smooth else {}).to_numpy(dtype=float)
 
     terms = tuple(str(label).partition("[")[0] for label in frame.columns)
     fixed = Design(frame.to_numpy(dtype=float), frame.columns, terms, names, fixed_at)
-    return Placed(value, Part(names, at), fixed, along)
+    return Placed(value, Part(names, at, is_smooth=site._is_smooth), fixed, along)
 
 
 def _slopes(expression: Expression, unknown: Unknown) -> np.ndarray:
@@ -152,4 +160,4 @@ def recursive_predictor(
         rows = at(data, values, False)
         return rows, rest.link.from_eta(rows.expression.evaluate(values))
 
-    return replace(rest, at=at, is_linear=False, averaged=averaged, sampled=None)
+    return replace(rest, at=at, is_linear=False, averaged=averaged, sampled=None, grid=None)

@@ -121,6 +121,8 @@ class ComponentGlms:
             raise unknown_name("component with a GLM of its own:", name, self.names)
         if model.unknowns[name].is_random:
             return self._of_effects(model.unknowns[name])
+        if (zeros := self._with_zeros(name)) is not None:
+            return self._of_zeros(name, zeros)
         if model.unknowns[name].role is Role.TAU:
             return self._of_dispersion(name)
         return replace(self._of_response(name), name=name)
@@ -130,7 +132,9 @@ class ComponentGlms:
         terms = []
         for each, own in zip(self._responses, self._fitted.model.terms, strict=False):
             means = sum(parameter.mean for parameter in each.family.parameters.values())
-            if (means == 1 or own.is_whole) and not each.observed.is_timed:
+            if (means == 1 or own.is_whole) and not (
+                each.observed.is_timed or each.observed.errors
+            ):
                 eta = Prediction(self._fitted, each.observed.components[0], None, True)
                 own = working_term(eta.rows.expression, each.weights(), own)
             terms.append(own)
@@ -144,6 +148,39 @@ class ComponentGlms:
             return np.nan_to_num(ResponseMean(self._fitted, observed, None, False).estimate)
         return np.zeros(len(observed.kept))
 
+    def _leverage(self, t: int) -> np.ndarray:
+        """With correlated errors, it is still the share of its variance that a residual loses."""
+        if not (own := self._responses[t]).observed.errors:
+            return self._means.of_rows(t)
+        line = Prediction(self._fitted, own.observed.components[0], None, True)
+        return np.minimum(line.variance("conditional") * own.weights(), 1)
+
+    def _with_zeros(self, component: str) -> ResponseRows | None:
+        """The response, if this is its chance of a structural zero."""
+        for own in (each for each in self._responses if "without_zeros" in each.family.extras):
+            if component == own.observed.components[-1]:
+                return own
+        return None
+
+    def _of_zeros(self, component: str, own: ResponseRows) -> GlmRows:
+        """The binary GLM of whether the response is 0."""
+        observed, chance = own.observed, own.chance_of_zero
+        is_zero = observed.columns[0] == 0
+        excess, likelihood = is_zero - chance, np.where(is_zero, chance, 1 - chance)
+
+        def probability(uniform: Any) -> np.ndarray:
+            return is_zero * (1 - chance) + uniform * likelihood
+
+        return GlmRows(
+            *(component, observed.index, observed.kept, partial(self._fixed, component), 1.0),
+            lambda: self._dispersion_hat(component).of_rows(0),
+            lambda: np.sign(excess) * np.sqrt(-2 * np.log(likelihood)),
+            lambda: np.nan_to_num(excess / np.sqrt(chance * (1 - chance))),
+            lambda: excess,
+            probability,
+            probability,
+        )
+
     def _of_response(self, component: str) -> GlmRows:
         t = [component in each.observed.components for each in self._responses].index(True)
         own, observed = self._responses[t], self._responses[t].observed
@@ -152,7 +189,7 @@ class ComponentGlms:
             fixed, named = partial(self._mean, observed), {"across": "mean without effects"}
         return GlmRows(
             *(component, observed.index, observed.kept, fixed, own.dispersion),
-            leverage=lambda: self._means.of_rows(t),
+            leverage=partial(self._leverage, t),
             deviance=own.deviance,
             pearson=own.pearson,
             response=own.response,
@@ -203,10 +240,17 @@ class ComponentGlms:
         if component not in self._hats:
             if component not in self.names:
                 raise ValueError(f"{component!r} has no GLM, so its effects have no leverages.")
-            source, own = self._source(component)
-            line = Prediction(self._fitted, component, None, True)
-            slope = self._predictors[component].link.log_slope(line.eta)
-            weights = np.maximum(1 - source.leverage()[own], _NO_FREEDOM) * slope**2 / 2
+            line, link = (
+                Prediction(self._fitted, component, None, True),
+                self._predictors[component].link,
+            )
+            if (zeros := self._with_zeros(component)) is not None:
+                rate = np.asarray(link.slope(line.eta)) / (1 - link.from_eta(line.eta))
+                weights = rate**2 * (1 / zeros.chance_of_zero - 1)
+            else:
+                source, own = self._source(component)
+                free = np.maximum(1 - source.leverage()[own], _NO_FREEDOM)
+                weights = free * link.log_slope(line.eta) ** 2 / 2
             observed = self._fitted.model.response_of(component)
             like = observed.term if observed else None
             self._hats[component] = Hat.of_dispersion(

@@ -11,7 +11,9 @@ from scipy import special
 from hlik.cores import cached_property
 from hlik.derivatives.mapping import map_rows
 from hlik.distributions import laws
+from hlik.distributions.censored import Censored
 from hlik.distributions.distribution import NoDistribution
+from hlik.families.composite import Composite
 from hlik.families.density import Effect
 from hlik.results.fitted import Fitted
 from hlik.results.prediction.simulation import trials_of
@@ -29,7 +31,7 @@ class ResponseRows:
 
     def __init__(self, fitted: Fitted, observed: Observed) -> None:
         self.observed, self.family, self.law = observed, observed.family, observed.law
-        self.inputs = fitted.row_inputs(observed, fitted.values)
+        self.inputs, self._fitted = fitted.row_inputs(observed, fitted.values), fitted
         self.distribution = fitted.distribution(observed)
         self.parameters = laws.parameters(self.law, self.inputs)
         self.eta, self.trials = self.law.eta(0, self.inputs), trials_of(observed).get("trials", 1)
@@ -37,9 +39,11 @@ class ResponseRows:
         is_scaled = self.law.dispersion is not None
         self.dispersion = self.phi * np.exp(self.inputs.get(PRECISION, 0.0) * is_scaled)
 
-    @property
+    @cached_property
     def y(self) -> np.ndarray:
-        """On the scale of the mean."""
+        """On the scale of the mean. A censored row has its mean given its interval."""
+        if isinstance(self.distribution, Censored):
+            return self.distribution.expected(self.inputs)
         if len(columns := self.observed.columns) == 1:
             return columns[0]
         return self.family.extra("per_trial", "A residual of several columns")(*columns)[0]
@@ -51,6 +55,7 @@ class ResponseRows:
         """The expected information where a variance gives it, and otherwise the observed."""
         family = self.family
         has_variance = "variance" in family.extras and family.is_plain
+        has_variance = has_variance and not isinstance(family, Composite)
         if has_variance and (family.variance_function or family.is_discrete):
             return np.asarray(self.law.links[0].slope(self.eta)) ** 2 / self._variance("")
         return np.maximum(laws.information(self.law, self.inputs, self.law.predictors[0]), 0)
@@ -77,6 +82,9 @@ class ResponseRows:
     @cached_property
     def _probabilities(self) -> Any:
         """Of less than the response, and of no more than it."""
+        if errors := self.observed.errors:  # each given the earlier ones
+            standard = self.response() / np.sqrt(self.phi)
+            return [special.ndtr(errors.whitener(self._fitted.values) @ standard)] * 2
         if "cdf" not in self.family.extras:
             return self.distribution.probabilities(self.inputs, "A quantile residual")
         y, upper = (
@@ -85,6 +93,8 @@ class ResponseRows:
         )
         if not self.family.is_discrete:
             return upper, upper
+        if getattr(self.family.extras.get("outcomes"), "values", ()):
+            return self.distribution.cdf(self.inputs, [np.nextafter(y, -np.inf)]), upper
         below = self.family.columns(np.maximum(y - 1, 0), self.trials)
         return np.where(y > 0, self.distribution.cdf(self.inputs, below), 0.0), upper
 
@@ -109,6 +119,12 @@ class ResponseRows:
 
         return below(y - 0.5) * (1 - uniform) + below(y + 0.5) * uniform
 
+    @cached_property
+    def chance_of_zero(self) -> np.ndarray:
+        zeros = self.family.columns(np.zeros(len(self.eta)), self.trials)
+        inputs = self.inputs | dict(zip(self.family.variates, zeros, strict=True))
+        return np.exp(laws.log_density(self.law, inputs))
+
     def nearest_law(self) -> Callable[[Any], np.ndarray]:
         extras, family = self.family.extras, self.family
         is_quasi = {"saturated", "variance", "cdf"} <= extras.keys() and family.is_plain
@@ -119,6 +135,13 @@ class ResponseRows:
 
 class EventRows(ResponseRows):
     """A status is like a Poisson count, whose mean is the row's cumulative hazard."""
+
+    def weights(self) -> np.ndarray:
+        if (exposure := getattr(timeline := self.observed.timeline, "exposure", None)) is None:
+            return super().weights()
+        values = self._fitted.values
+        eta = self._fitted.line_at(self.observed.components[0], values)
+        return np.exp(eta - timeline.level.evaluate(values)) * exposure(values)
 
     def response(self) -> np.ndarray:
         return self.observed.columns[-1] - self.weights()

@@ -14,6 +14,8 @@ from hlik.results.inference.pairing import Rows, paired
 from hlik.terms.term import EffectTerm
 from hlik.terms.unknown import Role, Unknown
 
+_LONGEST = 1000  # of the vectors without a line that are compared
+
 
 @dataclass(frozen=True)
 class Span:
@@ -82,6 +84,14 @@ class Outline:
         inputs = (e for term in self._model.terms for e in term.expressions.values())
         expression = line.expression if line else next(e for e in inputs if unknown in e.maps)
         matrix, free = expression.maps[unknown], np.isnan(held)
+        if self._lines and not line and not unknown.name.startswith("loading"):
+            # Of thresholds or correlations, a shorter vector is a pattern in a longer one.
+            expression = np.eye(max(_LONGEST, unknown.size), unknown.size) @ unknown
+            return Span(
+                expression.maps[unknown][:, free],
+                expression.evaluate({unknown.name: np.nan_to_num(held)}),
+                None,
+            )
         matrix = matrix.toarray() if sparse.issparse(matrix) else matrix
         offset = expression.offset + matrix[:, ~free] @ held[~free]
         order = self._orders.get(unknown.name, self._orders.get(None, ()))
@@ -109,7 +119,7 @@ class Outline:
         """How many of its parameters the smaller model puts on a boundary; None if not nested."""
         count = 0
         for own, other in zip(self.families, smaller.families, strict=False):
-            is_limit = own.extras.get("limit") == other.name
+            is_limit = other.name in (own.extras.get("limit"), own.extras.get("without_zeros"))
             if not (
                 own.name == other.name
                 or is_limit

@@ -26,7 +26,7 @@ class Rows:
 
 def _are_close(first: np.ndarray, second: np.ndarray) -> bool:
     """A response such as scale(y) depends on the order of the rows in its last digits."""
-    scale = np.abs(first).max(initial=0)
+    scale = np.abs(first).max(initial=0, where=np.isfinite(first))
     return first.shape == second.shape and np.allclose(first, second, 1e-12, 1e-14 * scale)
 
 

@@ -1,4 +1,4 @@
-"""Wald tests of linear hypotheses, with Satterthwaite's degrees of freedom where they apply."""
+"""Wald tests of linear hypotheses and of whole terms."""
 
 import re
 import warnings
@@ -12,8 +12,9 @@ from scipy import special
 
 from hlik.errors import unknown_name
 from hlik.results.fitted import Fitted
+from hlik.results.inference.degrees import Sampling, sampling
 from hlik.terms.model import match_name
-from hlik.terms.unknown import Role, Unknown
+from hlik.terms.unknown import Unknown
 
 Hypothesis = tuple[np.ndarray, np.ndarray]  # L and r, in L coefficients = r
 _COLUMNS = ["estimate", "std_error", "statistic", "df", "df_denominator", "p_value"]
@@ -66,54 +67,11 @@ def _read(given: Any, labels: list[str], terms: list[str], kept: int) -> Hypothe
     return np.pad(matrix, [(0, 0), (0, len(labels) - matrix.shape[1])]), np.zeros(len(matrix))
 
 
-class _Satterthwaite:
-    """df = 2 (l' C l)^2 / var(l' C l), with C = inv(I_beta) as a function of tau."""
-
-    def __init__(self, fitted: Fitted, unknown: Unknown) -> None:
-        at, border = fitted.h.coordinates, fitted.method.mean_border
-        own = np.searchsorted(at.beta, at.of_unknown[unknown])
-        basis = np.zeros((unknown.size, len(at.beta)))
-        basis[np.ix_(at.free[unknown], own)] = at.bases[unknown]
-
-        def covariance(step: np.ndarray) -> np.ndarray:
-            x = fitted.x.copy()
-            x[at.tau] += step
-            return basis @ border.factor(fitted.method.h.expand(x[None])).dense.inverse[0] @ basis.T
-
-        tau = at.tau - at.n_random
-        sizes, directions = np.linalg.eigh(fitted.covariance()[np.ix_(tau, tau)])
-        errors = (directions * np.sqrt(np.maximum(sizes, 0))).T[sizes > 0]
-        lengths = 1e-3 / np.maximum(np.linalg.norm(errors, axis=1), 1)
-        self._covariance = covariance(np.zeros(len(tau)))
-        self._slopes = [
-            (covariance(length * error) - covariance(-length * error)) / (2 * length)
-            for length, error in zip(lengths, errors, strict=True)
-        ]
-
-    @staticmethod
-    def applies(fitted: Fitted, unknown: Unknown) -> bool:
-        """Whether the response is normal, with a mean that is linear in beta and normal effects."""
-        return unknown.role is Role.BETA and not fitted.h.non_quadratic
-
-    def degrees(self, matrix: np.ndarray) -> float:
-        """Several contrasts are made independent, and combined after Fai & Cornelius."""
-        sizes, vectors = np.linalg.eigh(matrix @ self._covariance @ matrix.T)
-        rows = vectors.T @ matrix
-        spread = sum(((rows @ slope * rows).sum(axis=1) ** 2 for slope in self._slopes), 0 * sizes)
-        each = 2 * sizes**2 / spread
-        if len(each) == 1 or not 2 < each.min() < np.inf:
-            return float(each.min())
-        expected = (1 / (1 - 2 / each)).sum()
-        return float(2 * expected / (expected - len(each)))
-
-
-def _test(
-    name: str, hypothesis: Hypothesis, estimate: np.ndarray, covariance: np.ndarray, degrees: Any
-) -> list[float]:
+def _test(name: str, hypothesis: Hypothesis, law: Sampling) -> list[float]:
     matrix, target = hypothesis
     used = matrix.any(axis=0)
-    own, covariance = matrix[:, used], covariance[np.ix_(used, used)]
-    excess, variance = own @ estimate[used] - target, own @ covariance @ own.T
+    own, covariance = matrix[:, used], law.covariance[np.ix_(used, used)]
+    excess, variance = own @ law.estimate[used] - target, own @ covariance @ own.T
     errors, count = np.sqrt(np.diag(variance)), len(matrix)
     if not (errors > 0).all():  # held, or on a boundary
         return [np.nan, np.nan, np.nan, count, np.nan, np.nan]
@@ -121,10 +79,11 @@ def _test(
     if np.linalg.eigvalsh(correlation)[0] < 1e-13:
         raise ValueError(f"The contrasts of {name} repeat each other. Drop the redundant ones.")
     statistic = float(excess / errors @ np.linalg.solve(correlation, excess / errors)) / count
-    df = degrees(matrix)
+    df, multiplier = law.degrees(matrix)
+    statistic *= multiplier
     p = (
         special.fdtrc(count, df, statistic)
-        if df < 1e9
+        if not df > 1e9
         else special.chdtrc(count, count * statistic)
     )
     shown = [excess[0], errors[0]] if count == 1 else [np.nan, np.nan]
@@ -165,21 +124,31 @@ class _Columns:
         return None
 
 
-def wald_table(fitted: Fitted, errors: str, unknown: Unknown, hypothesis: Any) -> pd.DataFrame:
-    table, columns = fitted.with_errors(errors), _Columns(fitted, unknown)
-    if hypothesis is None:
-        asked = {term: term for term in columns.terms[: len(columns.kept)]}
-    else:
+def _of_type_3(term: str, balanced: pd.DataFrame, columns: _Columns) -> np.ndarray | str:
+    """A term that no other contains is tested by its own coefficients, which suits empty cells."""
+    rows = balanced.loc[balanced.index == ("1" if term == "Intercept" else term)]
+    rows = rows.reindex(columns=columns.labels, fill_value=0.0).to_numpy()
+    is_last = not rows[:, np.array(columns.terms) != term].any()
+    return term if not len(rows) or (is_last and columns.labels != columns.kept) else rows
+
+
+def wald_table(
+    fitted: Fitted, unknown: Unknown, hypothesis: Any, errors: str, df: str, is_type_3: bool
+) -> pd.DataFrame:
+    law, columns = sampling(fitted, unknown, errors, df), _Columns(fitted, unknown)
+    asked: dict[str, Any] = {term: term for term in columns.terms[: len(columns.kept)]}
+    if is_type_3:
+        line = fitted.predictor(unknown.name)[1]
+        if line.grid is None:
+            raise ValueError("A volatility recursion has no type 3 tests.")
+        balanced = line.grid.balanced()
+        terms = asked if hypothesis is None else [match_name("term", hypothesis, asked)]
+        asked = {term: _of_type_3(term, balanced, columns) for term in terms}
+    elif hypothesis is not None:
         asked = {hypothesis if isinstance(hypothesis, str) else "contrast": hypothesis}
-    is_normal = errors != "sandwich" and _Satterthwaite.applies(fitted, unknown)
-    degrees = _Satterthwaite(fitted, unknown).degrees if is_normal else lambda _: np.inf
-    own, rows = fitted.rows_of(unknown), []
-    estimate = table.estimate.to_numpy()[own]
-    covariance = table.covariance.to_numpy()[np.ix_(own, own)]
+    rows = []
     for name, given in asked.items():
-        read = _read(given, columns.labels, columns.terms, len(own))
-        if (found := columns.estimable(name, read)) is None:
-            rows.append([np.nan] * len(_COLUMNS))
-        else:
-            rows.append(_test(repr(name), found, estimate, covariance, degrees))
+        read = _read(given, columns.labels, columns.terms, len(columns.kept))
+        found = columns.estimable(name, read)
+        rows.append([np.nan] * len(_COLUMNS) if found is None else _test(repr(name), found, law))
     return pd.DataFrame(rows, pd.Index(list(asked), name="hypothesis"), _COLUMNS)

@@ -45,6 +45,7 @@ def other_inputs(
     law = observed.law
     if new is None:
         names = [e for e in (*law.density.covariates, PRECISION) if e in observed.term.data]
+        names += law.density.variates * ("per_trial" in law.density.extras)
         data, kept = (
             {name: observed.term.data[name] for name in names},
             np.arange(len(observed.kept)),

@@ -85,6 +85,7 @@ class Predictive:
             self._means[k, line.rows.kept] = line.eta
             self._deviations[k, line.rows.kept] = np.sqrt(line.variance(errors))
         is_described = "sample" in family.extras and family.is_plain
+        is_described = is_described and "outcomes" not in family.extras
         self._support = None if is_described else self._distribution.support
         if self._support and self._support.atoms:
             raise ValueError(
@@ -126,6 +127,8 @@ class Predictive:
         )
 
     def _grid(self, etas: Values, trials: float) -> _Grid:
+        if values := getattr(self._family.extras.get("outcomes"), "values", ()):
+            return _Grid(np.array(values), np.ones(len(values)))
         sample, options = (
             self._observed.columns[0],
             dict.fromkeys(trials_of(self._observed), trials),
@@ -186,7 +189,7 @@ class Predictive:
         if self._support:
             is_count, least, largest = self._range(etas, trials)
             is_possible = is_possible & (least <= shown) & (shown <= largest)
-            is_possible &= ~(is_count & (shown % 1 > 0))
+            is_possible &= ~(is_count & (shown % 1 > 0)) | np.isin(shown, grid.values)
         y = np.union1d(grid.values, shown[is_possible])
         logs = self._averaged(y, etas, trials)
         if self._method == "profile":

@@ -23,6 +23,7 @@ from hlik.terms.expression import Expression
 from hlik.terms.term import EffectTerm, Term
 from hlik.terms.unknown import Role, Unknown
 
+_ENTRIES_AT_ONCE = 2_000_000
 Distributions = Callable[[Term], Distribution]
 
 
@@ -171,6 +172,20 @@ class Prior:
                 apart, mixing = group.uncorrelated(values)
                 total = total + row_variances(group.factor(apart)[1], rows @ mixing)
         return np.broadcast_to(total, expression.size)
+
+    def covariances(self, values: Values, expression: Expression) -> Iterator[Any]:
+        """Among the rows of an expression: a sparse one for each set of normal effects."""
+        mapped = self._h.coordinates.input(expression, expression.size)
+        for factor, L in self._matrices(values) if mapped.effects is not None else ():
+            levels = sparse.kron(sparse.eye_array(len(factor.effects)), L)
+            yield (root := mapped.effects[:, factor.effects.ravel()] @ levels) @ root.T
+        for group in self._of(expression):
+            if (rows := mapped.effects_on(group.effects)) is not None:
+                apart, mixing = group.uncorrelated(values)
+                solve, rows = group.factor(apart)[1].solve, sparse.csr_array(rows @ mixing)
+                at_once = max(1, _ENTRIES_AT_ONCE // max(rows.shape))
+                parts = (rows[i : i + at_once].toarray() for i in range(0, rows.shape[0], at_once))
+                yield sparse.hstack([sparse.csc_array(rows @ solve(e[None])[0].T) for e in parts])
 
     def normal_variance(self, values: Values, expression: Expression) -> np.ndarray:
         for group in self._of(expression):

@@ -4,8 +4,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from hlik.distributions import laws
+from hlik.distributions.censored import Censored
 from hlik.results.fitted import Fitted
 from hlik.results.prediction.prior import Prior
 from hlik.results.prediction.survival import drawn_times
@@ -37,7 +40,7 @@ class Simulator:
     def _drawn(self, observed: Observed, values: Values, rng: np.random.Generator) -> np.ndarray:
         family, trials = observed.family, trials_of(observed)
         law, inputs = observed.law, self._fitted.row_inputs(observed, values)
-        sample = self._fitted.distribution(observed).sample
+        sample = (distribution := self._fitted.distribution(observed)).sample
         if observed.is_timed:  # the term's own predictor has any free baseline in it
             hazard = np.exp(self._fitted.line_at(observed.components[0], values))
             others = laws.parameters(law, inputs)[1:]
@@ -52,13 +55,17 @@ class Simulator:
 
         if observed.in_turn is not None:
             return observed.in_turn(values, laws.parameters(law, inputs), one_row)
+        if observed.errors is not None:
+            mu, phi = laws.parameters(law, inputs)
+            whitener = sparse.csc_array(observed.errors.whitener(values))
+            return mu + np.sqrt(phi) * spsolve(whitener, rng.standard_normal(len(mu)))
         drawn = sample(rng, inputs, "Simulation", **trials)
         if drawn.shape[:1] != (len(observed.kept),):
             raise ValueError(
                 f"`sample` of {family.name!r} gets a vector for each parameter and must draw one "
                 f"value for each of the {len(observed.kept):,} rows, not the shape {drawn.shape}."
             )
-        return drawn
+        return distribution.recorded(drawn, rng) if isinstance(distribution, Censored) else drawn
 
 
 def as_table(observed: Observed, draws: list[np.ndarray]) -> pd.DataFrame:

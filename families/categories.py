@@ -1,0 +1,105 @@
+"""Ordered categories, by a cumulative link: P(Y <= k) = F((threshold_k - mu) / sqrt(phi)).
+
+The family that is fitted depends on the categories of the response, so the built-in ones here are
+only the means of making it.
+"""
+
+from functools import lru_cache, partial
+from itertools import pairwise
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hlik.families.composite import described
+from hlik.families.continuous import POSITIVE
+from hlik.families.density import Family, Outcomes, Parameter
+from hlik.families.intervals import log_between
+from hlik.families.links import Link
+
+_MOST_CATEGORIES = 100
+_LOCATION = Parameter("identity", mean=True)
+
+
+def _require_categories(name: str, count: int, least: int, link: Link) -> None:
+    if not least <= count <= _MOST_CATEGORIES:
+        raise ValueError(
+            f"The family {name!r} needs {least} to {_MOST_CATEGORIES} categories, and the response "
+            f"has {count:,}."
+        )
+    if link.name not in ("logit", "probit", "cloglog"):
+        raise ValueError(f"A cumulative link is 'logit', 'probit' or 'cloglog', not {link.name!r}.")
+
+
+@lru_cache(maxsize=64)
+def _for_categories(
+    is_equidistant: bool, values: tuple[float, ...], names: tuple[str, ...], link: Link
+) -> Family:
+    """values: the number that stands for each category."""
+    name, scores = _name(is_equidistant), np.array(values)
+    _require_categories(name, len(values), 2 + is_equidistant, link)
+    places = np.arange(len(values) - 1)
+    design = np.column_stack([places**0, places]) if is_equidistant else np.eye(len(places))
+    labels = ("first", "spacing") if is_equidistant else tuple(map("|".join, pairwise(names)))
+
+    def log_density(y: Array, mu: Array, log_phi: Array, thresholds: Array) -> Array:
+        around = (y > scores).sum() + np.array([-1, 0])
+        chosen = (jnp.clip(around, 0, places[-1])[:, None] == places) @ (1.0 * design)
+        z = (chosen @ thresholds - mu) * jnp.exp(-log_phi / 2)
+        is_open = (around < 0) | (around > places[-1])
+        return log_between((link.log_value(z), link.log_complement(z)), is_open)
+
+    def cumulative(mu: Any, phi: Any, thresholds: Any) -> np.ndarray:
+        """Rows by thresholds."""
+        return link.from_eta((design @ thresholds - mu[:, None]) / np.sqrt(phi)[:, None])
+
+    def moment(centre: Any, order: int, *given: Any) -> np.ndarray:
+        chances = np.diff(cumulative(*given), prepend=0, append=1)
+        return (chances * (scores - centre) ** order).sum(axis=1)
+
+    def cdf(y: Any, *given: Any) -> np.ndarray:
+        steps = np.pad(cumulative(*given), [(0, 0), (1, 1)], constant_values=(0, 1))
+        return steps[np.arange(len(y)), np.searchsorted(scores, y, "right")]
+
+    def sample(rng: Any, mu: Any, *given: Any) -> np.ndarray:
+        return scores[(rng.uniform(size=(len(mu), 1)) > cumulative(mu, *given)).sum(axis=1)]
+
+    def start(y: Any) -> dict[str, Any]:
+        counts = np.cumsum((y[:, None] == scores).sum(axis=0) + 0.5)
+        thresholds = np.linalg.lstsq(design, link.to_eta(counts[:-1] / counts[-1]))[0]
+        return {"mu": 0.0, "phi": 1.0, "thresholds": thresholds}
+
+    vector = Parameter("identity", mean=True, size=len(labels))
+    parameters = {"mu": _LOCATION, "phi": POSITIVE, "thresholds": vector}
+    extras = {
+        "outcomes": Outcomes(True, values[0], values[-1], values=values),
+        "labels": {"thresholds": labels},
+        "levelless": ("mu", "phi"),
+    }
+    listed = ", ".join(f"{each:g}" for each in values)
+    return Family(f"{name} {link.name}", log_density, ("y",), parameters, extras).define(
+        sample=sample,
+        cdf=cdf,
+        mean=partial(moment, 0.0, 1),
+        variance=lambda *given: moment(moment(0.0, 1, *given)[:, None], 2, *given),
+        support=described(lambda y: np.isin(y, scores), f"one of {listed}"),
+        start=start,
+        alternatives=(f"ordinal {link.name}",) * is_equidistant,
+    )
+
+
+def _name(is_equidistant: bool) -> str:
+    return "ordinal" + "(equidistant)" * is_equidistant
+
+
+def _unadapted(y: Array, mu: Array, log_phi: Array) -> Array:
+    raise TypeError("An ordinal family has a density only once a response gives its categories.")
+
+
+ordinal, equidistant = (
+    Family(_name(each), _unadapted, ("y",), {"mu": _LOCATION, "phi": POSITIVE})._with(
+        adapt=partial(_for_categories, each)
+    )
+    for each in (False, True)
+)

@@ -1,0 +1,244 @@
+"""Zero inflation, hurdles and truncation, each as a function of a family."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache
+from numbers import Real
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hlik.families.composite import built_on, described, outcomes_of
+from hlik.families.continuous import PROPORTION
+from hlik.families.density import Family, Outcomes
+from hlik.families.intervals import log_probability
+from hlik.families.special import expm1, softplus
+
+Extras = dict[str, Any]
+_OF_COLUMNS = ("per_trial", "columns")
+
+
+def _has_zeros(outcomes: Outcomes) -> bool:
+    return outcomes.has_atom or (outcomes.is_discrete and outcomes.low <= 0)
+
+
+def _at_zero(family: Family, arguments: tuple[Array, ...]) -> Array:
+    """The log-probability of 0, or of no success in the same trials."""
+    columns, given = arguments[: len(family.variates)], arguments[len(family.variates) :]
+    zero = jnp.zeros_like(columns[0])
+    return family.function(zero, *[sum(columns)] * (len(columns) > 1), *given)
+
+
+def _support(family: Family, outcomes: Outcomes) -> Callable[..., Any]:
+    def within(y: Any) -> Any:
+        if outcomes.is_discrete:
+            return (y >= outcomes.low) & (y == np.round(y))
+        return ((y > outcomes.low) & (y < outcomes.high)) | (outcomes.has_atom & (y == 0))
+
+    text = "a count" if outcomes.is_discrete else f"between {outcomes.low} and {outcomes.high}"
+    return family.extras.get("support") or described(within, text)
+
+
+def _closed_forms(family: Family) -> Extras:
+    """Its extras, each taking `trials` whether it needs them or not."""
+
+    def with_trials(function: Callable[..., Any]) -> Callable[..., Any]:
+        is_asked = "trials" in getattr(getattr(function, "__code__", None), "co_varnames", ())
+        return lambda *given, trials=None: function(
+            *given, **{"trials": trials} if is_asked and trials is not None else {}
+        )
+
+    names = ("sample", "cdf", "mean", "variance") if family.is_plain else ()
+    return {name: with_trials(family.extras[name]) for name in names if name in family.extras}
+
+
+def _beyond_zero(family: Family) -> Extras:
+    """The closed forms of a law given that it is not 0."""
+    own, has_trials = _closed_forms(family), "per_trial" in family.extras
+    log_density = jax.jit(family)
+
+    def columns(y: Any, trials: Any) -> list[Any]:
+        if has_trials and trials is None:
+            raise ValueError(
+                "Given a success, the mean depends on the number of trials, which new rows lack. "
+                "Use predictive(new, trials=...)."
+            )
+        return [np.minimum(y, trials), np.maximum(trials - y, 0)] if has_trials else [y]
+
+    def share(given: tuple[Any, ...], trials: Any) -> Any:
+        with jax.enable_x64(True):
+            return -np.expm1(np.asarray(log_density(*columns(0.0, trials), *given)))
+
+    def mean(*given: Any, trials: Any = None) -> Any:
+        return own["mean"](*given, trials=trials) / share(given, trials)
+
+    def variance(*given: Any, trials: Any = None) -> Any:
+        kept, centre = share(given, trials), own["mean"](*given, trials=trials)
+        excess = (trials if has_trials else 1) * centre**2 * (1 - kept) / kept
+        return (own["variance"](*given, trials=trials) - excess) / kept
+
+    def cdf(*arguments: Any) -> Any:
+        y, given = arguments[: len(family.variates)], arguments[len(family.variates) :]
+        return np.maximum(1 - (1 - own["cdf"](*arguments)) / share(given, sum(y)), 0)
+
+    def sample(rng: Any, *given: Any, trials: Any = None) -> Any:
+        """The least count whose upper tail is below a uniform share, by doubling and halving."""
+        tail = share(given, trials) * rng.uniform(size=np.shape(given[0]))
+        low, step, is_growing = np.zeros(tail.shape), np.ones(tail.shape), tail == tail
+        while (is_open := (step >= 1) & (step < 2.0**60)).any():
+            is_short = is_open & (1 - own["cdf"](*columns(low + step, trials), *given) > tail)
+            is_growing &= is_short
+            low, step = low + step * is_short, np.floor(np.where(is_growing, 2 * step, step / 2))
+        return np.minimum(low + 1, trials) if has_trials else low + 1
+
+    forms = {"mean": mean, "variance": variance, "cdf": cdf, "sample": sample}
+    needs = {"variance": {"mean", "variance"}, "sample": {"cdf"}}
+    return {name: each for name, each in forms.items() if needs.get(name, {name}) <= own.keys()}
+
+
+def _between(family: Family, outcomes: Outcomes, lower: float, upper: float) -> Family:
+    if outcomes.has_atom or len(family.variates) > 1:
+        if (lower, upper) != (0, np.inf):
+            raise ValueError(f"The family {family.name!r} can be truncated only at 0.")
+    elif outcomes.is_discrete:
+        lower, upper = float(np.floor(lower)), float(np.floor(upper))
+    ends = max(lower + outcomes.is_discrete, outcomes.low), min(upper, outcomes.high)
+    kept, count = Outcomes(outcomes.is_discrete, *ends), len(family.variates)
+    if kept == outcomes or not ends[0] < ends[1]:
+        raise ValueError(
+            f"The outcomes of {family.name!r} run from {outcomes.low:g} to {outcomes.high:g}, so "
+            f"the limits {lower:g} and {upper:g} leave {'all' if kept == outcomes else 'too few'} "
+            "of them. Give other values of `lower` and `upper`."
+        )
+    is_at_zero = _has_zeros(outcomes) and outcomes.low == 0 and (lower, upper) == (0, np.inf)
+    between, inside = log_probability(family, outcomes), _support(family, outcomes)
+
+    def log_density(*arguments: Array) -> Array:
+        if is_at_zero:  # a row without trials has no other outcome, and adds a constant
+            zero = _at_zero(family, arguments)
+            zero = jnp.where(sum(arguments[:count]) > 0, zero, -1.0) if count > 1 else zero
+            total = jnp.log(-expm1(zero))
+        else:
+            total = between(jnp.asarray(lower), jnp.asarray(upper), *arguments[1:])
+        return family.function(*arguments) - total
+
+    limits = f"above {lower:g}" * (lower > -np.inf), f"at most {upper:g}" * (upper < np.inf)
+    support = described(
+        lambda y, *more: inside(y, *more) & (y > lower) & (y <= upper),
+        ", and ".join(filter(None, [inspect.getdoc(inside), *limits])),
+    )
+    extras = {name: family.extras.get(name) for name in (*_OF_COLUMNS, "start")}
+    extras |= {"outcomes": kept, "support": support} | (_beyond_zero(family) if is_at_zero else {})
+    options = f", lower={lower!s}" * (lower != 0) + f", upper={upper!s}" * (upper < np.inf)
+    name = f"truncated({family.name}{options})"
+    return _nested(built_on(family, name, log_density, family.variates, {}, extras), family)
+
+
+def _nested(built: Family, base: Family) -> Family:
+    """The base's relations to other families hold between their like versions."""
+
+    def like(other: str) -> str:
+        return built.name.replace(f"({base.name}", f"({other}", 1)
+
+    others = [each for each in base.extras.get("alternatives", ()) if "quasi" not in each]
+    limit = base.extras.get("limit")
+    return built.define(alternatives=tuple(map(like, others)), limit=limit and like(limit))
+
+
+@lru_cache(maxsize=256)
+def _truncated(family: Family, lower: float, upper: float) -> Family:
+    return _between(family, outcomes_of(family, "truncated"), lower, upper)
+
+
+def truncated(family: Family, lower: float = 0.0, upper: float = np.inf) -> Family:
+    """The family given that `lower < y <= upper`. By default it is a count that cannot be 0.
+
+    Its parameters keep their meaning, so `mu` is the mean before truncation.
+    """
+    if not all(isinstance(each, Real) for each in (lower, upper)) or not lower < upper:
+        raise ValueError(f"`lower` must be a number below `upper`, not {lower!r} and {upper!r}.")
+    return _truncated(family, float(lower), float(upper))
+
+
+def _mixed_forms(rest: Family, is_discrete: bool) -> Extras:
+    """The closed forms of a mixture of 0 with this law. The last parameter is the share of 0."""
+    own = _closed_forms(rest)
+
+    def mean(*given: Any, trials: Any = None) -> Any:
+        return (1 - given[-1]) * own["mean"](*given[:-1], trials=trials)
+
+    def variance(*given: Any, trials: Any = None) -> Any:
+        (*others, zi), count = given, 1 if trials is None else trials
+        centre, spread = (own[each](*others, trials=trials) for each in ("mean", "variance"))
+        return (1 - zi) * (spread + count * zi * centre**2)
+
+    def sample(rng: Any, *given: Any, trials: Any = None) -> Any:
+        drawn = own["sample"](rng, *given[:-1], trials=trials)
+        return np.where(rng.uniform(size=np.shape(drawn)) < given[-1], 0, drawn)
+
+    forms = {"mean": mean, "variance": variance, "sample": sample}
+    if is_discrete:
+        forms["cdf"] = lambda *given: given[-1] + (1 - given[-1]) * own["cdf"](*given[:-1])
+    return {name: e for name, e in forms.items() if {name, *["mean"] * (e is variance)} <= set(own)}
+
+
+def _with_zeros(kind: str, family: Family, rest: Family, outcomes: Outcomes) -> Family:
+    """`rest` is the law of the rows that are no structural zeros, and has these outcomes."""
+    if "zi" in (*family.parameters, *family.covariates):
+        raise ValueError(f"The family {family.name!r} has a parameter `zi` already.")
+    count, place = len(rest.variates), len(rest.variates) + len(rest.parameters)
+    inside = _support(rest, outcomes)
+
+    def log_density(*arguments: Array) -> Array:
+        y, *others = (*arguments[:place], *arguments[place + 1 :])
+        z, is_zero = arguments[place], y == 0
+        if _has_zeros(outcomes):
+            own = rest.function(y, *others)
+            at_zero = jnp.where(z > own, z + softplus(own - z), own + softplus(z - own))
+        else:
+            y = y if count > 1 else jnp.where(is_zero, outcomes.inside, y)
+            own, at_zero = rest.function(y, *others), z
+        total = jnp.where(is_zero, at_zero, own) - softplus(z)
+        return jnp.where(sum(arguments[:count]) > 0, total, 0.0) if count > 1 else total
+
+    def start(*columns: Any) -> dict[str, Any]:
+        is_zero = columns[0] == 0
+        if is_zero.all():
+            raise ValueError("The response is 0 in every row, so only `zi` could be estimated.")
+        share = (is_zero.sum() + 0.5) / (len(is_zero) + 1) / (1 + _has_zeros(outcomes))
+        return family.extras["start"](*(each[~is_zero] for each in columns)) | {"zi": share}
+
+    whole = replace(outcomes, low=min(outcomes.low, 0), has_atom=not outcomes.is_discrete)
+    extras = {name: rest.extras.get(name) for name in _OF_COLUMNS} | {
+        "outcomes": replace(whole, high=max(whole.high, 0)),
+        "support": described(
+            lambda y, *more: inside(y, *more) | ((y == 0) & (np.min(more, initial=0) >= 0)),
+            inspect.getdoc(inside) if _has_zeros(outcomes) else f"0, or {inspect.getdoc(inside)}",  # type: ignore[arg-type]
+        ),
+        "start": start if "start" in family.extras and not family.covariates else None,
+    }
+    extras |= _mixed_forms(rest, outcomes.is_discrete)
+    name = f"{kind}({family.name})"
+    built = built_on(family, name, log_density, rest.variates, {"zi": PROPORTION}, extras)
+    return _nested(built, family)._with(without_zeros=family.name if _has_zeros(outcomes) else None)
+
+
+@lru_cache(maxsize=256)
+def zero_inflated(family: Family) -> Family:
+    """A structural zero with the chance `zi`, and otherwise a draw from the family.
+
+    `zi` has a line, on the logit link. A continuous family has no zeros of its own, so for it this
+    is the same as `hurdle`.
+    """
+    return _with_zeros("zero_inflated", family, family, outcomes_of(family, "zero_inflated"))
+
+
+@lru_cache(maxsize=256)
+def hurdle(family: Family) -> Family:
+    """0 with the chance `zi`, and otherwise a draw from the family given that it is not 0."""
+    rest = truncated(family) if _has_zeros(outcomes_of(family, "hurdle")) else family
+    return _with_zeros("hurdle", family, rest, outcomes_of(rest, "hurdle"))

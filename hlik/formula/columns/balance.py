@@ -1,0 +1,90 @@
+"""What a design's factors are, and its coefficients with equal weight on each of their levels."""
+
+from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hlik.errors import OverLimit
+from hlik.formula.columns.algebra import Product, Symbol
+from hlik.formula.columns.coding import Coding
+from hlik.formula.columns.table import Table
+
+_MOST_ENTRIES = 50_000_000
+
+
+def _centred(columns: np.ndarray) -> np.ndarray:
+    """Contrasts that sum to 0 over the levels. A full set always becomes the same one."""
+    if columns.shape[1] == len(columns) - 1:
+        columns = np.eye(len(columns))[:, 1:]
+    return columns - columns.mean(axis=0)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The products of a design, with the codings of their variables."""
+
+    products: tuple[Product, ...]
+    codings: dict[Symbol, Coding]
+    table: Table
+
+    def levels(self) -> dict[str, pd.Series]:
+        """For each column that becomes a factor by itself, one value at each of its levels."""
+        found = {}
+        for coding in (each for each in self.codings.values() if each.levels is not None):
+            if len(names := coding.variable.names) == 1:
+                codes = pd.factorize(self.table.series(coding.variable), sort=True)[0]
+                first = np.unique(codes, return_index=True)[1]
+                found[names[0]] = self.table.columns[names[0]].iloc[first]
+        return found
+
+    def _columns(self, symbol: Symbol, reduced: bool) -> tuple[list[str], np.ndarray, str]:
+        """The names of a variable's columns, their values at its levels, and its kind."""
+        coding = self.codings[symbol]
+        if (levels := coding.levels) is not None:
+            table = replace(self.table, labels=pd.RangeIndex(len(levels)))
+            return *coding.columns(pd.Series(levels), table, reduced), "factor"
+        names, values = coding.columns(self.table.value(coding.variable), self.table, reduced)
+        if values.dtype == bool and len(names) == 1:
+            return names, np.array([[0.0], [1.0]]), "condition"
+        return names, np.eye(coding.width + 1, len(names), -1), "number"
+
+    def balanced(self) -> pd.DataFrame:
+        """By term, the combinations of the columns' coefficients that are its own coefficients when
+        every factor has contrasts that sum to 0. A number stays as it is."""
+        coded = {e: self._columns(*e) for each in self.products for e in each.variables}
+        sizes = {symbol: len(columns) for (symbol, _), (_, columns, _) in coded.items()}
+        counts = [np.prod([sizes[e] for e, _ in each.variables]) for each in self.products]
+        if sum(counts) ** 2 > _MOST_ENTRIES:
+            raise OverLimit(f"Type 3 tests of these terms need {sum(counts):,.0f} cells, too many.")
+        # Each product's cells, with every other variable at its first level or at 0.
+        cells = [
+            dict(zip([symbol for symbol, _ in each.variables], places, strict=True))
+            for each in self.products
+            for places in product(*(range(sizes[symbol]) for symbol, _ in each.variables))
+        ]
+        at = {symbol: [each.get(symbol, 0) for each in cells] for symbol in sizes}
+
+        def matrix(centred: Any) -> np.ndarray:
+            def times(block: np.ndarray, pair: tuple[Symbol, bool]) -> np.ndarray:
+                _, own, kind = coded[pair]
+                own = _centred(own) if kind in centred and own.shape[1] < len(own) else own
+                return (own[at[pair[0]], :, None] * block[:, None]).reshape(len(cells), -1)
+
+            ones = np.ones((len(cells), 1))
+            return np.hstack([reduce(times, e.variables, ones * e.scale) for e in self.products])
+
+        own = matrix(())
+        for kinds in (("factor", "condition"), ("factor",)):  # a condition may lack its main effect
+            weights = np.linalg.lstsq(centred := matrix(kinds), own)[0]
+            if np.allclose(centred @ weights, own):
+                break
+        terms, labels = [], []
+        for each in self.products:
+            names = product(*(coded[pair][0] for pair in reversed(each.variables)))
+            labels += [":".join(reversed(parts)) or "Intercept" for parts in names]
+            terms += [each.term] * (len(labels) - len(terms))
+        return pd.DataFrame(weights * (np.abs(weights) > 1e-10), terms, labels)
