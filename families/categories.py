@@ -4,7 +4,7 @@ The family that is fitted depends on the categories of the response, so the buil
 only the means of making it.
 """
 
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from itertools import pairwise
 from typing import Any
 
@@ -32,6 +32,24 @@ def _require_categories(name: str, count: int, least: int, link: Link) -> None:
         raise ValueError(f"A cumulative link is 'logit', 'probit' or 'cloglog', not {link.name!r}.")
 
 
+@cache
+def _between(link: Link) -> Family:
+    """The same density from a row's own two thresholds, whatever the number of categories."""
+
+    def log_density(
+        is_first: Array, is_last: Array, lower: Array, upper: Array, mu: Array, log_phi: Array
+    ) -> Array:
+        z = (jnp.stack([lower, upper]) - mu) * jnp.exp(-log_phi / 2)
+        is_open = jnp.stack([is_first, is_last]) > 0
+        return log_between((link.log_value(z), link.log_complement(z)), is_open)
+
+    variates, parameters = (
+        ("is_first", "is_last", "lower", "upper"),
+        {"mu": _LOCATION, "phi": POSITIVE},
+    )
+    return Family("ordinal", log_density, variates, parameters, {"is_costly": True})
+
+
 @lru_cache(maxsize=64)
 def _for_categories(
     is_equidistant: bool, values: tuple[float, ...], names: tuple[str, ...], link: Link
@@ -43,12 +61,19 @@ def _for_categories(
     design = np.column_stack([places**0, places]) if is_equidistant else np.eye(len(places))
     labels = ("first", "spacing") if is_equidistant else tuple(map("|".join, pairwise(names)))
 
+    def around(y: Any, xp: Any) -> tuple[Any, Any]:
+        """Along a last axis of two, whether each threshold is lacking, and its weights."""
+        own = (y[..., None] > scores).sum(axis=-1)[..., None] + np.array([-1, 0])
+        chosen = xp.clip(own, 0, places[-1])[..., None] == places
+        return (own < 0) | (own > places[-1]), chosen @ (1.0 * design)
+
     def log_density(y: Array, mu: Array, log_phi: Array, thresholds: Array) -> Array:
-        around = (y > scores).sum() + np.array([-1, 0])
-        chosen = (jnp.clip(around, 0, places[-1])[:, None] == places) @ (1.0 * design)
-        z = (chosen @ thresholds - mu) * jnp.exp(-log_phi / 2)
-        is_open = (around < 0) | (around > places[-1])
-        return log_between((link.log_value(z), link.log_complement(z)), is_open)
+        is_open, weights = around(y, jnp)
+        return _between(link).function(*is_open, *(weights @ thresholds), mu, log_phi)
+
+    def in_rows(y: np.ndarray, thresholds: Any) -> tuple[Family, list[Any]]:
+        is_open, weights = around(y, np)
+        return _between(link), [*is_open.T, *(each @ thresholds for each in weights.swapaxes(0, 1))]
 
     def cumulative(mu: Any, phi: Any, thresholds: Any) -> np.ndarray:
         """Rows by thresholds."""
@@ -75,6 +100,7 @@ def _for_categories(
     extras = {
         "outcomes": Outcomes(True, values[0], values[-1], values=values),
         "labels": {"thresholds": labels},
+        "in_rows": in_rows,
         "levelless": ("mu", "phi"),
     }
     listed = ", ".join(f"{each:g}" for each in values)

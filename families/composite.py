@@ -25,6 +25,9 @@ class Composite(Family):
 
     base: Family
 
+    def __repr__(self) -> str:
+        return super().__repr__().replace("composite", "family", 1)
+
     @cached_property
     def variance_function(self) -> None:
         return None
@@ -40,7 +43,7 @@ def built_on(
 ) -> Composite:
     """`function` takes the variates, the base's parameters, `more`, and the covariates."""
     function.__module__ = getattr(base.function, "__module__", "")  # the user's, if the base is
-    given = {key: each for key, each in extras.items() if each is not None}
+    given = {key: each for key, each in extras.items() if each is not None} | {"is_costly": True}
     return Composite(
         name, function, variates, base.parameters | more, given, base.covariates, base=base
     )

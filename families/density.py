@@ -238,6 +238,11 @@ class Family(Density):
         log_tails: gives `logcdf` and `logsf`. outcomes: its `Outcomes`. is_quasi: it has no law.
         adapt: from the response's levels and the link, gives the family to fit.
         latent: the family of a response that is known only to lie between two columns.
+        is_costly: its fourth derivatives would take long to compile.
+        peaks_at_y: the density is highest where the first parameter equals the response.
+        without_zeros: the name of the family that it is where `zi` is 0, if any.
+        in_rows: from the response and the last parameter, a vector, gives a simpler family to fit,
+            and its variates.
         labels: by vector parameter. levelless: the parameters whose lines have no intercept.
         """
         return replace(self, extras=self.extras | extras)

@@ -223,7 +223,9 @@ negative_binomial = negative_binomial._with(log_tails=tails.negative_binomial).d
     support=counts,
     start=count_start,
 )
-negative_binomial_1 = negative_binomial_1._with(log_tails=tails.negative_binomial_1).define(
+negative_binomial_1 = negative_binomial_1._with(
+    log_tails=tails.negative_binomial_1, is_costly=True
+).define(
     sample=lambda rng, mu, phi: rng.poisson(rng.gamma(mu / phi, phi)),
     cdf=lambda y, mu, phi: special.betaincc(y + 1, mu / phi, phi / (1 + phi)),
     limit="poisson",
@@ -262,7 +264,7 @@ binomial = binomial.define(
     columns=lambda y: (y, 1 - y),
     alternatives=("quasibinomial", "beta_binomial"),
 )
-beta_binomial = beta_binomial.define(
+beta_binomial = beta_binomial._with(is_costly=True).define(
     sample=lambda rng, mu, phi, trials=1: rng.binomial(
         np.asarray(trials, dtype=int), rng.beta(mu / phi, (1 - mu) / phi)
     ),

@@ -93,10 +93,12 @@ def compound_poisson(y: Array, log_mu: Array, log_phi: Array, power: Array) -> A
     return jnp.where(y > 0, positive, -jnp.exp(a * log_mu - log_phi) / a)
 
 
-com_poisson = com_poisson._with(outcomes=COUNTS).define(
+com_poisson = com_poisson._with(outcomes=COUNTS, is_costly=True, peaks_at_y=True).define(
     mean=lambda mu, phi: mu, support=counts, start=count_start
 )
-compound_poisson = compound_poisson._with(outcomes=Outcomes(False, 0, np.inf, True)).define(
+compound_poisson = compound_poisson._with(
+    outcomes=Outcomes(False, 0, np.inf, True), is_costly=True, peaks_at_y=True
+).define(
     sample=compound_draws,
     mean=lambda mu, phi, power: mu,
     variance=lambda mu, phi, power: phi * mu**power,

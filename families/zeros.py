@@ -26,11 +26,13 @@ def _has_zeros(outcomes: Outcomes) -> bool:
     return outcomes.has_atom or (outcomes.is_discrete and outcomes.low <= 0)
 
 
-def _at_zero(family: Family, arguments: tuple[Array, ...]) -> Array:
-    """The log-probability of 0, or of no success in the same trials."""
+def _given_not_zero(family: Family, *arguments: Array) -> Array:
+    """With trials, 0 is no success in as many. A row without trials only adds a constant."""
     columns, given = arguments[: len(family.variates)], arguments[len(family.variates) :]
-    zero = jnp.zeros_like(columns[0])
-    return family.function(zero, *[sum(columns)] * (len(columns) > 1), *given)
+    total = sum(columns[1:], columns[0])
+    pairs = [jnp.stack(each) for each in zip(columns, (0 * total, total), strict=False)]
+    own, zero = jax.vmap(lambda *y: family.function(*y, *given))(*pairs)  # one copy to compile
+    return own - jnp.log(-expm1(jnp.where(total > 0, zero, -1.0) if pairs[1:] else zero))
 
 
 def _support(family: Family, outcomes: Outcomes) -> Callable[..., Any]:
@@ -107,7 +109,7 @@ def _between(family: Family, outcomes: Outcomes, lower: float, upper: float) -> 
     elif outcomes.is_discrete:
         lower, upper = float(np.floor(lower)), float(np.floor(upper))
     ends = max(lower + outcomes.is_discrete, outcomes.low), min(upper, outcomes.high)
-    kept, count = Outcomes(outcomes.is_discrete, *ends), len(family.variates)
+    kept = Outcomes(outcomes.is_discrete, *ends)
     if kept == outcomes or not ends[0] < ends[1]:
         raise ValueError(
             f"The outcomes of {family.name!r} run from {outcomes.low:g} to {outcomes.high:g}, so "
@@ -118,12 +120,9 @@ def _between(family: Family, outcomes: Outcomes, lower: float, upper: float) -> 
     between, inside = log_probability(family, outcomes), _support(family, outcomes)
 
     def log_density(*arguments: Array) -> Array:
-        if is_at_zero:  # a row without trials has no other outcome, and adds a constant
-            zero = _at_zero(family, arguments)
-            zero = jnp.where(sum(arguments[:count]) > 0, zero, -1.0) if count > 1 else zero
-            total = jnp.log(-expm1(zero))
-        else:
-            total = between(jnp.asarray(lower), jnp.asarray(upper), *arguments[1:])
+        if is_at_zero:
+            return _given_not_zero(family, *arguments)
+        total = between(jnp.asarray(lower), jnp.asarray(upper), *arguments[1:])
         return family.function(*arguments) - total
 
     limits = f"above {lower:g}" * (lower > -np.inf), f"at most {upper:g}" * (upper < np.inf)

@@ -103,11 +103,9 @@ class HLikelihood:
         known = known or traced(term, self._hold)
         if term.takes_vectors:
             return (WholeTerm if term.is_whole else VectorTerm)(term, known, self.coordinates)
-        kind = (
-            CostlyTerm
-            if known.is_costly and (term.is_users or term.law) and not len(self.coordinates.b)
-            else RowTerm
-        )
+        is_costly = known.is_costly and term.is_users
+        is_costly = is_costly or (term.law and "is_costly" in term.law.density.extras)
+        kind = CostlyTerm if is_costly and not len(self.coordinates.b) else RowTerm
         return kind(term, known, self.coordinates, self.n_rows)
 
     def part(self, terms: list[Any], is_centred: bool = False) -> "HLikelihood":

@@ -13,6 +13,7 @@ from hlik.terms.law import PRECISION, Law, row_function
 from hlik.terms.term import Term
 
 _REACH = np.sinh(np.linspace(0, 14, 29))[1:]
+_NEAR_ZERO = 1e-100
 _LEVEL = 1e-4  # a change in the log-density that shows it has levelled off
 
 
@@ -87,6 +88,11 @@ def parameters(law: Law, inputs: Values) -> list[np.ndarray]:
 def saturated(law: Law, inputs: Values, key: str) -> tuple[np.ndarray, np.ndarray]:
     """Twice the rise of the log-density to its maximum over one input, and the move to there."""
     density = log_density_of(law, inputs)
+    if "peaks_at_y" in law.density.extras:
+        peak = law.links[0].to_eta(np.maximum(inputs[law.density.variates[0]], _NEAR_ZERO))
+        move = peak - law.eta(0, inputs)
+        rise = density(inputs | {key: inputs[key] + move}) - density(inputs)
+        return 2 * np.maximum(rise, 0), move
     start, curvature = density(inputs), np.abs(information(law, inputs, key))
     scale = np.where(curvature > 0, curvature, 1.0) ** -0.5
     best, move = start.copy(), np.zeros(start.shape)

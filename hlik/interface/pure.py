@@ -58,6 +58,12 @@ class Criterion:
                 "A partial likelihood takes no `response`, since its risk sets are those of the "
                 "model's own times. Build a model for each response."
             )
+        for each in self._model.description.responses:
+            if each.errors or "in_rows" in each.family.extras:
+                raise ValueError(
+                    "An ordinal response, or one with residual(), is part of its model's layout, "
+                    "so the criterion takes no `response`. Build a model for each response."
+                )
         return response_data(self._model, response)
 
 

@@ -20,7 +20,6 @@ from hlik.terms.description import Errors, Values
 from hlik.terms.expression import Expression
 from hlik.terms.law import Law
 from hlik.terms.term import Term
-from hlik.terms.whole import whole
 
 
 @dataclass(frozen=True)
@@ -90,7 +89,11 @@ def correlated_errors(by_row: Term, correlation: Correlation) -> Term:
     for key in (each for each in given if each not in inputs):
         inputs |= {f"{key} {j}": given[key][own] for j, own in enumerate(correlation.slots.T)}
 
-    def log_density(coefficients: Array, **inputs: Any) -> Array:
+    shape = correlation.coefficients
+    inputs |= {f"shape {j}": shape[j] for j in range(shape.size)}
+
+    def log_density(**inputs: Any) -> Array:
+        coefficients = jnp.stack([inputs[f"shape {j}"] for j in range(shape.size)])
         rows = [{e: inputs.get(f"{e} {j}", inputs.get(e)) for e in given} for j in range(width)]
         errors = jnp.stack([e["y"] - law.parameter(0, "natural", e) for e in rows])
         log_phi = jnp.stack([law.parameter(1, "log", each) for each in rows])
@@ -99,9 +102,7 @@ def correlated_errors(by_row: Term, correlation: Correlation) -> Term:
             errors * jnp.exp(-log_phi / 2), log_phi, coefficients, **data
         )
 
-    term = Term(
-        log_density, **inputs, **correlation.data, coefficients=whole(correlation.coefficients)
-    )
+    term = Term(log_density, **inputs, **correlation.data)
     term = term.described(by_row.name, by_row.row_labels[correlation.slots[:, -1]])
     term.n_observations = by_row.n_rows
     return term

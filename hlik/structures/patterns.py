@@ -15,7 +15,6 @@ from hlik.families.special import LOG_2PI
 from hlik.structures.correlated import correlation_root, levelled
 from hlik.terms.expression import Expression
 from hlik.terms.term import EffectTerm
-from hlik.terms.whole import whole
 
 
 @cache
@@ -96,8 +95,11 @@ class Pattern:
 
 @cache
 def _density(pattern: Pattern) -> Callable[..., Array]:
-    def patterned(coefficients: Array, **inputs: Any) -> Array:
-        v, log_lam = (jnp.stack([inputs[f"{e}{j}"] for j in range(pattern.k)]) for e in "vs")
+    def patterned(**inputs: Any) -> Array:
+        sizes = {"v": pattern.k, "s": pattern.k, "z": len(inputs) - 2 * pattern.k}
+        v, log_lam, coefficients = (
+            jnp.stack([inputs[f"{e}{j}"] for j in range(n)]) for e, n in sizes.items()
+        )
         kernel = pattern.log_density(v * jnp.exp(-log_lam / 2), coefficients)
         return kernel - (log_lam.sum() + pattern.k * LOG_2PI) / 2
 
@@ -105,8 +107,11 @@ def _density(pattern: Pattern) -> Callable[..., Array]:
 
 
 def patterned_term(
-    pattern: Pattern, effects: list[Expression], log_variances: list[Expression], shape: Expression
+    pattern: Pattern,
+    effects: list[Expression],
+    log_variances: list[Expression],
+    shape: list[Expression],
 ) -> EffectTerm:
-    groups = {"v": effects, "s": log_variances}
+    groups = {"v": effects, "s": log_variances, "z": shape}
     inputs = {f"{name}{j}": each for name, own in groups.items() for j, each in enumerate(own)}
-    return EffectTerm(_density(pattern), **inputs, coefficients=whole(shape))
+    return EffectTerm(_density(pattern), **inputs)

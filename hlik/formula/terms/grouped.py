@@ -198,5 +198,5 @@ def _correlate(lines: Lines, name: str, blocks: list[Block], labels: list[str]) 
         own = [each for block in blocks for each in block.variances]
         term.shared = _shared(columns, [*own, line]) if line else _shared(columns, own, unknown)
     else:
-        term = patterned_term(pattern, effects, variances, unknown)
+        term = patterned_term(pattern, effects, variances, partials)
     lines.terms.append(term.described(f"normal for {name!r}", first.levels))

@@ -97,7 +97,11 @@ class ResponseLines:
         is_on_a_frailty = any(line.reader.random for line in self._built)
         if is_on_a_frailty and reading.has_entry_times:
             lines.notes.append(_LATE_ENTRY)
-        self.is_structural = self._is_timed or bool(self._recursion or self._correlation)
+        self.is_structural = (
+            self._is_timed
+            or bool(self._recursion or self._correlation)
+            or "in_rows" in family.extras
+        )
 
     def _covariates_in(self, table: Table) -> Values:
         variables = {
@@ -184,6 +188,13 @@ class ResponseLines:
             timeline=timeline,
             source_rows=reading.source_rows,
         )
+        if "in_rows" in family.extras:
+            simpler = family.extras["in_rows"](*variates, lines[-1].expression)
+            own = density_term(Term, *simpler, lines[:-1], known, **more)
+            own.expressions = dict(
+                sorted(own.expressions.items(), key=lambda e: e[0] not in term.expressions)
+            )
+            return own.described(term.name, term.row_labels, term.weights), observed
         if correlation := self._correlation:
             if self._recursion:
                 raise ValueError("A volatility recursion cannot be combined with residual().")

@@ -17,6 +17,7 @@ from scipy import special
 from hlik.cores import cached_property
 from hlik.distributions.distribution import NoDistribution
 from hlik.errors import unknown_name
+from hlik.families.composite import Composite
 from hlik.results.diagnostics.hat import Hat, working_term
 from hlik.results.diagnostics.row_residuals import EventRows, ResponseRows, normal_score, of_effects
 from hlik.results.fitted import Fitted
@@ -206,7 +207,7 @@ class ComponentGlms:
         terms = [term for term in fitted.model.terms if effects in variates(term)]
 
         def leverage() -> np.ndarray:
-            owner = next(k for k, e in self._predictors.items() if effects in e.expression.maps)
+            owner = max((e for e in self._predictors if effects.name.startswith(f"{e}|")), key=len)
             hat = self._means if effects.role is Role.V else self._dispersion_hat(owner)
             return np.minimum(hat.variance(expression) / prior, 1)
 
@@ -260,7 +261,11 @@ class ComponentGlms:
 
     def _of_dispersion(self, component: str) -> GlmRows:
         source, own = self._source(component)
-        ratio, free = source.studentized()[own] ** 2, 1 - source.leverage()[own]
+        # The deviance of a mixture or of a censored row says little about the spread.
+        observed = self._fitted.model.response_of(component)
+        is_composite = observed and isinstance(observed.family, Composite)
+        ratio = (source.normal_scores() if is_composite else source.studentized())[own] ** 2
+        free = 1 - source.leverage()[own]
         eta = Prediction(self._fitted, component, None, True).eta + np.zeros(len(ratio))
         index, kept = source.index[own], np.arange(len(ratio))
         if self._predictors[component].variance_of is None:

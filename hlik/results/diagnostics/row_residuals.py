@@ -61,6 +61,10 @@ class ResponseRows:
         return np.maximum(laws.information(self.law, self.inputs, self.law.predictors[0]), 0)
 
     def deviance(self) -> np.ndarray:
+        return self._deviance
+
+    @cached_property
+    def _deviance(self) -> np.ndarray:
         mu, link = self.parameters[0], self.law.links[0]
         if "deviance" in self.family.extras and self.family.variance_function:
             scaled = map_rows(self.family.extras["deviance"], *self.observed.columns, mu) / self.phi
@@ -68,6 +72,10 @@ class ResponseRows:
                 return np.sign(self.y - mu) * np.sqrt(np.maximum(scaled, 0) * self.dispersion)
         scaled, move = laws.saturated(self.law, self.inputs, self.law.predictors[0])
         sign = np.sign(move * np.asarray(link.slope(self.eta)))
+        if "without_zeros" in self.family.extras:  # zi is saturated too, at 0 or 1
+            is_zero = self.observed.columns[0] == 0
+            chances = np.where(is_zero, self.chance_of_zero, 1 - self.parameters[-1])
+            sign, scaled = np.where(is_zero, -1, sign), scaled * ~is_zero - 2 * np.log(chances)
         if self.family.covariates:  # the response need not rise with the first parameter
             with suppress(NoDistribution):
                 sign = np.sign(np.nan_to_num(self.response()) + 1e-300 * sign)

@@ -5,7 +5,7 @@ normal    the density of y*, averaged over the normal laws of its predictors
 plugin    the same with the parameters at their estimates
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from hlik.results.refits import Refitter, in_chunks
 from hlik.terms.description import Observed, Values
 
 _DRAWS, _MOST_COUNTS, _NEGLIGIBLE = 4096, 150, 1e-5
+_FEWEST = 10  # draws, to place a grid by
 _STRETCHED = np.linspace(-3.4, 3.4, 69)  # its sinh reaches 15 standard deviations
 
 
@@ -87,11 +88,6 @@ class Predictive:
         is_described = "sample" in family.extras and family.is_plain
         is_described = is_described and "outcomes" not in family.extras
         self._support = None if is_described else self._distribution.support
-        if self._support and self._support.atoms:
-            raise ValueError(
-                f"The family {family.name!r} mixes a density with the probability of a point, so "
-                "no one table gives its outcomes. Use simulate()."
-            )
         if method == "normal" and self._law.vectors:
             raise ValueError(
                 "method='normal' takes the predictors as independent, which a vector parameter is "
@@ -139,7 +135,14 @@ class Predictive:
                 etas = laws.in_rows(self._law, etas, is_valid)
             sample = self._distribution.sample(np.random.default_rng(0), etas, "", **options)
         is_count, *ends = self._range(etas, trials)
-        return (_count_grid if is_count else _continuous_grid)(sample[np.isfinite(sample)], *ends)
+        points = self._support.atoms if self._support else ()
+        atoms = np.array([etas[each][0] if isinstance(each, str) else each for each in points])
+        sample = sample[np.isfinite(sample) & ~np.isin(sample, atoms)]
+        if len(atoms) and len(sample) < _FEWEST:  # the data then say where the rest lies
+            sample = np.append(sample, np.setdiff1d(self._observed.columns[0], atoms))
+        grid = (_count_grid if is_count else _continuous_grid)(sample, *ends)
+        values, first = np.unique(np.append(atoms, grid.values), return_index=True)
+        return _Grid(values, np.append(np.ones(len(atoms)), grid.weights)[first])
 
     def _log_density(self, y: np.ndarray, etas: Values, trials: float) -> np.ndarray:
         """Outcomes by draws."""
@@ -168,9 +171,11 @@ class Predictive:
         if len(longer[self._t].kept) == len(own.kept):
             return y + np.nan  # a value that the model needs is missing
         data = tuple(each.read(responses(y[0])[each.name]) for each in longer)
-        first = fitted.again(
-            HLikelihood(model.with_response(data)), for_likelihood(fitted.name, False), False
-        )
+        if model.description.is_structural:
+            model = model.rebuilt(replace(model.recipe, replaced=data))
+        else:
+            model = model.with_response(data)
+        first = fitted.again(HLikelihood(model), for_likelihood(fitted.name, False), False)
         chunks = in_chunks(Refitter.of(first), map(responses, y), None)
         return np.array(
             [
