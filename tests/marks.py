@@ -1,16 +1,24 @@
-"""Slow cases of features that other cases already check. They run with HLIK_THOROUGH=1."""
+"""Three sets of tests, by what they cost.
+
+The quick ones always run. With HLIK_THOROUGH=1, as in CI, so do those that compile for long, and
+further cases of each feature. HLIK_THOROUGH=all adds the slowest further cases.
+"""
 
 import os
 
 import pytest
 
-thorough = pytest.mark.skipif(
-    not os.environ.get("HLIK_THOROUGH"), reason="HLIK_THOROUGH is not set"
-)
+_LEVEL = os.environ.get("HLIK_THOROUGH")
+thorough = pytest.mark.skipif(not _LEVEL, reason="HLIK_THOROUGH is not set")
+exhaustive = pytest.mark.skipif(_LEVEL != "all", reason="HLIK_THOROUGH is not 'all'")
 
 
 def further(*values):
     return pytest.param(*values, marks=thorough)
+
+
+def rare(*values):
+    return pytest.param(*values, marks=exhaustive)
 
 
 def thinned(cases, every):

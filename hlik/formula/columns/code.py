@@ -64,9 +64,8 @@ def _is_one_name(found: re.Match[str], columns: Collection[Any]) -> bool:
     if any(keyword.iskeyword(each) or not each.isidentifier() for each in parts):
         return True
     is_called = found.string[found.end() :].lstrip().startswith("(")
-    return found[0] in columns and not (
-        is_called or (first in columns and hasattr(pd.Series, rest[0]))
-    )
+    is_property = first in columns and isinstance(getattr(pd.Series, rest[0], None), property)
+    return found[0] in columns and not (is_called or is_property)
 
 
 def _tree(text: str, columns: Collection[Any]) -> ast.expr:

@@ -194,7 +194,8 @@ def _equation(line: str, names: Vocabulary) -> Equation:
     for sign, piece in _summands(r_forms.bracketed(sides[1])):
         name, inside = as_call(r_forms.respelt(piece, names.own)) or ("", "")
         has_bar, is_free = len(split(inside, "|")) > 1, name not in names.own
-        is_random = has_bar and (name not in names.functions or (name in PATTERNS and is_free))
+        is_function = name in names.functions or "." in name
+        is_random = has_bar and (not is_function or (name in PATTERNS and is_free))
         is_added = name in ("offset", "strata", *names.structures, *["residual"] * is_free)
         if sign == "-" and (is_random or is_added):
             raise ValueError(f"The term {piece!r} can only be added, not subtracted.")

@@ -63,12 +63,12 @@ class _Satterthwaite:
 
 def sampling(fitted: Fitted, unknown: Unknown, errors: str, df: str) -> Sampling:
     require_choice("df", df, RULES)
+    if df == "kenward-roger" and errors != "model":
+        raise ValueError(f"df='kenward-roger' has its own errors, and not errors={errors!r}.")
     table, own = fitted.with_errors(errors), fitted.rows_of(unknown)
     estimate = table.estimate.to_numpy()[own]
     is_linear = unknown.role is Role.BETA and not fitted.h.non_quadratic
     if df == "kenward-roger":
-        if errors != "model":
-            raise ValueError(f"df='kenward-roger' has its own errors, and not errors={errors!r}.")
         adjusted = KenwardRoger(fitted, unknown, is_linear)
         return Sampling(estimate, adjusted.covariance, adjusted.degrees)
     covariance = table.covariance.to_numpy()[np.ix_(own, own)]

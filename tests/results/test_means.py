@@ -1,0 +1,150 @@
+"""Type 3 tests, Kenward-Roger, marginal means and contrasts.
+
+Expected values: lmerTest 3.1-3, pbkrtest 0.5.2 and emmeans 1.8.4, unless a test says otherwise.
+"""
+
+import numpy as np
+import pytest
+from marks import thorough
+from matplotlib.figure import Figure
+from scipy import stats
+from trials import repeated_measures, split_plot
+
+import hlik
+from hlik.results.inference.multiplicity import range_tail
+
+DATA, KR, TERMS = split_plot(), "kenward-roger", ["a", "b", "x", "a:b"]
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return hlik.fit("y ~ a * b + x + (x | subject)", DATA)
+
+
+def close(table, expected):
+    return np.asarray(table) == pytest.approx(np.array(expected), rel=1e-5)
+
+
+def test_type_3(fit):
+    table = fit.wald_test(type=3).loc[TERMS]
+    assert close(table["statistic"], [5.601057, 6.558205, 30.826827, 1.473729])
+    assert close(table["df_denominator"], [11.565713, 25.703275, 11.419408, 25.567863])
+
+
+@pytest.mark.parametrize(
+    "terms", ["C(a, Helmert) * ordered(b)", "0 + C(a, Treatment('r')) * C(b, Sum)"]
+)
+def test_type_3_does_not_depend_on_the_coding(terms, fit):
+    found = hlik.fit(f"y ~ {terms} + x + (x | subject)", DATA).wald_test(type=3)[-3:]
+    assert close(found.iloc[:, 2:], fit.wald_test(type=3)[-3:].iloc[:, 2:])
+
+
+def test_type_3_takes_a_condition_as_a_factor():
+    data = DATA.assign(is_p=DATA["a"] == "p")
+    own, coded = (hlik.fit(f"y ~ b * {e}", data).wald_test(type=3) for e in ("is_p", "C(is_p)"))
+    assert close(own["statistic"], coded["statistic"])
+
+
+def test_kenward_roger(fit):
+    table = fit.wald_test(type=3, df=KR).loc[TERMS]
+    assert close(table["statistic"], [4.454368, 5.519227, 25.287794, 1.315743])
+    assert close(table["df_denominator"], [11.383482, 25.078431, 8.345591, 24.488977])
+
+
+@thorough
+def test_kenward_roger_gives_hotellings_test():
+    """Expected: the exact F of complete repeated measures with a free covariance."""
+    wide = repeated_measures().pivot(index="id", columns="visit", values="y").dropna()
+    fit = hlik.fit("y ~ visit + residual(us(0 + visit | id))", wide.stack().reset_index(name="y"))
+    gaps, n = np.diff(wide, axis=1), len(wide)
+    square = n * gaps.mean(axis=0) @ np.linalg.solve(np.cov(gaps.T), gaps.mean(axis=0))
+    found = fit.wald_test("visit", df=KR)[["statistic", "df_denominator"]]
+    assert close(found, [[square * (n - 3) / 3 / (n - 1), n - 3]])
+
+
+def test_kenward_roger_with_a_structure_and_with_weights():
+    """Expected: the same model written with a plain term, and with repeated rows."""
+    weights, context = 1 + np.arange(len(DATA)) % 2, {"K": np.eye(15)}
+    own = hlik.fit(
+        "y ~ a * b + related(subject, cov=K)", DATA, context=context, frequency_weights=weights
+    )
+    plain = hlik.fit("y ~ a * b + (1 | subject)", DATA.loc[DATA.index.repeat(weights)])
+    assert close(*(each.wald_test(type=3, df=KR).iloc[:, 2:5] for each in (own, plain)))
+
+
+def test_means(fit):
+    table = fit.means("a", df=KR)
+    assert list(table.index) == [*"pqr"] and close(table["df"].round(2), [11.98, 12.08, 11.88])
+    assert close(table.drop(columns="df")[:1], [[0.4005586, 0.6514362, -1.0190243, 1.8201416]])
+
+
+def test_means_of_counts():
+    fit = hlik.fit("count ~ a * b + x + (1 | subject)", DATA, family="poisson", reml=False)
+    found = fit.means("a", scale="response")[1:2]
+    assert close(found, [[2.463118, 0.493656, np.inf, 1.662984, 3.648232]])
+
+
+def test_contrasts(fit):
+    expected = [-2.641311, 0.9244337, 11.293929, -5.128486, -0.1541365, -2.857221, 0.03749187]
+    assert close(fit.contrasts("a", df=KR).loc["p - r"], expected)
+    expected = [-1.40934, 0.9015388, 15.321908, -3.745848, 0.9271679, -1.56326, 0.2906527]
+    assert close(fit.contrasts("a", by="b").loc["l", "p - q"], expected)
+    expected = [0.2404658, 0.002259434, 0.01281582, 0.1792505, 0.3228983, 0.4721066]
+    assert close(fit.contrasts("b", adjust="holm")["p_value"], expected)
+    plain, all_six = (fit.contrasts("b", adjust=e)["p_value"] for e in ("none", "bonferroni"))
+    assert close(all_six, np.minimum(6 * plain, 1))
+
+
+def test_the_studentized_range():
+    """Expected: SciPy's; and for two means, Student's t, which is known far into the tail."""
+    q, df = np.array([0.5, 3, 6, 30, 4.5]), np.array([1, 3.3, 40, 2, 5e4])
+    for k in (3, 56):
+        assert close(range_tail(q, k, df), stats.studentized_range.sf(q, k, df))
+    found = range_tail(2**0.5 * np.full(3, 12.0), 2, np.array([8, 100, np.inf]))
+    assert found == pytest.approx(2 * stats.t.sf(12, [8, 100, np.inf]), rel=1e-4, abs=0)
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_an_empty_cell():
+    """A difference can be estimated where the means cannot. Expected: its coefficient."""
+    data = DATA.query("a != 'q' or b != 'l'").assign(side=lambda d: np.where(d["x"] > 2, "u", "v"))
+    fit = hlik.fit("y ~ a * b + side", data)
+    with pytest.warns(UserWarning, match="cannot estimate"):
+        assert list(fit.means("a")["estimate"].isna()) == [False, True, False]
+    assert fit.contrasts("side")["estimate"].item() == pytest.approx(-fit.coef()["side[T.v]"])
+    with pytest.warns(UserWarning, match="cannot estimate"):
+        table = fit.wald_test(type=3)
+    assert np.isnan(table["statistic"]["a"]) and close(table[-1:][["df"]], [[5]])
+
+
+def test_a_number_that_is_a_factor_or_is_given_values():
+    data = DATA.assign(dose=DATA["subject"] % 3 * 10)
+    fit = hlik.fit("y ~ factor(dose) * log(x + 2) + offset(x); phi ~ b", data)
+    expected = fit.predict({"dose": [0, 10, 20], "x": data["x"].mean()})
+    assert close(fit.means("dose")["estimate"], expected)
+    found = fit.means("x", by="dose", at={"x": [1, 3]}).loc[10, "estimate"]
+    assert close(found, fit.predict({"dose": 10, "x": [1, 3]}))
+    found = fit.means("b", component="phi", scale="response")["estimate"]
+    assert close(found, fit.predict({"b": [*"klmn"]}, "phi"))
+
+
+def test_the_plot(fit):
+    ax = fit.plot("b", kind="means", by="a", ax=Figure().subplots())
+    assert close(ax.lines[1].get_ydata(), fit.means("b", by="a").loc["q", "estimate"])
+    assert [each.get_text() for each in ax.get_xticklabels()] == [*"klmn"]
+
+
+def test_refusals(fit):
+    counts = hlik.fit("count ~ a", DATA, family="poisson")
+    for call, message in [
+        (lambda: fit.means("x"), "is a number"),
+        (lambda: fit.means("subject"), "Unknown column of the fixed terms"),
+        (lambda: fit.contrasts("a", by="a"), "twice"),
+        (lambda: fit.contrasts("a", adjust="tukee"), "Did you mean 'tukey'"),
+        (lambda: fit.wald_test(type=2), "`type`"),
+        (lambda: fit.wald_test(df=KR, errors="sandwich"), "its own errors"),
+        (lambda: counts.means("a", df=KR), "normal response"),
+        (lambda: hlik.fit("y ~ a", DATA, reml=False).wald_test(df=KR), "reml=True"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()

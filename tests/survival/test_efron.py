@@ -1,0 +1,84 @@
+"""Efron's ties. Expected values: coxph of survival 3.5-3, unless a test says otherwise."""
+
+import numpy as np
+import pytest
+from in_use import check_in_use, check_like
+from marks import thorough
+from scipy import optimize
+from trials import clustered
+
+import hlik
+from hlik.survival.efron import turns
+
+DATA = clustered()
+
+
+def test_heavy_ties():
+    fit = hlik.fit("Surv(time, died) ~ x", DATA, family="cox_efron")
+    check_like(fit, -1395.65414, 0.26446, 0.05753)
+    martingale = [-1.004683393, -0.584022870, -1.467388814, -0.235922975]
+    assert fit.nobs == 360 and list(fit.resid(kind="response")[:4]) == pytest.approx(martingale)
+    baseline = fit.baseline_hazard()["cumulative_hazard"][:3]
+    assert list(baseline) == pytest.approx([0.386721517, 0.810752629, 1.011710370])
+
+
+def test_late_entry_and_slopes_by_stratum():
+    model = "Surv(time * (t %% 3 == 0) / 2, time, died + 1) ~ x * strata(f)"
+    fit = hlik.fit(model, DATA, family="cox_efron")
+    check_like(fit, -960.52302, 0.09348, 0.11654)
+    assert list(fit.coef()[1:]) == pytest.approx([0.295184157, 0.221099666, 0.052247161])
+    assert "2 is an event" in " ".join(repr(fit.summary()).split())
+
+
+def test_a_factor_by_stratum():
+    fit = hlik.fit(
+        "Surv(time, died) ~ f * strata(late) + x", DATA.eval("late = t > 5"), family="cox"
+    )
+    check_like(fit, -1241.69913, 0.22804, 0.05722)
+    assert len(fit.coef()) == 7
+
+
+def test_a_weight_is_a_repeated_row():
+    weights = 1 + DATA["t"] % 3
+    own = hlik.fit("Surv(time, died) ~ x", DATA, family="cox_efron", frequency_weights=weights)
+    repeated = hlik.fit(
+        "Surv(time, died) ~ x", DATA.loc[DATA.index.repeat(weights)], family="cox_efron"
+    )
+    assert (own.loglik(), *own.coef()) == pytest.approx((repeated.loglik(), *repeated.coef()))
+    with pytest.raises(ValueError, match="whole numbers"):
+        hlik.fit("Surv(time, died) ~ x", DATA, family="cox_efron", frequency_weights="w")
+
+
+@pytest.mark.parametrize("d", [1, 2, 9, 17, 1000, 123_457])
+def test_the_rule_for_long_ties(d):
+    """Expected: the sum itself, with few or no others at risk."""
+    _, events, ending = turns(np.array([float(d)]))
+    for others in (0, 0.01, 5):
+        found = events @ np.log(others + ending[::-1].cumsum()[::-1])
+        assert found == pytest.approx(np.log(others + np.arange(1, d + 1) / d).sum(), rel=1e-11)
+
+
+@thorough
+def test_a_frailty(tmp_path):
+    """Expected: Laplace's method on the partial likelihood, written out."""
+    data = DATA[:96]
+    fit = hlik.fit("Surv(time, died) ~ x + (1 | g)", data, family="cox_efron", reml=False)
+    Z, lam = np.eye(8)[data["g"]], fit.varcorr()["estimate"].item()
+    time, died = data[["time", "died"]].to_numpy().T
+    ties = [(time == t, ((time == t) * died).sum()) for t in np.unique(time[died > 0])]
+    at_risk = np.array(
+        [(time >= time[own][0]) - own * died * k / d for own, d in ties for k in range(int(d))]
+    )
+
+    def expansion(v):
+        eta = data["x"].to_numpy() * fit.coef()["x"] + Z @ v
+        shares = at_risk * np.exp(eta) / (totals := at_risk @ np.exp(eta))[:, None] @ Z
+        information = np.diag(shares.sum(axis=0) + 1 / lam) - shares.T @ shares
+        value = died @ eta - np.log(totals).sum() - v @ v / lam / 2
+        return value, died @ Z - shares.sum(axis=0) - v / lam, information
+
+    value, _, information = expansion(optimize.fsolve(lambda v: expansion(v)[1], np.zeros(8)))
+    assert fit.loglik() == pytest.approx(value - np.linalg.slogdet(lam * information)[1] / 2)
+    check_in_use(
+        hlik.fit("Surv(time, died) ~ x + (1 | g)", DATA, family="cox_efron"), DATA, tmp_path
+    )
