@@ -1,9 +1,16 @@
 """Sphinx's settings: python -m sphinx -W docs site."""
 
 project = "hlik"
-extensions = ["myst_parser"]
+extensions = ["myst_nb"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 html_theme = "furo"
 html_title = "hlik"
 html_show_copyright = False
+
+# The worked analyses run at each build, and their hidden cells assert the figures in their text.
+nb_execution_mode = "force"
+nb_execution_raise_on_error = True
+nb_execution_show_tb = True
+nb_execution_timeout = 600
+nb_merge_streams = True

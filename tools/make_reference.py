@@ -48,7 +48,8 @@ def callables():
     for name in ("families", "Fit", *WARNINGS):
         del top[f"hlik.{name}"]
     top["hlik.Term.whole"] = hlik.Term.whole
-    top |= {f"hlik.families.{name}": getattr(hlik.families, name) for name in ("quasi", "tweedie")}
+    makers = ("quasi", "tweedie", "zero_inflated", "hurdle", "truncated", "censored")
+    top |= {f"hlik.families.{name}": getattr(hlik.families, name) for name in makers}
     return {None: top} | {
         kind: {f"{instance}.{name}": getattr(kind, name) for name in names}
         for kind, (_, instance, names) in CLASSES.items()

@@ -48,6 +48,22 @@ CASES = {
         },
         {"V": [-3, 3], "patient": [1, 59]},
     ),
+    "zeros": (
+        {
+            "model": "y ~ factor(T) + s(B, k=5) + (1 | patient); zi ~ B",
+            "data": seizures,
+            "family": "hurdle(poisson)",
+        },
+        {"T": [0, 1], "B": [1.0, 2.0], "patient": [1, 59]},
+    ),
+    "ordinal": (
+        {"model": "pmin(y, 3) ~ B + (1 | patient)", "data": seizures, "family": "ordinal"},
+        {"B": [1.0, 2.0], "patient": [1, 59]},
+    ),
+    "errors": (
+        {"model": "distance ~ Sex + age + residual(toep(0 + age | Subject))", "data": growth},
+        {"age": [9, 13], "Sex": ["Male", "Female"]},
+    ),
 }
 
 FOLDER.mkdir(exist_ok=True)

@@ -13,7 +13,7 @@ from hlik.linalg.bordered import Border, BorderedFactor
 ROUND_OFF = 1e-12
 _LAST_STEP = 1e-7  # Newton squares this to round-off
 _SMALL_STEP = 1e-3  # below this, values are too alike to compare and derivatives decide
-_MAX_STEPS = 200
+_MAX_STEPS, _CHORDS = 200, 2
 
 
 def positive_factor(border: Border, expansion: Expansion) -> tuple[BorderedFactor, bool]:
@@ -48,6 +48,20 @@ def _advance(
     raise NoMode("no step raises h")
 
 
+def _by_chords(border: Border, factor: BorderedFactor, at: Expansion, size: float) -> Expansion:
+    """Further steps with an earlier point's factor, for as long as they shrink quickly."""
+    for _ in range(_CHORDS):
+        gradient = at.gradient[:, border.coordinates]
+        step = factor.solve(gradient)
+        previous, size = size, step_size(step, gradient)
+        if not ROUND_OFF / 10 < size < previous / 5:
+            break
+        move = np.zeros_like(at.x)
+        move[:, border.coordinates] = step
+        at = _advance(at.h, at.x, at.value, move, size)
+    return at
+
+
 def newton_steps(
     border: Border, expansion: Expansion
 ) -> Iterator[tuple[Expansion, bool, np.ndarray, float]]:
@@ -66,7 +80,8 @@ def newton_steps(
         move[:, border.coordinates] = step
         ahead = _advance(expansion.h, expansion.x, expansion.value, move, size)
         border.carry(expansion, ahead)
-        expansion = ahead
+        is_dear = concave and border.information.plan.is_filled and border not in ahead.factored
+        expansion = _by_chords(border, factor, ahead, size) if is_dear else ahead
     raise NoMode(f"it was not reached in {_MAX_STEPS} steps")
 
 

@@ -18,6 +18,7 @@ MAX_PLAN_ENTRIES = 400_000_000
 _BYTES_FOR_AN_ENTRY = 100  # of the factor, over a whole fit; about 140 were measured
 _AT_ONCE = 100_000
 _COST_OF_A_STEP = 10_000  # in entries among the borders
+_FILLED = 100  # operations for each entry
 _SHARED_FROM = 0.25  # of the last pivot
 
 
@@ -161,6 +162,11 @@ class Plan:
         self.spare = self.size  # takes the updates of padded entries
         self.size += 1
         self._index_columns()
+
+    @property
+    def is_filled(self) -> bool:
+        """Whether a factorisation costs many solves."""
+        return bool(self.operations > _FILLED * self.size)
 
     def _checked(self, pivots: Any, borders: Any) -> tuple[Any, Any]:
         pivots.sort_indices()

@@ -51,17 +51,27 @@ def round_off(method: Method, at: Evaluation) -> float:
     return float(variances @ expansion.natural_scale[0, : len(variances)]) * np.finfo(float).eps
 
 
+def _skipped(totals: list[float]) -> int:
+    """The strides that hold no news, if the first two have shown a criterion that is linear in a
+    variance. Each then falls e^2 times as far as the last."""
+    if len(totals) != 2 or not totals[0] < 0 or abs(totals[1] / totals[0] - 1 - np.e**2) > 0.1:
+        return 0
+    return max(0, int(np.log(_DIP / 10 / -totals[1]) / _STRIDE) - 1)
+
+
 def _walk(
     method: Method, start: Evaluation, direction: np.ndarray, level: float
 ) -> Evaluation | int:
     """A clearly higher point along the direction, or else the strides to a fall; 0 for none."""
     at, total, best, best_total, to_fall = start, 0.0, None, 2 * level, 0
-    for strides in range(1, _MAX_STRIDES + 1):
+    strides, totals = 0, list[float]()
+    while strides < _MAX_STRIDES:
+        strides += (length := 1 + _skipped(totals))
         try:
-            ahead = moved(method, at, _STRIDE * direction[None])
+            ahead = moved(method, at, length * _STRIDE * direction[None])
         except NoMode:
             break
-        total += gain(method, at, ahead)
+        totals.append(total := total + gain(method, at, ahead))
         at = ahead
         # Past a dip the sum of gains is rough, so only a clear rise counts.
         if total > (_DIP if to_fall else best_total):

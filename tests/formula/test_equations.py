@@ -115,7 +115,7 @@ def test_aliased_columns_are_dropped_by_name(data):
         ("c ~ x; phi ~ x", {"family": "poisson"}, "'quasipoisson' or family='negative_binomial'"),
         ("y ~ x", {"family": "poisson"}, "'y'.*must be a count.*row 0"),
         ("y ~ x", {"family": "gamma"}, r"must be positive, but row \d+ is -"),
-        ("c ~ x", {"family": "binomial"}, r"cbind\(successes, failures\), but row \d"),
+        ("c ~ x", {"family": "binomial"}, r"cbind\(successes, failures\).*, but row \d"),
         ("cbind(c, c) ~ x", {}, "a single column"),
         ("y ~ far", {}, "'far' is inf in row 5"),
         ("y ~ log(x)", {}, r"'log\(x\)' is nan in row \d"),

@@ -1,7 +1,7 @@
-"""Models from the help pages of lme4, glmmTMB, nlme, mgcv, survival and metafor.
+"""Models from the help pages of lme4, glmmTMB, nlme, mgcv, survival, ordinal and metafor.
 
 Expected values: those programs', from the folder `corpus` beside HLIK_REFERENCE_DATA. The docs'
-page "Coming from other packages" explains each case that may differ.
+page "Coming from R" explains each case that may differ.
 """
 
 import json
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from marks import further
+from marks import further, thorough
 
 import hlik
 from hlik.families import gaussian
@@ -22,35 +22,55 @@ from hlik.families import gaussian
 FOLDER = Path(os.environ.get("HLIK_REFERENCE_DATA", ".")).resolve().parent / "corpus"
 IS_THERE = "HLIK_REFERENCE_DATA" in os.environ and (FOLDER / "cases.json").exists()
 LISTED = json.loads((FOLDER / "cases.json").read_text()) if IS_THERE else []
-CASES = {case["name"]: case for case in LISTED if case.get("hlik")}
+CASES = {case["name"]: case for case in LISTED}
+# Each case is fitted as it is typed in R, except for these.
+OWN_FAMILIES = ["orange_nlmer", "theoph_nlme", "bodyweight_varpower"]
+SEASONS = "follicles ~ sin(2*pi*Time) + cos(2*pi*Time) + (sin(2*pi*Time) || Mare)"
+RESPELT = {
+    "cake": {"model": "angle ~ recipe * ordered(temperature) + (1|recipe:replicate)"},
+    "star": {"model": "math ~ ordered(gr) + sx + eth + cltype + (1|id) + (1|sch)"},
+    "machines_doublebar_factor": {"model": "score ~ Machine + (1|Worker) + (0 + Machine|Worker)"},
+    "turner_cloglog": {"model": "cbind(Dead, Alive) ~ 0 + Trt + Trt:Dose + (Dose | Rep)"},
+    "lung_efron": {"family": "cox_efron"},
+    "bcg_rma": {"hold": {"phi": 0}},
+    "ovary_ar1": {"model": f"{SEASONS} + residual(ar1(t | Mare))"},
+    "ovary_arma11": {"model": f"{SEASONS} + ar1(t | Mare)"},
+    "volcano_exp": {"model": "z ~ 1 + matern(x, y, nu=0.5)"},
+    "wheat2_spherical": {"model": "yield ~ variety - 1 + matern(latitude, longitude, nu=0.5)"},
+}
 # The corpus has no figures for these. They are lme4 2.0.6's criterion at hlik's estimates.
 LOGLIKS = {"insteval_dept_slope": -118823.52919, "mrk17_6x5": -3573.75948839}
 # From glmmTMB 1.1.14, since lme4 solves for the modes too loosely to get these to 1%.
 CBPP_ERRORS = [0.2324721, 0.3066425, 0.3266378, 0.4274366]
-SMOOTHS = ["mcycle_smooth", "trees_additive", "wesdr_additive", "mcycle_gaulss"]
+# The widest gap from mgcv's curve, in its standard errors.
+SMOOTHS = dict.fromkeys(["trees_additive", "trees_te", "wesdr_additive", "mcycle_gaulss"], 0.5)
+SMOOTHS |= {"mcycle_smooth": 0.01, "cairo_cyclic": 0.5, "canweather_by": 2}
 FRAILTIES = ["kidney_gamma_frailty", "rats_gaussian_frailty"]
-SLOW = ["mcycle_gaulss", "mrk17_6x5", "wesdr_additive"]
+APART = ["sleep_toep", "sal_zigenpois", "wheat2_spherical"]
+EXACT = ["lung_efron", "tvbo_type3"]  # they have a nearer call in the corpus, and need none
 # Binary data with one or two children to a mother. Every other case must be silent.
 POOR = "guimmun"
 pytestmark = pytest.mark.filterwarnings("error:.*poor approximation:hlik.ApproximationWarning")
 
 
 def among(names):
-    return [further(name) if name in SLOW else name for name in names if name in CASES]
+    return [further(name) for name in names if name in CASES]
 
 
 def fitted(name, **options):
-    case = CASES[name]
-    data = pd.read_parquet(FOLDER / case["table"])
+    case = CASES.get(name) or pytest.skip("There is no corpus.")
+    data, typed = pd.read_parquet(FOLDER / case["table"]), case["as_typed_in_r"]
+    options = {"model": typed["model"], **typed["kwargs"]} | RESPELT.get(name, {}) | options
     with pytest.warns(hlik.ApproximationWarning) if name == POOR else nullcontext():
-        fit = hlik.fit(case["hlik"]["model"], data, **case["hlik"]["kwargs"] | options)
-    closer = case.get("second_opinion") or case.get("equivalent_peer")
+        fit = hlik.fit(data=data, **options)
+    closer = case.get("second_opinion") or (name not in EXACT and case.get("equivalent_peer"))
     return fit, closer["values"] if closer else case.get("peer")
 
 
 @pytest.mark.filterwarnings("ignore:.*cannot tell apart:hlik.ConvergenceWarning")
 @pytest.mark.parametrize(
-    "name", among(e for e in CASES if e not in [*LOGLIKS, *SMOOTHS, *FRAILTIES])
+    "name",
+    among(e for e in CASES if e not in [*LOGLIKS, *SMOOTHS, *FRAILTIES, *OWN_FAMILIES, *APART]),
 )
 def test_estimates_errors_and_likelihood(name):
     """The programs order their columns differently, so figures are compared in order of size."""
@@ -73,10 +93,15 @@ def test_likelihoods_of_large_crossed_models(name):
 
 @pytest.mark.parametrize("name", among(SMOOTHS))
 def test_smooths_lie_within_the_peers_band(name):
-    fit, peer = fitted(name, **{"method": "laplace"} if name == "mcycle_gaulss" else {})
+    model, options = CASES[name]["as_typed_in_r"]["model"], {}
+    if name == "mcycle_gaulss":  # as in the peer's call with large bases
+        options = {"model": "accel ~ s(times); phi ~ s(times)", "method": "laplace"}
+    if name == "cairo_cyclic":  # gamm takes the correlation as an argument
+        options = {"model": f"{model} + residual(ar1(day.of.year | year))", "reml": False}
+    fit, peer = fitted(name, **options)
     own = fit.predict(scale="link").to_numpy()[peer["fitted"]["row"]]
     distances = np.abs(own - peer["fitted"]["eta"]) / peer["fitted"]["se"]
-    assert fit.converged and distances.max() < (0.01 if name == "mcycle_smooth" else 0.5)
+    assert fit.converged and distances.max() < SMOOTHS[name]
 
 
 @pytest.mark.parametrize("name", among(FRAILTIES))
@@ -86,8 +111,49 @@ def test_frailty_coefficients_lie_near_the_peers(name):
     assert fit.converged and distances.abs().max() < 0.5
 
 
+@thorough
+def test_a_toeplitz_pattern_lies_between_its_neighbours():
+    fit = fitted("sleep_toep")[0]
+    low, high = (CASES[each]["peer"]["loglik"] for each in ("sleep_ou", "sleep_us"))
+    assert fit.converged and low < fit.loglik() < high
+
+
+@thorough
+def test_zero_inflation_that_vanishes_for_some_species():
+    fit, peer = fitted("sal_zigenpois")
+    assert fit.converged and fit.loglik() == pytest.approx(peer["loglik"], abs=1e-3)
+    distances = (fit.coef() - [*peer["coef"].values()]) / fit.se()
+    assert distances.abs().max(skipna=False) < 0.01
+
+
+@thorough
+def test_a_field_whose_range_has_no_end():
+    fit, peer = fitted("wheat2_spherical")
+    assert fit.converged and 0 < fit.loglik("restricted") - peer["loglik"] < 0.01
+    distances = (fit.coef() - [*peer["coef"].values()]) / [*peer["se"].values()]
+    assert distances.abs().max() < 0.02
+
+
+@pytest.mark.parametrize(
+    ("name", "key", "df"),
+    [("tvbo_type3", "anova", "satterthwaite"), ("beets_kr", "anova_kr", "kenward-roger")],
+)
+def test_tables_of_type_3(name, key, df):
+    fit, peer = fitted(name)
+    expected = pd.DataFrame(peer[key]).set_index("term")[["F value", "DenDF", "Pr(>F)"]]
+    found = fit.wald_test(type=3, df=df).loc[expected.index]
+    np.testing.assert_allclose(found[["statistic", "df_denominator", "p_value"]], expected, 1e-4)
+
+
+@pytest.mark.skipif(not CASES, reason="There is no corpus.")
+def test_the_count_of_formulas_that_work_as_typed():
+    count = len(CASES.keys() - {*RESPELT, *OWN_FAMILIES})
+    page = (Path(__file__).parents[2] / "docs" / "coming-from.md").read_text()
+    assert f"{count} of the {len(CASES)} formulas work" in page and count >= 0.8 * len(CASES)
+
+
 def of_own_family(name, model, family, **options):
-    [case] = [each for each in LISTED if each["name"] == name] or pytest.skip("There is no corpus.")
+    case = CASES.get(name) or pytest.skip("There is no corpus.")
     fit = hlik.fit(model, pd.read_parquet(FOLDER / case["table"]), family=family, **options)
     assert fit.converged
     estimates, errors = (np.array([*case["peer"][key].values()]) for key in ("coef", "se"))

@@ -33,6 +33,7 @@ GRID = [
     ("poisson", "(1 | g)", "quadrature"),
     ("quasipoisson", "icar(g, graph=W)", "EQL"),
     ("negative_binomial", "ar1(g)", "laplace"),
+    ("poisson", "ou(g)", "HL(1,1)"),
     ("gamma", "inverse_gamma(1 | g); phi ~ w", "EQL(pearson)"),
     ("inverse_gaussian", "related(g, cov=K)", "HL(1,1)"),
     ("beta", "car(g, graph=W)", "HL(1,1)"),

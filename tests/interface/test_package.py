@@ -120,3 +120,10 @@ def test_code_in_the_docs_runs(path, tmp_path, monkeypatch):
     for block in re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL):
         exec(block, namespace)
     assert all(each.converged for each in namespace.values() if isinstance(each, hlik.Fit))
+
+
+def test_the_readme_shows_the_summary_that_its_code_prints(capsys):
+    text = (ROOT / "README.md").read_text()
+    code, shown = re.search(r"```python\n(.*?)```\s*```text\n(.*?)```", text, re.DOTALL).groups()
+    exec(code, {})
+    assert re.sub(r"\d+ iter", "", capsys.readouterr().out) == re.sub(r"\d+ iter", "", shown)

@@ -33,6 +33,7 @@ def offered():
             for e in ("tidy", "confint", "varcorr", "ranef", "wald_test", "verify")
         },
         "bootstrap": fit.bootstrap(1),
+        **{e: getattr(fit, e)("w", at={"w": [0, 1]}) for e in ("means", "contrasts")},
         "predict": fit.predict(se=True),
         "predictive": fit.predictive(data[:1], method="normal"),
         "compare": hlik.compare(fit, fit),

@@ -14,7 +14,7 @@ import hlik
 from hlik.criteria.methods import METHODS
 from hlik.criteria.refinements.second_order import SecondOrder
 from hlik.derivatives.likelihood import HLikelihood
-from hlik.structures import graphs, smoothing
+from hlik.structures import curves, graphs
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -186,7 +186,7 @@ def test_a_large_cars_determinant_is_factored(monkeypatch, rng):
 
 
 def test_spline_levels_change_nothing(monkeypatch, rng):
-    monkeypatch.setattr(smoothing, "_REFINEMENT", 2)
+    monkeypatch.setattr(curves, "_REFINEMENT", 2)
     check("spline(x)", "mu", rng)
 
 

@@ -148,7 +148,7 @@ def test_competing_risks_without_a_tie_are_separate_fits():
     [
         ({"status": 0}, "no events"),
         ({"time": DATA["time"].mask(DATA.index == 4, -1.0)}, "negative time in row 4"),
-        ({"status": DATA["status"] + 1}, "unknown status code 2"),
+        ({"status": DATA["status"] * 2}, "unknown status code 2"),
         ({"x": 1.0 * (DATA["status"] == 0) * (DATA["g"] < 5)}, "(?i)monotone.*'x'"),
     ],
 )
