@@ -9,7 +9,8 @@ from hlik.solvers.step import Curvature
 FIRST_RADIUS, _MAX_RADIUS = 2.0, 8.0
 _SHORT = 0.03  # a step that the scores may judge alone, since round-off can hide its gain
 _SLACK, _FAR = 1e-6, 1e7
-_LINEAR, _NEAR = 0.1, 0.1  # from a step of 1; a decrement from which the rest will not move far
+_LINEAR, _ALONE = 0.1, 0.99  # a step's distance from 1; one parameter's share of a direction
+_NEAR = 0.1  # a decrement from which the rest will not move far
 _LEAST_ESCAPE = 0.5  # along a direction in which the criterion clearly curves upward
 
 
@@ -44,13 +45,15 @@ def _trials(
 
     Newton's steps are too short in two places: on an exponential tail, where they all have one
     length, and beside a saddle, where each only doubles the last. Where that length is 1, the
-    criterion is linear in a variance, and one step can go to where it is flat.
+    criterion is linear in a variance, and one step can go to where it is flat. Along a ridge of
+    several parameters, round-off would come first.
     """
     step, (values, vectors) = curvature.step(at, radius), curvature.eigen
     last = vectors.T @ np.linalg.solve(curvature.scale, last)
     on_tail = (np.abs(values) < 0.3) & (np.abs(step) > 0.3) & (step * last > 0.1)
     until_flat = np.log(np.abs(values) / curvature.level + 1) + 0.5
     is_linear = on_tail & (values > 0) & (np.abs(np.abs(step) - 1) < _LINEAR)
+    is_linear &= (vectors**2).max(axis=0, initial=0) > _ALONE
     by_saddle = (values < -1e-2) & (np.abs(step) < _LEAST_ESCAPE / 2) & (step * last > 0)
     longer = np.where(on_tail, np.clip(np.clip(until_flat, 1, 3) * step, -4, 4), step)
     if curvature.decrement(at) < _NEAR:
