@@ -68,6 +68,7 @@ def pytest_collection_modifyitems(items):
     met = set()
     for item in items:
         if "backend" in item.fixturenames and item.callspec.params["backend"] == "jax":
-            if item.function in met and os.environ.get("HLIK_THOROUGH") != "all":
+            is_rare = item.function in met or item.get_closest_marker("rare_on_jax")
+            if is_rare and os.environ.get("HLIK_THOROUGH") != "all":
                 item.add_marker(pytest.mark.skip(reason="HLIK_THOROUGH is not 'all'"))
             met.add(item.function)

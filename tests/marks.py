@@ -11,6 +11,7 @@ import pytest
 _LEVEL = os.environ.get("HLIK_THOROUGH")
 thorough = pytest.mark.skipif(not _LEVEL, reason="HLIK_THOROUGH is not set")
 exhaustive = pytest.mark.skipif(_LEVEL != "all", reason="HLIK_THOROUGH is not 'all'")
+rare_on_jax = pytest.mark.rare_on_jax
 
 
 def further(*values):
@@ -22,5 +23,5 @@ def rare(*values):
 
 
 def thinned(cases, every):
-    """Seeded cases of one check, of which one in `every` always runs."""
-    return [further(*case) if k % every else case for k, case in enumerate(cases)]
+    """Seeded cases of one check, of which one in `every` runs in CI."""
+    return [rare(*case) if k % every else case for k, case in enumerate(cases)]

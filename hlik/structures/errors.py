@@ -94,7 +94,7 @@ def correlated_errors(by_row: Term, correlation: Correlation) -> Term:
 
     def log_density(**inputs: Any) -> Array:
         coefficients = jnp.stack([inputs[f"shape {j}"] for j in range(shape.size)])
-        rows = [{e: inputs.get(f"{e} {j}", inputs.get(e)) for e in given} for j in range(width)]
+        rows = [{e: inputs[e if e in inputs else f"{e} {j}"] for e in given} for j in range(width)]
         errors = jnp.stack([e["y"] - law.parameter(0, "natural", e) for e in rows])
         log_phi = jnp.stack([law.parameter(1, "log", each) for each in rows])
         data = {key: inputs[key] for key in correlation.data}

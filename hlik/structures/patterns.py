@@ -75,15 +75,15 @@ class Pattern:
         if self.name == "us":
             return correlation_root(coefficients, self.k)
         sizes, vectors = np.linalg.eigh(self.matrix(coefficients))
-        return np.linalg.qr((vectors * np.sqrt(np.maximum(sizes, 0))).T, mode="r").T
+        return np.linalg.qr((vectors * np.sqrt(np.maximum(sizes, 0))).T).R.T
 
     def log_density(self, z: Array, coefficients: Array, is_present: Any = 1.0) -> Array:
         """Of the standardised values that are present, less its constant."""
         scale, unit = 1 + (self.name == "cs"), np.eye(self.k)
-        both = jnp.outer(*[jnp.broadcast_to(is_present, self.k)] * 2)
+        both = is_present * jnp.broadcast_to(is_present, self.k)[:, None]
         matrix = both * self.matrix(scale * levelled(coefficients / scale), jnp) + (1 - both) * unit
 
-        def condition(given: Any, own: Array) -> tuple[Any, Array]:
+        def condition(given: Any, own: Any) -> tuple[Any, Array]:
             matrix, z = given
             column, error = matrix @ own, z @ own
             slopes = column / (variance := column @ own)

@@ -87,8 +87,9 @@ class Breslow:
         self._tied = np.bincount(self._time[self._status > 0], weights[self._status > 0], size)
 
         # For each jump: its time, its events, and the share of the tied rows that end with it.
-        split = turns(self._tied) if splits_ties else (np.arange(size), self._tied, np.ones(size))
-        self._of_jump, self._events, self._ending = split
+        at_once = np.arange(size), self._tied, np.ones(size)
+        jumps: Any = turns(self._tied) if splits_ties else at_once
+        self._of_jump, self._events, self._ending = jumps
         self._ends = np.append(np.flatnonzero(np.diff(self._of_jump, append=-1)), -1)
         self._last, self._entry = self._ends[self._time], self._ends[entry]
 

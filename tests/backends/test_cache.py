@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 import pytest
+from marks import thorough
 from random_models import random_model
 
 import hlik
@@ -50,6 +51,7 @@ def fit(folder, shift=0.0, slope=0.0):
     return count
 
 
+@thorough
 def test_a_second_process_compiles_nothing_unless_an_entry_is_damaged_or_stale(tmp_path):
     with ThreadPoolExecutor(2) as pool:
         assert max(pool.map(fit, [tmp_path] * 2)) > 0
@@ -60,6 +62,7 @@ def test_a_second_process_compiles_nothing_unless_an_entry_is_damaged_or_stale(t
     assert fit(tmp_path) > 0
 
 
+@thorough
 def test_a_changed_derivative_rule_meets_no_old_kernel(tmp_path):
     assert fit(tmp_path, slope=0.5) > 0 and fit(tmp_path, slope=0.25) > 0
 

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from jax.scipy.special import gammaln
-from marks import further, thorough
+from marks import exhaustive, rare, thorough
 from simulated import simulate
 
 import hlik
@@ -55,6 +55,7 @@ def assert_fits_agree(**arguments):
     assert there.loglik() == pytest.approx(here.loglik(), abs=1e-5)
 
 
+@thorough
 @pytest.mark.parametrize(
     "options",
     [{"method": name} for name in METHODS]
@@ -65,6 +66,7 @@ def test_every_method_and_solver(options):
     assert_fits_agree(**COUNTS, data=table(COUNTS), **options)
 
 
+@thorough
 def test_a_users_family_and_effect():
     @hlik.family(mu="log")
     def counts(y, mu):
@@ -78,13 +80,15 @@ def test_a_users_family_and_effect():
     assert_fits_agree(model=model, data=table(COUNTS), family=counts, effects=[logistic])
 
 
+@thorough
 def test_a_boundary():
     data = table(COUNTS).assign(y=np.tile([2, 3], 150))
     assert_fits_agree(**COUNTS, data=data)
 
 
+@thorough
 @pytest.mark.parametrize(
-    "arguments", [pytest.param(COUNTS, id="one"), pytest.param(DOUBLE, id="two", marks=thorough)]
+    "arguments", [pytest.param(COUNTS, id="one"), pytest.param(DOUBLE, id="two", marks=exhaustive)]
 )
 def test_other_data_of_the_same_shapes_compile_nothing(arguments, caplog):
     assert_fits_agree(**arguments, data=table(arguments))
@@ -97,8 +101,9 @@ def test_other_data_of_the_same_shapes_compile_nothing(arguments, caplog):
     assert "Compiling" not in caplog.text
 
 
+@thorough
 @pytest.mark.parametrize(
-    "arguments", [pytest.param(COUNTS, id="one"), pytest.param(DOUBLE, id="two", marks=thorough)]
+    "arguments", [pytest.param(COUNTS, id="one"), pytest.param(DOUBLE, id="two", marks=exhaustive)]
 )
 def test_refits_are_one_batch_on_the_device(arguments, devices):
     there, here = (
@@ -115,6 +120,7 @@ def test_refits_are_one_batch_on_the_device(arguments, devices):
     assert "ran on 1 cpu device" in there.refit(responses.iloc[:, 0]).summary()
 
 
+@thorough
 def test_a_search_sends_rows_and_effects_once_and_fetches_them_at_its_end(devices, monkeypatch):
     large, send, fetch = [], device.Device.send, device.Device.fetch
 
@@ -156,7 +162,8 @@ def one_pass(arguments, copies=1):
     return choice.run_on("jax", method.h.n_rows, search)[0]
 
 
-@pytest.mark.parametrize("arguments", [COUNTS, further(DOUBLE)], ids=["one", "two"])
+@thorough
+@pytest.mark.parametrize("arguments", [COUNTS, rare(DOUBLE)], ids=["one", "two"])
 def test_the_traffic_of_a_pass_does_not_grow_with_the_rows(arguments):
     """Twenty times the rows. Both models count as large, which costs one launch of its own."""
     small, large = (one_pass(arguments, copies) for copies in (6, 120))
@@ -164,6 +171,7 @@ def test_the_traffic_of_a_pass_does_not_grow_with_the_rows(arguments):
     assert large.launches.total() == small.launches.total() and large.waits == small.waits
 
 
+@thorough
 def test_nor_is_more_sent_where_the_rows_are_taken_in_parts(monkeypatch):
     whole = one_pass(COUNTS)
     monkeypatch.setattr(primitives, "_ROOM", 20_000)
@@ -223,10 +231,12 @@ def on_two_devices(script):
     subprocess.run([sys.executable, "-c", script], env=environment, cwd=folder, check=True)
 
 
+@thorough
 def test_rows_are_sharded_over_two_devices():
     on_two_devices(SEVERAL_DEVICES.format(rows=[236, 235]))
 
 
+@thorough
 def test_numpy_leaves_the_default_device_alone():
     on_two_devices(LEFT_ALONE)
 

@@ -6,6 +6,7 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
+from marks import thorough
 from scipy import sparse
 from scipy.special import expit
 from simulated import simulate
@@ -91,6 +92,7 @@ def test_it_never_reaches_the_host_unasked(stray):
         run_on("jax", 1, lambda place: stray(place(np.ones(3))))
 
 
+@thorough
 def test_every_primitive_lowers_for_cuda(monkeypatch, rng):
     modules = [each for name, each in sys.modules.items() if name.startswith("hlik.")]
     unused = {e for module in modules for e in vars(module).values() if isinstance(e, primitive)}

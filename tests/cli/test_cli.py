@@ -15,6 +15,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from marks import thorough
 from simulated import simulate
 
 import hlik
@@ -105,6 +106,7 @@ def run(tmp_path, monkeypatch, capsys):
     return run
 
 
+@thorough
 @pytest.mark.parametrize("name", FILES)
 def test_files_as_people_save_them(name, run, tmp_path):
     (tmp_path / "file").write_bytes(FILES[name]())
@@ -217,6 +219,7 @@ def test_row_names_that_could_be_data_need_a_word(run, tmp_path):
     assert run("fit", "file", MODEL, "--row-names")[1] == run("fit", "data.csv", MODEL)[1]
 
 
+@thorough
 @pytest.mark.parametrize("term", ["(1 | g)", "C(g)", "(1 | c:g)", "icar(g, graph=W)", "ar1(t | g)"])
 @pytest.mark.parametrize("spelt", ["{}.1{}", "{1}{0}"])
 def test_grouping_labels_are_text(term, spelt, run, tmp_path):
@@ -250,6 +253,7 @@ def test_a_time_with_a_zone_is_a_date(step, zone, run, tmp_path):
     np.testing.assert_allclose(found["estimate"], expected, rtol=1e-5)
 
 
+@thorough
 def test_a_formatted_cell_far_down_a_sheet_costs_nothing(run, tmp_path):
     (tmp_path / "file").write_bytes(workbook(bold="XFD1000000"))
     expected = run("fit", "data.csv", MODEL)
@@ -259,6 +263,7 @@ def test_a_formatted_cell_far_down_a_sheet_costs_nothing(run, tmp_path):
     assert found == expected and peak < 30e6
 
 
+@thorough
 def test_output_is_utf_8_under_any_code_page():
     command = [sys.executable, "-m", "hlik", "fit", "-", "y ~ c"]
     text, environment = CLEAN.replace("hiver", "冬"), os.environ | {"PYTHONIOENCODING": "cp1252"}

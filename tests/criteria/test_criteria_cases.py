@@ -2,6 +2,7 @@
 
 import pytest
 from conftest import Reference
+from marks import thorough
 
 import hlik
 from hlik.criteria.methods import METHODS
@@ -13,6 +14,7 @@ CASES = [
 ]
 
 
+@thorough
 @pytest.mark.parametrize("case", CASES, ids=[f"{c['id']}-{c['method']}-{c['reml']}" for c in CASES])
 def test_case(case, reference):
     fit = hlik.fit(

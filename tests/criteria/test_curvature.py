@@ -7,7 +7,7 @@ import pytest
 from dense import Dense, random_values
 from each_backend import on_backend, on_each_backend, once
 from jax.scipy.stats import multivariate_normal
-from marks import further, thinned
+from marks import rare, rare_on_jax, thinned, thorough
 from simulated import WITH_PHI, left, simulate
 
 import hlik
@@ -75,6 +75,7 @@ TERMS = ["(1 + x | g)", "(1 + x + w | c)", "(1 | c)", "gamma(1 | top)", "(x || g
 CRITERIA = [("HL(1,1)", True), ("HL(1,1)", False), ("HL(0,1)", True), ("laplace", False)]
 
 
+@thorough
 @on_each_backend
 @pytest.mark.parametrize(("seed", "family"), thinned(enumerate(FAMILIES), 2))
 def test_random_models(seed, family):
@@ -87,13 +88,14 @@ def test_random_models(seed, family):
     assert_exact(model, *CRITERIA[[0, 0, 2, 1, 3, 0, 1][seed]], rng)
 
 
+@thorough
 @on_each_backend
 @pytest.mark.parametrize(
     ("equations", "family", "name", "reml"),
     [
         ("y ~ x + (1 | g); var(mu|g) ~ w", "poisson", "HL(1,1)", True),
-        further("y ~ x + (1 | c) + gamma(1 | g)", "gaussian", "HL(1,1)", True),
-        further("y ~ x + (1 | g); phi ~ 1 + (1 | g)", "gaussian", "laplace", True),
+        rare("y ~ x + (1 | c) + gamma(1 | g)", "gaussian", "HL(1,1)", True),
+        rare("y ~ x + (1 | g); phi ~ 1 + (1 | g)", "gaussian", "laplace", True),
         ("y ~ x; phi ~ 1 + (1 | g)", "gaussian", "HL(1,1)", True),
         ("y ~ x + matern(g, w)", "poisson", "HL(0,1)", True),
     ],
@@ -103,7 +105,9 @@ def test_lines_for_variances_mixed_laws_and_dense_structures(equations, family, 
     assert_exact(hlik.build_model(equations, data, family=family), name, reml, rng)
 
 
+@thorough
 @on_each_backend
+@rare_on_jax
 def test_a_dense_covariance_with_part_of_its_shape_held(rng):
     sites = rng.uniform(size=6)
     v, beta, tau = hlik.random("v", 6), hlik.fixed("beta", 1), hlik.dispersion("tau", 2)
@@ -123,7 +127,9 @@ def test_a_dense_covariance_with_part_of_its_shape_held(rng):
     assert_exact(model, "HL(1,1)", True, rng)
 
 
+@thorough
 @on_each_backend
+@rare_on_jax
 def test_own_terms_with_a_loading_and_a_whole_density(rng):
     sites = rng.uniform(size=6)
     v, beta, tau = hlik.random("v", 6), hlik.fixed("beta", 2), hlik.dispersion("tau", 3)
@@ -147,6 +153,7 @@ def test_own_terms_with_a_loading_and_a_whole_density(rng):
     assert_exact(model, "HL(0,1)", True, rng)
 
 
+@thorough
 def test_the_errors_of_a_fit_invert_it():
     data = simulate("poisson", 5, groups=8, size=8, sd=1.0)
     fit = hlik.fit("y ~ x + (1 | g)", data, family="poisson", reml=False)

@@ -6,7 +6,7 @@ import pytest
 from dense import Dense, engine_point, random_values, value_and_gradient
 from each_backend import on_each_backend
 from jax.scipy.stats import multivariate_normal, norm
-from marks import further, thinned
+from marks import rare, thinned, thorough
 from scipy import sparse
 from simulated import RESPONSES, WITH_PHI, left, simulate
 
@@ -38,6 +38,7 @@ def assert_matches_dense(model, method, reml, rng):
         assert gradient[name] == pytest.approx(np.asarray(expected_gradient[name]), abs=1e-6)
 
 
+@thorough
 @on_each_backend
 @pytest.mark.parametrize(("seed", "family"), thinned(enumerate(RESPONSES), 2))
 def test_random_one_stage_models(seed, family):
@@ -53,19 +54,20 @@ def test_random_one_stage_models(seed, family):
     assert_matches_dense(model, method, reml, rng)
 
 
+@thorough
 @on_each_backend
 @pytest.mark.parametrize(
     ("family", "equations", "method", "reml"),
     [
         ("gaussian", "y ~ x + (1 | g); phi ~ x + (1 | g)", "HL(1,1)", True),
-        further("gaussian", "y ~ x + (1 | g); phi ~ 1 + (1 | g)", "HL(0,1)", True),
+        rare("gaussian", "y ~ x + (1 | g); phi ~ 1 + (1 | g)", "HL(0,1)", True),
         ("gaussian", "y ~ x + (1 | g); phi ~ 1 + (1 | g)", "laplace", True),
         # Linked through v.
-        further("gaussian", "y ~ x + (1 | c); phi ~ 1 + (1 | g)", "HL(1,1)", False),
+        rare("gaussian", "y ~ x + (1 | c); phi ~ 1 + (1 | g)", "HL(1,1)", False),
         ("gaussian", "y ~ x; phi ~ 1 + (1 | g) + (1 | c)", "HL(1,1)", True),  # no v
         ("gaussian", "y ~ 0; phi ~ x + (1 | g)", "HL(0,1)", True),
-        further("poisson", "y ~ x + (1 | g); var(mu|g) ~ w + (1 | top)", "HL(1,1)", True),
-        further("quasipoisson", "y ~ x + (1 | g); phi ~ 1 + (1 | top/g)", "HL(1,1)", False),
+        rare("poisson", "y ~ x + (1 | g); var(mu|g) ~ w + (1 | top)", "HL(1,1)", True),
+        rare("quasipoisson", "y ~ x + (1 | g); phi ~ 1 + (1 | top/g)", "HL(1,1)", False),
     ],
 )
 def test_two_stage_models(family, equations, method, reml, rng):
@@ -77,6 +79,7 @@ def normal(v, log_variance):
     return norm.logpdf(v, 0, jnp.exp(log_variance / 2))
 
 
+@thorough
 @on_each_backend
 def test_chain_loading_and_sparse_maps(rng):
     n = 25
@@ -98,6 +101,7 @@ def test_chain_loading_and_sparse_maps(rng):
     assert_matches_dense(model, "HL(1,1)", True, rng)
 
 
+@thorough
 @on_each_backend
 @pytest.mark.parametrize("method", ["HL(1,1)", "HL(0,1)"])
 def test_whole_terms(method, rng):

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from marks import further
+from marks import rare, thorough
 from scipy import linalg
 from simulated import simulate
 
@@ -48,6 +48,7 @@ def table_6(y, X, Z, pearson):
     return [*beta, *gamma, np.log(lam), np.log(alpha)]
 
 
+@thorough
 @pytest.mark.parametrize("solver", ["auto", "newton", "iwls"])
 @pytest.mark.parametrize("method", ["EQL", "EQL(pearson)"])
 def test_the_papers_algorithm(method, solver):
@@ -73,7 +74,8 @@ def test_verify_shows_what_eql_leaves_out():
     assert not fit.verify().set_index("component").loc["phi", "agrees"]
 
 
-@pytest.mark.parametrize("power", [further(1), 1.5, 2, further(3.2)])
+@thorough
+@pytest.mark.parametrize("power", [rare(1), 1.5, 2, rare(3.2)])
 @pytest.mark.parametrize("method", ["EQL", "HL(1,1)"])
 def test_integrated_deviance_is_tweedies(power, method):
     data = simulate("poisson" if power < 2 else "gamma", 3)
@@ -85,6 +87,7 @@ def test_integrated_deviance_is_tweedies(power, method):
     assert list(integrated.coef("phi")) == pytest.approx(list(closed.coef("phi")), abs=1e-5)
 
 
+@thorough
 def test_own_family_needs_only_a_variance():
     @hlik.family(mu="logit", spread="log")
     def shares(y, mu, spread):

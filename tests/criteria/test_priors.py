@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import cauchy, norm
+from marks import thorough
 from scipy import optimize, special
 from simulated import event_times, simulate
 
@@ -126,6 +127,7 @@ def test_a_proper_prior_cures_a_monotone_partial_likelihood():
     assert np.diff(near).item() / 2e-4 == pytest.approx(4 * b, rel=1e-5)
 
 
+@thorough
 def test_priors_follow_the_fit(tmp_path, float64):
     data, priors = simulate("gaussian", 1), {"mu": {"x": narrow}, "var(mu|g)": narrow}
     model = hlik.build_model("y ~ x + (1 | g)", data, priors=priors)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from grids import THREE_LEVELS, three_levels, three_levels_maximum
-from marks import further
+from marks import thorough
 from scipy import optimize, signal, special, stats
 from simulated import binary_pairs, event_times, simulate
 
@@ -92,6 +92,7 @@ DENSITIES = {
 }
 
 
+@thorough
 @pytest.mark.parametrize(
     ("family", "terms", "reml"),
     [
@@ -100,8 +101,8 @@ DENSITIES = {
         ("poisson", "(x | g)", True),
         ("gamma", "ar1(g)", True),
         ("poisson", "icar(g, graph=W)", True),
-        further("bernoulli", "related(g, cov=K)", False),
-        further("poisson", "matern(g, nu=0.5)", False),
+        ("bernoulli", "related(g, cov=K)", False),
+        ("poisson", "matern(g, nu=0.5)", False),
     ],
 )
 def test_it_is_the_dense_version(family, terms, reml):
@@ -147,6 +148,7 @@ def test_one_row_for_each_effect_is_exact():
     )
 
 
+@thorough
 def test_three_levels_are_within_five_percent():
     fit = hlik.fit(THREE_LEVELS, three_levels(), family="bernoulli", **ML)
     exact = np.exp(three_levels_maximum()[0][2:])

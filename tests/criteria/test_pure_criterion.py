@@ -9,7 +9,7 @@ import pytest
 from dense import engine_point
 from jax.flatten_util import ravel_pytree
 from jax.scipy.stats import norm
-from marks import further
+from marks import rare, thorough
 from simulated import event_times, simulate
 
 import hlik
@@ -18,13 +18,14 @@ from hlik.derivatives.likelihood import HLikelihood
 from hlik.structures import graphs
 
 
+@thorough
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize(
     ("equations", "method"),
     [
         ("y ~ matern(w, nu=0.5)", "laplace"),
-        further("y ~ car(g, graph=W); phi ~ garch(t)", "HL(1,1)"),
-        further("y ~ (1 | c); phi ~ rw(top)", "HL(0,1)"),
+        rare("y ~ car(g, graph=W); phi ~ garch(t)", "HL(1,1)"),
+        rare("y ~ (1 | c); phi ~ rw(top)", "HL(0,1)"),
     ],
 )
 def test_structures_lower_for_cuda_without_callbacks(equations, method, monkeypatch):
@@ -39,6 +40,7 @@ def test_structures_lower_for_cuda_without_callbacks(equations, method, monkeypa
     assert jax.jit(criterion)(criterion.start) == pytest.approx(expected, abs=1e-7)
 
 
+@thorough
 def test_a_criterion_is_a_pure_function():
     model = hlik.build_model("y ~ x + (1 | g)", simulate("poisson", 1), family="poisson")
     fit, loglik = hlik.fit(model, reml=False), hlik.criterion(model)
@@ -55,6 +57,7 @@ def test_a_criterion_is_a_pure_function():
     np.testing.assert_allclose(np.linalg.inv(-hessian), fit.cov_params(), rtol=1e-4, atol=1e-8)
 
 
+@thorough
 @pytest.mark.usefixtures("float64")
 def test_its_fourth_derivative_is_that_of_the_closed_form():
     """With t the log-variance of v, a cluster's mean is normal with the variance exp(t) + 1 / 6."""
@@ -70,6 +73,7 @@ def test_its_fourth_derivative_is_that_of_the_closed_form():
     assert jax.jit(functions[0])(-0.3) == pytest.approx(float(functions[1](-0.3)), abs=1e-7)
 
 
+@thorough
 def test_many_responses_in_one_vmap(float64):
     """Expected: the engine's likelihood of each response, at held coefficients."""
     data = simulate("poisson", 1).assign(n=lambda d: d["y"] + 3)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from grids import THREE_LEVELS, Z, assert_maximises, integrated, three_levels, three_levels_maximum
 from jax.scipy.stats import norm
-from marks import further, thorough
+from marks import thorough
 from scipy import special, stats
 from simulated import binary_pairs, simulate
 
@@ -103,6 +103,7 @@ def uneven_tree(rng, tops, rows):
     return data.assign(x=rng.normal(size=rows)), shared, middle, top
 
 
+@thorough
 def test_three_nested_factors_of_uneven_sizes(rng):
     data, shared, middle, top = uneven_tree(rng, 25, 450)
     data["y"] = rng.binomial(3, special.expit(0.5 * data["x"] + shared))
@@ -137,6 +138,7 @@ def test_correlated_slopes_of_binary_rows(rng):
     assert_maximises(fit, loglik)
 
 
+@thorough
 def test_hedekers_model_takes_nodes_for_its_dispersions_alone(rng):
     """Given the two effects in phi, each subject is normal with a covariance in closed form."""
     g, x = np.arange(480) // 8, rng.normal(size=480)
@@ -161,6 +163,7 @@ def test_hedekers_model_takes_nodes_for_its_dispersions_alone(rng):
     assert fit.loglik() == pytest.approx(total, abs=3e-4) and dimension(fit) == 2
 
 
+@thorough
 def test_a_series_in_the_mean_needs_no_nodes(rng):
     """Each subject has 9 linked effects, and is normal given the one in phi."""
     g, t = np.divmod(np.arange(320), 8)
@@ -185,6 +188,7 @@ def test_a_series_in_the_mean_needs_no_nodes(rng):
     assert_maximises(fit, loglik)
 
 
+@thorough
 def test_gamma_rows_with_effects_in_both_stages():
     data = simulate("gamma", 4, groups=30, size=4, sd_phi=0.8)
     fit = hlik.fit("y ~ x + (1 | g); phi ~ 1 + (1 | g)", data, family="gamma", **ML)
@@ -224,7 +228,8 @@ def test_a_quadratic_effect_takes_nodes_where_it_links_the_others(rng):
     assert_maximises(fit, loglik)
 
 
-@pytest.mark.parametrize("is_whole", [False, further(True)])
+@thorough
+@pytest.mark.parametrize("is_whole", [False, True])
 def test_terms_of_the_users_own(is_whole):
     """Probit pairs, with logistic effects. One cluster's density may be a whole term."""
     data = binary_pairs(3, 120, variance=2.0)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from jax.scipy.stats import norm
+from marks import thorough
 
 import hlik
 
@@ -147,6 +148,7 @@ def figures(fit):
     return found | {"omega": found.get("logphi.(Intercept)"), "arch": found.get("logphi.yt12")}
 
 
+@thorough
 @pytest.mark.filterwarnings("ignore:The saddle-point")
 @pytest.mark.parametrize("name", CASES)
 def test_case(name, reference):

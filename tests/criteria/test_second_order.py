@@ -7,7 +7,7 @@ import pytest
 from dense import Dense, engine_point, random_values, value_and_gradient
 from each_backend import on_each_backend
 from jax.scipy.stats import multivariate_normal, norm
-from marks import thorough
+from marks import rare, thorough
 from simulated import simulate
 
 import hlik
@@ -41,6 +41,7 @@ def assert_matches_dense(model, rng):
     assert_matches(model, rng, Dense(model).second_order, 1e-8)
 
 
+@thorough
 @on_each_backend
 @pytest.mark.parametrize(
     ("family", "equations"),
@@ -93,7 +94,7 @@ def closed_form_stage_1(data, b, values, levels):
 
 @on_each_backend
 @thorough
-@pytest.mark.parametrize("levels", ["top", "c"])  # 2 and 1 effects linked; all 3
+@pytest.mark.parametrize("levels", ["top", rare("c")])  # 2 and 1 effects linked; all 3
 def test_second_stage(levels, rng):
     data = simulate("gaussian", 2, groups=3, size=4, sd_phi=0.7)
     model = hlik.build_model(f"y ~ 1 + (1 | {levels}); phi ~ 1 + (1 | g)", data)
@@ -106,6 +107,7 @@ def test_second_stage(levels, rng):
     assert_matches(model, rng, lambda at: second(at) - first(at), 1e-7)
 
 
+@thorough
 @on_each_backend
 @pytest.mark.parametrize(
     ("name", "equations"),
@@ -113,7 +115,7 @@ def test_second_stage(levels, rng):
         ("HL(0,2)", "y ~ x + gamma(1 | g)"),
         ("HL(0,2)", "y ~ x + gamma(1 | g); phi ~ 1 + (1 | g)"),
         ("HL(2,2)", "y ~ x + (1 | g); var(mu|g) ~ 1 + (1 | g)"),
-        ("HL(2,2)", "y ~ x + (1 | c); phi ~ 1 + (1 | g) + (1 | top) + (1 | g:c)"),  # 56 linked
+        rare("HL(2,2)", "y ~ x + (1 | c); phi ~ 1 + (1 | g) + (1 | top) + (1 | g:c)"),  # 56 linked
     ],
 )
 def test_gradient_is_the_slope_of_the_value(name, equations, rng):

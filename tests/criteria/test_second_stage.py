@@ -12,7 +12,7 @@ import pytest
 from dense import Dense, engine_point, random_values
 from each_backend import on_each_backend
 from jax.scipy.stats import multivariate_normal, norm
-from marks import further
+from marks import rare_on_jax, thorough
 from simulated import event_times, simulate
 
 import hlik
@@ -62,6 +62,7 @@ def table(family):
     return simulate(family, 3, groups=8, size=5, sd_phi=0.5, crossed=0.5).iloc[2:]
 
 
+@thorough
 @on_each_backend
 @pytest.mark.parametrize(
     ("family", "equations"),
@@ -69,8 +70,8 @@ def table(family):
         ("gaussian", "y ~ x + (1 | g) + (1 | c); phi ~ x + (1 | g) + (1 | c)"),
         ("gamma", "y ~ x + (1 |p| g) + (1 | c); phi ~ (1 |p| g)"),
         ("gamma", "y ~ x + rw(g); phi ~ rw(g)"),
-        further("poisson", "y ~ x + (1 + x | g) + (1 | c); var(mu|g) ~ (1 | top)"),
-        further("cox", "Surv(time, status) ~ x + (1 | g); var(hazard|g) ~ (1 | top)"),
+        ("poisson", "y ~ x + (1 + x | g) + (1 | c); var(mu|g) ~ (1 | top)"),
+        ("cox", "Surv(time, status) ~ x + (1 | g); var(hazard|g) ~ (1 | top)"),
     ],
 )
 def test_the_forms_agree(family, equations, use, rng):
@@ -84,7 +85,9 @@ def test_the_forms_agree(family, equations, use, rng):
     assert 1e-9 < abs(found[2] - found[0]) < 0.05
 
 
+@thorough
 @on_each_backend
+@rare_on_jax
 @pytest.mark.parametrize("family", ["gaussian", "gamma"])
 def test_the_sparse_form_beside_eliminated_parameters(family, use, rng):
     equations = "y ~ x + (1 | g) + (1 | c); phi ~ x + (1 | g)"
@@ -95,6 +98,7 @@ def test_the_sparse_form_beside_eliminated_parameters(family, use, rng):
     assert checked_value(model, values, "HL(0,1)", form=SparseForm) == pytest.approx(exact, abs=0.1)
 
 
+@thorough
 @on_each_backend
 def test_the_sparse_form_keeps_g_on_shared_rows(use, rng):
     """Closed form, for normal rows with the hat matrix Q and standardised residuals r."""
@@ -123,7 +127,9 @@ def test_the_sparse_form_keeps_g_on_shared_rows(use, rng):
     assert value == pytest.approx(float(Dense(model).h(at)) - logs / 2, abs=1e-9)
 
 
+@thorough
 @on_each_backend
+@rare_on_jax
 def test_the_sparse_form_of_a_series_across_clusters_is_exact(use, rng):
     """Its effects are correlated beforehand, so G is kept wherever rows share a cluster."""
     model = hlik.build_model(**double_designs.batches(rng, 60, 6).arguments(rng))
@@ -132,7 +138,9 @@ def test_the_sparse_form_of_a_series_across_clusters_is_exact(use, rng):
     assert checked_value(model, values, form=SparseForm) == pytest.approx(exact, abs=1e-9)
 
 
+@thorough
 @on_each_backend
+@rare_on_jax
 def test_the_sparse_form_of_twins_is_exact(use, rng):
     """They share no row, but divide those of one effect in the mean."""
     model = hlik.build_model("y ~ x + (1 | top); phi ~ (1 | g)", table("gaussian"))
@@ -152,7 +160,8 @@ def test_the_sparse_form_takes_fewer_pairs_where_they_cost_too_much(limit, use, 
     assert abs(checked_value(model, values) - value) > 1e-6
 
 
-@pytest.mark.parametrize("family", ["gaussian", further("gamma")])
+@thorough
+@pytest.mark.parametrize("family", ["gaussian", "gamma"])
 def test_a_fit_past_the_exact_form(family, use, rng, tmp_path):
     """Expected: the exact form's fit, to within 3% in each variance."""
     arguments = double_designs.pedigree(rng, 320, 4, 0.4).arguments(rng, family)
@@ -171,6 +180,7 @@ def test_a_fit_past_the_exact_form(family, use, rng, tmp_path):
     np.testing.assert_allclose(*errors, rtol=0.03)
 
 
+@thorough
 def test_a_wide_fit_is_that_of_plain_steps(use, rng):
     """Its rough first search and one-sided differences change nothing."""
     arguments = double_designs.crossed(rng, 14, 8).arguments(rng)
@@ -209,7 +219,8 @@ def log_normal_mean(y, m, s, exp=jnp.exp):
     return -((y - exp(m)) ** 2) * jnp.exp(-s) / 2 - s / 2
 
 
-@pytest.mark.parametrize("name", ["HL(1,1)", further("HL(0,1)")])
+@thorough
+@pytest.mark.parametrize("name", ["HL(1,1)", "HL(0,1)"])
 def test_a_whole_term_equals_its_rows(name):
     def summed(y, m, s):
         return log_normal_mean(y, m, s).sum()
@@ -236,7 +247,9 @@ def limited_exp(orders):
     return exp
 
 
+@thorough
 @on_each_backend
+@rare_on_jax
 @pytest.mark.parametrize("kind", [hlik.Term, hlik.Term.whole], ids=["rows", "whole"])
 def test_a_density_with_three_derivatives(kind):
     """Expected: the same density with all of them."""

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
+from marks import thorough
 
 import hlik
 
@@ -17,6 +18,7 @@ def stirling(a):
     return (a - 0.5) * jnp.log(a) - a + jnp.log(2 * jnp.pi) / 2
 
 
+@thorough
 @pytest.mark.parametrize("order", [1, 2])
 def test_stirlings_series_and_its_derivatives(order, float64):
     p = hlik.adjusted_profile(log_gamma_integrand, 0.0, order)
@@ -30,6 +32,7 @@ def test_stirlings_series_and_its_derivatives(order, float64):
         p, expected = jax.grad(p), jax.grad(expected)
 
 
+@thorough
 def test_second_order_in_mixed_coordinates(float64):
     """A linear change of variables leaves the term alone, though every cross derivative appears."""
     mix, a = np.array([[1.0, 0.6], [-0.4, 1.5]]), np.array([2.0, 5.0])
@@ -38,6 +41,7 @@ def test_second_order_in_mixed_coordinates(float64):
     assert p() == pytest.approx(float(expected), abs=1e-12)
 
 
+@thorough
 def test_nests_over_pytrees_under_jit_and_vmap(float64):
     def h(inner, top, y):
         return norm.logpdf(y, inner["a"] + inner["b"].sum() + top) + sum(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from jax.scipy.stats import norm
-from marks import further
+from marks import rare, thorough
 from simulated import simulate
 
 import hlik
@@ -31,6 +31,7 @@ def own_model(density):
     )
 
 
+@thorough
 @pytest.mark.parametrize(
     ("density", "is_pooled"),
     [
@@ -79,6 +80,7 @@ def herds(family):
     return pd.DataFrame({"y": y, "h": h, "s": s, "x": x, "region": h // 40, "year": 2000 + x})
 
 
+@thorough
 @pytest.mark.filterwarnings("ignore:Dropped from", "ignore:The test of")
 @pytest.mark.parametrize(
     ("model", "family", "options"),
@@ -89,9 +91,9 @@ def herds(family):
         ("y ~ x + C(h) + (1 | s)", "gaussian", {"hold": {"mu": {"x": 0.3, "C(h)[T.5]": 0.0}}}),
         ("y ~ x + C(h) + (1 | s)", "poisson", {}),
         ("y ~ x + C(h) + (1 | s)", "poisson", {"method": "HL(0,1)"}),
-        further("y ~ C(h) + spline(x, knots=5) + (1 | s)", "poisson", {"method": "EQL"}),
+        rare("y ~ C(h) + spline(x, knots=5) + (1 | s)", "poisson", {"method": "EQL"}),
         ("y ~ C(h) + rw(s)", "gaussian", {}),
-        further("y ~ x + C(h) + (1 | s)", "poisson", {"method": "laplace", "backend": "jax"}),
+        rare("y ~ x + C(h) + (1 | s)", "poisson", {"method": "laplace", "backend": "jax"}),
     ],
 )
 def test_a_sparse_design_equals_a_dense_one(model, family, options, monkeypatch, tmp_path):

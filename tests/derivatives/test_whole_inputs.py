@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
-from marks import further, thorough
+from marks import exhaustive, further, thorough
 
 import hlik
 
@@ -59,6 +59,7 @@ def assert_alike(own, plain, errors="model"):
     np.testing.assert_allclose(own.ranef("v"), plain.ranef("v"), atol=1e-5)
 
 
+@thorough
 @pytest.mark.parametrize(
     "options",
     [
@@ -67,7 +68,7 @@ def assert_alike(own, plain, errors="model"):
         {"method": "HL(0,1)"},
         {"solver": "iwls"},
         {"method": "quadrature"},
-        further({"method": "HL(2,2)"}),
+        {"method": "HL(2,2)"},
     ],
     ids=str,
 )
@@ -84,8 +85,9 @@ def test_a_long_vector_under_expectation_propagation():
         np.testing.assert_allclose(own.tidy()[column], plain.tidy()[column], atol=1e-4)
 
 
+@thorough
 @pytest.mark.parametrize(
-    ("kind", "size"), [(hlik.dispersion, 14), (hlik.random, 14), further(hlik.fixed, 5)]
+    ("kind", "size"), [(hlik.dispersion, 14), (hlik.random, 14), (hlik.fixed, 5)]
 )
 def test_dispersions_effects_and_short_vectors(kind, size):
     assert_alike(*(hlik.fit(counts(whole, kind, size)) for whole in (True, False)))
@@ -104,7 +106,7 @@ def test_a_vector_may_be_the_only_input():
     np.testing.assert_allclose(fit.se() ** 2, np.diag(np.linalg.inv(X.T @ X)))
 
 
-@thorough
+@exhaustive
 def test_beside_dispersion_effects():
     def model(whole):
         w, v, b = hlik.fixed("w", 14), hlik.random("v", 20), hlik.random("b", 20, stage=2)
@@ -122,6 +124,7 @@ def test_beside_dispersion_effects():
         hlik.fit(model(True), method="HL(0,1)")
 
 
+@thorough
 def test_a_curved_function_of_the_vector_agrees_with_the_dense_reference(float64):
     """The estimates solve the two score equations, formed by autodiff of `adjusted_profile`."""
 
@@ -160,6 +163,7 @@ def by_position(y, mu, w, group, z):
     return poisson(y, jnp.log(mu) + w[group.astype(int)] * z) - jax.scipy.special.gammaln(y + 1)
 
 
+@thorough
 def test_a_vector_parameter_of_a_family(tmp_path):
     data = {"y": COUNTS, "g": GROUP, "group": np.arange(180) % 14, "z": Z, "n": 1 + GROUP % 2}
     own = hlik.fit("y ~ (1 | g)", data, family=by_position, frequency_weights="n")
@@ -178,6 +182,7 @@ def test_a_vector_parameter_of_a_family(tmp_path):
     np.testing.assert_allclose(hlik.load(tmp_path / "fit", family=by_position).se("w"), own.se("w"))
 
 
+@thorough
 @pytest.mark.parametrize("has_effects", [True, False])
 def test_a_kink_beside_a_long_vector_is_refused(has_effects):
     def model(size):

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from jax.scipy import stats as J
 from jax.scipy.special import gammaln
+from marks import thorough
 from scipy import special, stats
 from simulated import simulate
 
@@ -78,6 +79,7 @@ def assert_uniform(lower, upper):
     assert stats.kstest(np.ravel(spread), "uniform").pvalue > 0.001
 
 
+@thorough
 @pytest.mark.parametrize("name", LAWS)
 def test_moments_residuals_and_draws(name):
     density, coefficients, law = LAWS[name]
@@ -95,6 +97,7 @@ def test_moments_residuals_and_draws(name):
     assert_uniform(law.cdf(draws - is_count), law.cdf(draws))
 
 
+@thorough
 def test_two_distant_peaks():
     def density(y, eta):
         return jnp.logaddexp(
@@ -163,6 +166,7 @@ def test_the_exponential_of_a_heavy_tail_has_no_finite_average():
         assert fit.predict(effects="averaged")[0] == pytest.approx(expected)
 
 
+@thorough
 def test_trials_in_a_covariate():
     @hlik.family(p="logit", covariates=["n"])
     def successes(y, n, p):
@@ -220,6 +224,7 @@ def test_the_mean_of_a_new_group_has_the_covariance_of_its_lines(line, hold, var
     np.testing.assert_allclose(found, np.exp(0.1 + 0.3 * t) * spread, rtol=1e-5)
 
 
+@thorough
 def test_a_mean_averaged_over_correlated_effects():
     """The mean of exp(a + t b), for normal a and b."""
     hold = {"a": 0.1, "b": 0.3, "var(a|g)": np.log(0.2), "var(b|g)": np.log(0.05), "cor(p)": -0.7}
@@ -233,6 +238,7 @@ def test_a_mean_averaged_over_correlated_effects():
             np.testing.assert_allclose(found, np.exp(0.1 + 0.3 * t + more), rtol=1e-7)
 
 
+@thorough
 def test_an_effect_of_the_users_own():
     @hlik.effect(link="log")
     def frailty(u, lam):
@@ -250,6 +256,7 @@ def test_an_effect_of_the_users_own():
         )
 
 
+@thorough
 def test_an_effect_with_a_vector_parameter():
     @hlik.effect(means=hlik.Parameter("identity", size=2))
     def halves(u, lam, means):

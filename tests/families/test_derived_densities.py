@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from marks import thorough
 from scipy import optimize, special, stats
 
 import hlik
@@ -41,6 +42,7 @@ def test_closed_forms():
     assert families.generalized_poisson(40, 3, 0.25) == -np.inf
 
 
+@thorough
 def test_com_poisson_at_any_mean_and_dispersion():
     density, j = jax.jit(families.com_poisson), np.arange(60_000.0)
     for mu, phi in [(1e-4, 3), (0.5, 0.02), (2.3, 0.5), (40, 30), (300, 1e3), (3000, 3)]:
@@ -97,6 +99,7 @@ def test_truncation_between_limits():
     assert found == pytest.approx(stats.poisson.logpmf(4, 3) - stats.poisson.logsf(2, 3))
 
 
+@thorough
 def test_censoring_of_densities_without_tails_of_their_own():
     law = stats.invgauss(1, scale=2)
     lower, upper = np.array([0, 1, 30, -np.inf]), np.array([0.1, 2, np.inf, np.inf])

@@ -25,18 +25,19 @@ def fitted(model, family, data=DATA, **options):
     return hlik.fit(model, data, family=family, **ML | options)
 
 
+@thorough
 @pytest.mark.parametrize(
     ("family", "model", "expected"),
     [
         ("truncated(poisson)", f"I(counts + 1) {MEAN}", (-802.94911, 0.33303, 0.03192)),
         ("generalized_poisson", f"counts {MEAN}", (-752.99581, 0.29766, 0.05284)),
-        further("ordinal", f"grade {MEAN}", (-434.95411, 0.76927, 0.11127)),
-        further("hurdle(poisson)", f"zeros {MEAN}; zi ~ x", (-644.46520, 0.33870, 0.05144)),
-        further("hurdle(gamma)", f"amount {MEAN}; zi ~ (1 | g)", (-678.91714, 0.40081, 0.05203)),
-        further("compound_poisson", f"claims {MEAN}", (-601.94411, 0.31758, 0.05953)),
-        further("negative_binomial_1", f"counts {MEAN}; phi ~ x", (-746.83621, 0.38275, 0.0568)),
-        further("poisson", f"zeros {MEAN}; zi ~ x + (1 | g)", (-633.14725, 0.34311, 0.05081)),
-        further("censored(gaussian)", GROUPED, (-531.04424, 0.50920, 0.07084)),
+        ("ordinal", f"grade {MEAN}", (-434.95411, 0.76927, 0.11127)),
+        ("hurdle(poisson)", f"zeros {MEAN}; zi ~ x", (-644.46520, 0.33870, 0.05144)),
+        ("hurdle(gamma)", f"amount {MEAN}; zi ~ (1 | g)", (-678.91714, 0.40081, 0.05203)),
+        ("compound_poisson", f"claims {MEAN}", (-601.94411, 0.31758, 0.05953)),
+        ("negative_binomial_1", f"counts {MEAN}; phi ~ x", (-746.83621, 0.38275, 0.0568)),
+        ("poisson", f"zeros {MEAN}; zi ~ x + (1 | g)", (-633.14725, 0.34311, 0.05081)),
+        ("censored(gaussian)", GROUPED, (-531.04424, 0.50920, 0.07084)),
         rare("zero_inflated(nbinom2)", f"zeros {MEAN}", (-609.78008, 0.36113, 0.07087)),
         rare("truncated_nbinom2", f"zeros {MEAN}; zi ~ x", (-618.99292, 0.39765, 0.08183)),
         rare(

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from marks import further
+from marks import further, thorough
 from scipy import stats
 from simulated import simulate
 
@@ -24,6 +24,7 @@ def data_for(family):
     return simulate(family, 5, groups=20, size=8, sd_phi=0.8, crossed=0.7)
 
 
+@thorough
 @pytest.mark.parametrize(("family", "equations", "method"), MODELS)
 @pytest.mark.parametrize(("scale", "shift"), [(1e6, 0), (1, 1e4), (1e-6, 1e-2)])
 def test_order_and_units_of_covariates(family, equations, method, scale, shift):
@@ -42,6 +43,7 @@ def test_order_and_units_of_covariates(family, equations, method, scale, shift):
     )
 
 
+@thorough
 @pytest.mark.parametrize("method", ["HL(1,1)", "HL(0,1)", "laplace"])
 @pytest.mark.parametrize(("scale", "shift"), [(1e6, 0), (1e-6, 0), (1, 1e4)])
 def test_units_of_a_normal_response(method, scale, shift):

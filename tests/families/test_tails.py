@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from marks import further
+from marks import rare, thorough
 
 from hlik import families
 
@@ -90,6 +90,7 @@ POINTS = {
 }
 
 
+@thorough
 @pytest.mark.parametrize("name", EXACT)
 def test_values_in_both_tails(name):
     family, points = getattr(families, name), np.array(list(product(*GRIDS[name])), dtype=float)
@@ -99,7 +100,8 @@ def test_values_in_both_tails(name):
     np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-300)
 
 
-@pytest.mark.parametrize("name", [e if e in ("gaussian", "poisson") else further(e) for e in EXACT])
+@thorough
+@pytest.mark.parametrize("name", [e if e in ("gaussian", "poisson") else rare(e) for e in EXACT])
 def test_derivatives_to_the_fifth_order(name):
     """Along each argument and a mixture of them, in units of the arguments' own sizes."""
     family, is_count = getattr(families, name), name in ("poisson", "negative_binomial")
@@ -139,6 +141,7 @@ def test_derivatives_to_the_fifth_order(name):
     assert (errors <= 1e-7 * np.abs(expected) + 1e-9 * np.abs(expected).max(axis=0)).all()
 
 
+@thorough
 @pytest.mark.parametrize("name", EXACT)
 def test_outside_the_support(name):
     family, parameters = getattr(families, name), jnp.array(POINTS[name][0][1:], dtype=float)

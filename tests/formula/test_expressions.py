@@ -6,6 +6,7 @@ import pytest
 from formulaic import model_matrix
 from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS, stateful_transform
+from marks import thorough
 from scipy import interpolate, linalg
 from simulated import event_times, simulate
 
@@ -222,6 +223,7 @@ LEARNT = {
 }
 
 
+@thorough
 @pytest.mark.parametrize("code", LEARNT)
 @pytest.mark.parametrize(
     "term", ["I({})", "offset({})", "(0 + I({}) | top)", "spline({}, knots=5)"]
@@ -242,6 +244,7 @@ def test_a_variance_learns_from_its_levels():
     assert fit.predict({"w": [2]}, "var(mu|g)", scale="link").item() == pytest.approx(expected)
 
 
+@thorough
 def test_a_profiled_outcome_learns_nothing_from_its_row():
     new, values = {"x": [9.0]}, [0.0, 30.0, 40.0]
     fit = hlik.fit("y ~ 0 + I((x - x.mean())^2)", DATA)

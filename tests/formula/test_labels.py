@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from marks import further
+from marks import rare, thorough
 from simulated import event_times, simulate
 
 import hlik
@@ -104,7 +104,8 @@ def retyped(data, rng):
     return data.astype({name: own[rng.integers(len(own))] for name, own in ways.items()})
 
 
-@pytest.mark.parametrize("seed", [k if k < len(RANDOM) else further(k) for k in range(80)])
+@thorough
+@pytest.mark.parametrize("seed", [k if k < len(RANDOM) else rare(k) for k in range(80)])
 @pytest.mark.filterwarnings("ignore::hlik.ConvergenceWarning", "ignore:Dropped from")
 @pytest.mark.filterwarnings("error:.*(new levels|get NaN)")
 def test_any_rows_of_the_data_predict_their_fitted_values(seed, tmp_path):
@@ -116,6 +117,7 @@ def test_any_rows_of_the_data_predict_their_fitted_values(seed, tmp_path):
     require_fitted_values(fit, ["mu", "phi"], rng, tmp_path)
 
 
+@thorough
 @pytest.mark.parametrize(
     ("model", "options", "components"),
     [
@@ -233,6 +235,7 @@ def test_no_spelling_merges_levels():
         np.testing.assert_allclose(hlik.fit(model, data).predict(data), expected, rtol=1e-6)
 
 
+@thorough
 @pytest.mark.parametrize("dtype", [float, str, "category"])
 def test_strata_and_tags_match_by_value(dtype):
     data = event_times(1).assign(h=lambda d: d["g"] % 3)
@@ -248,6 +251,7 @@ def test_strata_and_tags_match_by_value(dtype):
     assert joint(other) == pytest.approx(joint(data))
 
 
+@thorough
 def test_a_profiled_outcome_matches_its_labels():
     fit = hlik.fit("y ~ f + (1 | g)", DATA.assign(f=DATA["c"].astype(str)))
     found, expected = (

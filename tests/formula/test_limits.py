@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
+from marks import thorough
 from scipy import sparse
 from simulated import simulate
 
@@ -81,6 +82,7 @@ print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])  # not the
 """
 
 
+@thorough
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap is Linux's")
 def test_what_a_capped_process_cannot_hold_is_refused_before_it_is_built():
     run = subprocess.run([sys.executable, "-c", UNDER_A_CAP], capture_output=True, text=True)
@@ -90,6 +92,7 @@ def test_what_a_capped_process_cannot_hold_is_refused_before_it_is_built():
     assert "C(a // 10)" in messages[2]
 
 
+@thorough
 @pytest.mark.parametrize("name", ["lattice", "band", "schools", "random"])
 def test_only_a_graph_that_ends_dense_is_refused_early(name, rng):
     """Expected: the widest pivot of the whole elimination."""
@@ -110,6 +113,7 @@ def test_only_a_graph_that_ends_dense_is_refused_early(name, rng):
             list(elimination_rounds(pattern, phase, 0.7 * widest))
 
 
+@thorough
 def test_results_cost_no_more_memory_than_the_fit():
     data = simulate("poisson", 1, groups=1500, size=4)
     fit, of_fit = peak_of(lambda: hlik.fit("y ~ x + (1 | g) + ar1(top)", data, family="poisson"))
@@ -135,6 +139,7 @@ def test_ctrl_c_stops_a_fit_at_once(monkeypatch, request):
     assert len(passes) == 6 and hlik.fit("y ~ x + (1 | g)", data, family="poisson").converged
 
 
+@thorough
 def test_fits_leave_nothing_behind():
     def objects_after(seeds):
         for seed in seeds:
@@ -148,6 +153,7 @@ def test_fits_leave_nothing_behind():
     assert objects_after(range(5, 35)) - before < 150
 
 
+@thorough
 def test_fits_in_threads_do_not_disturb_each_other():
     def fit(seed):
         family = ["poisson", "gamma", "gaussian"][seed % 3]

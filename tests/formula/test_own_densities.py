@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from jax.scipy import stats
 from jax.scipy.special import betainc
+from marks import thorough
 from scipy import sparse
 from simulated import simulate
 
@@ -29,6 +30,7 @@ def normal(v, s):
     return stats.norm.logpdf(v, 0, jnp.exp(s / 2))
 
 
+@thorough
 def test_family_and_effect():
     data = simulate("negative_binomial", 1)
     own = hlik.fit("y ~ x + my_frailty(1 | g)", data, family=my_counts, effects=[my_frailty])
@@ -74,6 +76,7 @@ def test_extras():
         hlik.family(size="log", mu="log")(my_counts.function)
 
 
+@thorough
 def test_terms_with_two_stages():
     data = simulate("gaussian", 1, sd_phi=0.8)
     X, group = np.column_stack([np.ones(72), data["x"]]), data["g"].to_numpy()
@@ -181,6 +184,7 @@ def per_dose(y, dose, mu, sd, *, density):
     return stats.norm.logpdf(y, mu * dose + density, sd)
 
 
+@thorough
 def test_covariates_of_a_family(tmp_path):
     data = simulate("gaussian", 1).assign(dose=lambda d: 1.0 + d["g"] % 3, density=lambda d: d["w"])
     data.loc[[3, 9], ["dose", "density"]] = [[np.nan, 1], [1, np.nan]]

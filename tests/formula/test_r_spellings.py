@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from marks import thorough
 from trials import split_plot
 
 import hlik
@@ -13,6 +14,7 @@ DATA = split_plot().assign(k=lambda d: d["subject"] % 4 * d["subject"] % 5, z=la
 DATA = DATA.assign(**dict.fromkeys(["wt.loss", "x.1", "time.in", "yield", "x.max.z"], DATA["z"]))
 
 
+@thorough
 @pytest.mark.parametrize(
     ("typed", "own"),
     [

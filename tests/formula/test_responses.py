@@ -49,6 +49,7 @@ def test_a_missing_value_drops_only_its_own_response():
     np.testing.assert_allclose(fit.coef("a.mu"), hlik.fit("y ~ x", DATA[9:]).coef())
 
 
+@thorough
 def test_mixed_families_with_a_loading_and_a_second_stage(float64):
     model = {
         "a": Response("y ~ x + (1 |p| g); phi ~ (1 | g)"),
@@ -83,6 +84,7 @@ def test_a_bivariate_dhglm_gives_back_its_parameters(rng):
         assert (abs(fit.coef(name) - value) < 3 * fit.se(name)).all(), name
 
 
+@thorough
 def test_a_factor_on_binary_items_needs_quadrature(rng):
     """The likelihood is a sum over a fine grid."""
     loadings, w = np.array([1, 0.7, 1.3, 0.9]), rng.normal(0, 1.3, (300, 1))
@@ -101,6 +103,7 @@ def test_a_factor_on_binary_items_needs_quadrature(rng):
         hlik.fit(model, data, family="bernoulli", hold={"loading(p)": 1.0})
 
 
+@thorough
 @pytest.mark.parametrize("family", ["cox", "weibull"])
 def test_everything_after_a_joint_fit(family, tmp_path):
     events = event_times(3, groups=12)
@@ -148,6 +151,7 @@ def test_refusals(second, options, message):
         hlik.fit(model, DATA.assign(label="no. " + DATA["g"].astype(str)), **options)
 
 
+@thorough
 def test_the_selection_model_removes_the_bias_of_complete_rows():
     example = runpy.run_path(Path(__file__).parents[2] / "examples" / "missing_not_at_random.py")
     X, y = example["simulate"](np.random.default_rng(2), 6000)

@@ -164,6 +164,7 @@ def of_own_family(name, model, family, **options):
 MEAN = hlik.Parameter("identity", mean=True)
 
 
+@thorough
 def test_a_logistic_curve():
     @hlik.family(asymptote=MEAN, middle=MEAN, scale=MEAN, phi="log", covariates=("age",))
     def logistic(y, age, asymptote, middle, scale, phi):
@@ -174,6 +175,7 @@ def test_a_logistic_curve():
     assert fit.loglik() == pytest.approx(peer["loglik"], abs=1e-4) and distance < 0.001
 
 
+@thorough
 def test_a_compartment_model():
     """nlme linearises the curve, so its likelihood is another function, with a nearby maximum."""
 
@@ -187,6 +189,7 @@ def test_a_compartment_model():
     assert of_own_family("theoph_nlme", model, first_order, reml=False)[2] < 0.1
 
 
+@thorough
 def test_a_variance_that_is_a_power_of_the_mean():
     """nlme holds the fitted means within each step, so the two differ a little."""
 

@@ -9,7 +9,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from marks import further
+from marks import rare, thorough
 from matplotlib.figure import Figure
 from scipy.interpolate import CubicSpline
 from simulated import RESPONSES, left, simulate
@@ -66,7 +66,7 @@ def volatile(length):
 
 # The recursions share their code, so one of the three always runs.
 @pytest.fixture(
-    scope="module", params=[further(e) if "garch" in e[1] else e for e in GRID], ids=" ".join
+    scope="module", params=[rare(e) if "garch" in e[1] else e for e in GRID], ids=" ".join
 )
 def case(request):
     family, term, method = request.param
@@ -80,6 +80,7 @@ def case(request):
     return hlik.fit(smaller.replace("~", "~ x +", 1), **options), smaller, options
 
 
+@thorough
 def test_everything_after_the_fit(case, tmp_path, monkeypatch):
     # A coarse grid of outcomes, since each is a refit.
     monkeypatch.setattr("hlik.results.prediction.predictive._STRETCHED", np.linspace(-2.0, 2.0, 9))

@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from marks import further
+from marks import further, rare, thorough
 from simulated import simulate
 
 import hlik
@@ -67,6 +67,7 @@ def test_a_new_formula_compiles_nothing_and_jax_is_left_in_float32(caplog):
     assert jax.numpy.zeros(1).dtype == np.float32
 
 
+@thorough
 def test_large_models_equal_small_ones():
     """Large models take other chunks, hoisted constants and one-sided differences."""
     data = simulate("negative_binomial", 1)
@@ -98,9 +99,10 @@ def test_shipped_tables_equal_the_published_ones(name, reference):
     np.testing.assert_allclose(shipped, published, atol=1e-5)
 
 
+@thorough
 @pytest.mark.parametrize(
     "path",
-    [further(p) if p.stem == "diabetes" else p for p in sorted((ROOT / "examples").glob("*.py"))],
+    [rare(p) if p.stem == "diabetes" else p for p in sorted((ROOT / "examples").glob("*.py"))],
     ids=lambda p: p.name,
 )
 def test_examples_run(path, tmp_path, monkeypatch, capsys):

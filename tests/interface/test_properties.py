@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from marks import thorough
 from simulated import RESPONSES, WITH_PHI, left, simulate
 
 import hlik
@@ -33,6 +34,7 @@ def random_case(seed):
     return rng, data, lines, {"family": family, "method": str(rng.choice(METHODS))}
 
 
+@thorough
 @pytest.mark.parametrize("seed", range(12))
 def test_order_and_units_change_only_labels_and_scales(seed):
     rng, data, lines, options = random_case(seed)
@@ -60,6 +62,7 @@ def test_order_and_units_change_only_labels_and_scales(seed):
     assert second.loglik() + len(data) * np.log(scale) == pytest.approx(first.loglik(), abs=1e-4)
 
 
+@thorough
 @pytest.mark.parametrize("seed", range(12, 20))
 def test_any_subset_of_the_rows_predicts_its_fitted_values(seed):
     rng, data, lines, options = random_case(seed)
@@ -107,6 +110,7 @@ SEEDS = [
 ]
 
 
+@thorough
 @pytest.mark.filterwarnings(
     "ignore:Dropped from", "ignore::SyntaxWarning", "ignore::DeprecationWarning"
 )

@@ -138,6 +138,7 @@ def test_skew_normal_effects():
     assert stats.kstest(draws.to_numpy().ravel(), law(c, np.exp(c["phi"]) / 8).cdf).pvalue > 0.01
 
 
+@thorough
 def test_mixture_effects():
     own = Recipe("mixture")
 
@@ -154,6 +155,7 @@ def test_mixture_effects():
     assert abs(own.fit.coef("gap(mu|g)").item()) == pytest.approx(4, abs=0.4)
 
 
+@thorough
 def test_series():
     own, j = Recipe("com_poisson"), np.arange(80)[:, None, None]
 
@@ -241,6 +243,7 @@ def test_neural_mean():
     np.testing.assert_allclose(own.mean, own.fit.fitted() + network(trained["w"]), atol=1e-8)
 
 
+@thorough
 def test_smoothed_quantile():
     """The density is that of the logit of a beta variate, scaled."""
     own = Recipe("upper_quantile")

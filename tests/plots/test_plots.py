@@ -5,6 +5,7 @@ import io
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from marks import thorough
 from matplotlib.figure import Figure
 from scipy import stats
 from simulated import simulate
@@ -34,6 +35,7 @@ def look_right(fit, component):
     return min(stats.kstest(z, "norm").pvalue, stats.pearsonr(x, z).pvalue) > 0.001
 
 
+@thorough
 @pytest.mark.parametrize(
     ("family", "truth", "line"),
     [

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from marks import further
+from marks import rare, thorough
 from simulated import binary_pairs, simulate
 
 import hlik
@@ -19,14 +19,15 @@ def test_sandwich_of_a_glm_is_the_closed_form():
     np.testing.assert_allclose(fit.cov_params(errors="sandwich"), expected, rtol=1e-5)
 
 
+@thorough
 @pytest.mark.filterwarnings("ignore:The saddle-point")
 @pytest.mark.parametrize(
     ("family", "phi", "options"),
     [
         ("gamma", "x", {"reml": False}),
         ("gamma", "x", {"method": "HL(0,1)"}),
-        further("gamma", "x", {"method": "HL(2,2)"}),
-        further("gaussian", "0 + (1 | g)", {"reml": False}),
+        rare("gamma", "x", {"method": "HL(2,2)"}),
+        rare("gaussian", "0 + (1 | g)", {"reml": False}),
         ("quasipoisson", "1", {"method": "EQL", "known_phi": lambda mu, u: 1 + u}),
     ],
 )
@@ -78,6 +79,7 @@ def test_large_counts_are_not_flagged(method):
     assert check.adequate and method in repr(check)
 
 
+@thorough
 def test_importance_sampling_agrees_with_quadrature(monkeypatch):
     data = simulate("gamma", 4, groups=30, size=4, sd_phi=1.0)
     fit = hlik.fit("y ~ x + (1 | g); phi ~ 1 + (1 | g)", data, family="gamma")
@@ -89,6 +91,7 @@ def test_importance_sampling_agrees_with_quadrature(monkeypatch):
     assert ((sampled["importance sampling"] - exact).abs() < 5 * sampled["sampling_error"]).all()
 
 
+@thorough
 def test_salamanders(reference):
     """criteria.json holds the exact maximum likelihood fit."""
     [exact] = [c for c in reference.cases("criteria.json") if c["method"] == "importance sampling"]

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from marks import thorough
 from scipy import stats
 from simulated import simulate
 
@@ -70,6 +71,7 @@ def test_nested_families(family, share):
     assert row["p_value"] == pytest.approx(share * stats.chi2.sf(row["statistic"], 1))
 
 
+@thorough
 @pytest.mark.parametrize("method", ["HL(0,1)", "EQL"])
 def test_gamma_is_eliminated_from_the_smaller_fit_too(method):
     """With the variance of b held near 0 the fits are the same, and so must their criteria be."""

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from grids import THREE_LEVELS, three_levels
-from marks import further
+from marks import further, thorough
 from scipy import special
 from simulated import binary_pairs, event_times, simulate
 
@@ -53,6 +53,7 @@ def notes(fit):
     return " ".join(fit.summary().notes)
 
 
+@thorough
 @pytest.mark.parametrize(
     ("arguments", "better"),
     [
@@ -60,7 +61,7 @@ def notes(fit):
         (PAIRS | {"method": "HL(0,1)"}, "quadrature"),
         (PAIRS | {"method": "EQL"}, "quadrature"),
         (NESTED, "EP"),
-        further(NESTED | {"method": "HL(2,2)"}, "quadrature"),
+        (NESTED | {"method": "HL(2,2)"}, "quadrature"),
         (crossed_binary(), "EP"),
         (double() | {"method": "laplace", "reml": False}, "quadrature"),
     ],
@@ -164,6 +165,7 @@ def test_auto_looks_past_a_boundary(seed, name):
     assert first == 0 and fits[2].method == name and chosen == pytest.approx(exact, abs=1e-3)
 
 
+@thorough
 @pytest.mark.filterwarnings("ignore::hlik.ApproximationWarning")
 def test_the_check_sets_ep_beside_the_others():
     fit = hlik.fit(**crossed_binary())

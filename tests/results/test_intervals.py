@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from marks import thorough
 from scipy import optimize, stats
 from simulated import simulate
 
@@ -50,6 +51,7 @@ def test_profile_of_a_mean_is_by_maximum_likelihood(method):
     np.testing.assert_allclose(fit.confint("mu", method="profile"), expected, rtol=2e-4)
 
 
+@thorough
 def test_bootstrap_has_the_exact_distribution():
     data = simulate("gaussian", 1)
     fit = hlik.fit("y ~ 1 + (1 | g)", data)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from marks import thorough
 from scipy import linalg, special, stats
 from simulated import simulate
 
@@ -89,6 +90,7 @@ def test_a_normal_outcome_has_a_t_distribution():
     np.testing.assert_allclose(found["probability"], law.pdf(found["value"]), rtol=1e-4)
 
 
+@thorough
 @pytest.mark.parametrize("effects", ["new", "given"])
 def test_simulated_responses_have_the_models_moments(effects):
     data = simulate("gaussian", 1, groups=8, size=3).assign(t=np.tile([0, 1, 3], 8))
@@ -123,6 +125,7 @@ def test_effects_in_a_variance_are_drawn_first():
     )
 
 
+@thorough
 def test_a_simulated_garch_series_gives_back_its_parameters(rng):
     truth = {"phi": 0.2, "arch(phi|garch(t))": np.log(0.25), "garch(phi|garch(t))": 0.2}
     data = {"y": rng.normal(size=3000), "t": np.arange(3000)}

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from marks import thorough
 from simulated import simulate
 
 import hlik
 from hlik.linalg.plan import Plan
 
 
+@thorough
 @pytest.mark.parametrize(
     ("family", "equations", "options"),
     [
@@ -54,6 +56,7 @@ def test_a_failed_fit_is_recorded_and_the_rest_go_on(capsys):
     assert "Refitting" in capsys.readouterr().err
 
 
+@thorough
 def test_executors_give_the_same_seeded_results():
     distributed = pytest.importorskip("distributed")
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from marks import thorough
 from scipy import stats
 from simulated import simulate
 
@@ -128,6 +129,7 @@ def test_everything_held(data):
     assert fit.loglik() == pytest.approx(stats.norm.logpdf(data["y"], 0.3, np.sqrt(2)).sum())
 
 
+@thorough
 @pytest.mark.parametrize("method", ["HL(1,1)", "HL(0,1)", "laplace"])
 def test_weights(method, rng):
     data = simulate("gamma", 2, sd_phi=0.8).assign(
@@ -180,6 +182,7 @@ def test_the_summary_tests_no_level_of_a_dispersion(data):
     }
 
 
+@thorough
 def test_the_summary_shows_correlations_and_not_partial_ones(data):
     partial = {"cor(mu|g)": np.arctanh([0.5, 0.6, 0.2])}
     hold = partial | {"var(mu|g)": -1, "var(mu|g, x)": -1, "var(mu|g, c)": -1}

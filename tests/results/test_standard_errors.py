@@ -6,19 +6,20 @@ import numpy as np
 import pytest
 from dense import Dense
 from jax.flatten_util import ravel_pytree
-from marks import further, thorough
+from marks import rare, thorough
 from scipy import stats
 from simulated import simulate
 
 import hlik
 
 
+@thorough
 @pytest.mark.parametrize(
     ("family", "model"),
     [
         ("bernoulli", "y ~ x + (1 | g)"),
         ("gamma", "y ~ x; phi ~ x"),
-        further("gaussian", "y ~ x + (1 | g); phi ~ 1 + (1 | g)"),
+        rare("gaussian", "y ~ x + (1 | g); phi ~ 1 + (1 | g)"),
     ],
 )
 def test_beta_carries_the_uncertainty_in_tau(family, model, float64):

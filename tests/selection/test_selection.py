@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from marks import further
+from marks import rare, thorough
 from matplotlib.figure import Figure
 from simulated import RESPONSES, event_times, left, simulate
 from sklearn import linear_model
@@ -26,6 +26,7 @@ def regression(seed, rows=60, columns=8):
 MODEL, DATA, X = regression(1)
 
 
+@thorough
 @pytest.mark.parametrize("standardize", [True, False])
 @pytest.mark.parametrize(("columns", "strength"), [(8, 1.0), (8, 30.0), (150, 12.0)])
 def test_the_lasso_is_scikit_learns(columns, strength, standardize):
@@ -97,6 +98,7 @@ def test_the_lasso_meets_its_conditions_with_random_effects(family, response, da
     assert (abs(score[beta == 0]) < 6).all() and 0 < len(found.selected) < 4
 
 
+@thorough
 @pytest.mark.parametrize("family", [*RESPONSES, "weibull"])
 def test_every_family_keeps_the_true_covariate(family):
     is_timed = family == "weibull"
@@ -112,6 +114,7 @@ def test_every_family_keeps_the_true_covariate(family):
     assert found.selected == ["x"] and found.converged
 
 
+@thorough
 @pytest.mark.parametrize("penalty", ["hl", "lasso", "adaptive_lasso", "scad"])
 def test_more_columns_than_rows_by_cross_validation(penalty):
     model, data, _ = regression(2, columns=120)
@@ -120,6 +123,7 @@ def test_more_columns_than_rows_by_cross_validation(penalty):
     assert found.strength == found.scores["cv"].idxmin() and len(found.selected) < 40
 
 
+@thorough
 def test_cross_validation_leaves_out_whole_clusters():
     """With a fold for each cluster, the score is the likelihood of each given the others."""
     data = noisy(simulate("gaussian", 1, groups=5, size=12))
@@ -134,6 +138,7 @@ def test_cross_validation_leaves_out_whole_clusters():
     assert found.scores["cv"][strength] == pytest.approx(total, abs=0.1)
 
 
+@thorough
 def test_the_seed_fixes_the_choice_and_the_path_is_drawn():
     first, second, other = (hlik.select(MODEL, DATA, folds=3, seed=seed) for seed in (1, 1, 2))
     assert first.scores.equals(second.scores) and not first.scores.equals(other.scores)
@@ -142,7 +147,8 @@ def test_the_seed_fixes_the_choice_and_the_path_is_drawn():
     np.testing.assert_allclose(line.get_ydata(), first.path["x0"] * X["x0"].std(ddof=0))
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, *map(further, range(3, 6))])
+@thorough
+@pytest.mark.parametrize("seed", [0, 1, 2, *map(rare, range(3, 6))])
 @pytest.mark.parametrize("hierarchy", ["strong", "weak"])
 def test_a_hierarchy_is_never_broken(hierarchy, seed):
     """Though the truth breaks it, at every strength of the path."""
@@ -162,6 +168,7 @@ def test_a_hierarchy_is_never_broken(hierarchy, seed):
     assert kept["a:b"].any() and not kept.iloc[0].any()
 
 
+@thorough
 @pytest.mark.parametrize("seed", range(4))
 def test_a_random_parent_graph_is_never_broken(seed):
     rng, (model, data, X) = np.random.default_rng(seed), regression(seed)

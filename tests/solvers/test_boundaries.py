@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from jax.scipy.stats import norm
-from marks import further, thorough
+from marks import further, rare, thorough
 from random_models import fault, random_model
 from scipy.optimize import minimize
 from simulated import RESPONSES, left, simulate
@@ -35,6 +35,7 @@ def assert_same_fit(fit, limit, components=("mu",)):
     assert "boundary" in fit.summary()
 
 
+@thorough
 @pytest.mark.parametrize(("index", "family"), list(enumerate(RESPONSES)))
 def test_zero_variance(index, family):
     method, reml = METHODS[index % 4]
@@ -63,6 +64,7 @@ def test_chained_criterion_tends_to_that_with_gamma_eliminated():
     assert fit.loglik("restricted") == pytest.approx(expected, abs=1e-6)
 
 
+@thorough
 @pytest.mark.parametrize("method", ["HL(1,1)", "HL(0,1)"])
 def test_zero_variance_in_the_mean_beside_dispersion_effects(method):
     options = {"data": identical_groups("gaussian"), "method": method}
@@ -110,6 +112,7 @@ def test_student_t_tends_to_normal(rng):
     assert fit.coef("df").item() == np.inf
 
 
+@thorough
 def test_correlation_of_one_in_terms(rng):
     g, side = np.repeat(np.arange(15), 8), np.tile([0, 1], 60)
     y = np.repeat(rng.normal(size=15)[g[::2]] + rng.normal(size=60), 2)
@@ -224,8 +227,8 @@ def test_round_off_at_the_limit_of_a_vanished_structures_rho_is_no_higher_point(
     ("seed", "name", "far"),
     [
         (31143, "var(mu|ar1(g))", -14.0),
-        further(30416, "var(mu|matern(g, w))", 9.0),
-        further(30812, "var(hazard|car(g))", -12.0),
+        rare(30416, "var(mu|matern(g, w))", 9.0),
+        rare(30812, "var(hazard|car(g))", -12.0),
     ],
 )
 def test_second_order_on_a_ridge_to_infinity(seed, name, far):

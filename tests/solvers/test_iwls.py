@@ -3,6 +3,7 @@
 import double_designs
 import numpy as np
 import pytest
+from marks import thorough
 from simulated import RESPONSES, WITH_PHI, left, simulate
 
 import hlik
@@ -22,6 +23,7 @@ def assert_same_root(equations, data, note=CONFIRMED, **options):
         assert list(iwls.tidy()[column]) == pytest.approx(list(newton.tidy()[column]), abs=1e-4)
 
 
+@thorough
 @pytest.mark.parametrize("method", ["HL(0,1)", "HL(1,1)"])
 @pytest.mark.parametrize("family", RESPONSES)
 def test_every_family(family, method):
@@ -30,6 +32,7 @@ def test_every_family(family, method):
     assert_same_root(lines, data, family=family, method=method)
 
 
+@thorough
 @pytest.mark.parametrize("method", ["HL(0,1)", "HL(1,1)", "HL(2,2)", "laplace"])
 def test_double_hglm(method):
     equations = "y ~ crack0 + inverse_gamma(1|specimen); phi ~ cycle + inverse_gamma(1|specimen)"
@@ -49,6 +52,7 @@ def test_iwls_reaches_a_boundary():
     assert hlik.fit("y ~ 1 + (1 | g)", data, solver="iwls").varcorr()["estimate"].item() == 0
 
 
+@thorough
 @pytest.mark.parametrize(
     ("family", "phi", "method"),
     [
@@ -66,6 +70,7 @@ def test_verify_agrees_where_iwls_leaves_nothing_out(family, phi, method):
     assert list(table["checked_score"]) == pytest.approx(list(table["exact_score"]), abs=1e-4)
 
 
+@thorough
 @pytest.mark.parametrize(("method", "group"), [("HL(0,1)", "g"), ("HL(1,1)", "top")])
 def test_what_iwls_leaves_out_is_a_distance(method, group, monkeypatch):
     data = simulate("gamma", 3, groups=20, sd_phi=0.8)
@@ -83,6 +88,7 @@ def test_verify_on_a_structure_in_the_mean():
     assert hlik.fit("y ~ x + rw(g)", simulate("gaussian", 3)).verify()["agrees"].all()
 
 
+@thorough
 def test_verify_on_correlated_and_serial_dispersion_effects(rng):
     equations = "distance ~ age + (1 |p| Subject); phi ~ (1 |p| Subject)"
     assert hlik.fit(equations, hlik.dataset("orthodont")).verify()["agrees"].all()
@@ -91,6 +97,7 @@ def test_verify_on_correlated_and_serial_dispersion_effects(rng):
     assert hlik.fit(**arguments | {"model": "y ~ x; phi ~ ar1(t)"}).verify()["agrees"].all()
 
 
+@thorough
 @pytest.mark.parametrize("method", ["HL(0,1)", "HL(1,1)", "HL(2,2)"])
 @pytest.mark.parametrize(
     ("glm", "component"),

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from marks import further
+from marks import thorough
 from scipy import optimize
 from simulated import simulate
 
@@ -49,6 +49,7 @@ def twins(family):
     return pd.concat([data.assign(a=1 - side, b=side) for side in (0, 1)], ignore_index=True)
 
 
+@thorough
 @pytest.mark.parametrize(
     ("family", "options"),
     [
@@ -59,7 +60,7 @@ def twins(family):
         ("poisson", {"method": "HL(0,1)"}),
         ("poisson", {"method": "laplace", "reml": False}),
         ("poisson", {"method": "HL(2,2)"}),
-        further("poisson", {"method": "HL(0,2)"}),
+        ("poisson", {"method": "HL(0,2)"}),
         ("poisson", {"method": "quadrature", "reml": False}),
         ("poisson", {"method": "EQL"}),
     ],

@@ -10,6 +10,7 @@ import pytest
 from jax.experimental.ode import odeint
 from jax.scipy.special import gammainc, gammaln, logsumexp
 from jax.scipy.stats import gamma, norm
+from marks import thorough
 from scipy import stats
 from simulated import simulate
 
@@ -29,6 +30,7 @@ def test_round_off_in_a_tail_is_no_kink():
     assert list(fit.tidy()["estimate"]) == pytest.approx([mu, np.log(sd)], abs=1e-4)
 
 
+@thorough
 def test_a_held_input_needs_no_derivative():
     @hlik.family(mu="log", phi="log")
     def left_censored(y, below, mu, phi):
@@ -141,6 +143,7 @@ def test_a_shape_does_not_take_up_the_spread_of_the_effects():
     assert own.coef("power").item() == pytest.approx(0.5, abs=2 * own.se("power").item())
 
 
+@thorough
 def test_a_pole_of_laplaces_approximation_is_named():
     @hlik.effect(gap="identity", share="logit")
     def classes(u, lam, gap, share):
@@ -156,6 +159,7 @@ def test_a_pole_of_laplaces_approximation_is_named():
     assert hlik.fit(data=data, method="quadrature", **options).converged
 
 
+@thorough
 def test_an_indefinite_information_for_the_mean_is_named():
     def growth(now, before, r, theta, k, q):
         pace = jnp.exp(r) * (1 - jnp.exp(jnp.exp(theta) * (before - k)))
@@ -193,6 +197,7 @@ def by_a_loop(y, mu):
     return y * jnp.log(mu) - jnp.log(exponential_series(mu)) - gammaln(y + 1)
 
 
+@thorough
 @pytest.mark.parametrize("method", ["HL(1,1)", "HL(2,2)"])
 def test_a_while_loop(method):
     data, model = simulate("poisson", 1), "y ~ x + (1 | g)"
@@ -204,6 +209,7 @@ def test_a_while_loop(method):
     )
 
 
+@thorough
 def test_a_costly_density_of_several_inputs_has_the_same_errors_and_second_order():
     @hlik.family(first="identity", second=hlik.Parameter("log", mean=True), sd="log")
     def direct(y, first, second, sd):

@@ -10,7 +10,7 @@ import zipfile
 
 import numpy as np
 import pytest
-from marks import further
+from marks import rare, thorough
 from simulated import event_times
 
 import hlik
@@ -113,6 +113,7 @@ def test_a_file_cannot_run_code(term, load):
         load(with_model(f"time ~ {term}"))
 
 
+@thorough
 @pytest.mark.parametrize(
     "term",
     [
@@ -145,7 +146,7 @@ def test_a_file_cannot_run_code(term, load):
     ],
     ids=lambda term: term[:40],
 )
-@pytest.mark.parametrize("version", [further(1), 2])
+@pytest.mark.parametrize("version", [1, 2])
 def test_a_short_equation_cannot_take_much(term, version, load):
     with pytest.raises(ValueError) as refusal:
         load(with_model(f"time ~ {term}", version, as_version_1=version == 1))
@@ -217,7 +218,8 @@ PLACES = [
 ]
 
 
-@pytest.mark.parametrize("seed", [further(k) if k > 3 else k for k in range(20)])
+@thorough
+@pytest.mark.parametrize("seed", [rare(k) if k > 3 else k for k in range(20)])
 def test_fuzzed_names_levels_and_equations(seed, load):
     rng = np.random.default_rng(seed)
     for place in PLACES * 3:

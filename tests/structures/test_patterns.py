@@ -46,16 +46,15 @@ def test_a_new_level_has_the_variance_of_its_column():
     assert list(found) == pytest.approx(list(fit.varcorr()["estimate"] + fit.se().item() ** 2))
 
 
+@thorough
 @pytest.mark.parametrize(
     ("terms", "expected"),
     [
         ("residual(ar1(t | id))", (-234.433502, 0.0071348, 0.1947639)),
         ("residual(diag(0 + visit | id))", (-255.935126, 0.0167991, 0.2018239)),
-        further(
-            "(1 | id) + residual(ar1(factor(visit) | id))", (-234.190852, 0.0066609, 0.1830486)
-        ),
-        further("residual(ar1(t | id)); phi ~ arm", (-234.373658, 0.0071174, 0.1945106)),
-        further("residual(us(0 + visit | id))", (-224.185387, 0.0462501, 0.16454)),
+        ("(1 | id) + residual(ar1(factor(visit) | id))", (-234.190852, 0.0066609, 0.1830486)),
+        ("residual(ar1(t | id)); phi ~ arm", (-234.373658, 0.0071174, 0.1945106)),
+        ("residual(us(0 + visit | id))", (-224.185387, 0.0462501, 0.16454)),
         rare("residual(ou(sqrt(t) | id))", (-234.870569, 0.0013612, 0.1949267)),
         rare("residual(cs(t | id))", (-229.844796, 0.025486, 0.1511826)),
         rare("residual(toep(0 + visit | id))", (-225.536334, 0.0525067, 0.156732)),

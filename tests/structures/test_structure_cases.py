@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
+from marks import thorough
 from scipy.interpolate import CubicSpline
 
 import hlik
@@ -45,6 +46,7 @@ def case_named(reference, name):
     return case["values"], table.assign(t=table.index)
 
 
+@thorough
 @pytest.mark.parametrize("name", CASES)
 def test_case(name, reference):
     (equations, options), stem = CASES[name], name.split("_")[0]
@@ -145,6 +147,7 @@ def test_mgcvs_regression_splines_from_terms(reference):
     assert found == pytest.approx({key: expected[key] for key in found}, rel=1e-4)
 
 
+@thorough
 @pytest.mark.parametrize("patient", ["y1", "y2"])
 def test_stroke_joint_splines_converge(patient, reference):
     fit = hlik.fit(f"{patient} ~ spline(time); phi ~ spline(time)", reference.table("stroke.csv"))

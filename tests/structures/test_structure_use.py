@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from jax.scipy.stats import norm
-from marks import thinned
+from marks import thinned, thorough
 from scipy import linalg, optimize, sparse, stats
 from simulated import RESPONSES, WITH_PHI, left, simulate
 
@@ -48,6 +48,7 @@ KRIGING = {  # the covariance over lam, and the fixed columns
 }
 
 
+@thorough
 @pytest.mark.parametrize("call", KRIGING)
 def test_predictions_are_universal_kriging(call, series):
     fit = hlik.fit(f"y ~ {call}", series, hold={"phi": -2.0})
@@ -107,6 +108,7 @@ def test_a_spline_with_close_and_tied_points(rng):
     assert every.loglik() == pytest.approx(few.loglik(), abs=1e-2)
 
 
+@thorough
 @pytest.mark.parametrize(("seed", "family"), thinned(enumerate(RESPONSES), 3))
 def test_every_family(seed, family):
     calls = ["ar1(g)", "rw(g)", "icar(g, graph=W)", "(1 + x | g)", "spline(w)", "car(g, graph=W)"]
@@ -117,6 +119,7 @@ def test_every_family(seed, family):
     assert hlik.fit(lines, data, family=family, context={"W": RING}, method=method).converged
 
 
+@thorough
 @pytest.mark.parametrize("method", ["HL(0,1)", "HL(1,2)", "EQL", "laplace"])
 @pytest.mark.parametrize("call", ["rw(g)", "(1 + x | g)"])
 def test_other_methods_and_iwls(method, call):
@@ -154,6 +157,7 @@ def test_five_correlated_slopes(rng):
     assert fit.ranef().loc[(0, "a")].notna().all()
 
 
+@thorough
 @pytest.mark.parametrize("name", ["arch", "garch", "egarch"])
 def test_volatility_recursions(name, rng):
     """Against a plain loop, maximised by SciPy. One day is missing, and two are forecast."""

@@ -7,7 +7,7 @@ import pytest
 from dense import engine_point, value_and_gradient
 from each_backend import on_each_backend
 from jax.scipy.stats import norm, poisson
-from marks import further
+from marks import rare, thorough
 from scipy import linalg, sparse, special
 
 import hlik
@@ -158,27 +158,31 @@ def check(call, where, rng, order=1):
         assert gradient[name] == pytest.approx(np.asarray(slopes[name]), rel=1e-6, abs=1e-6), name
 
 
+@thorough
 @on_each_backend
 @pytest.mark.parametrize("call", CASES)
 def test_in_the_mean(call, rng):
     check(call, "mu", rng)
 
 
+@thorough
 @on_each_backend
 @pytest.mark.parametrize(
     ("call", "where"),
-    [("ar1(g)", "phi"), ("icar(g, graph=edges)", "phi"), further("spline(x)", "staged")],
+    [("ar1(g)", "phi"), ("icar(g, graph=edges)", "phi"), rare("spline(x)", "staged")],
 )
 def test_in_phi(call, where, rng):
     check(call, where, rng)
 
 
+@thorough
 @on_each_backend
 @pytest.mark.parametrize("call", ["spline(x)", "related(g, root=L)"])
 def test_second_order(call, rng):
     check(call, "mu", rng, order=2)
 
 
+@thorough
 @on_each_backend
 def test_a_large_cars_determinant_is_factored(monkeypatch, rng):
     monkeypatch.setattr(graphs, "_SPECTRUM_UP_TO", 3)
@@ -202,6 +206,7 @@ def test_matern_of_any_smoothness(nu):
     assert fit.loglik() == pytest.approx(-deviance / 2, abs=1e-9)
 
 
+@thorough
 @on_each_backend
 @pytest.mark.parametrize(
     "equations",

@@ -11,7 +11,7 @@ import pytest
 from dense import engine_point, value_and_gradient
 from each_backend import on_each_backend
 from jax.scipy.stats import norm
-from marks import further
+from marks import further, rare, thorough
 from scipy import linalg, signal, sparse, stats
 from test_structures import CASES, CONTEXT, DATA, LEVEL, N, W
 
@@ -99,17 +99,20 @@ ALWAYS = ["ar1(t | side)", "rw(day, order=2)", "icar(g, graph=edges)", "car(g, g
 ALWAYS += ["related(g, cov=low)", MATERN]
 
 
-@pytest.mark.parametrize("call", [each if each in ALWAYS else further(each) for each in CASES])
+@thorough
+@pytest.mark.parametrize("call", [each if each in ALWAYS else rare(each) for each in CASES])
 def test_two_responses_with_different_rows(call, rng):
     check_normal_responses(call, OVERLAPPING, rng)
 
 
+@thorough
 @on_each_backend
-@pytest.mark.parametrize("call", ["rw(t)", further("ar1(g)"), further(MATERN)])
+@pytest.mark.parametrize("call", ["rw(t)", rare("ar1(g)"), rare(MATERN)])
 def test_three_members(call, rng):
     check_normal_responses(call, [*OVERLAPPING, LEVEL > 2], rng)
 
 
+@thorough
 @pytest.mark.parametrize(
     ("call", "column", "kind"),
     [("ar1(t | side)", "side", str), (RELATED, "g", "category"), ("rw(t)", "t", float)],
@@ -119,13 +122,14 @@ def test_levels_match_by_label_whatever_their_type(call, column, kind, rng):
     check_normal_responses(call, OVERLAPPING, rng, [first, second.astype({column: kind})])
 
 
+@thorough
 @on_each_backend
 @pytest.mark.parametrize(
     ("call", "method"),
     [
         (RELATED, "laplace"),
-        further("ar1(g)", "laplace"),
-        further("icar(g, graph=edges)", "HL(1,1)"),
+        rare("ar1(g)", "laplace"),
+        rare("icar(g, graph=edges)", "HL(1,1)"),
     ],
 )
 def test_in_the_mean_and_in_phi(call, method, rng):
@@ -187,6 +191,7 @@ def test_the_joint_precision_has_the_pattern_of_the_kronecker_product(call):
     assert np.array_equal(reached, np.kron(np.ones((2, 2)), (W + np.eye(N))[:size, :size]) > 0)
 
 
+@thorough
 @pytest.mark.parametrize("count", [2, 3])
 def test_the_correlation_is_named_as_for_grouping_terms(count):
     """With the identity as precision, it is the same model."""
@@ -220,12 +225,13 @@ def held_fit(call, label, **more):
     return fit, {name: fit.coef(name).to_numpy() for name in [*hold, "cor(p)"]}
 
 
+@thorough
 @pytest.mark.parametrize(
     ("call", "label", "hold"),
     [
         ("icar(g, graph=edges)", "icar(g)", {}),
         (RELATED, "related(g)", {"cor(p)": -0.9}),
-        further(RELATED, "related(g)", {}),
+        (RELATED, "related(g)", {}),
     ],
 )
 def test_new_effects_are_drawn_jointly(call, label, hold):
@@ -262,6 +268,7 @@ def test_predictions_are_those_of_cokriging(tmp_path):
         assert list(effect) == pytest.approx([y @ weights[:, 0], errors[0]], abs=1e-8)
 
 
+@thorough
 def test_an_average_takes_in_the_correlation_within_its_line():
     """Closed form: the mean of a lognormal. The last member is the first in the engine."""
     term, other = tagged(RELATED), tagged("related(side, precision=P)")

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from dense import value_and_gradient
 from jax.scipy.stats import norm
-from marks import further
+from marks import further, thorough
 from matplotlib.figure import Figure
 from scipy import stats
 from simulated import event_times
@@ -37,6 +37,7 @@ def partial_loglik(eta, data=DATA):
     return eta @ data["status"].to_numpy() - jnp.log(at_risk(data) @ jnp.exp(eta)).sum()
 
 
+@thorough
 @pytest.mark.parametrize(("law", "order"), [("", 1), ("gamma", 1), ("", 2), ("gamma", 2)])
 def test_the_fit_maximises_the_dense_criterion(law, order, float64):
     """With ties, strata and late entry."""
@@ -53,6 +54,7 @@ def test_the_fit_maximises_the_dense_criterion(law, order, float64):
     np.testing.assert_allclose(gradient, 0, atol=1e-4)
 
 
+@thorough
 def test_a_heavy_tailed_and_structured_frailty_variance(float64):
     model = f"{MODEL} + (1 | g); var(hazard|g) ~ w + (1 | g)"
     hold = {"hazard": 0.5, "var(hazard|g)": [-0.5, 0.2], "var(var(hazard|g)|g)": -1.0}

@@ -6,6 +6,7 @@ import lecture_models as notes
 import numpy as np
 import pytest
 from dense import engine_point
+from marks import thorough
 
 import hlik
 
@@ -113,6 +114,7 @@ def test_the_printed_variance_of_the_rats(reference):
     assert f"{frailty_fit(reference, 'rats_lognormal').varcorr()['estimate'][0]:.4f}" == "0.4272"
 
 
+@thorough
 @pytest.mark.parametrize(
     "name",
     [
@@ -139,6 +141,7 @@ def test_several_responses(name, reference):
     require_exact(figures(hlik.fit(**model(*arguments), **options)), expected)
 
 
+@thorough
 def test_the_renal_errors_are_those_of_a_coarse_difference(reference):
     """R's optimHess steps by 0.001, four standard errors of `month`. A finer step gives hlik's."""
     fit = hlik.fit(**notes.renal("weibull"), **ML)
@@ -169,6 +172,7 @@ def test_frailtyhl_stops_short_on_the_bladder(reference):
     assert own.loglik() > theirs.loglik() + 0.01
 
 
+@thorough
 @pytest.mark.parametrize("name", notes.JOINT)
 def test_joint_models_beside_frailtyhl(name, reference):
     """Its mean coefficients agree, and its dispersions give a criterion that is no higher."""
@@ -204,6 +208,7 @@ def test_lsat6(reference):
     require_exact(figures(first), case(reference, "lsat6_one_factor_laplace_at_quadrature"))
 
 
+@thorough
 @pytest.mark.parametrize("name", [e for e in notes.MULTIVARIATE if "cognitive, " not in e])
 def test_the_multivariate_models_converge(name, reference):
     """The two that have no root are in benchmarks/cognitive.py."""

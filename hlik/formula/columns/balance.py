@@ -82,7 +82,7 @@ class Layout:
             weights = np.linalg.lstsq(centred := matrix(kinds), own)[0]
             if np.allclose(centred @ weights, own):
                 break
-        terms, labels = [], []
+        terms, labels = list[Any](), list[str]()
         for each in self.products:
             names = product(*(coded[pair][0] for pair in reversed(each.variables)))
             labels += [":".join(reversed(parts)) or "Intercept" for parts in names]

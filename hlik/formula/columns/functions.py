@@ -163,7 +163,7 @@ _BY_IDENTITY = {id(function): known for function, known in _KNOWN.items()}
 NAMES: dict[str, Any] = {**TRANSFORMS, "exp10": exp10, "sqrt": np.sqrt}
 BUILT_IN: dict[str, Any] = {each.__name__: each for each in (abs, round, min, max, len, pow)}
 CONSTANTS = ("pi", "e", "inf")  # of NumPy
-FACTORS = {"factor": factor, "as.factor": factor, "ordered": ordered}
+FACTORS: dict[str, Any] = {"factor": factor, "as.factor": factor, "ordered": ordered}
 FACTORS |= dict.fromkeys(["interaction", "strata"], interaction)
 R_CONSTANTS = {"pi": np.pi, "Inf": np.inf, "TRUE": True, "FALSE": False}
 # R's names, which give way to a column or to anything in the context.

@@ -78,8 +78,8 @@ class ResponseLines:
                 reading.prefix + name,
                 reading.table,
                 parameter,
-                *guesses[name],
-                labels=labels.get(name),
+                next(iter(guesses[name]), None),
+                labels.get(name),
             )
             if parameter.size
             else lines.line(
@@ -189,8 +189,8 @@ class ResponseLines:
             source_rows=reading.source_rows,
         )
         if "in_rows" in family.extras:
-            simpler = family.extras["in_rows"](*variates, lines[-1].expression)
-            own = density_term(Term, *simpler, lines[:-1], known, **more)
+            simpler, columns = family.extras["in_rows"](*variates, lines[-1].expression)
+            own = density_term(Term, simpler, columns, lines[:-1], known, **more)
             own.expressions = dict(
                 sorted(own.expressions.items(), key=lambda e: e[0] not in term.expressions)
             )

@@ -93,7 +93,7 @@ class _Factors:
         steps = first.one_step(self.scores, self.loadings, trials)[:, ::d].T * sizes
         _, lengths, axes = np.linalg.svd(steps / len(steps) ** 0.5)
         lengths = np.maximum(np.resize(lengths, d), 0.1 * lengths[0])
-        root = np.linalg.qr(lengths[:, None] * axes[:d], mode="r").T / sizes[:, None]
+        root = np.linalg.qr(lengths[:, None] * axes[:d]).R.T / sizes[:, None]
         found = _SHRINKAGE * (root * np.where(np.diag(root) < 0, -1, 1))[self.is_free]
         self.loadings.unit = float(np.sqrt(np.mean(found**2))) or None
         return found

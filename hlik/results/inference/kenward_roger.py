@@ -54,11 +54,11 @@ class KenwardRoger:
         turned = (blocks.mapped(np.matrix_transpose, each) for each in slopes)
         twice = np.reshape([[a @ b for b in slopes] for a in turned], (len(slopes),) * 2)
         twice += np.einsum("iab,jba->ij", Phi @ P, Phi @ P)
-        twice -= 2 * np.tensordot(G @ Phi, H, [(1, 2), (1, 2)])
+        twice -= 2 * np.tensordot(G @ Phi, H, ((1, 2), (1, 2)))
         scale = np.outer(*[np.sqrt(np.maximum(np.diag(twice), 1e-300))] * 2)
         self._W = W = 2 * np.linalg.pinv(twice / scale, _SINGULAR, hermitian=True) / scale
 
-        spread = np.tensordot(G, np.tensordot(W, H, 1), [(0, 1), (0, 1)])
+        spread = np.tensordot(G, np.tensordot(W, H, 1), ((0, 1), (0, 1)))
         spread -= (P @ Phi @ np.tensordot(W, P, 1)).sum(axis=0)
         own, basis = (
             np.searchsorted(at.beta, at.of_unknown[unknown]),

@@ -48,12 +48,12 @@ class MarginalMeans:
         values = line.grid.values(observed.term.weights if observed else None)
         if not isinstance(at, Mapping | None):
             raise TypeError(f"`at` must be a dict such as {{'x': [0, 1]}}, not {at!r}.")
-        for name in _listed(list(at or ()), "at", values):
+        for name in _listed(list(at := at or {}), "at", values):
             values[name] = pd.Series(np.atleast_1d(at[name])).drop_duplicates()
         own, others = _listed(factor, "factor", values), _listed(by, "by", values)
         if not own or len({*own, *others}) < len(own + others):
             raise ValueError("Marginal means need a factor, and no column twice among it and `by`.")
-        for name in (e for e in own + others if len(values[e]) == 1 and e not in (at or ())):
+        for name in (e for e in own + others if len(values[e]) == 1 and e not in at):
             raise ValueError(
                 f"{name!r} is a number, so it has no levels. Give its values, as in "
                 f"at={{{name!r}: [0, 1]}}, or fit it as C({name})."
@@ -141,7 +141,7 @@ class MarginalMeans:
         weights = sparse.kron(sparse.eye_array(sets), unit[first] - unit[second], format="csr")
         estimate, error, df = (table := self._table(weights, index)).to_numpy().T
         by_set = zip(*(each.reshape(sets, -1) for each in (estimate / error, df)), strict=True)
-        p, critical = np.hstack([adjusted(*each, k, level, adjust) for each in by_set])
+        p, critical = np.hstack([adjusted(t, own, k, level, adjust) for t, own in by_set])
         return table.assign(
             conf_low=estimate - critical * error,
             conf_high=estimate + critical * error,

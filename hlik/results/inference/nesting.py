@@ -86,10 +86,10 @@ class Outline:
         matrix, free = expression.maps[unknown], np.isnan(held)
         if self._lines and not line and not unknown.name.startswith("loading"):
             # Of thresholds or correlations, a shorter vector is a pattern in a longer one.
-            expression = np.eye(max(_LONGEST, unknown.size), unknown.size) @ unknown
+            padded: Any = np.eye(max(_LONGEST, unknown.size), unknown.size) @ unknown
             return Span(
-                expression.maps[unknown][:, free],
-                expression.evaluate({unknown.name: np.nan_to_num(held)}),
+                padded.maps[unknown][:, free],
+                padded.evaluate({unknown.name: np.nan_to_num(held)}),
                 None,
             )
         matrix = matrix.toarray() if sparse.issparse(matrix) else matrix
