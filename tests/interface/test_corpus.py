@@ -114,8 +114,8 @@ def test_frailty_coefficients_lie_near_the_peers(name):
 @thorough
 def test_a_toeplitz_pattern_lies_between_its_neighbours():
     fit = fitted("sleep_toep")[0]
-    low, high = (CASES[each]["peer"]["loglik"] for each in ("sleep_ou", "sleep_us"))
-    assert fit.converged and low < fit.loglik() < high
+    simpler = fitted("sleep_toep", model="Reaction ~ Days + cs(fDays + 0 | Subject)")[0]
+    assert fit.converged and simpler.loglik() < fit.loglik() < CASES["sleep_us"]["peer"]["loglik"]
 
 
 @thorough
