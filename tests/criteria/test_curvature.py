@@ -77,7 +77,7 @@ CRITERIA = [("HL(1,1)", True), ("HL(1,1)", False), ("HL(0,1)", True), ("laplace"
 
 @thorough
 @on_each_backend
-@pytest.mark.parametrize(("seed", "family"), thinned(enumerate(FAMILIES), 2))
+@pytest.mark.parametrize(("seed", "family"), thinned(enumerate(FAMILIES), 3))
 def test_random_models(seed, family):
     rng = np.random.default_rng(seed)
     terms = [TERMS[seed % 2], *rng.choice(TERMS[2:], 1)]

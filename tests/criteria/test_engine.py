@@ -40,7 +40,7 @@ def assert_matches_dense(model, method, reml, rng):
 
 @thorough
 @on_each_backend
-@pytest.mark.parametrize(("seed", "family"), thinned(enumerate(RESPONSES), 2))
+@pytest.mark.parametrize(("seed", "family"), thinned(enumerate(RESPONSES), 3))
 def test_random_one_stage_models(seed, family):
     rng = np.random.default_rng(seed)
     distributions = rng.choice(["normal", "gamma", "inverse_gamma", "beta"], 3)

@@ -9,7 +9,7 @@ import pytest
 from dense import engine_point
 from jax.flatten_util import ravel_pytree
 from jax.scipy.stats import norm
-from marks import rare, thorough
+from marks import exhaustive, rare, thorough
 from simulated import event_times, simulate
 
 import hlik
@@ -57,7 +57,7 @@ def test_a_criterion_is_a_pure_function():
     np.testing.assert_allclose(np.linalg.inv(-hessian), fit.cov_params(), rtol=1e-4, atol=1e-8)
 
 
-@thorough
+@exhaustive
 @pytest.mark.usefixtures("float64")
 def test_its_fourth_derivative_is_that_of_the_closed_form():
     """With t the log-variance of v, a cluster's mean is normal with the variance exp(t) + 1 / 6."""

@@ -7,7 +7,7 @@ import pytest
 from dense import Dense, engine_point, random_values, value_and_gradient
 from each_backend import on_each_backend
 from jax.scipy.stats import multivariate_normal, norm
-from marks import rare, thorough
+from marks import exhaustive, rare, rare_on_jax, thorough
 from simulated import simulate
 
 import hlik
@@ -61,7 +61,7 @@ def test_one_stage(family, equations, rng, monkeypatch):
 
 
 @on_each_backend
-@thorough
+@exhaustive
 def test_two_inputs_and_a_whole_term(rng):
     v, beta, tau = hlik.random("v", 6), hlik.fixed("beta", 2), hlik.dispersion("tau")
     g, t = np.arange(12) % 3, rng.uniform(size=12)
@@ -93,6 +93,7 @@ def closed_form_stage_1(data, b, values, levels):
 
 
 @on_each_backend
+@rare_on_jax
 @thorough
 @pytest.mark.parametrize("levels", ["top", rare("c")])  # 2 and 1 effects linked; all 3
 def test_second_stage(levels, rng):

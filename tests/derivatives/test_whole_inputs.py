@@ -124,7 +124,7 @@ def test_beside_dispersion_effects():
         hlik.fit(model(True), method="HL(0,1)")
 
 
-@thorough
+@exhaustive
 def test_a_curved_function_of_the_vector_agrees_with_the_dense_reference(float64):
     """The estimates solve the two score equations, formed by autodiff of `adjusted_profile`."""
 

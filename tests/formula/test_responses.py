@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from dense import Dense, value_and_gradient
-from marks import thorough
+from marks import exhaustive, thorough
 from scipy import special, stats
 from simulated import event_times, simulate
 
@@ -49,7 +49,7 @@ def test_a_missing_value_drops_only_its_own_response():
     np.testing.assert_allclose(fit.coef("a.mu"), hlik.fit("y ~ x", DATA[9:]).coef())
 
 
-@thorough
+@exhaustive
 def test_mixed_families_with_a_loading_and_a_second_stage(float64):
     model = {
         "a": Response("y ~ x + (1 |p| g); phi ~ (1 | g)"),

@@ -64,7 +64,7 @@ def volatile(length):
     return errors
 
 
-# The recursions share their code, so one of the three always runs.
+# The recursions share their code, so CI runs one of the three.
 @pytest.fixture(
     scope="module", params=[rare(e) if "garch" in e[1] else e for e in GRID], ids=" ".join
 )
