@@ -7,7 +7,7 @@ import numpy as np
 
 from hlik.errors import require_choice
 from hlik.results.fitted import Fitted
-from hlik.results.inference.kenward_roger import KenwardRoger
+from hlik.results.inference.kenward_roger import KenwardRoger, require_suitable
 from hlik.terms.unknown import Role, Unknown
 
 RULES = ["satterthwaite", "kenward-roger", "asymptotic"]
@@ -25,14 +25,20 @@ class Sampling:
     degrees: Callable[[np.ndarray], tuple[float, float]]
 
 
+def _basis(fitted: Fitted, unknown: Unknown) -> np.ndarray:
+    """From the engine's beta to a component's coefficients."""
+    at = fitted.h.coordinates
+    own = np.searchsorted(at.beta, at.of_unknown[unknown])
+    basis = np.zeros((unknown.size, len(at.beta)))
+    basis[np.ix_(at.free[unknown], own)] = at.bases[unknown]
+    return basis
+
+
 class _Satterthwaite:
     """df = 2 (l' C l)^2 / var(l' C l), with C = inv(I_beta) as a function of tau."""
 
-    def __init__(self, fitted: Fitted, unknown: Unknown) -> None:
+    def __init__(self, fitted: Fitted, basis: np.ndarray) -> None:
         at, border = fitted.h.coordinates, fitted.method.mean_border
-        own = np.searchsorted(at.beta, at.of_unknown[unknown])
-        basis = np.zeros((unknown.size, len(at.beta)))
-        basis[np.ix_(at.free[unknown], own)] = at.bases[unknown]
 
         def covariance(step: np.ndarray) -> np.ndarray:
             x = fitted.x.copy()
@@ -69,10 +75,11 @@ def sampling(fitted: Fitted, unknown: Unknown, errors: str, df: str) -> Sampling
     estimate = table.estimate.to_numpy()[own]
     is_linear = unknown.role is Role.BETA and not fitted.h.non_quadratic
     if df == "kenward-roger":
-        adjusted = KenwardRoger(fitted, unknown, is_linear)
+        require_suitable(fitted, is_linear)
+        adjusted = KenwardRoger(fitted, _basis(fitted, unknown))
         return Sampling(estimate, adjusted.covariance, adjusted.degrees)
     covariance = table.covariance.to_numpy()[np.ix_(own, own)]
     if is_linear and df == "satterthwaite" and errors != "sandwich":
-        degrees = _Satterthwaite(fitted, unknown).degrees
+        degrees = _Satterthwaite(fitted, _basis(fitted, unknown)).degrees
         return Sampling(estimate, covariance, lambda matrix: (degrees(matrix), 1.0))
     return Sampling(estimate, covariance, lambda _: (np.inf, 1.0))

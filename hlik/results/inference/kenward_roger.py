@@ -15,12 +15,11 @@ import numpy as np
 from hlik.families import gaussian, lognormal
 from hlik.results.fitted import Fitted
 from hlik.results.inference.marginal_covariance import MarginalCovariance
-from hlik.terms.unknown import Unknown
 
 _SINGULAR = 1e-9  # an eigenvalue of the information, scaled to a unit diagonal
 
 
-def _require_suitable(fitted: Fitted, is_linear: bool) -> None:
+def require_suitable(fitted: Fitted, is_linear: bool) -> None:
     densities = {each.family.function for each in fitted.model.responses("df='kenward-roger'")}
     is_normal = densities <= {gaussian.function, lognormal.function}
     is_recursive = any(each.in_turn for each in fitted.model.description.responses)
@@ -34,10 +33,9 @@ def _require_suitable(fitted: Fitted, is_linear: bool) -> None:
 
 
 class KenwardRoger:
-    """covariance: Phi_A, for the coefficients of one component."""
+    """covariance: Phi_A, for the coefficients of one component, which are `basis` times beta."""
 
-    def __init__(self, fitted: Fitted, unknown: Unknown, is_linear: bool) -> None:
-        _require_suitable(fitted, is_linear)
+    def __init__(self, fitted: Fitted, basis: np.ndarray) -> None:
         marginal, at = MarginalCovariance(fitted), fitted.h.coordinates
         blocks, mapped = marginal.blocks, at.input(marginal.mean, marginal.mean.size).densified()
         X = mapped.design.T[:, np.isin(mapped.columns, at.beta)]
@@ -60,11 +58,6 @@ class KenwardRoger:
 
         spread = np.tensordot(G, np.tensordot(W, H, 1), ((0, 1), (0, 1)))
         spread -= (P @ Phi @ np.tensordot(W, P, 1)).sum(axis=0)
-        own, basis = (
-            np.searchsorted(at.beta, at.of_unknown[unknown]),
-            np.zeros((unknown.size, len(Phi))),
-        )
-        basis[np.ix_(at.free[unknown], own)] = at.bases[unknown]
         moved = basis @ Phi
         self._plain, self._slopes = moved @ basis.T, moved @ P @ moved.T
         self.covariance = self._plain + 2 * moved @ spread @ moved.T

@@ -99,10 +99,12 @@ class MarginalMeans:
         def spread(covariance: np.ndarray) -> np.ndarray:
             return (matrix @ np.nan_to_num(covariance) * matrix).sum(axis=1)
 
-        variance = spread(law.covariance)
+        variance = of_fixed = spread(law.covariance)
         if len(expression.maps) > 1:
             own = sampling(fitted, self._unknown, self._errors, "asymptotic").covariance
-            variance += prediction_variance(fitted, expression, self._errors) - spread(own)
+            variance = of_fixed + (
+                prediction_variance(fitted, expression, self._errors) - spread(own)
+            )
         is_unknown = (matrix[:, ~np.isfinite(np.diag(law.covariance))] != 0).any(axis=1)
         variance = np.where(is_unknown, np.nan, np.maximum(variance, 0))
         columns = {
@@ -110,7 +112,7 @@ class MarginalMeans:
             "std_error": np.sqrt(variance),
             "df": [
                 law.degrees(row[None])[0] if own > 0 else np.inf
-                for row, own in zip(matrix, spread(law.covariance), strict=True)
+                for row, own in zip(matrix, of_fixed, strict=True)
             ],
         }
         table = pd.DataFrame(columns, index if index.nlevels > 1 else index.get_level_values(0))
