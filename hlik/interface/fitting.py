@@ -15,13 +15,13 @@ from hlik.interface.fit import Fit, announced
 from hlik.progress import counting_passes
 from hlik.results.diagnostics.automatic import automatic
 from hlik.results.diagnostics.gauge import gauge, with_caution
-from hlik.results.fitted import Fitted
+from hlik.results.fitted import Asked, Fitted
 from hlik.solvers.estimate import estimate
 from hlik.structures.site import Structure
 from hlik.terms.model import Model
 
 _CHOICES: dict[str, list[Any]] = {
-    "reml": [True, False],
+    "reml": ["auto", True, False],
     "solver": ["auto", "newton", "iwls"],
     "backend": ["auto", "numpy", "jax"],
     "progress": ["auto", True, False],
@@ -35,8 +35,8 @@ def fit(
     *,
     family: str | Family = "gaussian",
     link: Any = None,
-    method: str = "HL(1,1)",
-    reml: bool = True,
+    method: str = "auto",
+    reml: bool | str = "auto",
     solver: str = "auto",
     backend: str = "auto",
     effects: Iterable[Effect | Structure] = (),
@@ -104,6 +104,7 @@ def fit(
             fitted = automatic(h, by)
         else:
             fitted = with_caution(fitted := by(name, None), gauge(fitted))
+    fitted.asked = Asked(name, reml if reml == "auto" else bool(reml))
     return announced(fitted)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,6 +33,13 @@ _ERRORS: dict[str, Callable[[Method, Solution], np.ndarray]] = {
 }
 
 
+class Asked(NamedTuple):
+    """The options of a call, either of which may be "auto"."""
+
+    method: str
+    reml: bool | str
+
+
 @dataclass(eq=False)
 class Fitted:
     name: str
@@ -40,6 +48,7 @@ class Fitted:
     solution: Solution
 
     def __post_init__(self) -> None:
+        self.asked = Asked(self.name, self.reml)
         self._likelihoods: dict[str, float] = {}
         self._covariances: dict[str, np.ndarray] = {}
         self._tables: dict[str, Coefficients] = {}
