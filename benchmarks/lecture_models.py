@@ -30,19 +30,19 @@ def _joint(data, measured, events, first_rows, family):
     return {"model": model, "data": data}
 
 
-def renal(family="cox"):
+def renal(family="cox_breslow"):
     data, event = table("renal"), "Surv(sur_time, status) ~ sex + age + shared(1 |p| id)"
     measured = "icr ~ month + sex + age + (1 |p| id)"
     return _joint(data, measured, {"t": event}, data.query("first == 1"), family)
 
 
-def aids(family="cox"):
+def aids(family="cox_breslow"):
     data, event = table("aids"), "Surv(Time, death) ~ drug + shared(1 |p| patient)"
     measured = "CD4 ~ obstime + drug + (1 |p| patient)"
     return _joint(data, measured, {"t": event}, data.drop_duplicates("patient"), family)
 
 
-def pbcseq(family="cox"):
+def pbcseq(family="cox_breslow"):
     data = table("pbcseq").assign(year=lambda d: d.day / 365.25, male=lambda d: 1 * (d.sex == "m"))
     events = {
         cause: f"Surv(futime, status == {code}) ~ male + trt + shared(1 |p| id)"
@@ -58,7 +58,7 @@ def competing(name, first, second):
         "competing_sim": "Surv(time, status == {})",
     }
     model = {
-        f"cause{code}": Response(f"{left[name].format(code)} ~ {right}", family="cox")
+        f"cause{code}": Response(f"{left[name].format(code)} ~ {right}", family="cox_breslow")
         for code, right in [(1, first), (2, second)]
     }
     return {"model": model, "data": table(name)}

@@ -21,7 +21,7 @@ from hlik.families.discrete import (
 from hlik.families.effects import EFFECTS
 from hlik.families.quasi_likelihood import quasi, tweedie
 from hlik.families.series import com_poisson, compound_poisson
-from hlik.families.survival import cox, cox_efron, weibull
+from hlik.families.survival import cox, cox_breslow, cox_efron, weibull
 from hlik.families.zeros import hurdle, truncated, zero_inflated
 
 __all__ = [
@@ -34,6 +34,7 @@ __all__ = [
     "com_poisson",
     "compound_poisson",
     "cox",
+    "cox_breslow",
     "cox_efron",
     "gamma",
     "gaussian",

@@ -64,5 +64,7 @@ weibull = _proportional("weibull", _weibull, lambda t, shape: t**shape).define(
     support=_timed_spells,
     start=lambda start, stop, status: {"hazard": status.sum() / (stop - start).sum(), "shape": 1.0},
 )
-cox = _proportional("cox", _cox, None).define(support=_spells, start=lambda *_: {"hazard": 1.0})
-cox_efron = replace(cox, name="cox_efron", splits_ties=True)
+cox_breslow = _proportional("cox_breslow", _cox, None).define(
+    support=_spells, start=lambda *_: {"hazard": 1.0}
+)
+cox = cox_efron = replace(cox_breslow, name="cox", splits_ties=True)

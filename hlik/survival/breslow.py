@@ -84,11 +84,12 @@ class Breslow:
         self._time = self.times.last_by(strata, stop)
         entry = np.where(start > 0, self.times.last_by(strata, start), -1)
         self._at_risk, size = self._time > entry, len(self.times.keys)
-        self._tied = np.bincount(self._time[self._status > 0], weights[self._status > 0], size)
+        events = self._time[self._status > 0], weights[self._status > 0]
+        self._tied = np.bincount(*events, size)
 
         # For each jump: its time, its events, and the share of the tied rows that end with it.
         at_once = np.arange(size), self._tied, np.ones(size)
-        jumps: Any = turns(self._tied) if splits_ties else at_once
+        jumps: Any = turns(*events) if splits_ties else at_once
         self._of_jump, self._events, self._ending = jumps
         self._ends = np.append(np.flatnonzero(np.diff(self._of_jump, append=-1)), -1)
         self._last, self._entry = self._ends[self._time], self._ends[entry]

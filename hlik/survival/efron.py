@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg
 
 _NODES = 8
+_MOST = 2**40  # beyond which the mean of the sum no longer changes
 
 
 def _gauss(first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -31,13 +32,15 @@ def _of_one_time(d: int) -> tuple[np.ndarray, np.ndarray]:
     return events, -np.diff(m, append=0) / d
 
 
-def turns(tied: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each turn of each time: that time, its events, and the share of the rows that it ends."""
-    if (np.abs(tied - np.round(tied)) > 1e-9).any() or tied.max() > 2**40:
-        raise ValueError(
-            "Efron's rule counts tied events, so their `frequency_weights` must be whole numbers. "
-            "Use family='cox'."
-        )
-    events, ending = zip(*map(_of_one_time, np.round(tied).astype(int).tolist()), strict=True)
-    times = np.repeat(np.arange(len(tied)), list(map(len, events)))
-    return times, np.concatenate(events), np.concatenate(ending)
+def turns(tied: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each turn of each time: that time, its events, and the share of the rows that it ends.
+
+    tied, weights: the time and the weight of each event. Whole weights repeat their rows. Others
+    cannot, so each row then takes one turn with the mean weight of its time, as in R's coxph.
+    """
+    totals = np.bincount(tied, weights)
+    are_repeats = np.abs(weights - np.round(weights)).max() < 1e-9 and weights.min() > 0.5
+    counts = np.round(np.minimum(totals, _MOST)).astype(int) if are_repeats else np.bincount(tied)
+    events, ending = zip(*map(_of_one_time, counts.tolist()), strict=True)
+    times = np.repeat(np.arange(len(counts)), list(map(len, events)))
+    return times, np.concatenate(events) * (totals / counts)[times], np.concatenate(ending)

@@ -79,6 +79,7 @@ class Term:
         self.row_labels: pd.Index = pd.RangeIndex(self.n_rows)
         self.weights: np.ndarray | None = None
         self.n_observations: int | None = None  # if its rows or its data do not say
+        self.repeats: np.ndarray | None = None  # the response's rows, if it reads them again
         self.covariance: Callable[..., Any] | None = None  # of a whole term that is a normal law
         self.shared: SharedCovariance | None = None
         self.separable: Separable | None = None

@@ -31,7 +31,7 @@ RESPELT = {
     "star": {"model": "math ~ ordered(gr) + sx + eth + cltype + (1|id) + (1|sch)"},
     "machines_doublebar_factor": {"model": "score ~ Machine + (1|Worker) + (0 + Machine|Worker)"},
     "turner_cloglog": {"model": "cbind(Dead, Alive) ~ 0 + Trt + Trt:Dose + (Dose | Rep)"},
-    "lung_efron": {"family": "cox_efron"},
+    "lung_efron": {"family": "cox"},
     "bcg_rma": {"hold": {"phi": 0}},
     "ovary_ar1": {"model": f"{SEASONS} + residual(ar1(t | Mare))"},
     "ovary_arma11": {"model": f"{SEASONS} + ar1(t | Mare)"},

@@ -14,7 +14,7 @@ DATA = clustered()
 
 
 def test_heavy_ties():
-    fit = hlik.fit("Surv(time, died) ~ x", DATA, family="cox_efron")
+    fit = hlik.fit("Surv(time, died) ~ x", DATA, family="cox")
     check_like(fit, -1395.65414, 0.26446, 0.05753)
     martingale = [-1.004683393, -0.584022870, -1.467388814, -0.235922975]
     assert fit.nobs == 360 and list(fit.resid(kind="response")[:4]) == pytest.approx(martingale)
@@ -24,7 +24,7 @@ def test_heavy_ties():
 
 def test_late_entry_and_slopes_by_stratum():
     model = "Surv(time * (t %% 3 == 0) / 2, time, died + 1) ~ x * strata(f)"
-    fit = hlik.fit(model, DATA, family="cox_efron")
+    fit = hlik.fit(model, DATA, family="cox")
     check_like(fit, -960.52302, 0.09348, 0.11654)
     assert list(fit.coef()[1:]) == pytest.approx([0.295184157, 0.221099666, 0.052247161])
     assert "2 is an event" in " ".join(repr(fit.summary()).split())
@@ -32,7 +32,7 @@ def test_late_entry_and_slopes_by_stratum():
 
 def test_a_factor_by_stratum():
     fit = hlik.fit(
-        "Surv(time, died) ~ f * strata(late) + x", DATA.eval("late = t > 5"), family="cox"
+        "Surv(time, died) ~ f * strata(late) + x", DATA.eval("late = t > 5"), family="cox_breslow"
     )
     check_like(fit, -1241.69913, 0.22804, 0.05722)
     assert len(fit.coef()) == 7
@@ -40,19 +40,35 @@ def test_a_factor_by_stratum():
 
 def test_a_weight_is_a_repeated_row():
     weights = 1 + DATA["t"] % 3
-    own = hlik.fit("Surv(time, died) ~ x", DATA, family="cox_efron", frequency_weights=weights)
-    repeated = hlik.fit(
-        "Surv(time, died) ~ x", DATA.loc[DATA.index.repeat(weights)], family="cox_efron"
-    )
+    own = hlik.fit("Surv(time, died) ~ x", DATA, family="cox", frequency_weights=weights)
+    repeated = hlik.fit("Surv(time, died) ~ x", DATA.loc[DATA.index.repeat(weights)], family="cox")
     assert (own.loglik(), *own.coef()) == pytest.approx((repeated.loglik(), *repeated.coef()))
-    with pytest.raises(ValueError, match="whole numbers"):
-        hlik.fit("Surv(time, died) ~ x", DATA, family="cox_efron", frequency_weights="w")
+
+
+def test_fractional_weights():
+    """Expected: the weighted partial likelihood of Therneau and Grambsch, written out."""
+    fit = hlik.fit("Surv(time, died) ~ x", DATA, family="cox", frequency_weights="w")
+    time, died, x, w = DATA[["time", "died", "x", "w"]].to_numpy(float).T
+
+    def loglik(beta):
+        risk, total = w * np.exp(beta * x), (w * died) @ (beta * x)
+        for own in ((time == t) & (died > 0) for t in np.unique(time[died > 0])):
+            gone = np.arange(own.sum()) / own.sum() * risk[own].sum()
+            total -= w[own].mean() * np.log(risk[time >= time[own][0]].sum() - gone).sum()
+        return total
+
+    best = optimize.minimize_scalar(lambda beta: -loglik(beta))
+    assert (fit.coef().item(), fit.loglik()) == pytest.approx((best.x, -best.fun), rel=1e-5)
+
+
+def test_the_rule_may_be_named_aloud():
+    assert hlik.families.cox_efron is hlik.families.cox
 
 
 @pytest.mark.parametrize("d", [1, 2, 9, 17, 1000, 123_457])
 def test_the_rule_for_long_ties(d):
     """Expected: the sum itself, with few or no others at risk."""
-    _, events, ending = turns(np.array([float(d)]))
+    _, events, ending = turns(np.array([0]), np.array([float(d)]))
     for others in (0, 0.01, 5):
         found = events @ np.log(others + ending[::-1].cumsum()[::-1])
         assert found == pytest.approx(np.log(others + np.arange(1, d + 1) / d).sum(), rel=1e-11)
@@ -62,7 +78,7 @@ def test_the_rule_for_long_ties(d):
 def test_a_frailty(tmp_path):
     """Expected: Laplace's method on the partial likelihood, written out."""
     data = DATA[:96]
-    fit = hlik.fit("Surv(time, died) ~ x + (1 | g)", data, family="cox_efron", reml=False)
+    fit = hlik.fit("Surv(time, died) ~ x + (1 | g)", data, family="cox", reml=False)
     Z, lam = np.eye(8)[data["g"]], fit.varcorr()["estimate"].item()
     time, died = data[["time", "died"]].to_numpy().T
     ties = [(time == t, ((time == t) * died).sum()) for t in np.unique(time[died > 0])]
@@ -79,6 +95,4 @@ def test_a_frailty(tmp_path):
 
     value, _, information = expansion(optimize.fsolve(lambda v: expansion(v)[1], np.zeros(8)))
     assert fit.loglik() == pytest.approx(value - np.linalg.slogdet(lam * information)[1] / 2)
-    check_in_use(
-        hlik.fit("Surv(time, died) ~ x + (1 | g)", DATA, family="cox_efron"), DATA, tmp_path
-    )
+    check_in_use(hlik.fit("Surv(time, died) ~ x + (1 | g)", DATA, family="cox"), DATA, tmp_path)

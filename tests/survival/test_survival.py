@@ -42,7 +42,7 @@ def partial_loglik(eta, data=DATA):
 def test_the_fit_maximises_the_dense_criterion(law, order, float64):
     """With ties, strata and late entry."""
     method = f"HL({order},{order})"
-    fit = hlik.fit(f"{MODEL} + {law}(1 | g)", DATA, family="cox", method=method, reml=False)
+    fit = hlik.fit(f"{MODEL} + {law}(1 | g)", DATA, family="cox_breslow", method=method, reml=False)
     x, g = DATA["x"].to_numpy(), DATA["g"].to_numpy()
 
     def h(v, theta):
@@ -65,9 +65,9 @@ def test_a_heavy_tailed_and_structured_frailty_variance(float64):
         return partial_loglik(0.5 * x + v[g]) + effects
 
     profile = hlik.adjusted_profile(hlik.adjusted_profile(h, np.zeros(10)), np.zeros(10))
-    assert hlik.fit(model, DATA, family="cox", hold=hold).loglik() == pytest.approx(
-        jax.jit(profile)().item(), abs=1e-6
-    )
+    assert hlik.fit(
+        model, DATA, family="cox_breslow", method="HL(1,1)", hold=hold
+    ).loglik() == pytest.approx(jax.jit(profile)().item(), abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -96,7 +96,7 @@ def test_split_spells_and_weights_change_nothing(family):
 
 
 def test_breslows_baseline_and_curves():
-    fit = hlik.fit(f"{MODEL} + (1 | g)", DATA, family="cox")
+    fit = hlik.fit(f"{MODEL} + (1 | g)", DATA, family="cox_breslow")
     risk, events = fit.fitted().to_numpy(), DATA.query("status == 1")
     jumps = events.assign(jump=1 / (at_risk(DATA) @ risk)).groupby(["c", "time"])["jump"].sum()
     total, found = jumps.groupby("c").cumsum(), fit.baseline_hazard()

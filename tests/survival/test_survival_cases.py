@@ -52,7 +52,7 @@ def case(reference, name):
 def frailty_fit(reference, stem, **options):
     name = stem.partition("_")[0]
     model = f"{FIXED[name]} + {FRAILTIES[stem]}"
-    return hlik.fit(model, reference.table(f"{name}.csv"), family="cox", **options)
+    return hlik.fit(model, reference.table(f"{name}.csv"), family="cox_breslow", **options)
 
 
 def figures(fit):
