@@ -19,6 +19,7 @@ from hlik.terms.model import Model
 from hlik.terms.term import EffectTerm, Term
 from hlik.terms.unknown import dispersion, fixed, random
 from hlik.terms.whole import whole
+from hlik.version import __version__ as __version__
 
 __all__ = [
     "ApproximationWarning",

@@ -9,14 +9,13 @@ from pathlib import Path
 # cost more than they save. Both must be set before NumPy and JAX load.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 if "XLA_FLAGS" not in os.environ:
-    os.environ["XLA_FLAGS"] = (
-        "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
-    )
     # XLA aborts on a flag that its version lacks, so another process tries them first.
-    if subprocess.run(
-        [sys.executable, "-c", "import jax; jax.devices()"], capture_output=True
-    ).returncode:
-        os.environ["XLA_FLAGS"] = ""
+    flags = ["--xla_backend_optimization_level=1", "--xla_cpu_use_fusion_emitters=false"]
+    trial = [sys.executable, "-c", "import jax; jax.devices()"]
+    for count in (2, 1, 0):
+        os.environ["XLA_FLAGS"] = " ".join(flags[:count])
+        if not count or not subprocess.run(trial, capture_output=True).returncode:
+            break
 gc.set_threshold(200_000, 20, 100)  # tracing makes millions of objects that stay alive
 
 import jax

@@ -1,7 +1,8 @@
 """Compiled kernels, and facts found by tracing, kept on disk for later processes.
 
-An entry holds machine code, so only a folder that no one else can write to is used. Whatever goes
-wrong with the folder or an entry, the work is simply done again.
+An entry holds machine code, so only a folder that no one else can write to is used. On Windows a
+file's status does not tell who can, so nothing is kept there. Whatever goes wrong with the folder
+or an entry, the work is simply done again.
 """
 
 import hashlib
@@ -33,7 +34,9 @@ def _folder() -> Path | None:
     chosen = os.environ.get("HLIK_CACHE")
     if chosen is not None and chosen.strip().lower() in ("off", "0", ""):
         return None
-    base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+    if not hasattr(os, "getuid"):
+        return None
+    base = os.environ.get("XDG_CACHE_HOME")
     folder = Path(chosen).expanduser() if chosen else Path(base or Path.home() / ".cache") / "hlik"
     folder /= "kernels"
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -41,9 +44,7 @@ def _folder() -> Path | None:
 
 
 def _is_private(status: os.stat_result) -> bool:
-    return not hasattr(os, "getuid") or (
-        status.st_uid == os.getuid() and not status.st_mode & 0o022
-    )
+    return status.st_uid == os.getuid() and not status.st_mode & 0o022
 
 
 def _processor() -> str:

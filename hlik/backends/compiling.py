@@ -4,15 +4,15 @@ import gc
 import hashlib
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 import jax
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
-from jax.sharding import SingleDeviceSharding
 
 from hlik.backends import cache
-from hlik.backends.placement import host_device
+from hlik.backends.placement import host_device, on_device
+from hlik.backends.precision import fuses_wrongly
 
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}  # cores take whole chunks
 _OWN_LOOPS = {"xla_cpu_experimental_ynn_fusion_type": ""}  # its library is slow on narrow arrays
@@ -21,9 +21,14 @@ _UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_s
 
 
 def _compile(lowered: Any, options: dict[str, Any]) -> Any:
-    with suppress(jax.errors.JaxRuntimeError, ValueError):  # another XLA may lack an option
+    """XLA's options come and go. It names one that it lacks, and the others stay."""
+    try:
         return lowered.compile(options)
-    return lowered.compile()
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if not options:
+            raise
+        others = {name: value for name, value in options.items() if name not in str(error)}
+    return _compile(lowered, {} if others == options else others)
 
 
 @contextmanager
@@ -42,8 +47,9 @@ def _stored(key: Any) -> Future | None:
     def restore(stored: Any) -> Future:
         done: Future = Future()
         with jax.enable_x64(True):
-            (code, inputs, outputs), device = stored, [host_device()]
-            done.set_result(deserialize_and_load(code, inputs, outputs, execution_devices=device))
+            (code, inputs, outputs), cpu = stored, host_device()
+            # Left unnamed, the backend is JAX's default, which may be a GPU's.
+            done.set_result(deserialize_and_load(code, inputs, outputs, cpu.client, [cpu]))
         return done
 
     return cache.read(key, restore)
@@ -63,8 +69,9 @@ def compiled(
     shardings: those of its arguments and its results. Without them it is a kernel of the host.
     """
     options: dict[str, Any] = _OWN_LOOPS if shardings else _ONE_THREAD
+    options = options | _OWN_LOOPS if fuses_wrongly() else options
     options = options if is_hot else options | _QUICKLY
-    on_host = SingleDeviceSharding(host_device())
+    on_host = on_device(host_device())
     inputs, outputs = shardings or (on_host, on_host)
     is_kept = host_device().platform == "cpu" and set(jax.tree.leaves(outputs)) == {on_host}
     if is_kept and shardings and not is_hot:  # there are hundreds, which would crowd out kernels

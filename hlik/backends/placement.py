@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 _outside: ContextVar[tuple[Any, ...]] = ContextVar("outside", default=())
 
@@ -21,6 +21,12 @@ def host_device() -> Any:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         return jax.devices()[0]
+
+
+def on_device(device: Any) -> Any:
+    """The sharding of an array that is wholly there. JAX 0.8 has only the class."""
+    make = getattr(jax.sharding, "make_single_device_sharding", None)
+    return (make or jax.sharding.SingleDeviceSharding)(device)
 
 
 def default_devices() -> tuple[Any, ...]:
@@ -69,7 +75,7 @@ class Placement:
     def sharding(self, shape: tuple[int, ...]) -> Any:
         """Between programs. JAX stores an array only in equal shares."""
         if len(self.devices) == 1:
-            return SingleDeviceSharding(self.devices[0])
+            return on_device(self.devices[0])
         if self.n_rows in shape and self.n_rows % len(self.devices) == 0:
             return self._by_row(shape)
         return NamedSharding(self._mesh, PartitionSpec())

@@ -3,6 +3,8 @@
 import argparse
 from typing import Any, NoReturn
 
+from hlik.version import __version__
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -39,8 +41,13 @@ def _add_fit(command: Any) -> None:
     add("equations", nargs="+", help='such as "y ~ x + (1 | g)" "phi ~ x"')
     add("--family", default="gaussian", help="default: gaussian")
     add("--link", action="append", default=[], help="the mean's link, or one such as phi=identity")
-    add("--method", default="HL(1,1)", help="default: HL(1,1)")
-    add("--reml", action=argparse.BooleanOptionalAction, default=True, help="default: --reml")
+    add("--method", default="auto", help="such as 'HL(1,1)' or quadrature; default: auto")
+    add(
+        "--reml",
+        action=argparse.BooleanOptionalAction,
+        default="auto",
+        help="force REML or maximum likelihood; by default REML, unless it would run away",
+    )
     add("--frequency-weights", metavar="COLUMN")
     add("--precision-weights", metavar="COLUMN")
     add("--missing", choices=["drop", "raise"], default="drop")
@@ -74,6 +81,7 @@ def parser() -> argparse.ArgumentParser:
         description="H-likelihood inference.",
         epilog="The exit status is 1 for a fit that did not converge, and 2 for bad input.",
     )
+    top.add_argument("--version", action="version", version=f"hlik {__version__}")
     commands = top.add_subparsers(required=True, metavar="command", dest="command")
     _add_fit(commands.add_parser("fit", help="fit a model to a table and print it"))
     _add_predict(commands.add_parser("predict", help="predict new rows from a saved fit"))

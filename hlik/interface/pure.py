@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hlik.backends.precision import require_right_fusion
 from hlik.criteria.method import Method
 from hlik.criteria.methods import METHODS, for_likelihood, method_name
 from hlik.derivatives.likelihood import HLikelihood
@@ -83,4 +84,5 @@ def criterion(model: Model, kind: str = "marginal", *, method: str = "HL(1,1)") 
     equations = METHODS[name](HLikelihood(model).centred, reml)
     if reason := obstacle(equations):
         raise ValueError(f"A pure criterion {reason}.")
+    require_right_fusion(equations.h.n_rows)
     return Criterion(equations, kind == "restricted")

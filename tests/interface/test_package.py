@@ -17,6 +17,7 @@ from hlik.cli.commands import main
 ROOT = Path(__file__).parents[2]
 PAGES = sorted((ROOT / "docs").glob("*.md"))  # test_variants.py runs that page
 LAYERS = [
+    "version",
     "errors",
     "limits",
     "labels",
