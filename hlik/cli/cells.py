@@ -1,6 +1,5 @@
 """A file's rows as text, with the header found among them."""
 
-import codecs
 import csv
 import io
 import re
@@ -8,18 +7,18 @@ import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
+import chardet
+
+from hlik.cli.formats import require_room
+
 Rows = list[tuple[int, list[str]]]  # each with its line in the file
 Wanted = Callable[[str], bool]  # whether the model uses a column of this name
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+# A table has too few words to tell one code page from another, so the rest must be named.
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _SEPARATORS = "\t;|, "
 _HEADER_WITHIN = 60  # rows
+_BYTES_FOR_A_LINE, _BYTES_FOR_A_CELL = 200, 60  # as Python's lists and strings
 
 
 @dataclass(frozen=True)
@@ -30,24 +29,26 @@ class Cells:
 
 
 def _text(content: bytes, encoding: str | None) -> str:
-    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if content[:200].count(0) > len(content[:200]) / 5 and not marked:
-        marked = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
-    for name in [encoding or marked] if encoding or marked else ["utf-8", "cp1252"]:
-        try:
-            text = content.decode(str(name))
-        except LookupError:
-            raise ValueError(f"Unknown encoding {encoding!r}.") from None
-        except UnicodeError:
-            continue
-        if name == "cp1252" and not encoding:
-            warnings.warn("The file is not UTF-8, and was read as Windows-1252.", stacklevel=2)
-        text = text.replace("\ufeff", "").rstrip("\x1a\0")
-        if (place := text.find("\0")) >= 0:
-            line = text.count("\n", 0, place) + 1
-            raise ValueError(f"Line {line} has a NUL character. Is the file text?")
-        return text
-    raise ValueError("The file is not text in a known encoding. Name it with --encoding.")
+    if encoding is None:
+        ended = content + b"\n"  # or an accent in the last byte passes for UTF-8 that was cut off
+        found = chardet.detect(ended, max_bytes=len(ended), include_encodings=_ENCODINGS)
+        encoding = found["encoding"] or "utf-8"
+        if "1252" in encoding:
+            warnings.warn(
+                "The file is not UTF-8, and was read as Windows-1252. If it is in another "
+                "encoding, name that with --encoding.",
+                stacklevel=2,
+            )
+    try:
+        text = content.decode(encoding).replace("\ufeff", "").rstrip("\x1a\0")
+    except LookupError:
+        raise ValueError(f"Unknown encoding {encoding!r}.") from None
+    except UnicodeError:
+        raise ValueError(f"The file is not {encoding} text. Name its --encoding.") from None
+    if (place := text.find("\0")) >= 0:
+        line = text.count("\n", 0, place) + 1
+        raise ValueError(f"Line {line} has a NUL character. Is the file text?")
+    return text
 
 
 def _plain(cell: str) -> str:
@@ -163,6 +164,7 @@ def from_text(
         return found, widths[0] > 1 and candidate != " ", widths.count(widths[0])
 
     separator = separator or max(_SEPARATORS, key=evidence)
+    require_room(_BYTES_FOR_A_LINE * text.count("\n") + _BYTES_FOR_A_CELL * text.count(separator))
 
     def has_names(header: list[str], body: Rows) -> bool:
         if row_names is not None or len(body[0][1]) != len(header) + 1:

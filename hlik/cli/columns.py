@@ -1,6 +1,5 @@
 """Columns of text as numbers, dates or labels. What could be read two ways is refused."""
 
-import datetime
 import re
 import warnings
 from collections.abc import Iterable
@@ -76,11 +75,10 @@ def _dates(name: str, cells: pd.Series, in_zones: bool | None) -> pd.Series:
         raise _refuse(name, cells[zones.isna()], "with no time zone, where others have one.")
     if not ((local != local.dt.normalize()).any() if in_zones is None else in_zones):
         return local
-    zones = zones.str.strip().replace(["Z", "UTC", "GMT"], "+00")
-    offsets = {e: datetime.time.fromisoformat(f"00:00{e}").utcoffset() for e in zones.unique()}
-    instants = (local - pd.to_timedelta(zones.map(offsets))).dt.tz_localize("UTC")
-    first, *others = set(offsets.values())
-    return instants if others or not first else instants.dt.tz_convert(datetime.timezone(first))
+    zoned = parts[0] + zones.str.strip().replace(["UTC", "GMT"], "Z")
+    instants = pd.to_datetime(zoned, format="ISO8601", utc=True)
+    has_one_offset = (local - instants.dt.tz_localize(None)).nunique() == 1
+    return instants.dt.tz_convert(pd.Timestamp(zoned.iloc[0]).tz) if has_one_offset else instants
 
 
 def _groups(name: str, cells: pd.Series) -> pd.Series:
@@ -141,7 +139,7 @@ def _inferred(name: str, cells: pd.Series, decimal: str | None, in_zones: bool |
 
 
 def _labels(name: str, cells: pd.Series) -> pd.Series:
-    levels = cells.drop_duplicates()
+    levels = cells.drop_duplicates().str.normalize("NFC").drop_duplicates()
     keys = levels.str.normalize("NFKC").str.casefold().str.rstrip(".")
     is_number = levels.str.fullmatch(_NUMBER).astype(bool) & (levels.str.len() < 16)
     keys = keys.mask(is_number, levels[is_number].map(lambda each: repr(float(each))))

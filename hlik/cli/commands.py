@@ -47,6 +47,11 @@ def _naming(path: str) -> Iterator[None]:
         yield
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+    except MemoryError:
+        raise ValueError(
+            f"{path}: The table is too large for this machine's memory. Leave out the columns that "
+            "the model does not use, or save it as Parquet."
+        ) from None
 
 
 def _require_free(options: Namespace) -> None:
@@ -160,6 +165,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             _tell(f"{error.filename}: {error.strerror}." if error.filename else error)
         except (ValueError, TypeError) as error:
             _tell(error)
+        except MemoryError as error:
+            _tell(f"The memory ran out. {error}".strip())
         except Exception as error:
             _tell(f"unexpected {type(error).__name__}: {error}")
     return 2

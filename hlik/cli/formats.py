@@ -7,7 +7,12 @@ import lzma
 import re
 import zipfile
 from collections.abc import Callable
+from typing import Any
 
+from hlik.limits import memory
+
+_BLOCK = 2**22  # bytes
+_COPIES = 6  # of a file's content while it is read: as bytes, as text, and as lines of wide text
 _TO_CSV = "Export it as CSV or Parquet."
 _REFUSED = {
     rb"\xd0\xcf\x11\xe0": "an old .xls workbook. Save it as .xlsx or CSV.",
@@ -33,22 +38,37 @@ _REFUSED = {
 }
 
 
-def _from_zip(content: bytes) -> bytes:
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        names = [e for e in archive.namelist() if not re.search(r"^__MACOSX/|/$|\.DS_Store$", e)]
-        if "[Content_Types].xml" in names:
-            return content  # a workbook
-        if len(names) != 1:
-            raise LookupError(f"The zip archive holds {len(names)} files. Unpack the table.")
-        return archive.read(names[0])
+def require_room(size: float) -> None:
+    """Under a container's limit the process would be killed, and get no error of its own."""
+    if size > memory():
+        raise MemoryError
 
 
-_PACKED: dict[bytes, tuple[str, Callable[[bytes], bytes]]] = {
-    rb"\x1f\x8b": ("gzip", gzip.decompress),
-    rb"BZh\d(1AY&SY|\x17rE8P)": ("bzip2", bz2.decompress),
-    rb"\xfd7zXZ": ("xz", lzma.decompress),
+def _from_zip(file: io.BytesIO) -> Any:
+    archive = zipfile.ZipFile(file)
+    names = [e for e in archive.namelist() if not re.search(r"^__MACOSX/|/$|\.DS_Store$", e)]
+    if "[Content_Types].xml" in names:
+        return io.BytesIO(file.getvalue())  # a workbook
+    if len(names) != 1:
+        raise LookupError(f"The zip archive holds {len(names)} files. Unpack the table.")
+    return archive.open(names[0])
+
+
+_PACKED: dict[bytes, tuple[str, Callable[[io.BytesIO], Any]]] = {
+    rb"\x1f\x8b": ("gzip", gzip.open),
+    rb"BZh\d(1AY&SY|\x17rE8P)": ("bzip2", bz2.open),
+    rb"\xfd7zXZ": ("xz", lzma.open),
     rb"PK\x03\x04": ("zip", _from_zip),
 }
+
+
+def _whole(file: Any) -> bytes:
+    blocks, most = [], memory() / _COPIES
+    while block := file.read(_BLOCK):
+        blocks.append(block)
+        if (most := most - len(block)) < 0:
+            raise MemoryError
+    return b"".join(blocks)
 
 
 def _require_readable(content: bytes) -> None:
@@ -57,13 +77,15 @@ def _require_readable(content: bytes) -> None:
             raise ValueError(f"The file is {kind}")
 
 
-def unpacked(content: bytes) -> bytes:
+def unpacked(file: Any) -> bytes:
     """Text, a workbook or Parquet. A format that is not read is refused by its name."""
-    _require_readable(content)
+    _require_readable(content := _whole(file))
     for start, (name, unpack) in _PACKED.items():
         if re.match(start, content):
             try:
-                content = unpack(content)
+                content = _whole(unpack(io.BytesIO(content)))
+            except MemoryError:
+                raise
             except LookupError as error:
                 raise ValueError(*error.args) from None
             except Exception:  # each library has its own errors

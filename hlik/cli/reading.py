@@ -4,13 +4,13 @@ import io
 import re
 import sys
 from collections.abc import Callable, Collection, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
-from pathlib import Path
 
 import pandas as pd
 
 from hlik.cli import cells, columns
-from hlik.cli.formats import unpacked
+from hlik.cli.formats import require_room, unpacked
 from hlik.cli.workbook import from_workbook
 from hlik.errors import unknown_name
 from hlik.labels import EXACT_IN_FLOATS
@@ -42,8 +42,12 @@ def _parquet(content: bytes) -> pd.DataFrame:
     from pyarrow import parquet
 
     try:
-        table = parquet.read_table(io.BytesIO(content))
+        file = parquet.ParquetFile(io.BytesIO(content))
+        require_room(8 * file.metadata.num_rows * file.metadata.num_columns)
+        table = file.read()
         frame = table.to_pandas()
+    except MemoryError:
+        raise
     except Exception:
         raise ValueError("The file begins like Parquet, but is damaged.") from None
     for name, column in list(frame.select_dtypes("float").items()):
@@ -59,7 +63,8 @@ def _is_text(column: pd.Series) -> bool:
 
 def _frame(path: str, wanted: cells.Wanted, dialect: Dialect) -> tuple[pd.DataFrame, str]:
     """And the separator of its cells."""
-    content = unpacked(sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes())
+    with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
+        content = unpacked(file)
     if content.startswith(b"PAR1"):
         return _parquet(content), ""
     if content.startswith(b"PK\3\4"):

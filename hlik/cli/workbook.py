@@ -51,6 +51,8 @@ def from_workbook(content: bytes, wanted: Wanted, sheet: str | None, row_names: 
                 for each in (True, False)
             )
             sheets = {each.title: _rows(each) for each in book.worksheets}
+        except MemoryError:
+            raise
         except Exception:
             raise ValueError("The file is a zip archive, but no .xlsx workbook.") from None
         found = {name: header_place(rows, wanted)[0] for name, rows in sheets.items() if rows}

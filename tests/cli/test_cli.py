@@ -19,6 +19,7 @@ from marks import thorough
 from simulated import simulate
 
 import hlik
+from hlik.cli import cells, formats
 from hlik.cli.commands import main
 
 DATA = simulate("gaussian", 1)[["y", "x", "g", "c"]].round(4)
@@ -56,9 +57,9 @@ def zipped(members):
 
 def as_r_writes(separator, note):
     """As write.table does, with the row names of a subset in another order."""
-    cells = DATA.astype(object).fillna("NA").assign(c='"' + DATA["c"] + '"', note=note)
-    rows = [[f'"{200 - 2 * k}"', *map(str, row)] for k, row in enumerate(cells.to_numpy())]
-    header = [f'"{name}"' for name in cells]
+    table = DATA.astype(object).fillna("NA").assign(c='"' + DATA["c"] + '"', note=note)
+    rows = [[f'"{200 - 2 * k}"', *map(str, row)] for k, row in enumerate(table.to_numpy())]
+    header = [f'"{name}"' for name in table]
     return "".join(separator.join(row) + "\n" for row in [header, *rows]).encode()
 
 
@@ -66,6 +67,8 @@ FILES = {
     "byte-order mark": lambda: CLEAN.encode("utf-8-sig"),
     "UTF-16": lambda: CLEAN.encode("utf-16"),
     "UTF-16 unmarked": lambda: CLEAN.encode("utf-16-le"),
+    "UTF-16 big-endian": lambda: CLEAN.encode("utf-16-be"),
+    "UTF-32": lambda: CLEAN.encode("utf-32"),
     "Windows-1252": lambda: CLEAN.replace("\n", "\r\n").encode("cp1252"),
     "decimal commas": lambda: DATA.to_csv(index=False, sep=";", decimal=",").encode(),
     "tabs": lambda: DATA.to_csv(sep="\t", na_rep="NA").encode(),
@@ -210,6 +213,35 @@ def test_other_formats_are_refused_by_name(content, name, run, tmp_path):
     (tmp_path / "file").write_bytes(content)
     status, _, err = run("fit", "file", MODEL)
     assert status == 2 and name in err
+
+
+@pytest.mark.parametrize("name", ["tabs", "gzip", "bzip2", "zip", "xlsx", "Parquet"])
+def test_a_file_past_the_memory_is_too_large_and_not_damaged(name, run, tmp_path, monkeypatch):
+    (tmp_path / "file").write_bytes(content := FILES[name]())
+    # There is room for the compressed file, and none for what it holds.
+    monkeypatch.setattr(formats, "memory", lambda: 6.5 * len(content) / (1 + (name == "Parquet")))
+    monkeypatch.setattr(openpyxl, "load_workbook", lambda *_, **__: np.empty(2**55))
+    status, _, err = run("fit", "file", MODEL)
+    assert status == 2 and "too large" in err and err.count("\n") == 1
+
+
+@pytest.mark.parametrize("label", ["Zürich", "5 µg", "20°C", "€5", "Zoë", "Tromsø", "é"])
+def test_one_accent_far_down_a_file_is_read_rightly(label):
+    """Left to choose among all code pages, a detector takes these for Thai or Chinese."""
+    text = "y,c\n" + "1.5,a\n" * 50_000 + f"2.5,{label}"
+    assert cells._text(text.encode(), None) == text
+    with pytest.warns(UserWarning, match="read as Windows-1252"):
+        assert cells._text(text.encode("cp1252"), None) == text
+
+
+def test_another_code_page_is_named(run, tmp_path):
+    (tmp_path / "file").write_bytes(CLEAN.replace("été", "Łódź").encode("cp1250"))
+    assert "--encoding" in run("fit", "file", MODEL)[2]
+    assert "Łódź" in run("fit", "file", MODEL, "--encoding", "cp1250")[1]
+
+
+def test_the_version(run):
+    assert run("--version") == (0, f"hlik {hlik.__version__}\n", "")
 
 
 def test_row_names_that_could_be_data_need_a_word(run, tmp_path):
