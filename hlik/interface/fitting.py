@@ -2,10 +2,9 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping
-from functools import partial
 from typing import Any
 
-from hlik.criteria.methods import METHODS, method_name
+from hlik.criteria.methods import method_name
 from hlik.derivatives.likelihood import HLikelihood
 from hlik.errors import require_choice
 from hlik.families.density import Effect, Family
@@ -13,10 +12,8 @@ from hlik.formula.build import Equations, build_model
 from hlik.interface.estimates import quietly
 from hlik.interface.fit import Fit, announced
 from hlik.progress import counting_passes
-from hlik.results.diagnostics.automatic import automatic
-from hlik.results.diagnostics.gauge import gauge, with_caution
-from hlik.results.fitted import Asked, Fitted
-from hlik.solvers.estimate import estimate
+from hlik.results.diagnostics.automatic import as_asked
+from hlik.results.fitted import Asked
 from hlik.structures.site import Structure
 from hlik.terms.model import Model
 
@@ -59,7 +56,8 @@ def fit(
     link: the first parameter's link, or a dict of links by component.
     method: the criteria to maximise; see the page on criteria. `"auto"` takes the cheapest that is
         accurate for this model and these data.
-    reml: whether the dispersions maximise the restricted likelihood.
+    reml: whether the dispersions maximise the restricted likelihood. `"auto"` says yes, except
+        where that likelihood runs away.
     solver: `"newton"`, `"iwls"`, or `"auto"`, which is Newton's. The exact score confirms each.
     backend: where the search runs: `"numpy"` on the CPU, `"jax"` on JAX's default devices, or
         `"auto"`, which takes a GPU for a million rows or more.
@@ -98,22 +96,9 @@ def fit(
         model = build_model(model, **of_equations)
     model = model.with_values(start, hold).with_priors(priors)
     with counting_passes("Fitting", progress):
-        h = HLikelihood(model)
-        by = partial(_fitted, h, bool(reml), solver, backend)
-        if name == "auto":
-            fitted = automatic(h, by)
-        else:
-            fitted = with_caution(fitted := by(name, None), gauge(fitted))
-    fitted.asked = Asked(name, reml if reml == "auto" else bool(reml))
+        asked = Asked(name, reml if isinstance(reml, str) else bool(reml))
+        fitted = as_asked(HLikelihood(model), asked, solver, backend)
     return announced(fitted)
-
-
-def _fitted(
-    h: HLikelihood, reml: bool, solver: str, backend: str, name: str, near: Fitted | None
-) -> Fitted:
-    if near is not None:
-        return near.again(h, name, reml, solver, backend)
-    return Fitted(name, reml, *estimate(METHODS[name](h, reml), solver, backend))
 
 
 def _refuse_unused(arguments: dict[str, Any]) -> None:

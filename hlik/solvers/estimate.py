@@ -114,9 +114,17 @@ def _by_nodes(
 
 
 def estimate(
-    method: Method, solver: str = "auto", backend: str = "numpy", near: np.ndarray | None = None
+    method: Method,
+    solver: str = "auto",
+    backend: str = "numpy",
+    near: np.ndarray | None = None,
+    is_local: bool = False,
 ) -> tuple[Method, Solution]:
-    """The solution, and the method as it was refined to reach it. `near` is a start to try."""
+    """The solution, and the method as it was refined to reach it.
+
+    near: a start to try.
+    is_local: whether the maximum that it leads to will do, with no look for a higher one.
+    """
     cores.keep_freed_memory()
     with cores.without_blas_threads():
         search = partial(_estimate, method.reduced, solver, near)

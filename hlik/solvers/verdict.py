@@ -33,6 +33,7 @@ class Solution:
     advice: str | None = None  # what to try after this failure
     notes: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()  # notes that also warn
+    is_unbounded: bool = False  # whether it failed because the estimates run to infinity
     backend: str = "numpy"  # on which it was found
 
     @property

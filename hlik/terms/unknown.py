@@ -57,6 +57,7 @@ class Unknown(Expression):
     suggest: gives a better guess from the other unknowns' first estimates.
     describes_b: whether it is a parameter of the distribution of stage-2 effects.
     is_shape: whether it is a parameter of a user's density that is neither a mean nor its scale.
+    is_structured: whether they are the effects of a structure, and not of independent levels.
     constraints: for effects, sparse rows C. Their density has the factor delta(C v).
     pinned: one element for each constraint; given these, the density of the rest is proper.
     reported: for effects that are coefficients of a basis, the values to report, and their labels.
@@ -83,6 +84,7 @@ class Unknown(Expression):
         self.suggest: Callable[[Any], np.ndarray] | None = None
         self.describes_b: bool = False
         self.is_shape: bool = False
+        self.is_structured: bool = False
         self.constraints: Any = _no_rows(int(size))
         self.pinned: np.ndarray = np.arange(0)
         self.reported: tuple[Expression, pd.Index] | None = None

@@ -15,7 +15,7 @@ from hlik.criteria.refinements.sampling import Sampling
 from hlik.criteria.refinements.second_order import SecondOrder
 from hlik.errors import NoMode, OverLimit
 from hlik.results.coefficients import Coefficients, coefficients, moves_between
-from hlik.results.diagnostics.automatic import is_affordable
+from hlik.results.diagnostics.automatic import ALWAYS_BY_NODES, is_affordable
 from hlik.results.fitted import Fitted
 from hlik.solvers import refine
 from hlik.solvers.estimate import estimate, generalised
@@ -23,7 +23,6 @@ from hlik.solvers.verdict import Solution
 
 NEGLIGIBLE = 0.2  # standard errors; a bias of this size takes half a point from 95% coverage
 SAMPLING = "importance sampling"
-_ALWAYS_BY_NODES = 3  # effects at once, for which quadrature runs whatever it costs
 # For each method, those that cannot judge it.
 _NO_BETTER = {
     "HL(1,1)": ["HL(1,1)"],
@@ -97,7 +96,7 @@ class _Ladder:
             if not Nesting.fits(h, 1):  # or quadrature is both cheaper and better
                 found = own if fitted.name == "EP" else estimate(METHODS["EP"](h, reml))
                 best = found[1] if self._keep("EP", *found) else best
-        if is_affordable(h) or Nesting.fits(h, _ALWAYS_BY_NODES):
+        if is_affordable(h) or Nesting.fits(h, ALWAYS_BY_NODES):
             self._keep("quadrature", *estimate(METHODS["quadrature"](h, reml)))
         elif not best.failure:
             self._sample(best, seed)

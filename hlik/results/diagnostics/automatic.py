@@ -1,18 +1,27 @@
-"""method="auto": the first-order fit if its error is small, or else the best that applies."""
+"""The fit that a call asks for. Under method="auto" it is the first-order fit if the error of that
+is small, or else the best that applies."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
+from hlik.criteria.methods import METHODS
 from hlik.criteria.refinements.nesting import MAX_DIMENSION, Nesting
 from hlik.derivatives.likelihood import HLikelihood
 from hlik.results.coefficients import moves_between
-from hlik.results.diagnostics.gauge import gauge, is_exact, with_caution
-from hlik.results.fitted import Fitted
+from hlik.results.diagnostics.gauge import POOR, Gauge, gauge, is_exact, with_caution
+from hlik.results.diagnostics.restriction import can_run_away, restricted_if_sound
+from hlik.results.fitted import Asked, Fitted
+from hlik.solvers.estimate import estimate
+from hlik.terms.description import Values
 
 ACCURATE = 0.1  # standard errors
-_FAR = 5.0  # likewise; a first-order fit that is further out is no start
+ALWAYS_BY_NODES = 3  # effects at once, for which quadrature is a last resort whatever it costs
+_FAR = 5.0  # standard errors; a first-order fit that is further out is no start
 _BY_SLICES = ", though only one effect at a time, which is rough. See check_approximation()"
 _USUAL_NODES, _ROW_NODES = 11, 20_000_000  # for each effect, and in a pass of a few seconds
+# Of its move from the first order, about the most that each misses by where L can be computed.
+_SHARE_LEFT = {"EP": 0.25, "HL(2,2)": 0.5}
 
 Fitter = Callable[[str, Fitted | None], Fitted]  # by a method's name, from near any earlier fit
 
@@ -32,54 +41,123 @@ def _candidates(h: HLikelihood) -> Iterator[tuple[str, str]]:
     beyond = "quadrature failed" if is_cheap else "the effects are too linked for quick quadrature"
     yield "EP", f"{beyond}, but they are normal and each row has one random predictor"
     yield "HL(2,2)", f"{beyond}, and expectation propagation does not serve"
-    if not is_cheap and Nesting.fits(h, 3):
+    if not is_cheap and Nesting.fits(h, ALWAYS_BY_NODES):
         yield "quadrature", nested
 
 
-def _chosen(fitted: Fitted, reason: str) -> Fitted:
-    note = f"method='auto' chose {fitted.name}: {reason}."
-    fitted.solution = replace(fitted.solution, notes=(note, *fitted.solution.notes))
+def _chosen(fitted: Fitted, reason: str, found: Gauge | None = None) -> Fitted:
+    """Its own cautions and advice would name methods that have just been tried."""
+    notes, cautions = [f"method='auto' chose {fitted.name}: {reason}."], list[str]()
+    if found is not None and found.error >= ACCURATE:
+        (cautions if found.error >= POOR else notes).append(
+            f"No method that serves for this model is known to be accurate. Under {fitted.name}, "
+            f"{found}."
+        )
+    own = fitted.solution
+    advice = None if "method=" in (own.advice or "") else own.advice
+    fitted.solution = replace(
+        own, notes=(*notes, *own.notes), cautions=tuple(cautions), advice=advice
+    )
     return fitted
 
 
-def _improved(first: Fitted, error: float, fit: Fitter) -> tuple[Fitted, str]:
-    """The first accurate fit by a better method, or else the least inaccurate, and the reason."""
-    best, reason = first, "no better method applies and converges"
-    for name, because in _candidates(first.h):
-        try:
-            other = fit(name, first if error < _FAR else None)
-        except ValueError:  # the model is past the method's limits, or gives it no start
-            continue
-        own = gauge(other)
-        if not other.solution.failure and (own is None or own.error < max(error, ACCURATE)):
-            best, reason = with_caution(other, own), because
-            if (error := own.error if own else 0.0) < ACCURATE:
-                break
-    return best, reason
-
-
 def _kept(first: Fitted, error: float, remark: str = "") -> Fitted:
-    first.solution = replace(first.solution, cautions=())
     return _chosen(first, f"its error is gauged at {error:.2f} standard errors{remark}")
 
 
-def automatic(h: HLikelihood, fit: Fitter) -> Fitted:
+def _largest_move(first: Fitted, other: Fitted) -> tuple[float, str]:
+    moves = moves_between(first.coefficients, other.coefficients).abs()
+    return (moves.max(), "{} [{}]".format(*moves.idxmax())) if len(moves) else (0.0, "")
+
+
+def _unchecked(first: Fitted, best: Fitted) -> Gauge | None:
+    """How far off a fit may be, where there is nothing better to set beside it."""
+    if best.name not in _SHARE_LEFT or first.solution.failure or first.reml != best.reml:
+        return None
+    move, coefficient = _largest_move(best, first)
+    return Gauge(_SHARE_LEFT[best.name] * move, coefficient, None, is_bound=True)
+
+
+def _improved(first: Fitted, found: Gauge | None, fit: Fitter) -> tuple[Fitted, str, Gauge | None]:
+    """The first accurate fit by a better method, or else the least inaccurate; why; its error."""
+    best, reason = first, "no better method applies and converges"
+    error = found.error if found else float("inf") if first.solution.failure else 0.0
+    near = first if error < _FAR else None
+    for name, because in _candidates(first.h):
+        try:
+            other = fit(name, near)
+        except ValueError:  # the model is past the method's limits, or gives it no start
+            continue
+        if other.solution.is_unbounded:  # a maximum of a rougher criterion would be spurious
+            return other, because, None
+        own = gauge(other)
+        if not other.solution.failure and (own is None or own.error < max(error, ACCURATE)):
+            best, reason, found = other, because, own or _unchecked(first, other)
+            if (error := own.error if own else 0.0) < ACCURATE:
+                break
+    return best, reason, found
+
+
+def _automatic(h: HLikelihood, fit: Fitter) -> Fitted:
+    first = fit(first_method(h), None)
     if not h.model.has_likelihood:
-        return _chosen(fit("EQL", None), "with `known_phi` there is no likelihood")
-    first = fit("HL(1,1)", None)
+        cautions = first.solution.cautions
+        first = _chosen(first, "with `known_phi` there is no likelihood")
+        first.solution = replace(first.solution, cautions=cautions)
+        return first
     if is_exact(h):
         return _chosen(first, "h is quadratic in any effects, so the first order is exact")
     found = gauge(first)
     error = found.error if found else float("inf") if first.solution.failure else 0.0
-    remark = _BY_SLICES * bool(found and found.better == "auto")
+    remark = _BY_SLICES * bool(found and not found.better)
     if error < ACCURATE and first.is_interior:
         return _kept(first, error, remark)
-    best, reason = _improved(with_caution(first, found), error, fit)
+    best, reason, left = _improved(first, found, fit)
     why = f"under HL(1,1), {found}" if found and found.coefficient else "HL(1,1) broke down"
     if error < ACCURATE:  # every score is zero on a boundary, so only a whole fit can tell
         why = "HL(1,1) ended on a boundary, and the better fit differs"
         if best is first:
             return _kept(first, error, remark)
-        if (error := moves_between(first.coefficients, best.coefficients).abs().max()) < ACCURATE:
+        if not best.solution.failure and (error := _largest_move(first, best)[0]) < ACCURATE:
             return _kept(first, error)
-    return _chosen(best, f"{why}; {reason}")
+    return _chosen(best, reason if best is first else f"{why}; {reason}", left)
+
+
+def first_method(h: HLikelihood, name: str = "auto") -> str:
+    """That of the first fit that `as_asked` makes."""
+    return name if name != "auto" else "HL(1,1)" if h.model.has_likelihood else "EQL"
+
+
+def as_asked(
+    h: HLikelihood,
+    asked: Asked,
+    solver: str = "auto",
+    backend: str = "numpy",
+    start: Values | None = None,
+    first: Fitted | None = None,
+) -> Fitted:
+    """start: the estimates of a like model, to begin from.
+
+    first: a fit of h that is already made, for use if it is one of those that are needed.
+    """
+
+    def by(name: str, near: Fitted | None, reml: bool) -> Fitted:
+        if first is not None and (first.name, first.reml) == (name, reml):
+            return first
+        method = METHODS[name](h, reml)
+        values = near.values if near and near.is_interior else start
+        x = None if values is None else method.h.coordinates.point(values)
+        is_local = near is not None and near.is_interior  # its peak has been chosen
+        return Fitted(name, reml, *estimate(method, solver, backend, x, is_local))
+
+    def fit(name: str, near: Fitted | None) -> Fitted:
+        if asked.reml == "auto" and can_run_away(h, name):
+            return restricted_if_sound(partial(by, name, near))
+        return by(name, near, bool(asked.reml))
+
+    if asked.method == "auto":
+        fitted = _automatic(h, fit)
+    else:
+        fitted = with_caution(fitted := fit(asked.method, None), gauge(fitted))
+    fitted.asked = asked
+    return fitted

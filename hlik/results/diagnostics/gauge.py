@@ -24,7 +24,8 @@ from hlik.results.fitted import Fitted
 from hlik.results.singular import centred_slopes, reported_factors
 
 POOR = 0.5  # standard errors
-_NODES = {Order.FIRST: 5, Order.SECOND: 7}  # five are the fewest that see the second-order term
+# Five are the fewest that see the second-order term.
+_NODES = {Order.FIRST: 5, Order.SECOND: 7, Order.PROPAGATION: 11}
 _SWEEPS = 2  # the first can be out by a factor of two
 _SITE_SLACK = 1e-8
 _SLACK = 1e-5  # for each effect, in the modes that centre those nodes
@@ -32,15 +33,23 @@ _SLACK = 1e-5  # for each effect, in the modes that centre those nodes
 
 @dataclass(frozen=True)
 class Gauge:
-    """error: that of the worst `coefficient`, in its standard errors. better: a method to use."""
+    """error: that of the worst `coefficient`, in its standard errors.
+
+    better: the method that showed it, or None if only slices did.
+    is_bound: whether the error is only the most that is to be expected.
+    """
 
     error: float
     coefficient: str
-    better: str
+    better: str | None
+    is_bound: bool = False
 
     def __str__(self) -> str:
-        size = f"about {self.error:.2g}" if self.error < 10 else "10 or more"
-        return f"{self.coefficient} is likely off by {size} standard errors"
+        if not self.coefficient:
+            return "no better approximation can be computed at its estimates"
+        size = f"{self.error:.2g}" if self.error < 10 else "10 or more"
+        is_off = "may be off by up to" if self.is_bound else "is likely off by about"
+        return f"{self.coefficient} {is_off} {size} standard errors"
 
 
 def is_exact(h: HLikelihood) -> bool:
@@ -48,10 +57,10 @@ def is_exact(h: HLikelihood) -> bool:
     return len(quadratic_effects(h)) == h.coordinates.n_random
 
 
-def _better_gradient(point: Point, order: Order) -> tuple[np.ndarray, str] | None:
+def _better_gradient(point: Point, order: Order) -> tuple[np.ndarray, str | None] | None:
     """That of the marginal likelihood, by the best means that is cheap for this structure."""
     h, size, is_first = point.expansion.h, _NODES[order], order is Order.FIRST
-    if not Nesting.fits(h, 1 if is_first else 2):
+    if order is not Order.PROPAGATION and not Nesting.fits(h, 1 if is_first else 2):
         with suppress(OverLimit, NoMode):  # it does not apply, or a site is not concave enough
             propagation = Propagation(h, size)
             if is_first and isinstance(point, LaplacePoint):
@@ -63,10 +72,10 @@ def _better_gradient(point: Point, order: Order) -> tuple[np.ndarray, str] | Non
     if Nesting.fits(h, 2):
         return Integral(h, size).at(point).gradient, "quadrature"
     # Slices are no better than the second order, which answers for itself by the size of its term.
-    return (point.gradient + sliced_error(point), "auto") if is_first else None
+    return (point.gradient + sliced_error(point), None) if is_first else None
 
 
-def _score(fitted: Fitted) -> tuple[np.ndarray, str] | None:
+def _score(fitted: Fitted) -> tuple[np.ndarray, str | None] | None:
     """In beta and tau."""
     own, at, coordinates = fitted.method, fitted.solution.at, fitted.h.coordinates
     first = METHODS["HL(1,1)"](fitted.h, fitted.reml)
@@ -85,9 +94,11 @@ def _score(fitted: Fitted) -> tuple[np.ndarray, str] | None:
 
 
 def gauge(fitted: Fitted) -> Gauge | None:
-    """None for a fit that is no expansion or has failed, and where nothing better is at hand."""
+    """None for a fit that is by quadrature or has failed, and where nothing better is at hand."""
     h, method, at = fitted.h, fitted.method, fitted.h.coordinates
     if fitted.solution.failure or method.order not in _NODES or not h.model.has_likelihood:
+        return None
+    if method.order is Order.PROPAGATION and not Nesting.fits(h, 1):
         return None
     if at.size == at.n_random or (not len(at.b) and not h.non_quadratic) or is_exact(h):
         return None
@@ -95,12 +106,12 @@ def gauge(fitted: Fitted) -> Gauge | None:
         with cores.without_blas_threads():
             found = _score(fitted)
     except (NoMode, NotPositiveDefinite):
-        return Gauge(np.inf, "", "auto")
+        return Gauge(np.inf, "", None)
     if found is None:
         return None
     step = np.nan_to_num(fitted.covariance()) @ found[0]
     if not np.isfinite(step).all():
-        return Gauge(np.inf, "", "auto")
+        return Gauge(np.inf, "", None)
     step = centred_slopes(reported_factors(fitted.solution.at.point.expansion), step, at.n_random)
     moves = []
     for unknown, basis in at.bases.items():
@@ -115,11 +126,10 @@ def gauge(fitted: Fitted) -> Gauge | None:
 def with_caution(fitted: Fitted, found: Gauge | None) -> Fitted:
     """The fit, with a caution if its error is large."""
     if found is not None and found.error >= POOR:
-        reason = found if found.coefficient else "no better one can be computed at its estimates"
-        others = "" if found.better == "auto" else " or 'auto'"
+        named = f"{found.better!r} or " * bool(found.better)
         caution = (
-            f"{fitted.name} is a poor approximation to the likelihood here: {reason}. Use "
-            f"method={found.better!r}{others}."
+            f"{fitted.name} is a poor approximation to the likelihood here: {found}. Use "
+            f"method={named}'auto'."
         )
         fitted.solution = replace(fitted.solution, cautions=(*fitted.solution.cautions, caution))
     return fitted
