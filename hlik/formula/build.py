@@ -26,10 +26,6 @@ from hlik.terms.description import Description
 from hlik.terms.model import Model
 
 Equations = str | Sequence[str] | Mapping[str, Response]
-VERSION_1_NOTE = (
-    "This fit was made by an earlier hlik, which misread something in its equations or data, such "
-    "as a sum of conditions or tied times. It is kept as it was made. Fit the model again."
-)
 
 
 @on_the_cpu()
@@ -149,12 +145,13 @@ def from_readings(
             scope=replace(recipe.scope, context=used_context(every, recipe.scope.context)),
             learnt={},
             priors=None,
+            precision_columns={name: each.precision_column for name, each in readings.items()},
         ),
         rebuild=rebuild,
         learnt={name: each.memory for name, each in readings.items()},
         is_structural=any(each.is_structural for each in parts.values()),
         n_missing=sum(each.n_missing for each in every),
-        notes=(*[VERSION_1_NOTE] * recipe.scope.as_version_1, *lines.notes),
+        notes=tuple(lines.notes),
         first_order_doubts=tuple(factors_of_few_items(responses)),
     )
     return model.with_values(None, lines.hold).with_priors(recipe.priors)

@@ -1,5 +1,6 @@
 """One response's equations and rows, read and checked before anything is built."""
 
+import builtins
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
@@ -36,6 +37,7 @@ class Reading:
     weights: in the rows that are kept. Those of a proportion are its `trials`.
     reduced: the same response with only what it uses.
     memory: what its expressions learn.
+    precision_column: the one that new rows take their precision weights or trials from.
     """
 
     prefix: str
@@ -50,6 +52,7 @@ class Reading:
     reduced: Response
     index: pd.Index
     memory: dict[Any, Any]
+    precision_column: str | None
     periods: Periods | None = None
     source_rows: np.ndarray | None = None
 
@@ -141,6 +144,12 @@ def _by_component(
     return by_component
 
 
+def _column_name(frame: pd.DataFrame, weights: Any) -> str | None:
+    if isinstance(weights, pd.Series) and weights.equals(frame.get(weights.name)):
+        weights = weights.name
+    return weights if isinstance(weights, str) else None
+
+
 def read(name: str, recipe: Recipe, missing: str) -> Reading:
     response, context = recipe.responses[name], recipe.scope.context
     given, prefix = as_family(response.family), name and f"{name}."
@@ -155,7 +164,7 @@ def read(name: str, recipe: Recipe, missing: str) -> Reading:
     names = [each for code in codes for each in names_in(code, frame.columns)]
     others = [each for equation in equations for each in variables(equation, frame.columns)]
     columns = tables.used_columns(frame, [*names, *others, *family.covariates], context)
-    if is_timed(equations[0].left) and not recipe.scope.as_version_1:
+    if is_timed(equations[0].left):
         times = {each for code in codes[:-1] for each in names_in(code, frame.columns)}
         columns |= {name: as_written(columns[name]) for name in times & columns.keys()}
     weights: dict[str, Any] = {
@@ -164,7 +173,8 @@ def read(name: str, recipe: Recipe, missing: str) -> Reading:
         if (each := getattr(response, option)) is not None
     }
     incomplete = tables.missing_rows(columns | weights, frame.index, missing)
-    kept = np.flatnonzero(~incomplete & (weights.get("frequency_weights", 1) != 0))
+    counts = weights.get("frequency_weights", 1) != 0
+    kept = np.flatnonzero(~incomplete & counts)
     if not len(kept):
         raise ValueError("`frequency_weights` is 0 in every complete row.")
 
@@ -183,7 +193,8 @@ def read(name: str, recipe: Recipe, missing: str) -> Reading:
     )
     unbounded = set(names) - set(others) if "latent" in family.extras else ()
     table = tables.select(columns, frame.index, kept, recipe.scope, unbounded)
-    table = replace(table, memory=(memory := recipe.learnt.get(name, {})))
+    memory = recipe.learnt.get(name, {})
+    table = replace(table, memory=memory, stored=recipe.stored.get(name, {}))
     if "precision_weights" in weights and _has_trials(family, equations[0]):
         weights["trials"] = weights.pop("precision_weights")
     if "adapt" in family.extras:  # the link is then the family's own
@@ -199,10 +210,11 @@ def read(name: str, recipe: Recipe, missing: str) -> Reading:
         table,
         kept,
         {option: each[kept] for option, each in weights.items()},
-        int(incomplete.sum()),
+        int((incomplete & counts).sum()),
         reduced,
         frame.index,
         memory,
+        recipe.precision_columns.get(name) or _column_name(frame, response.precision_weights),
     )
     return _by_period(reading) if is_timed(equations[0].left) and is_binary(family) else reading
 
@@ -226,14 +238,22 @@ def _by_period(reading: Reading) -> Reading:
     )
 
 
+def names_read(equations: list[Equation], columns: pd.Index) -> tuple[set[str], set[str]]:
+    """The names that are no columns: those in expressions, and those in structures' options."""
+    names = [e for code in response_codes(equations[0].left) for e in names_in(code, columns)]
+    names += [name for each in equations for name in variables(each, columns)]
+    calls = [call for each in equations for call in (*each.structures, each.residual) if call]
+    codes = [code for call in calls for _, code in call.options]
+    return {*names} - {*columns}, {*codes, *(e for code in codes for e in names_in(code, ()))}
+
+
 def used_context(readings: list[Reading], context: Mapping[str, Any]) -> dict[str, Any]:
-    """Whatever the equations name, except the vectors that have become columns."""
-    texts = " ".join(equation.text for each in readings for equation in each.equations)
-    words, tables_ = set(re.findall(r"\w+", texts)), [each.reduced.data for each in readings]
-    return {
-        name: each
-        for name, each in context.items()
-        if name in words
-        and each is not NAMES.get(name)
-        and (callable(each) or not all(name in data for data in tables_))
-    }
+    """Whatever the equations read, except the vectors that have become columns."""
+    used: set[str] = set()
+    for each in readings:
+        columns, equations = each.reduced.data.columns, each.equations
+        words = set(re.findall(r"\w+", " ".join(equation.text for equation in equations)))
+        used = used.union(*names_read(equations, columns))
+        used |= {e for e in words & context.keys() if callable(context[e])}
+        used |= {e for e in words - {*columns} if e in NAMES or hasattr(builtins, e)}
+    return {k: each for k, each in context.items() if k in used and each is not NAMES.get(k)}

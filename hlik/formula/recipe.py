@@ -57,6 +57,8 @@ class Recipe:
         and its family's name if that is built in.
     replaced: numbers that stand in for the responses' own.
     learnt: by response, the memory of an earlier table, for a model that must not learn afresh.
+    stored: by response, what was learnt from rows that its data no longer have.
+    precision_columns: by response, the column that its precision weights came from.
     """
 
     responses: dict[str, Response]
@@ -65,6 +67,8 @@ class Recipe:
     replaced: ResponseData = ()
     learnt: dict[str, dict] = field(default_factory=dict)
     priors: Any = None
+    stored: dict[str, dict] = field(default_factory=dict)
+    precision_columns: dict[str, str | None] = field(default_factory=dict)
 
     def with_row(self, name: str, row: pd.DataFrame, like: int, learnt: dict) -> "Recipe":
         """With one more row, of weight 1, that copies row `like` in the columns it lacks."""

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hlik.errors import ApproximationWarning, ConvergenceWarning, require_choice
-from hlik.formula.build import VERSION_1_NOTE, rebuild
+from hlik.formula.build import rebuild
 from hlik.interface.by_row import ByRow
 from hlik.interface.estimates import quietly
 from hlik.interface.inference import Inference
@@ -172,6 +172,6 @@ def load(
     own = saving.PassedBack(family, effects, context or {}, known_phi, model, priors)
     fitted = saving.load(path, own, memory)
     for note in (*fitted.model.description.notes, *fitted.method.notes):
-        if note in (VERSION_1_NOTE, EXPECTED_WEIGHTS_NOTE):
+        if note in (EXPECTED_WEIGHTS_NOTE,):
             warnings.warn(note, stacklevel=3)
     return Fit(fitted)

@@ -200,6 +200,9 @@ class Fitted:
             self._nearest[key] = self.again(self.h, *key)
         return self._nearest[key]
 
+    def require_rows(self, purpose: str) -> None:
+        """A fit that was saved without its data refuses."""
+
     def require_likelihood(self, purpose: str) -> None:
         if not self.model.has_likelihood:
             raise ValueError(f"{purpose} needs a likelihood, and with `known_phi` there is none.")

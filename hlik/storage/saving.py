@@ -3,8 +3,7 @@
 import math
 import os
 from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import IO, Any
 
 from hlik.families.density import Family
@@ -44,7 +43,6 @@ def _content(fitted: Fitted) -> dict[str, Any]:
         "effects": [each.name for each in recipe.effects if each.name in text],
         "functions": [name for name, each in context.items() if callable(each)],
         "context": {name: each for name, each in context.items() if not callable(each)},
-        "as_version_1": recipe.scope.as_version_1,
     }
 
 
@@ -107,7 +105,7 @@ class PassedBack:
             tuple(
                 _required(effects, n, "the effect", f"effects=[{n}]") for n in content["effects"]
             ),
-            Scope(content["context"] | functions, True, bool(content.get("as_version_1"))),
+            Scope(content["context"] | functions, True),
             tuple(content["replaced"]),
             priors=self.priors,
         )
@@ -122,24 +120,11 @@ def _required(given: Mapping[Any, Any], name: str, kind: str, argument: str) -> 
     return given[name]
 
 
-def _from_equations(content: dict[str, Any], recipe: Recipe) -> Fitted:
-    """A version 1 fit that is not reproduced may rest on the faults of the hlik that made it."""
-    try:
-        return restored(rebuild(recipe), content)
-    except ValueError as error:
-        if content["version"] > 1 or isinstance(error, OverAllowance):
-            raise
-        with suppress(ValueError):
-            scope = replace(recipe.scope, as_version_1=True)
-            return restored(rebuild(replace(recipe, scope=scope)), content)
-        raise
-
-
 def _opened(file: IO[bytes], name: str, own: PassedBack) -> Fitted:
     content = archive.read(file, name)
     with archive.unless_damaged(name, but_for=ValueError):
         if content["responses"] is not None and own.model is None:
-            return _from_equations(content, own.recipe(content))
+            return restored(rebuild(own.recipe(content)), content)
         if not isinstance(own.model, Model):
             raise ValueError(
                 "The saved fit is of a model written as terms, which are your own code. Pass it "

@@ -136,6 +136,7 @@ class Observed:
     timeline: for event times, those observed and how the baseline hazard follows from the fit.
     source_rows: for grouped durations, the positions of the input's rows that gave periods.
     errors: their correlation, if they have one. `term` is then their density one by one.
+    reader: gives what its density needs in new rows beside its lines, such as weights and trials.
     """
 
     name: str
@@ -150,6 +151,7 @@ class Observed:
     timeline: Any = None
     source_rows: np.ndarray | None = None
     errors: Errors | None = None
+    reader: Any = None
 
     @property
     def law(self) -> Law:

@@ -364,3 +364,38 @@ def test_seconds_since_1970_are_not_tied():
 def test_the_summary_says_that_a_frailty_ignores_late_entry(model, is_said):
     notes = " ".join(hlik.fit(model, event_times(1), family="weibull").summary().notes)
     assert ("does not condition a frailty on survival to entry" in notes) == is_said
+
+
+GAPPY = DATA.assign(y=DATA["y"].where(DATA["x"] < 0.4), z=DATA["w"].where(DATA.index % 7 > 0))
+OF_ALL_ROWS = {
+    "I(x - mean(x))": x - x.mean(),
+    "scale(x)": (x - x.mean()) / x.std(ddof=1),
+    "I(1 * (x > median(x)))": 1 * (x > np.median(x)),
+    "I(x / x.quantile(0.9))": x / np.quantile(x, 0.9),
+    "I(z - mean(x))": GAPPY["z"] - x.mean(),
+    "center(z - max(x))": GAPPY["z"] - GAPPY["z"].mean(),
+    "center(log(0.4 - x))": (logs := np.log((0.4 - DATA["x"]).where(x < 0.4))) - logs.mean(),
+    "poly(x, 1)": (x - x.mean()) / np.linalg.norm(x - x.mean()),
+    "bs(x, degree=1, df=1)": (x - x.min()) / np.ptp(x),
+    "scale(x.rank())": (DATA["x"].rank() - 36.5) / DATA["x"].rank().std(),
+    "I(x - x.groupby(g).transform('mean'))": x - DATA.groupby("g")["x"].transform("mean"),
+    "I(1 * (pd.cut(x, 5, labels=False) > 0))": 1 * (x > x.min() + np.ptp(x) / 5),
+}
+
+
+@pytest.mark.parametrize("term", OF_ALL_ROWS)
+def test_an_expression_learns_before_rows_are_dropped(term):
+    """As in R's model.frame, it equals a column that was made beforehand."""
+    model = hlik.build_model(f"y ~ 0 + {term}", GAPPY, context={"pd": pd})
+    kept, line = model.description.responses[0].kept, model.description.predictors["mu"]
+    assert 10 < len(kept) < 60
+    found = line.expression.evaluate({"mu": np.ones(1)})
+    np.testing.assert_allclose(found, np.asarray(OF_ALL_ROWS[term])[kept], atol=1e-12)
+
+
+def test_a_vector_from_the_context_is_not_lent_to_other_rows():
+    fit = hlik.fit("y ~ x + offset(log(time))", DATA, context={"time": 1.0 + k})
+    np.testing.assert_allclose(fit.predict(DATA), fit.fitted())
+    for new in (DATA.assign(x=x + 1), DATA[["x"]]):
+        with pytest.raises(ValueError, match="need a column 'time'"):
+            fit.predict(new)

@@ -62,11 +62,15 @@ class Dependence:
     slack: np.ndarray
 
     @classmethod
+    def none(cls, width: int) -> "Dependence":
+        return cls(np.arange(width), np.arange(0), np.zeros((width, 0)), np.zeros(0))
+
+    @classmethod
     def of(cls, matrix: Any) -> "Dependence":
         every = np.arange(matrix.shape[1])
         if sparse.issparse(matrix):
             if designs.is_clearly_independent(matrix):
-                return cls(every, every[:0], np.zeros((len(every), 0)), np.zeros(0))
+                return cls.none(len(every))
             if found := _from_cross_products(matrix):
                 return cls._with_slack(matrix, *found)
             spend(math.prod(matrix.shape), "a design")
@@ -76,7 +80,7 @@ class Dependence:
         root = triangular_factor(matrix if len(live) == len(every) else matrix[:, live])
         own = _eliminate(root)
         if len(own) == len(every):
-            return cls(every, every[:0], np.zeros((len(every), 0)), np.zeros(0))
+            return cls.none(len(every))
         dropped = np.setdiff1d(every, live[own])
         weights, others = np.zeros((len(own), len(dropped))), np.delete(root[: len(own)], own, 1)
         if others.size:

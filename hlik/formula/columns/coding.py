@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -56,6 +55,7 @@ class Coding:
             with explained(self.label):
                 self.levels = pd.Series(bare(value)).astype("category").cat.categories
             value = value if _metadata(value).encoder else C(value)
+            self.variable.is_factor = True
         self._metadata = _metadata(value)
         self.has_level = bool(self._metadata.spans_intercept)
         if self.levels is not None:
@@ -102,7 +102,7 @@ class Coding:
         return 1 if is_plain else self.width
 
     def sparse_columns(self, value: Any, table: Table, reduced: bool) -> tuple[list[str], Any]:
-        if self.entries == self.width or table.scope.as_version_1:
+        if self.entries == self.width:
             names, matrix = self.columns(value, table, reduced)
             return names, sparse.csr_array(matrix, dtype=float)
         value = self._as_factor(value, table, is_sparse=True)
@@ -135,7 +135,4 @@ class Coding:
             fields = list(metadata.column_names or range(matrix.shape[1]))
         if matrix.shape[1:] != (len(fields),):
             raise ValueError(f"{self.label!r} must be a vector or a matrix.")
-        if table.scope.as_version_1:  # it lost the levels that look like private names
-            kept = [not str(each).startswith("__") for each in fields]
-            fields, matrix = list(compress(fields, kept)), matrix[:, kept]
         return [metadata.get_format().format(name=self.label, field=e) for e in fields], matrix

@@ -65,6 +65,7 @@ class Design:
     at: Callable[[Table], Any]
     aliases: pd.DataFrame = field(default_factory=lambda: NO_TABLE)
     layout: Layout | None = None  # if it is still just what some text made
+    table: Table | None = None  # which remembers its aliases
 
     @property
     def is_constant(self) -> bool:
@@ -87,6 +88,19 @@ class Design:
     def _load(self) -> int:
         return 1 if sparse.issparse(self.matrix) else len(self.matrix)
 
+    def _dependence(self) -> Dependence:
+        """As it was stored, if the rows are only stand-ins for those in which it was found."""
+        if self.table is None:
+            return Dependence.of(self.matrix)
+        key, stored = tuple(self.labels), self.table.stored.get("aliases")
+        if stored is None:
+            found = Dependence.of(self.matrix)
+        else:
+            found = Dependence(**stored[key]) if key in stored else Dependence.none(len(key))
+        if len(found.dropped):
+            self.table.memory.setdefault(("aliases", key), found)
+        return found
+
     def _independent(self) -> "Design":
         """Without each column that is a combination of earlier ones.
 
@@ -94,7 +108,7 @@ class Design:
         """
         if self.labels is _INTERCEPT:
             return self
-        dependence, labels, whole_at = Dependence.of(self.matrix), self.labels, self.at
+        dependence, labels, whole_at = self._dependence(), self.labels, self.at
         kept, terms = dependence.kept, np.array(self.terms, dtype=object)
         if not len(dependence.dropped):
             return self
@@ -108,7 +122,7 @@ class Design:
 
         aliases = dependence.table(labels, terms)
         parts = self.matrix[:, kept], labels[kept], tuple(terms[kept])
-        return Design(*parts, self.variables, at, aliases)
+        return Design(*parts, self.variables, at, aliases, table=self.table)
 
     def without_aliases(self, component: str, warn: Callable[[str], None]) -> "Design":
         kept = self._independent()
@@ -127,6 +141,7 @@ class Design:
             self.terms + more.terms,
             self.variables + more.variables,
             lambda table: _side_by_side(first(table), second(table)),
+            table=self.table or more.table,
         )._independent()
 
     def completed_by(self, more: "Design") -> "Design":
@@ -315,4 +330,5 @@ def design(
         return found
 
     variables = formula_names(text, table.columns.columns)
-    return Design(matrix, pd.Index(labels, dtype=str), tuple(names), variables, at, layout=layout)
+    parts = matrix, pd.Index(labels, dtype=str), tuple(names)
+    return Design(*parts, variables, at, layout=layout, table=table)

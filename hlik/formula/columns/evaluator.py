@@ -1,14 +1,16 @@
 """The one evaluator of the expressions in equations.
 
-It walks the syntax tree itself. Whatever an expression draws from the fit's rows as a whole, such
-as a mean or a spline's knots, is kept by node and used again in new rows. Only equations that were
-typed in a program reach Python's own evaluator, for the constructs that the walk lacks.
+It walks the syntax tree itself. Whatever an expression draws from the data as a whole, such as a
+mean or a spline's knots, is kept by node and used again in new rows. As in R, it is drawn before
+incomplete rows are left out. Only equations that were typed in a program reach Python's own
+evaluator, for the constructs that the walk lacks.
 """
 
 import ast
 import builtins
 import operator
 from collections.abc import Callable, Collection, Mapping
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import pairwise
@@ -32,6 +34,7 @@ from hlik.formula.columns.arithmetic import (
 from hlik.formula.columns.code import explained, parse, quoted_name
 from hlik.formula.columns.functions import Known
 from hlik.formula.columns.roles import in_role
+from hlik.formula.columns.rows import Rows
 
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -68,12 +71,11 @@ class Scope:
     """context: what equations may name beside columns.
 
     is_stored: whether they come from a file, and so may call only what is known or passed back.
-    as_version_1: whether to compute as the first format of saved fits did, faults included.
     """
 
     context: Mapping[str, Any]
     is_stored: bool = False
-    as_version_1: bool = False
+    as_version_1 = False
 
 
 def _value_names(tree: ast.expr) -> list[str]:
@@ -122,9 +124,8 @@ def _is_data(value: Any) -> bool:
     return is_array or pd.api.types.is_scalar(value)
 
 
-def _are_numpy_numbers(values: list[Any]) -> bool:
-    are_plain = all(is_number(each) and in_numpy_range(each) is each for each in values)
-    return are_plain and any(map(shape_of, values))
+def _is_stateful(function: Any) -> bool:
+    return getattr(function, "__is_stateful_transform__", False)
 
 
 def _are_truths(value: Any) -> bool:
@@ -145,17 +146,51 @@ def _agree(first: np.ndarray, second: np.ndarray) -> bool:
 
 
 class Variable:
-    """An expression, with what it learns from the first rows that it is given."""
+    """An expression, with what it learns from the first rows that it is given.
 
-    def __init__(self, code: str, scope: Scope, columns: pd.DataFrame, is_name: bool) -> None:
+    rows: where those stand among all, if some were left out.
+    stored: what it has learnt before, as `exported` gave it.
+    values: in the first rows, those of the nodes that depend on rows which were left out.
+    has_seen_more: whether it has learnt from any but the first rows.
+    """
+
+    def __init__(
+        self,
+        code: str,
+        scope: Scope,
+        columns: pd.DataFrame,
+        is_name: bool,
+        rows: Rows | None = None,
+        stored: Mapping[str, Any] | None = None,
+    ) -> None:
         self.code, self.scope, self._columns = code, scope, columns
-        known, regroups = columns.columns, not scope.as_version_1
-        self.tree = ast.Name(code, ast.Load()) if is_name else parse(code, known, regroups)
+        self.tree = ast.Name(code, ast.Load()) if is_name else parse(code, columns.columns, True)
         self.names = [e for e in dict.fromkeys(_value_names(self.tree)) if e in columns]
         self.summaries: dict[ast.expr, Any] = {}
         self.states: dict[ast.expr, dict] = {}
-        self._is_learnt = False
+        self.values: dict[ast.expr, Any] = {}
+        self._rows, self._is_learnt = None if stored else rows, False
+        self.has_seen_more, self.is_factor = bool(stored), False
         self._opaque_value: Any = None  # in the first rows, if it may depend on other rows
+        for node in ast.walk(self.tree) if stored else ():
+            for kind, own in self._by_node.items():
+                if stored and (text := ast.unparse(node)) in stored.get(kind, ()):
+                    own[node] = deepcopy(stored[kind][text])
+        with explained(code):
+            for state in self.states.values():
+                functions.require_room_for(state, len(columns))
+
+    @property
+    def _by_node(self) -> dict[str, dict[ast.expr, Any]]:
+        return {"summaries": self.summaries, "transforms": self.states, "values": self.values}
+
+    def exported(self) -> dict[str, dict[str, Any]]:
+        """By the text of each node that reads a column."""
+        found = {
+            kind: {ast.unparse(k): e for k, e in own.items() if {*_value_names(k)} & {*self.names}}
+            for kind, own in self._by_node.items()
+        }
+        return {kind: own for kind, own in found.items() if own}
 
     def at(self, columns: pd.DataFrame, widest: float = np.inf, are_others: bool = False) -> Any:
         """widest: the most columns that any function in it may make.
@@ -169,7 +204,8 @@ class Variable:
                 given = {k: in_role(e, self._columns[k], k == labels) for k, e in given.items()}
             if self._opaque_value is None:
                 walk = _Walk(self, given, len(columns), not self._is_learnt, widest)
-                value, self._is_learnt = walk.result(), True
+                walk.among = self._rows
+                value, self._is_learnt, self._rows = walk.result(), True, None
                 self._opaque_value = value if walk.is_opaque else None
                 return value
             is_first = len(columns) == len(self._columns) and not (are_others and self._has_context)
@@ -200,6 +236,7 @@ class _Walk:
     """One evaluation.
 
     is_opaque: whether, in learning, something that is not known to go by row gave a value by row.
+    among: in learning, where its rows stand among all that were given.
     """
 
     def __init__(
@@ -213,7 +250,8 @@ class _Walk:
         self._variable, self._scope, self._rows = variable, variable.scope, rows
         self._names: dict[str, Any] = dict(columns)
         self._learns, self._widest = learns, widest
-        self.is_opaque = False
+        self.is_opaque, self._is_outermost = False, True
+        self.among: Rows | None = None
 
     def result(self) -> Any:
         value = self.value(tree := self._variable.tree)
@@ -223,6 +261,9 @@ class _Walk:
     def value(self, node: ast.expr) -> Any:
         if node in self._variable.summaries:
             return self._variable.summaries[node]
+        if self._learns and self._is_outermost and node in self._variable.values:
+            self.is_opaque = True
+            return self._variable.values[node]
         if (name := quoted_name(node)) in self._names:
             return self._names[name]
         match node:
@@ -235,17 +276,15 @@ class _Walk:
             case ast.Dict(keys, values) if None not in keys:
                 return dict(zip(self._values(keys), self._values(values), strict=True))
             case ast.BinOp(left, op, right) if type(op) in _ARITHMETIC:
-                return self._arithmetic(_ARITHMETIC[type(op)], self.value(left), self.value(right))
+                return calculate(_ARITHMETIC[type(op)], self.value(left), self.value(right))
             case ast.UnaryOp(ast.USub() | ast.UAdd() as op, operand):
                 value, is_negated = self.value(operand), isinstance(op, ast.USub)
-                if is_number(value) and not self._scope.as_version_1:
+                if is_number(value):
                     return calculate(operator.mul, value, -1 if is_negated else 1)
                 return -value if is_negated else +value
             case ast.UnaryOp(op, operand):
                 value, state = self.value(operand), self._variable.states.setdefault(node, {})
-                is_not = state.setdefault(
-                    "not", _are_truths(value) and not self._scope.as_version_1
-                )
+                is_not = state.setdefault("not", _are_truths(value))
                 return self._logic(ast.Not() if is_not else op, value)
             case ast.IfExp(test, body, other) if not self._scope.is_stored:
                 return self.value(body if self.value(test) else other)
@@ -261,7 +300,9 @@ class _Walk:
             case ast.Attribute(owner, member):
                 return self._learnt(node, self._member(self.value(owner), member))
             case ast.Subscript(owner, index) if not self._scope.is_stored:
-                return self._learnt(node, self.value(owner)[self.value(index)])
+                return self._of_all_rows(
+                    node, None, lambda: self._learnt(node, self.value(owner)[self.value(index)])
+                )
         return self._learnt(node, self._by_python(node))
 
     def _values(self, nodes: list[Any]) -> list[Any]:
@@ -302,12 +343,6 @@ class _Walk:
             self._refuse(f"the attribute {name!r}")
         return member
 
-    def _arithmetic(self, function: Callable[..., Any], left: Any, right: Any) -> Any:
-        if self._scope.as_version_1 and _are_numpy_numbers([left, right]):
-            charge([left, right])
-            return function(left, right)
-        return calculate(function, left, right)
-
     def _logic(self, op: ast.AST, *values: Any) -> Any:
         if isinstance(op, ast.And | ast.Or) and not any(map(np.ndim, values)):
             return (values[0] and values[1]) if isinstance(op, ast.And) else values[0] or values[1]
@@ -337,6 +372,57 @@ class _Walk:
 
     def _call(self, node: ast.Call) -> Any:
         function, known, arguments = self._callee(node.func)
+        call = partial(self._called, node, function, known, arguments)
+        if isinstance(function, np.ufunc) or (
+            known and known.is_by_row and not _is_stateful(known.call)
+        ):
+            return call()
+        return self._of_all_rows(node, known, call)
+
+    def _in(self, rows: Rows, names: list[str]) -> "_Walk":
+        walk = _Walk(self._variable, rows.columns(names), len(rows.positions), True, self._widest)
+        walk.among, walk._is_outermost = rows, False
+        return walk
+
+    def _wider(self, node: ast.expr, known: Known | None) -> "_Walk | None":
+        """On the rows that have the node's columns, if those are more."""
+        names = [e for e in dict.fromkeys(_value_names(node)) if e in self._names]
+        if self.among is None or not names or not {*names} <= {*self._variable.names}:
+            return None
+        if len((rows := self.among.having(names)).positions) == self._rows:
+            return None
+        if known and isinstance(node, ast.Call):  # the log of a 0 that is left out spoils no mean
+            for source in filter(None, [getattr(node.func, "value", None), *node.args[:1]]):
+                data = self._in(rows, names).value(source)
+                if is_number(data) and shape_of(data) == rows.positions.shape:
+                    rows = rows.where(np.isfinite(np.asarray(data, dtype=float)), self.among)
+        return self._in(rows, names) if len(rows.positions) > self._rows else None
+
+    def _of_all_rows(self, node: ast.expr, known: Known | None, compute: Callable[[], Any]) -> Any:
+        """The value of a node that may draw on other rows, from all that R would give it."""
+        variable, wider = self._variable, self._wider(node, known)
+        if wider is None or wider.among is None or self.among is None:
+            return compute()
+        try:
+            whole = wider.value(node)
+        except Exception:
+            if known:
+                raise
+            return compute()  # the user's own code need not take a row that is left out
+        variable.has_seen_more |= node in variable.summaries or node in variable.states
+        if node in variable.summaries:
+            return whole
+        own = compute()
+        if (known and known.is_by_row) or not (_is_data(whole) and _spans(whole, wider._rows)):
+            return own
+        part = self.among.part(whole, wider.among)
+        if _agree(_matrix(own), _matrix(part)):
+            return own
+        if self._is_outermost:
+            variable.values[node], variable.has_seen_more = part, True
+        return part
+
+    def _called(self, node: ast.Call, function: Any, known: Known | None, arguments: list) -> Any:
         arguments += self._values(node.args)
         named: dict[str, Any] = {}
         for each in node.keywords:
@@ -350,12 +436,9 @@ class _Walk:
             is_by_row = isinstance(function, np.ufunc) and function.signature is None
         else:
             self._require_room(known, arguments, named)
-            is_old = self._scope.as_version_1 and _are_numpy_numbers(arguments)
-            if not (function := is_old and functions.as_in_version_1(function, known)):
-                function = known.call
-                arguments[:1] = map(known.prepare, arguments[:1])
-            is_by_row = known.is_by_row
-        if getattr(function, "__is_stateful_transform__", False):
+            arguments[:1] = map(known.prepare, arguments[:1])
+            function, is_by_row = known.call, known.is_by_row
+        if _is_stateful(function):
             state = self._variable.states.setdefault(node, {})
             data = LayeredMapping(LayeredMapping(self._names, name="data"), self._scope.context)
             named |= {"_state": state, "_context": data}

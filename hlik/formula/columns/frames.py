@@ -49,7 +49,7 @@ def _from_polars(column: Any) -> Any:
     return (column.cast(int) if is_whole else column).to_numpy()
 
 
-def plain_column(column: pd.Series, keeps_long_numbers: bool = True) -> pd.Series:
+def plain_column(column: pd.Series) -> pd.Series:
     """Without missing values, every column fits a NumPy type or a categorical."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         is_used = np.bincount(column.array.codes + 1, minlength=len(column.dtype.categories) + 1)
@@ -58,7 +58,7 @@ def plain_column(column: pd.Series, keeps_long_numbers: bool = True) -> pd.Serie
         return column
     if column.dtype == object:
         column = column.infer_objects()
-    if keeps_long_numbers and column.dtype.kind == "u" and (column > np.iinfo(np.int64).max).any():
+    if column.dtype.kind == "u" and (column > np.iinfo(np.int64).max).any():
         return column.astype(np.uint64)
     if isinstance(column.dtype, pd.ArrowDtype) or hasattr(column.dtype, "numpy_dtype"):
         column = pd.Series(column.to_numpy(), name=column.name)
@@ -70,7 +70,7 @@ def plain_column(column: pd.Series, keeps_long_numbers: bool = True) -> pd.Serie
     if kind == "decimal":
         exact = column.astype(object).map(plain)
         is_long = types.infer_dtype(exact) == "integer" and (exact.abs() > EXACT_IN_FLOATS).any()
-        return exact if is_long and keeps_long_numbers else column.astype(float)
+        return exact if is_long else column.astype(float)
     if kind == "date":
         return pd.to_datetime(column)
     if kind.startswith("mixed"):

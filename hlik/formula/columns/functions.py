@@ -109,6 +109,15 @@ def _polynomial_width(given: dict[str, Any]) -> float:
     return given["degree"]
 
 
+def require_room_for(state: dict[str, Any], rows: int) -> None:
+    """For a transform whose knots or coefficients come from a file."""
+    for name, part in state.items():
+        if np.ndim(part) > 1 and name != "constraints":
+            raise ValueError(f"its {name} is no vector")
+        count = len(part) if isinstance(part, dict) else max(np.shape(part), default=0)
+        spend((rows + count) * count * (2 + count / 100), "a transform")
+
+
 def _of_numpy(names: str, **options: Any) -> dict[Any, Known]:
     return {each: Known(each, **options) for each in (getattr(np, e) for e in names.split())}
 
@@ -194,10 +203,3 @@ METHODS: dict[str, Known] = {
 
 def known(function: Any) -> Known | None:
     return _BY_IDENTITY.get(id(function))
-
-
-def as_in_version_1(function: Any, known: Known) -> Callable[..., Any] | None:
-    """What the first format of saved fits computed from numbers, where that may differ."""
-    if function is exp10:
-        return lambda x: np.power(x, 10)
-    return function if isinstance(function, np.ufunc) or known.prepare is real else None

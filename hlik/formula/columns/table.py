@@ -13,6 +13,7 @@ from hlik.formula.columns.arithmetic import bare, is_number
 from hlik.formula.columns.evaluator import Scope, Variable
 from hlik.formula.columns.frames import as_frame, plain_column
 from hlik.formula.columns.functions import R_CONSTANTS
+from hlik.formula.columns.rows import Rows, in_rows
 from hlik.labels import plain
 
 
@@ -21,6 +22,8 @@ class Table:
     """Complete rows of the columns that a model uses. `labels` names each row in messages.
 
     given: the columns before any row was left out.
+    kept: the positions of its rows in those.
+    stored: what an earlier table learnt from rows that are gone, as `learnt.exported` gives it.
     memory: its expressions by their text, with what they have learnt, and the memories of the
         tables that were made from it.
     undetermined: in new rows, how far each is from those that the data can estimate, by dropped
@@ -37,6 +40,8 @@ class Table:
     undetermined: dict[str, np.ndarray] = field(default_factory=dict)
     are_other_rows: bool = False
     is_grid: bool = False
+    kept: np.ndarray | None = None
+    stored: Mapping[str, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -55,8 +60,16 @@ class Table:
         """A column or an expression, which learns from these rows."""
         if code not in self.memory:
             is_name = is_name or code in self.columns
-            self.memory[code] = Variable(code, self.scope, self.columns, is_name)
+            stored = self.stored.get("expressions", {}).get(code)
+            self.memory[code] = Variable(
+                code, self.scope, self.columns, is_name, self._among_more, stored
+            )
         return self.memory[code]
+
+    @property
+    def _among_more(self) -> Rows | None:
+        is_all = all(len(each) == len(self) for each in self.given.values())
+        return None if is_all or self.kept is None else Rows(self.given, self.kept)
 
     def value(self, variable: Variable, widest: float = np.inf) -> Any:
         return variable.at(self.columns, widest, self.are_other_rows)
@@ -81,15 +94,21 @@ class Table:
 
     def with_rows(self, name: str, columns: pd.DataFrame, labels: pd.Index) -> "Table":
         """A table of other rows, which has its own memory under this name."""
-        memory = self.memory.setdefault((name,), {})
-        return replace(self, columns=columns, labels=labels, memory=memory)
+        memory, stored = self.memory.setdefault((name,), {}), self.stored.get("tables", {})
+        own = {"kept": None, "memory": memory, "stored": stored.get(name, {})}
+        return replace(self, columns=columns, labels=labels, **own)  # type: ignore[arg-type]
 
     def known_levels(self, column: pd.Series) -> pd.Index:
-        column = self.given.get(str(column.name), column)
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            return column.cat.categories
-        whole = plain_column(column.dropna())
-        return pd.Index(np.asarray(pd.factorize(whole, sort=True)[1]))
+        """With those of unused categories, and of the rows that were left out."""
+        column = self.given.get(name := str(column.name), column)
+        if name in self.stored.get("levels", ()):
+            levels = self.stored["levels"][name]
+        elif isinstance(column.dtype, pd.CategoricalDtype):
+            levels = column.cat.categories
+        else:
+            levels = pd.Index(np.asarray(pd.factorize(plain_column(column.dropna()), True)[1]))
+        self.memory.setdefault(("levels", name), levels)
+        return levels
 
     def groups(self, factors: tuple[str, ...]) -> tuple[np.ndarray, pd.Index]:
         """Each row's level of the factors' interaction, and those levels in sorted order."""
@@ -136,25 +155,31 @@ class Table:
         frame, columns = as_frame(data), {}
         are_own = bool(self.scope.context) and self._has_the_rows_of(frame)
         for name in (each for each in dict.fromkeys(names) if each in self.columns):
-            if are_own and name not in frame.columns and name in self.scope.context:
+            if name in frame.columns or name not in self.scope.context:
+                columns[name] = column_of(frame, name)
+            elif are_own:
                 columns[name] = self.given[name]
             else:
-                columns[name] = column_of(frame, name)
+                raise ValueError(
+                    f"The new rows need a column {name!r}. The vector of that name in `context` "
+                    "belongs to the rows of the fit."
+                )
         gaps = [np.zeros(len(frame), dtype=bool), *(e.isna().to_numpy() for e in columns.values())]
         kept = np.flatnonzero(~np.any(gaps, axis=0))
         table = select(columns, frame.index, kept, self.scope)
         return replace(table, are_other_rows=not are_own), frame.index, kept
 
     def _has_the_rows_of(self, frame: pd.DataFrame) -> bool:
-        """A column may have been changed, but not put in another order."""
-        for name, own in self.given.items():
-            other = frame.get(name, own)
-            if not own.index.equals(frame.index) or isinstance(other, pd.DataFrame):
+        """Whether it holds every column that the fit took from its data, unchanged."""
+        names = [e for e in self.given if e in frame.columns or e not in self.scope.context]
+        for name in names:
+            own, other = self.given[name], frame.get(name)
+            if not isinstance(other, pd.Series) or len(other) != len(own):
                 return False
-            old, new = (pd.util.hash_pandas_object(e, index=False).to_numpy() for e in (own, other))
-            if (old != new).any() and (np.sort(old) == np.sort(new)).all():
+            old, new = (e.to_numpy(dtype=object, na_value=None) for e in (own, other))
+            if (old != new)[slice(None) if self.kept is None else self.kept].any():
                 return False
-        return True
+        return bool(names)
 
 
 @lru_cache(maxsize=8)
@@ -226,10 +251,6 @@ def missing_rows(columns: Mapping[str, Any], index: pd.Index, missing: str) -> n
     return mask
 
 
-def _renumbered(column: pd.Series, rows: Any) -> pd.Series:
-    return pd.Series(column.array[rows], name=column.name, dtype=column.dtype, copy=True)
-
-
 def select(
     columns: Mapping[str, pd.Series],
     index: pd.Index,
@@ -239,12 +260,9 @@ def select(
 ) -> Table:
     """unbounded: the columns that may be infinite."""
     rows = slice(None) if len(kept) == len(index) else kept
-    own = {
-        name: plain_column(_renumbered(each, rows), not scope.as_version_1)
-        for name, each in columns.items()
-    }
+    own = {name: in_rows(each, rows) for name, each in columns.items()}
     frame = pd.DataFrame(own, pd.RangeIndex(len(kept)), copy=False)
-    table = Table(frame, index[rows], scope, columns)
+    table = Table(frame, index[rows], scope, columns, kept=kept)
     for name, column in own.items():
         if column.dtype.kind == "f" and name not in unbounded:
             table.require_finite(name, column.to_numpy())
