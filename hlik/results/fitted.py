@@ -189,7 +189,7 @@ class Fitted:
         """A fit of a like model, begun from these estimates where they are a sound start."""
         method = METHODS[name](h, reml)
         near = method.h.coordinates.point(self.values) if self.is_interior else None
-        return Fitted(name, reml, *estimate(method, solver, backend, near))
+        return Fitted(name, reml, *estimate(method, solver, backend, near, near is not None))
 
     def maximising(self, restricted: bool) -> "Fitted":
         """The fit by the nearest method that maximises the marginal or restricted likelihood."""
