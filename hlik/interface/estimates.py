@@ -44,6 +44,11 @@ class Estimates:
         if not self.converged:
             raise ValueError(f"{purpose} needs a fit that converged. {verdict(self._fitted)}")
 
+    def _require_maximum(self, purpose: str) -> None:
+        """Parameters that the data cannot tell apart leave the others standing."""
+        if not self._fitted.solution.is_maximum:
+            self._require_converged(purpose)
+
     def _of_component(self, column: Any, component: str | None) -> Any:
         unknown = self._fitted.component(component)
         own = column.iloc[self._fitted.rows_of(unknown)].set_axis(unknown.labels).copy()
@@ -59,7 +64,7 @@ class Estimates:
         """Their standard errors; NaN for one that is held or on a boundary.
 
         errors: `"model"` follows the method's rule. `"conditional"` takes the dispersions as known
-            in the errors of the mean. `"sandwich"` is robust within independent clusters.
+            in the errors of the mean. `"sandwich"` is CR2, robust within independent clusters.
         """
         return self._of_component(self._fitted.with_errors(errors).std_error, component)
 
@@ -70,8 +75,13 @@ class Estimates:
 
     @quietly
     def tidy(self, *, level: float = 0.95, errors: str = "model") -> pd.DataFrame:
-        """Every coefficient with its Wald test and interval."""
-        return self._fitted.with_errors(errors).tidy(normal_quantile(level))
+        """Every coefficient with its t test and interval.
+
+        `df` is Satterthwaite's, or Bell and McCaffrey's under `errors="sandwich"`. Where it is
+        infinite, the test is the normal one.
+        """
+        normal_quantile(level)
+        return self._fitted.with_errors(errors).tidy(level)
 
     @cached_property
     def _effect_variances(self) -> np.ndarray:

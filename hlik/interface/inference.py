@@ -34,7 +34,7 @@ class Inference(Estimates):
         require_choice("method", method, ["wald", "profile", "bootstrap"])
         normal_quantile(level)
         if method != "wald":
-            self._require_converged(f"A {method} interval")
+            self._require_maximum(f"A {method} interval")
         if method != "bootstrap" and of_bootstrap != (1000, 0, None):
             raise ValueError("`count`, `seed` and `executor` go with method='bootstrap'.")
 
@@ -118,22 +118,23 @@ class Inference(Estimates):
         component: str | None = None,
         *,
         errors: str = "model",
-        type: int | None = None,
+        type: int | None = 3,
         df: str = "satterthwaite",
     ) -> pd.DataFrame:
         """A test of each whole term of a component, or of one hypothesis.
 
         hypothesis: a term; an equation such as `"x1 - x2 = 0"`; a dict of weights by coefficient;
             a matrix with a contrast in each row; or a list of these, to test jointly.
-        type: by default a term is tested by its own coefficients, so a main effect is that at the
-            reference level of any factor that it interacts with. With 3 it is averaged over them.
+        type: with 3, a main effect is averaged over the levels of the factors that it interacts
+            with, so no coding changes its test. With None a term is tested by its own
+            coefficients, which are those at the reference levels.
         df: `"satterthwaite"`, `"kenward-roger"`, which also adjusts the errors, or `"asymptotic"`.
+            Under `errors="sandwich"` the first is Bell and McCaffrey's form of it.
 
-        `statistic` is F. Its `df_denominator` is finite only for the mean of a normal response.
-        Where it is infinite, the test is the chi-square one.
+        `statistic` is F. Where `df_denominator` is infinite, the test is the chi-square one.
         """
         require_choice("type", type, [None, 3])
-        self._require_converged("wald_test()")
+        self._require_maximum("wald_test()")
         unknown = self._fitted.component(component)
         return wald_table(self._fitted, unknown, hypothesis, errors, df, type == 3)
 
@@ -162,7 +163,7 @@ class Inference(Estimates):
         """
         require_choice("scale", scale, ["link", "response"])
         normal_quantile(level)
-        self._require_converged("means()")
+        self._require_maximum("means()")
         return MarginalMeans(self._fitted, component, factor, by, at, errors, df).means(
             level, scale
         )
@@ -187,7 +188,7 @@ class Inference(Estimates):
         """
         require_choice("adjust", adjust, ADJUSTMENTS)
         normal_quantile(level)
-        self._require_converged("contrasts()")
+        self._require_maximum("contrasts()")
         means = MarginalMeans(self._fitted, component, factor, by, at, errors, df)
         return means.contrasts(level, adjust)
 

@@ -1,13 +1,17 @@
 """The estimates of beta and tau in the user's units, with their boundaries marked."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, sparse, special
+from scipy import linalg, sparse
 
+from hlik.cores import cached_property
 from hlik.criteria.method import Method
 from hlik.results.covariance import parameter_covariance
+from hlik.results.degrees import Degrees, satterthwaite, t_p_value, t_quantile
+from hlik.results.sandwich import sandwich_degrees
 from hlik.results.singular import centred_slopes, reported_factors
 from hlik.solvers.verdict import Solution
 
@@ -20,6 +24,7 @@ class Coefficients:
     engine_covariance: before a lone constant is shown through its link.
     outward: the direction in which the estimates run to their boundary.
     ranks: for each factor, its name, its number of effects and the rank of their covariance.
+    find_degrees: gives the rule for the degrees of freedom, which costs passes over the data.
     """
 
     estimate: pd.Series
@@ -28,6 +33,7 @@ class Coefficients:
     engine_covariance: np.ndarray
     outward: np.ndarray
     ranks: list[tuple[str, int, int]]
+    find_degrees: Callable[[], Degrees]
 
     @property
     def _errors(self) -> np.ndarray:
@@ -38,14 +44,26 @@ class Coefficients:
     def std_error(self) -> pd.Series:
         return pd.Series(self._errors, self.status.index)
 
-    def tidy(self, quantile: float) -> pd.DataFrame:
+    @cached_property
+    def degrees(self) -> Degrees:
+        return self.find_degrees()
+
+    @cached_property
+    def df(self) -> np.ndarray:
+        df = self.degrees.each(sparse.eye_array(len(self.status)))
+        return np.where(np.isnan(self._errors), np.nan, df)
+
+    @property
+    def p_value(self) -> np.ndarray:
+        return t_p_value(self.estimate.to_numpy() / self._errors, self.df)
+
+    def tidy(self, level: float) -> pd.DataFrame:
         index, estimate, errors = self.estimate.index, self.estimate.to_numpy(), self._errors
+        margin = errors * t_quantile((1 + level) / 2, self.df)
         columns = {name: index.get_level_values(name) for name in index.names}
-        columns |= {"estimate": estimate, "std_error": errors, "statistic": estimate / errors}
-        columns["p_value"] = 2 * special.ndtr(-np.abs(estimate / errors))
-        columns["conf_low"], columns["conf_high"] = (
-            estimate + e * errors for e in (-quantile, quantile)
-        )
+        columns |= {"estimate": estimate, "std_error": errors, "df": self.df}
+        columns |= {"statistic": estimate / errors, "p_value": self.p_value}
+        columns |= {"conf_low": estimate - margin, "conf_high": estimate + margin}
         return pd.DataFrame(columns)
 
     def named(self, status: str) -> str:
@@ -59,6 +77,7 @@ def coefficients(
     solution: Solution,
     of_parameters: np.ndarray | None = None,
     x: np.ndarray | None = None,
+    is_sandwich: bool = False,
 ) -> Coefficients:
     """With the method's own covariance unless one is given, and at x if not at the solution."""
     if of_parameters is None:
@@ -71,11 +90,18 @@ def coefficients(
     free = np.concatenate([np.zeros(0, dtype=bool), *(at.free[unknown] for unknown in unknowns)])
     basis = linalg.block_diag(np.zeros((0, 0)), *(at.bases[unknown] for unknown in unknowns))
     factors = reported_factors(solution.at.point.expansion)
+    centred = of_parameters
     for _ in range(2):
-        of_parameters = centred_slopes(factors, of_parameters, at.n_random).T
+        centred = centred_slopes(factors, centred, at.n_random).T
     covariance = np.zeros((len(index), len(index)))
     basis = sparse.csr_array(basis) if len(at.sparse) else basis
-    covariance[np.ix_(free, free)] = basis @ (basis @ of_parameters).T
+    covariance[np.ix_(free, free)] = basis @ (basis @ centred).T
+
+    def find_degrees() -> Degrees:
+        of_all = sparse.eye_array(len(free), format="csr")[:, free] @ sparse.csr_array(basis)
+        if is_sandwich and solution.is_maximum:
+            return sandwich_degrees(method, solution, of_all)
+        return satterthwaite(method, solution, of_parameters, of_all)
 
     status = np.where(free, "", "held").astype(object)
     outward = np.zeros(len(index))
@@ -119,6 +145,7 @@ def coefficients(
             (each.factor.term.name.partition(" for ")[2], each.factor.width, each.rank)
             for each in factors
         ],
+        find_degrees,
     )
 
 

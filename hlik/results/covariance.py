@@ -5,7 +5,7 @@ import numpy as np
 from hlik.criteria.laplace import LaplacePoint, variances_in
 from hlik.criteria.method import Method
 from hlik.criteria.stages import variances_of_b
-from hlik.derivatives.likelihood import Expansion
+from hlik.derivatives.likelihood import Expansion, HLikelihood
 from hlik.errors import NotPositiveDefinite
 from hlik.linalg.bordered import Border
 from hlik.solvers.step import Curvature
@@ -123,6 +123,15 @@ def effect_variances(method: Method, solution: Solution) -> np.ndarray:
     except NotPositiveDefinite:
         pass  # only where the search failed, which the fit reports
     return variances
+
+
+def residual_parameters(h: HLikelihood) -> int:
+    """How many parameters the correlations of the errors have. No effect's leverage counts them."""
+    total = 0
+    for observed, term in zip(h.model.description.responses, h.model.terms, strict=False):
+        own = set(term.unknowns) - set(observed.term.unknowns) if observed.errors else set()
+        total += len(h.coordinates.of(list(own)))
+    return total
 
 
 def effective_parameters(expansion: Expansion) -> float:

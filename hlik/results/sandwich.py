@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from hlik.criteria.cluster_scores import cluster_scores, glm_scores
 from hlik.criteria.clusters import Clusters, summing_matrix
 from hlik.criteria.method import Method
+from hlik.results.cluster_leverages import BellMcCaffrey, ClusterLeverages
 from hlik.results.covariance import parameter_covariance
 from hlik.results.singular import from_centred
 from hlik.solvers.estimate import generalised
@@ -62,24 +63,44 @@ def _scores(method: Method, solution: Solution, steps: np.ndarray) -> np.ndarray
     return from_centred(solution.at.point.expansion, glm_scores(method.centred(), x))
 
 
+def _independent(method: Method) -> tuple[Any, np.ndarray]:
+    """The sum of the model's clusters into those that vary independently, and their counts."""
+    clusters = Clusters.of(method.h)
+    joined = sparse.csr_array(_joined(method, clusters))
+    counts = joined @ _multiplicities(method, clusters) / joined.sum(axis=1)
+    return joined[counts > 0], counts[counts > 0]
+
+
+def sandwich_degrees(method: Method, solution: Solution, basis: Any) -> BellMcCaffrey:
+    """basis: sparse, from the engine's parameters to the coefficients."""
+    general, at = method.general, method.h.coordinates
+    leverages = ClusterLeverages(general, general.h.expand(solution.at.x), *_independent(general))
+    return BellMcCaffrey(leverages, basis[:, at.beta - at.n_random])
+
+
 def sandwich_covariance(method: Method, solution: Solution) -> np.ndarray:
-    """Of beta and tau, in the engine's coordinates, with no small-sample factor."""
+    """Of beta and tau, in the engine's coordinates.
+
+    The scores of beta have the CR2 correction. Those of tau have the one that it gives to clusters
+    of equal leverage on one parameter.
+    """
     method, solution = generalised(method, solution)
-    at, curvature, clusters = method.h.coordinates, solution.curvature, Clusters.of(method.h)
-    counts, model_based = _multiplicities(method, clusters), parameter_covariance(method, solution)
-    joined = _joined(method, clusters)
-    counts = joined @ counts / joined.sum(axis=1)
+    at, curvature = method.h.coordinates, solution.curvature
+    (joined, counts), model_based = _independent(method), parameter_covariance(method, solution)
     if counts.sum() <= len(model_based):
         raise ValueError(
             f"Sandwich errors need more independent clusters than the {len(model_based)} "
             f"parameters, but the effects tie the rows into {counts.sum():.0f}."
         )
-    if solution.failure or curvature is None or curvature.response is None:
+    if not solution.is_maximum or curvature is None or curvature.response is None:
         return model_based
+    leverages = ClusterLeverages(method, solution.at.point.expansion, joined, counts)
     steps = 1e-3 * np.sqrt(np.where(np.diag(model_based) > 1e-20, np.diag(model_based), 1.0))
     scores = _scores(method, solution, steps) @ joined.T
-    scores, counts = scores[:, counts > 0], counts[counts > 0]
     scores -= scores.sum(axis=1, keepdims=True) * counts / counts.sum()
+    beta, tau = at.beta - at.n_random, at.tau - at.n_random
+    scores[beta] = leverages.corrected(scores[beta])
+    scores[tau] *= np.sqrt(counts.sum() / (counts.sum() - 1))
 
     live = curvature.eigen[1][:, ~curvature.flat(solution.at)]
     along = curvature.response @ live  # how all parameters move with the searched ones
@@ -93,4 +114,6 @@ def sandwich_covariance(method: Method, solution: Solution) -> np.ndarray:
             adjoint[eliminated] = -(falls @ inverse).T @ adjoint
     bread += along @ np.linalg.solve(live.T @ curvature.matrix @ live, adjoint.T)
     pulls = bread @ scores
+    if method.is_linear:  # generalised least squares, whose weights CR2 takes as given
+        pulls[beta] = leverages.root.T @ leverages.root @ scores[beta]
     return pulls / counts @ pulls.T

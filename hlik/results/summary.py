@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from hlik.results.fitted import Fitted
-from hlik.results.inference.intervals import normal_quantile
 from hlik.results.inference.variances import Variances
 from hlik.terms.unknown import Role
 
@@ -31,11 +30,12 @@ def _coefficient_table(rows: pd.DataFrame) -> pd.DataFrame:
     columns = {
         "estimate": [_number(each) for each in rows["estimate"]],
         "std. error": [status or _number(error) for status, error in errors],
-        "z": ["" if np.isnan(each) else f"{each:.2f}" for each in rows["statistic"]],
+        "df": ["" if np.isnan(each) else f"{each:.1f}" for each in rows["df"]],
+        "t": ["" if np.isnan(each) else f"{each:.2f}" for each in rows["statistic"]],
         "p": [_p_value(each) for each in rows["p_value"]],
     }
     table = pd.DataFrame(columns, index=[str(term) for term in rows["term"]])
-    return table if rows["is_tested"].any() else table.drop(columns=["z", "p"])
+    return table if rows["is_tested"].any() else table.drop(columns=["df", "t", "p"])
 
 
 @dataclass(frozen=True, repr=False)
@@ -163,9 +163,9 @@ def summary(fitted: Fitted) -> Summary:
     likelihoods = pd.DataFrame(
         {"-2 loglik": [-2 * fitted.loglik(k) for k in kinds], "AIC": map(fitted.aic, kinds)}, kinds
     )
-    tidy = table.tidy(normal_quantile(0.95))
+    tidy = table.tidy(0.95)
     tidy = tidy.assign(status=table.status.to_numpy(), is_tested=_is_tested(fitted))
-    tidy.loc[~tidy["is_tested"], ["statistic", "p_value"]] = np.nan
+    tidy.loc[~tidy["is_tested"], ["df", "statistic", "p_value"]] = np.nan
     tidy = tidy[~tidy["component"].isin(_of_partial_correlations(fitted))]
     variances = Variances(fitted).wald(0.95)
     return Summary(_header(fitted), tidy, links, variances, likelihoods, _notes(fitted))

@@ -62,6 +62,9 @@ class KenwardRoger:
         self._plain, self._slopes = moved @ basis.T, moved @ P @ moved.T
         self.covariance = self._plain + 2 * moved @ spread @ moved.T
 
+    def each(self, matrix: np.ndarray) -> np.ndarray:
+        return np.array([self.degrees(row[None])[0] if row.any() else np.inf for row in matrix])
+
     def degrees(self, matrix: np.ndarray) -> tuple[float, float]:
         """Those of the denominator, and the multiplier of F, which match its first two moments."""
         q, variance = len(matrix), matrix @ self._plain @ matrix.T

@@ -6,13 +6,11 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
+from hlik.results.degrees import t_p_value, t_quantile
+
 ADJUSTMENTS = ["tukey", "holm", "bonferroni", "none"]
 _LARGE = 1e9  # degrees of freedom that are as good as infinite
 _RANGES = np.linspace(0, 55, 2201)  # past which a normal range has no chance in float64
-
-
-def t_quantile(share: float, df: np.ndarray) -> np.ndarray:
-    return special.stdtrit(np.minimum(df, 1e3 * _LARGE), share)
 
 
 @lru_cache(maxsize=16)
@@ -51,7 +49,7 @@ def adjusted(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The p-values of these t statistics, and the multiples of their errors in the intervals."""
     count = max(1, int(np.isfinite(statistics).sum()))
-    p = 2 * special.stdtr(np.minimum(df, 1e3 * _LARGE), -np.abs(statistics))
+    p = t_p_value(statistics, df)
     low, high = (t_quantile(1 - (1 - level) / 2 / each, df) for each in (1, count))
     if adjust == "none" or count == 1:
         return p, low

@@ -10,6 +10,7 @@ import pandas as pd
 from formulaic.utils.constraints import LinearConstraints
 from scipy import special
 
+from hlik.cores import cached_property
 from hlik.errors import unknown_name
 from hlik.results.fitted import Fitted
 from hlik.results.inference.degrees import Sampling, sampling
@@ -40,6 +41,15 @@ def _from_text(text: str, labels: list[str], terms: list[str]) -> Hypothesis:
     return np.atleast_2d(constraints.constraint_matrix), np.asarray(constraints.constraint_values)
 
 
+class _Joint(list[Any]):
+    """Hypotheses to test together, of which any may be a matrix."""
+
+
+def _is_joint(given: Any) -> bool:
+    is_list = isinstance(given, list | tuple) and len(given) > 0
+    return isinstance(given, _Joint) or (is_list and isinstance(given[0], str | Mapping))
+
+
 def _read(given: Any, labels: list[str], terms: list[str], kept: int) -> Hypothesis:
     """A matrix need have weights only for the first `kept` labels."""
     if isinstance(given, str):
@@ -47,7 +57,7 @@ def _read(given: Any, labels: list[str], terms: list[str], kept: int) -> Hypothe
     if isinstance(given, Mapping | pd.Series):
         weights = {match_name("term", label, labels): each for label, each in given.items()}
         given = [weights.get(label, 0.0) for label in labels]
-    elif isinstance(given, list | tuple) and given and isinstance(given[0], str | Mapping):
+    elif _is_joint(given):
         matrices, targets = zip(*(_read(each, labels, terms, kept) for each in given), strict=True)
         return np.vstack(matrices), np.concatenate(targets)
     try:
@@ -124,12 +134,30 @@ class _Columns:
         return None
 
 
-def _of_type_3(term: str, balanced: pd.DataFrame, columns: _Columns) -> np.ndarray | str:
-    """A term that no other contains is tested by its own coefficients, which suits empty cells."""
-    rows = balanced.loc[balanced.index == ("1" if term == "Intercept" else term)]
-    rows = rows.reindex(columns=columns.labels, fill_value=0.0).to_numpy()
-    is_last = not rows[:, np.array(columns.terms) != term].any()
-    return term if not len(rows) or (is_last and columns.labels != columns.kept) else rows
+class _Type3:
+    """Gives the contrasts of a term, and leaves any other hypothesis as it is."""
+
+    def __init__(self, fitted: Fitted, unknown: Unknown, columns: _Columns) -> None:
+        line = fitted.model.description.predictors.get(unknown.name)
+        self._grid, self._columns = line and line.grid, columns
+        self._terms = {"".join(term.split()): term for term in columns.terms}
+
+    @cached_property
+    def _balanced(self) -> pd.DataFrame:
+        return self._grid.balanced() if self._grid else pd.DataFrame()
+
+    def __call__(self, given: Any) -> Any:
+        """A term that no other contains is tested by its own coefficients, which suits empty
+        cells."""
+        if _is_joint(given):
+            return _Joint(map(self, given))
+        if not isinstance(given, str) or not (term := self._terms.get("".join(given.split()))):
+            return given
+        columns = self._columns
+        rows = self._balanced.loc[self._balanced.index == ("1" if term == "Intercept" else term)]
+        rows = rows.reindex(columns=columns.labels, fill_value=0.0).to_numpy()
+        is_last = not rows[:, np.array(columns.terms) != term].any()
+        return term if not len(rows) or (is_last and columns.labels != columns.kept) else rows
 
 
 def wald_table(
@@ -137,15 +165,10 @@ def wald_table(
 ) -> pd.DataFrame:
     law, columns = sampling(fitted, unknown, errors, df), _Columns(fitted, unknown)
     asked: dict[str, Any] = {term: term for term in columns.terms[: len(columns.kept)]}
-    if is_type_3:
-        line = fitted.predictor(unknown.name)[1]
-        if line.grid is None:
-            raise ValueError("A volatility recursion has no type 3 tests.")
-        balanced = line.grid.balanced()
-        terms = asked if hypothesis is None else [match_name("term", hypothesis, asked)]
-        asked = {term: _of_type_3(term, balanced, columns) for term in terms}
-    elif hypothesis is not None:
+    if hypothesis is not None:
         asked = {hypothesis if isinstance(hypothesis, str) else "contrast": hypothesis}
+    if is_type_3:
+        asked = dict(zip(asked, map(_Type3(fitted, unknown, columns), asked.values()), strict=True))
     rows = []
     for name, given in asked.items():
         read = _read(given, columns.labels, columns.terms, len(columns.kept))
