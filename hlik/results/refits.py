@@ -3,7 +3,7 @@
 import copy
 import itertools
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -22,6 +22,7 @@ from hlik.derivatives.likelihood import HLikelihood
 from hlik.errors import NoMode, require_count
 from hlik.progress import progress_bar
 from hlik.results.coefficients import coefficients
+from hlik.results.diagnostics.automatic import as_asked
 from hlik.results.fitted import Fitted
 from hlik.solvers import batched
 from hlik.solvers.estimate import estimate, generalised
@@ -158,6 +159,15 @@ class Refitter:
         return [found[k] for k in range(len(responses))]
 
 
+def refitted(fitted: Fitted, response: Any) -> Fitted:
+    model, data = fitted.model, response_data(fitted.model, response)
+    if model.description.is_structural:
+        h, start = HLikelihood(model.rebuilt(replace(model.recipe, replaced=data))), None
+    else:
+        h, start = fitted.h.with_data([data]), fitted.values if fitted.is_interior else None
+    return as_asked(h, fitted.asked, backend=fitted.solution.backend, start=start)
+
+
 @dataclass(frozen=True)
 class Seeded:
     function: Any
@@ -222,6 +232,8 @@ def seeded(draw: Any, count: int, seed: int) -> Iterator[Seeded]:
 def refit_table(
     fitted: Fitted, responses: Iterable[Any], total: int | None, executor: Any, progress: Any
 ) -> pd.DataFrame:
+    responses = one_by_one(responses)
+    total = len(responses) if isinstance(responses, Sized) else total
     outcomes: list[Outcome] = []
     with progress_bar(total, "Refitting", progress) as advance:
         for chunk in in_chunks(Refitter.of(fitted), responses, executor):
