@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sized
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from typing import Any
 
@@ -15,10 +15,9 @@ from hlik.formula.build import rebuild
 from hlik.interface.by_row import ByRow
 from hlik.interface.estimates import quietly
 from hlik.interface.inference import Inference
-from hlik.results.diagnostics.gauge import gauge, with_caution
 from hlik.results.fitted import Fitted
 from hlik.results.prediction.survival import Survival
-from hlik.results.refits import Refitter, one_by_one, refit_table, response_data, seeded
+from hlik.results.refits import refit_table, refitted, seeded
 from hlik.results.summary import verdict
 from hlik.storage import saving
 from hlik.storage.expected_weights import EXPECTED_WEIGHTS_NOTE
@@ -43,12 +42,11 @@ class Fit(Inference, ByRow):
 
     @quietly
     def refit(self, response: Any) -> "Fit":
-        """The same model fitted to a new response, without analysing or compiling it again."""
-        found = Refitter.of(self._fitted, many=False).fit(
-            response_data(self._fitted.model, response)
-        )
-        fitted = Fitted(self.method, self.reml, *found)
-        return announced(with_caution(fitted, gauge(fitted)))
+        """The same model fitted to a new response, without analysing or compiling it again.
+
+        Where the first call said `"auto"`, the method and the likelihood are chosen afresh.
+        """
+        return announced(refitted(self._fitted, response))
 
     @quietly
     def refit_many(
@@ -62,17 +60,18 @@ class Fit(Inference, ByRow):
     ) -> pd.DataFrame:
         """Every coefficient under each of many responses. A failed fit is recorded in its rows.
 
-        responses: arrays, one after another, or a DataFrame with one in each column; or a function
-            that draws one from a NumPy generator, to be called `count` times from `seed`.
-        executor: any `concurrent.futures` executor. The results are the same on each.
+        responses: arrays, one after another; a DataFrame with one in each column, or a dict of
+            them, whose names go into `fit`; or a function that draws one from a NumPy generator,
+            to be called `count` times from `seed`.
+        executor: any `concurrent.futures` executor that does not fork. The results are the same on
+            each, and a lost worker loses only the refits that were not done.
         """
         if callable(responses) != (count is not None):
             raise ValueError(
                 "`count` goes with a function that draws responses, and only with one."
             )
-        stream = one_by_one(responses) if count is None else seeded(responses, count, seed)
-        total = len(stream) if isinstance(stream, Sized) else count
-        return refit_table(self._fitted, stream, total, executor, progress)
+        stream = responses if count is None else seeded(responses, count, seed)
+        return refit_table(self._fitted, stream, count, executor, progress)
 
     @quietly
     def plot(

@@ -16,7 +16,7 @@ from hlik.distributions.distribution import Distribution
 from hlik.distributions.laws import inputs_of
 from hlik.errors import NoMode, require_choice
 from hlik.results.coefficients import Coefficients, coefficients
-from hlik.results.covariance import effective_parameters, parameter_covariance
+from hlik.results.covariance import effective_parameters, parameter_covariance, residual_parameters
 from hlik.results.sandwich import sandwich_covariance
 from hlik.solvers.estimate import estimate
 from hlik.solvers.verdict import Solution
@@ -85,7 +85,9 @@ class Fitted:
     def with_errors(self, errors: str) -> Coefficients:
         covariance = self.covariance(errors)
         if errors not in self._tables:
-            self._tables[errors] = coefficients(self.method, self.solution, covariance)
+            self._tables[errors] = coefficients(
+                self.method, self.solution, covariance, is_sandwich=errors == "sandwich"
+            )
         return self._tables[errors]
 
     @property
@@ -181,6 +183,7 @@ class Fitted:
         count: float = len(at.tau) + len(at.beta) * (kind == "marginal")
         if kind == "conditional":
             count = effective_parameters(self.solution.at.point.expansion)
+            count += residual_parameters(self.h)
         return 2 * count - 2 * self.loglik(kind)
 
     def again(

@@ -12,14 +12,19 @@ from hlik.errors import OverLimit
 from hlik.formula.columns.algebra import Product, Symbol
 from hlik.formula.columns.coding import Coding
 from hlik.formula.columns.table import Table
+from hlik.labels import plain
 
 _MOST_ENTRIES = 50_000_000
 
 
-def _centred(columns: np.ndarray) -> np.ndarray:
-    """Contrasts that sum to 0 over the levels. A full set always becomes the same one."""
+def _centred(columns: np.ndarray, levels: pd.Index | None) -> np.ndarray:
+    """Contrasts that sum to 0 over the levels. A full set becomes the same one in any order."""
     if columns.shape[1] == len(columns) - 1:
-        columns = np.eye(len(columns))[:, 1:]
+        keys: list[Any] = (
+            [0] if levels is None else [(isinstance(e, str), e) for e in map(plain, levels)]
+        )
+        first = keys.index(min(keys))
+        columns = np.delete(np.eye(len(columns)), first, axis=1)
     return columns - columns.mean(axis=0)
 
 
@@ -71,7 +76,8 @@ class Layout:
         def matrix(centred: Any) -> np.ndarray:
             def times(block: np.ndarray, pair: tuple[Symbol, bool]) -> np.ndarray:
                 _, own, kind = coded[pair]
-                own = _centred(own) if kind in centred and own.shape[1] < len(own) else own
+                if kind in centred and own.shape[1] < len(own):
+                    own = _centred(own, self.codings[pair[0]].levels)
                 return (own[at[pair[0]], :, None] * block[:, None]).reshape(len(cells), -1)
 
             ones = np.ones((len(cells), 1))
