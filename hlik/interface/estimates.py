@@ -8,12 +8,10 @@ import numpy as np
 import pandas as pd
 
 from hlik.backends.placement import on_the_cpu
-from hlik.cores import cached_property
 from hlik.errors import unknown_name
-from hlik.results.covariance import effect_variances
 from hlik.results.fitted import Fitted
+from hlik.results.inference.effects import effect_table
 from hlik.results.inference.intervals import normal_quantile
-from hlik.results.prediction.components import prediction_variance
 from hlik.results.summary import Summary, summary, verdict
 from hlik.terms.model import match_name
 
@@ -83,30 +81,22 @@ class Estimates:
         normal_quantile(level)
         return self._fitted.with_errors(errors).tidy(level)
 
-    @cached_property
-    def _effect_variances(self) -> np.ndarray:
-        return effect_variances(self._fitted.method, self._fitted.solution)
-
     @quietly
-    def ranef(self, effect: str | None = None) -> pd.DataFrame:
-        """Predicted effects by level, on the scale on which they enter their predictor."""
+    def ranef(
+        self, effect: str | None = None, *, level: float = 0.95, errors: str = "model"
+    ) -> pd.DataFrame:
+        """Predicted effects by level, on the scale on which they enter their predictor.
+
+        Their errors carry the uncertainty in the dispersions, unless `errors="conditional"`. Their
+        intervals also allow for a variance that may be far from its estimate, or is estimated as 0,
+        so with few groups they need not be symmetric.
+        """
         fitted = self._fitted
         effects = {each.name: each for each in fitted.model.effects}
         if not effects:
             raise ValueError("The model has no random effects.")
         unknown = effects[match_name("effect", effect or next(iter(effects)), effects)]
-        expression, labels = unknown.reported or (unknown, unknown.labels)
-        if unknown.reported:
-            variances = prediction_variance(fitted, expression, "conditional")
-        else:
-            variances = self._effect_variances[fitted.h.coordinates.of_unknown[unknown]]
-        if np.isnan(variances).all():  # I_beta is indefinite, so beta takes its own covariance
-            variances = prediction_variance(fitted, expression)
-        columns = {
-            "estimate": expression.evaluate(fitted.values),
-            "std_error": np.sqrt(np.maximum(variances, 0)),
-        }
-        return pd.DataFrame(columns, index=labels)
+        return effect_table(fitted, unknown, errors, level)
 
     @quietly
     def loglik(self, kind: str = "marginal") -> float:

@@ -26,12 +26,13 @@ from hlik.results.inference.variances import Variances
 from hlik.results.inference.wald import wald_table
 from hlik.solvers.estimate import estimate
 
+_INTERVALS = ["wald", "profile", "bootstrap"]
 _ENDS = ["conf_low", "conf_high"]
 
 
 class Inference(Estimates):
     def _require_interval(self, method: str, level: float, of_bootstrap: tuple[Any, ...]) -> None:
-        require_choice("method", method, ["wald", "profile", "bootstrap"])
+        require_choice("method", method, _INTERVALS)
         normal_quantile(level)
         if method != "wald":
             self._require_maximum(f"A {method} interval")
@@ -80,23 +81,29 @@ class Inference(Estimates):
         self,
         *,
         level: float = 0.95,
-        method: str = "wald",
+        method: str = "auto",
         count: int = 1000,
         seed: int = 0,
         executor: Executor | None = None,
         progress: Any = "auto",
     ) -> pd.DataFrame:
-        """The parameters of the effects on their natural scale, with intervals as in `confint`.
+        """The parameters of the effects on their natural scale, with their intervals.
 
-        One that has covariates is given at their mean over the effect's levels. A profile or
-        bootstrap interval for a variance may start at 0.
+        method: `"auto"` gives a variance the interval of a quick profile, which starts at 0 when
+            the likelihood allows that, and anything else Wald's. `"wald"`, `"profile"` and
+            `"bootstrap"` are as in `confint`.
+
+        One that has covariates is given at their mean over the effect's levels.
         """
-        self._require_interval(method, level, (count, seed, executor))
+        require_choice("method", method, ["auto", *_INTERVALS])
+        self._require_interval(method.replace("auto", "wald"), level, (count, seed, executor))
         variances = Variances(self._fitted)
         if method == "bootstrap":
             table = bootstrap_table(self._fitted, count, seed, executor, progress)
             return variances.bootstrap(level, replicates(table))
-        return variances.wald(level) if method == "wald" else variances.profile(level, progress)
+        if method == "profile":
+            return variances.profile(level, progress)
+        return variances.wald(level) if method == "wald" else variances.likelihood(level)
 
     @quietly
     def bootstrap(

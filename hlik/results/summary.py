@@ -167,5 +167,5 @@ def summary(fitted: Fitted) -> Summary:
     tidy = tidy.assign(status=table.status.to_numpy(), is_tested=_is_tested(fitted))
     tidy.loc[~tidy["is_tested"], ["df", "statistic", "p_value"]] = np.nan
     tidy = tidy[~tidy["component"].isin(_of_partial_correlations(fitted))]
-    variances = Variances(fitted).wald(0.95)
+    variances = Variances(fitted).likelihood(0.95)
     return Summary(_header(fitted), tidy, links, variances, likelihoods, _notes(fitted))

@@ -11,8 +11,11 @@ import pandas as pd
 from hlik.families.links import Link
 from hlik.results.fitted import Fitted
 from hlik.results.inference.intervals import normal_quantile, percentiles, profile_ends
+from hlik.results.inference.variance_profile import VarianceProfile, typical_weights
 from hlik.terms.description import Derived, Predictor
 from hlik.terms.unknown import Unknown
+
+_DETERMINED = 0.1  # an error of a log-variance, below which the profile gives Wald's interval
 
 
 @dataclass(frozen=True)
@@ -30,9 +33,8 @@ class _Row:
     slopes: np.ndarray
 
 
-def _typical(unknown: Unknown, predictor: Predictor) -> _Row:
-    weights = np.asarray(predictor.expression.maps[unknown].mean(axis=0)).ravel()
-    offset = predictor.expression.offset.mean()
+def _typical(fitted: Fitted, unknown: Unknown, predictor: Predictor) -> _Row:
+    weights, offset = typical_weights(fitted, unknown)
     names = (str(predictor.effect), str(predictor.parameter))
     used = weights != 0
     return _Row(
@@ -58,7 +60,7 @@ class Variances:
         unknowns = fitted.model.unknowns
         description = fitted.model.description
         lines = description.predictors.items()
-        self._rows = [_typical(unknowns[name], each) for name, each in lines if each.effect]
+        self._rows = [_typical(fitted, unknowns[name], each) for name, each in lines if each.effect]
         self._rows += [
             _derived(unknowns[each.component], each, fitted.values[each.component])
             for each in description.derived
@@ -83,17 +85,52 @@ class Variances:
             rows, columns=["effect", "parameter", "estimate", "conf_low", "conf_high"]
         )
 
-    def wald(self, level: float) -> pd.DataFrame:
-        quantile = normal_quantile(level)
+    def _covariance(self, row: _Row, used: np.ndarray) -> np.ndarray:
+        own = self._fitted.rows_of(row.unknown)[used]
+        return self._fitted.coefficients.engine_covariance[np.ix_(own, own)]
 
-        def ends(row: _Row) -> list[float]:
-            if np.isinf(centre := self._centre(row)):
-                return [centre, np.nan] if centre < 0 else [np.nan, centre]
-            used = row.slopes != 0
-            own = self._fitted.rows_of(row.unknown)[used]
-            covariance = self._fitted.coefficients.engine_covariance[np.ix_(own, own)]
-            margin = quantile * np.sqrt(row.slopes[used] @ covariance @ row.slopes[used])
-            return [centre - margin, centre + margin]
+    def _wald_ends(self, row: _Row, quantile: float) -> list[float]:
+        if np.isinf(centre := self._centre(row)):
+            return [centre, np.nan] if centre < 0 else [np.nan, centre]
+        used = row.slopes != 0
+        margin = quantile * np.sqrt(
+            row.slopes[used] @ self._covariance(row, used) @ row.slopes[used]
+        )
+        return [centre - margin, centre + margin]
+
+    def _of_loadings(self, row: _Row, quantile: float) -> list[float]:
+        """For a sum of their squares, in whose root the likelihood is nearly quadratic."""
+        centre, high = self._centre(row), self._wald_ends(row, quantile)[1]
+        covariance = np.nan_to_num(self._covariance(row, np.ones(len(row.slopes), dtype=bool)))
+        sizes, axes = np.linalg.eigh(covariance)
+        moves = quantile * (axes * np.sqrt(np.maximum(sizes, 0))).T
+        values = self._fitted.values[row.unknown.name]
+        along_axes = max(row.eta(values + move) for move in [*moves, *-moves])
+        low, high = centre + 2 * np.log(np.fmax(1 + np.array([-1, 1]) * (high - centre) / 2, 0))
+        return [low, np.fmax(high, along_axes)]
+
+    def _profile_of(self, row: _Row) -> VarianceProfile | None:
+        line = self._fitted.model.description.predictors.get(row.unknown.name)
+        if line is None or line.variance_of is None or row.link.name != "log":
+            return None
+        profile = VarianceProfile(self._fitted, row.unknown)
+        return profile if profile.applies else None
+
+    def wald(self, level: float) -> pd.DataFrame:
+        """A variance of 0 has no error, so its upper end is the likelihood's."""
+        return self.likelihood(level, np.inf)
+
+    def likelihood(self, level: float, least_error: float = _DETERMINED) -> pd.DataFrame:
+        """For variances whose logs have at least this error. The other intervals are Wald's."""
+        quantile, lines = normal_quantile(level), self._fitted.model.description.predictors
+
+        def ends(row: _Row) -> Any:
+            if row.link.name == "log" and row.unknown.name not in lines and least_error < np.inf:
+                return self._of_loadings(row, quantile)
+            if (profile := self._profile_of(row)) and profile.error >= least_error:
+                return np.log(profile.ends(quantile))
+            low, high = self._wald_ends(row, quantile)
+            return [low, np.inf if row.link.name == "log" and low == -np.inf else high]
 
         return self._table(ends)
 
