@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special
 
 from hlik.families.continuous import POSITIVE
 from hlik.families.decorators import family
@@ -62,6 +63,7 @@ def _proportional(name: str, plain: Family, baseline: Any) -> Proportional:
 
 weibull = _proportional("weibull", _weibull, lambda t, shape: t**shape).define(
     support=_timed_spells,
+    mean=lambda hazard, shape: special.gamma(1 + 1 / shape) * hazard ** (-1 / shape),
     start=lambda start, stop, status: {"hazard": status.sum() / (stop - start).sum(), "shape": 1.0},
 )
 cox_breslow = _proportional("cox_breslow", _cox, None).define(

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 from collections import defaultdict
 from contextlib import suppress
 from decimal import Decimal
@@ -19,6 +20,8 @@ _REAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 def plain(label: Any) -> Any:
     """As Python's own type, in which equal values are equal keys."""
+    if isinstance(label, str):
+        return unicodedata.normalize("NFC", str(label))
     if isinstance(label, datetime.date | np.datetime64):
         return pd.Timestamp(label)
     if isinstance(label, np.timedelta64):
@@ -26,6 +29,26 @@ def plain(label: Any) -> Any:
     if isinstance(label, Decimal):
         return _meant(str(label))
     return label.item() if isinstance(label, np.generic) else label
+
+
+def composed(column: Any) -> Any:
+    """A Series or an Index with its text in Unicode's composed form, in which alike is equal."""
+    if column.dtype.kind not in "OU" or column.ndim > 1 or getattr(column, "nlevels", 1) > 1:
+        return column
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    labels = column.dtype.categories if is_categorical else pd.unique(column)
+    texts = [each for each in np.asarray(labels, dtype=object) if isinstance(each, str)]
+    if unicodedata.is_normalized("NFC", "\n".join(texts)):
+        return column
+    codes = column.array.codes if is_categorical else pd.factorize(column, use_na_sentinel=False)[0]
+    merged, levels = pd.factorize(pd.Index([plain(e) if isinstance(e, str) else e for e in labels]))
+    values = pd.Categorical.from_codes(
+        np.append(merged, -1)[codes], levels, is_categorical and column.dtype.ordered
+    )
+    values = values if is_categorical else np.asarray(values, dtype=object)
+    if isinstance(column, pd.Index):
+        return pd.Index(values, name=column.name)
+    return pd.Series(values, column.index, values.dtype, column.name)
 
 
 def _meant(text: str) -> Any:
@@ -121,6 +144,8 @@ def positions(known: pd.Index, given: Any) -> np.ndarray:
         distinct = distinct.categories[distinct.codes]
     if _kind(known) is not None and _kind(known) == _kind(distinct):
         found = known.get_indexer(distinct)
+        if (found < 0).any() and (alike := composed(known)).is_unique:
+            found = alike.get_indexer(composed(distinct))
     else:
         table = _Known(known)
         found = [table.position(plain(each), given.name) for each in distinct]

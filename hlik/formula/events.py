@@ -6,20 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hlik.formula.columns.evaluator import Scope
 from hlik.formula.columns.table import Table
 from hlik.formula.syntax.equations import Equation
-from hlik.formula.syntax.text import as_call, split, unquoted
+from hlik.formula.syntax.responses import is_timed, response_codes  # noqa: F401
+from hlik.formula.syntax.text import unquoted
 from hlik.labels import joined, positions
 from hlik.limits import spend
 from hlik.survival.timelines import Periods, Spells
 from hlik.ties import tied
 
 _MOST_PERIODS = 200
-
-
-def is_timed(left: str) -> bool:
-    return (as_call(left) or ("",))[0] == "Surv"
 
 
 def as_written(times: pd.Series) -> pd.Series:
@@ -30,10 +26,8 @@ def as_written(times: pd.Series) -> pd.Series:
     return pd.Series(digits.astype(float), times.index, name=times.name)
 
 
-def with_ties(columns: list[np.ndarray], scope: Scope) -> list[np.ndarray]:
+def with_ties(columns: list[np.ndarray], _: Any = None) -> list[np.ndarray]:
     """The columns of Surv(), with times that differ by round-off made equal."""
-    if scope.as_version_1 or len(columns) < 2:
-        return columns
     return [*tied(np.stack(columns[:-1])), columns[-1]]
 
 
@@ -43,8 +37,6 @@ def is_coded_from_1(status: np.ndarray) -> bool:
 
 
 def require_times(left: str, columns: list[np.ndarray], table: Table) -> None:
-    if len(columns) not in (2, 3):
-        raise ValueError(f"Write {left!r} as Surv(time, status) or Surv(start, stop, status).")
     *times, status = columns
     for row in np.flatnonzero(~np.isin(status, (0, 1)))[:1]:
         raise ValueError(
@@ -107,8 +99,8 @@ def person_periods(
     The time column then holds a period's end. A period in which none or all have the event has
     a hazard of 0 or 1 whatever the covariates, and is left out.
     """
-    codes = split((as_call(first.left) or ("", ""))[1], ",")
-    columns = with_ties([table.numbers(table.variable(code)) for code in codes], table.scope)
+    codes = response_codes(first.left)
+    columns = with_ties([table.numbers(table.variable(code)) for code in codes])
     columns[-1] = columns[-1] - is_coded_from_1(columns[-1])
     require_times(first.left, columns, table)
     start, stop, status = [np.full(len(table), -1.0), *columns][-3:]

@@ -10,19 +10,15 @@ from hlik.families.censoring import stand_ins
 from hlik.families.density import Family
 from hlik.families.links import as_link
 from hlik.families.survival import Proportional
+from hlik.formula.censored import opened, read_ends
 from hlik.formula.columns.table import Table
-from hlik.formula.events import is_coded_from_1, is_timed, require_times, with_ties
-from hlik.formula.syntax.text import as_call, split
-from hlik.labels import plain
+from hlik.formula.events import is_coded_from_1, require_times, with_ties
+from hlik.formula.syntax.responses import is_timed, response_codes, surv
+from hlik.labels import plain, positions
+from hlik.structures.order import Order
 from hlik.terms.description import Values, as_numbers, is_traced
 
 _ROUNDING = 1e-3  # in a count of successes
-
-
-def response_codes(left: str) -> list[str]:
-    """The Python expression for each column of the response."""
-    call = as_call(left)
-    return split(call[1], ",") if call and call[0] in ("cbind", "Surv") else [left]
 
 
 def _expanded(family: Family, columns: list[np.ndarray]) -> list[np.ndarray]:
@@ -46,17 +42,11 @@ def categories_of(left: str, table: Table) -> tuple[np.ndarray, tuple[float, ...
     """
     if len(codes := response_codes(left)) > 1:
         raise ValueError(f"An ordinal response is a single column, not {left!r}.")
-    column = table.series(table.variable(codes[0]))
-    places, labels = pd.factorize(column, sort=True)
-    names = tuple(str(plain(each)) for each in labels)
+    column = table.series(table.variable(codes[0])).rename(left)
+    labels = Order.of(column).levels
+    places, names = positions(labels, column), tuple(str(plain(each)) for each in labels)
     values = pd.to_numeric(np.asarray(labels, dtype=object), errors="coerce").astype(float)
-    is_declared = isinstance(column.dtype, pd.CategoricalDtype)
     if not (np.isfinite(values).all() and (np.diff(values) > 0).all()):
-        if not is_declared and len(names) > 2:
-            raise ValueError(
-                f"The categories of {left!r} are text, so their order is unknown. Give it with "
-                f"pandas.Categorical, or as ordered({left}, levels=[...])."
-            )
         values = np.arange(1.0, len(names) + 1)
     return values[places], tuple(values.tolist()), names
 
@@ -67,10 +57,12 @@ def _as_numbers(left: str, family: Family, table: Table) -> tuple[list[np.ndarra
         scores = ", ".join(f"{each:g}" for each in values)
         note = f"The categories {' < '.join(names)} of {left} have the scores {scores}."
         return [y], [note] * (scores != ", ".join(names))
+    if "latent" in family.extras:
+        return read_ends(left, family, table), []
     variables = [table.variable(code) for code in response_codes(left)]
     may_be_text = len(variables) == 1 and is_binary(family)
     if not (may_be_text and (text := table.series(variables[0])).dtype.kind == "O"):
-        return [table.numbers(each, "latent" in family.extras) for each in variables], []
+        return [table.numbers(each) for each in variables], []
     ones, levels = pd.factorize(text, sort=True)
     if len(levels) != 2:
         listed = ", ".join(map(repr, list(levels)[:5]))
@@ -97,29 +89,32 @@ def read_response(
     left: str, family: Family, table: Table, trials: np.ndarray | None
 ) -> tuple[list[np.ndarray], list[str]]:
     """The family's response columns, and any note on how they were coded."""
-    if is_timed(left) and "latent" in family.extras:
+    has_status = is_timed(left) and "latent" not in family.extras
+    if (found := surv(left)) and not (has_status or "latent" in family.extras):
         raise ValueError(
-            f"The family {family.name!r} takes cbind(lower, upper), not {left!r}. Write "
-            "cbind(time, ifelse(status, time, Inf))."
+            f"{left!r} has type={found.type!r}, which the family {family.name!r} cannot take. Use "
+            "a censored family, such as 'censored(lognormal)' or 'censored(gaussian)'."
         )
     given, notes = _as_numbers(left, family, table)
     if trials is not None:
         given = _in_trials(left, given[0], trials, table)
-    if is_timed(left) and is_coded_from_1(given[-1]):
+    if has_status and is_coded_from_1(given[-1]):
         given[-1] = given[-1] - 1
         notes.append(f"The status in {left} is read as in R: 2 is an event, and 1 is censoring.")
-    if is_timed(left):
-        given = with_ties(given, table.scope)
+    if has_status:
+        given = with_ties(given)
     columns, is_proportional = _expanded(family, given), isinstance(family, Proportional)
-    if len(columns) != len(family.variates) or (is_proportional and not is_timed(left)):
+    if len(columns) != len(family.variates) or (is_proportional and not has_status):
         wanted = ", ".join(family.variates)
         wanted = f"cbind({wanted})" if len(family.variates) > 1 else "a single column"
         wanted = "Surv(time, status) or Surv(start, stop, status)" if is_proportional else wanted
-        advice = " Use family='cox' or 'weibull'." * (is_timed(left) and not is_proportional)
+        advice = " Use family='cox', 'weibull' or 'censored(lognormal)'." * (
+            has_status and not is_proportional
+        )
         raise ValueError(
             f"The family {family.name!r} takes {wanted} as its response, not {left!r}.{advice}"
         )
-    if is_timed(left):
+    if has_status:
         require_times(left, given, table)
     if "support" in family.extras:
         support = family.extras["support"]
@@ -145,7 +140,12 @@ def new_response(
     if numbers.ndim not in (1, 2) or len(numbers) not in (n_given, len(kept)):
         raise ValueError(f"A new response needs {n_given:,} rows, not the shape {numbers.shape}.")
     numbers = numbers.reshape(len(numbers), -1)[kept if len(numbers) == n_given else slice(None)]
-    columns = _expanded(family, list(numbers.T))
+    given = list(numbers.T)
+    if "latent" in family.extras and len(given) == 2 and not is_traced(numbers):
+        given = opened(*given)
+    if isinstance(family, Proportional) and len(given) == 1 and old[-1].all():  # as in Surv(time)
+        given.append(old[-1])
+    columns = _expanded(family, given)
     if numbers.shape[1] == 1 and "per_trial" in family.extras:
         columns = family.columns(numbers[:, 0], sum(old))
     if len(columns) != len(family.variates):

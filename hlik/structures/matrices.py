@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hlik.labels import plain, positions
+from hlik.labels import composed, plain, positions
 from hlik.structures.site import Site
 
 
@@ -46,28 +46,85 @@ def sentence(start: str) -> str:
     return start[0].upper() + start[1:]
 
 
+def _as_positions(site: Site, column: pd.Series, size: int, source: str) -> pd.Index:
+    """Counted from 0 or from 1, if the ids are whole numbers that show which."""
+    ids = site.known_levels(column)
+    for first, end in [(0, 0), (1, size)]:
+        places = positions(rows := pd.RangeIndex(first, size + first), ids)
+        if (places >= 0).all() and end - first in places and len(set(places)) == len(places):
+            site.note(f"The values of {column.name} are rows of {source}, counted from {first}.")
+            return rows
+    raise ValueError(
+        f"{sentence(source)} has no labels, and the values of {column.name!r} are not plainly the "
+        f"positions of its {size:,} rows, from 0 or from 1. Give a DataFrame with the names on "
+        "either axis, or list them in `labels=`."
+    )
+
+
 def row_labels(site: Site, column: pd.Series, size: int, labels: Any, source: str) -> pd.Index:
-    """Those given; else the column's sorted levels; else positions, if it holds integers."""
-    found = site.known_levels(column) if labels is None else pd.Index(labels)
-    if labels is None and len(found) != size and found.dtype.kind in "iu":
-        site.note(f"The values of {column.name} are taken as rows of {source}, counted from 0.")
-        found = pd.RangeIndex(size)
+    if labels is None:
+        return _as_positions(site, column, size, source).rename(column.name)
+    found = composed(pd.Index(labels))
     if len(found) != size or not found.is_unique:
         raise ValueError(
-            f"There are {size:,} rows in {source}, but {found.nunique():,} distinct labels for "
-            f"them in {'`labels`' if labels is not None else repr(column.name)}. Give a DataFrame "
-            "with labelled rows, or list them in `labels=`."
+            f"There are {size:,} rows in {source}, but {found.nunique():,} distinct labels."
         )
     return found.rename(column.name)
 
 
+def _is_default(axis: pd.Index) -> bool:
+    return axis.equals(pd.RangeIndex(len(axis))) or all(
+        each == f"column_{k}"
+        for k, each in enumerate(axis)  # as Polars numbers them
+    )
+
+
+def _is_sound(matrix: np.ndarray) -> bool:
+    """Whether it could be a covariance, or the weights of a graph."""
+    sizes = np.sqrt(np.abs(matrix.diagonal()))
+    is_bounded = not sizes.any() or (np.abs(matrix) <= np.outer(sizes, sizes) * (1 + 1e-6)).all()
+    return bool(is_bounded) and np.allclose(matrix, matrix.T)
+
+
+def _with_labels(frame: pd.DataFrame, column: pd.Series, source: str) -> tuple[Any, Any]:
+    """The values with their columns in the order of their rows, and the labels if there are any."""
+    if frame.shape[1] == len(frame) + 1:
+        frame = frame.set_index(frame.columns[0])
+    rows, columns = composed(frame.index), composed(frame.columns)
+    named = [each for each in (rows, columns) if not _is_default(each)]
+    if len(rows) != len(columns) or not named or not all(each.is_unique for each in named):
+        return frame, next((each for each in named if not each.is_unique), None)
+    places = positions(columns, rows)
+    # The numbers 0, 1, ... along one axis may be labels, or may only count.
+    if (places >= 0).all() and (named[1:] or _is_sound(frame.to_numpy(float)[:, places])):
+        return frame.iloc[:, places], rows
+    ids = column.drop_duplicates()
+    covering = [each for each in named if (positions(each, ids) >= 0).all()]
+    is_shifted = ((places >= 0) & (places != np.arange(len(places)))).any()
+    if named[1:] and is_shifted and not any(map(_only_counts, named)):
+        raise ValueError(
+            f"The rows and columns of {source} have different labels: "
+            f"{plain(rows[places.argmin()])!r} names no column."
+        )
+    return frame, min(covering or named, key=_only_counts)
+
+
+def _only_counts(axis: pd.Index) -> bool:
+    """As the row names that R writes."""
+    return bool((positions(pd.RangeIndex(1, len(axis) + 1), axis) == np.arange(len(axis))).all())
+
+
 def read_matrix(site: Site, column: pd.Series, given: Any, labels: Any, option: str) -> Labelled:
     source = f"the `{option}` of {site.name!r}"
+    if hasattr(given, "columns") and not isinstance(given, pd.DataFrame):  # Polars
+        given = pd.DataFrame({name: given[name].to_list() for name in given.columns})
     if isinstance(given, pd.DataFrame):
-        if set(given.index) == set(given.columns):
-            given = given[given.index]
-        if labels is None and not given.index.equals(pd.RangeIndex(len(given))):
-            labels = given.index
+        given, own = _with_labels(given, column, source)
+        # A list of the matrix's own labels in another order must not move them.
+        if labels is None or (
+            own is not None and own.is_unique and (positions(own, pd.Index(labels)) >= 0).all()
+        ):
+            labels = own
     try:
         matrix = (
             sparse.csr_array(given, dtype=float)
@@ -84,7 +141,8 @@ def read_matrix(site: Site, column: pd.Series, given: Any, labels: Any, option: 
 
 def _from_edges(site: Site, column: pd.Series, edges: pd.DataFrame, labels: Any) -> Labelled:
     source = f"the `graph` of {site.name!r}"
-    areas = (site.known_levels(column) if labels is None else pd.Index(labels)).rename(column.name)
+    areas = site.known_levels(column) if labels is None else pd.Index(labels)
+    areas = composed(areas).unique().rename(column.name)
     ends = np.stack([positions(areas, edges.iloc[:, side]) for side in (0, 1)])
     for side, row in np.argwhere(ends < 0)[:1]:
         raise ValueError(

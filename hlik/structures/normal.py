@@ -36,6 +36,7 @@ def quadratic_form(
     v: Expression, precision: Any, log_lam: Expression, log_determinant: float
 ) -> EffectTerm:
     """The density with this precision over lam, as the sum of v_i (K v)_i."""
+    precision = sparse.csr_array(precision)
     half = sparse.csr_array(sparse.tril(precision) + sparse.tril(precision, -1))
     constant = log_determinant / 2 / v.size
     return EffectTerm(_product, v=v, neighbours=half @ v, log_lam=log_lam, constant=constant)
@@ -48,7 +49,7 @@ def as_squares(v: Expression, matrix: Any) -> tuple[Expression, np.ndarray]:
 
     A row then has one input in the effects, and links only those that K does.
     """
-    edges = sparse.coo_array(sparse.tril(matrix, -1))
+    edges = sparse.coo_array(sparse.tril(sparse.coo_array(matrix), -1))
     edges.eliminate_zeros()
     unit = sparse.eye_array(v.size, format="csr")
     contrasts = sparse.vstack([unit, unit[edges.row] - unit[edges.col]])
@@ -74,7 +75,7 @@ class Pencil:
 
     def __init__(self, first: Any, second: Any = None) -> None:
         parts = [
-            sparse.coo_array(sparse.tril(m))
+            sparse.tril(sparse.coo_array(m))
             for m in (first, 0 * first if second is None else second)
         ]
         self._plan = Plan(sparse.csr_array(abs(parts[0]) + abs(parts[1]), dtype=bool))

@@ -37,12 +37,22 @@ def _autocorrelations(partials: Any, xp: Any) -> Any:
 class Pattern:
     """`"us"` is free, `"cs"` has one correlation, and `"toep"` has one for each lag.
 
-    Any coefficients give a valid matrix. Those of `"toep"` are the atanh of partial
-    autocorrelations.
+    Any coefficients give a valid matrix, and those of `"toep"` are the atanh of partial
+    autocorrelations. If no two columns are some lag apart, those would not be identified, and the
+    coefficients are the atanh of the correlations themselves.
+
+    places: of the columns in time, if they are not one after another.
     """
 
     name: str
     k: int
+    places: tuple[float, ...] = ()
+
+    @property
+    def _lags(self) -> np.ndarray:
+        places = np.array(self.places or range(self.k)).astype(int)
+        lags = np.abs(np.subtract.outer(places, places))
+        return lags // max(np.gcd.reduce(lags[0]), 1)
 
     @property
     def link(self) -> Link:
@@ -51,19 +61,23 @@ class Pattern:
     def entries(self, labels: list[str]) -> dict[str, tuple[int, int]]:
         """For each coefficient, its name and a correlation that stands for it."""
         if self.name == "toep":
-            return {f"lag {i}": (i, 0) for i in range(1, self.k)}
+            lags, first = np.unique(self._lags, return_index=True)
+            pairs = (divmod(int(each), self.k)[::-1] for each in first[1:])
+            return {f"lag {lag}": pair for lag, pair in zip(lags[1:], pairs, strict=True)}
         return {f"{labels[j]}, {labels[i]}": (i, j) for i in range(self.k) for j in range(i)}
 
     def matrix(self, coefficients: Any, xp: Any = np) -> Any:
         """`xp` may be jnp."""
-        lags = np.abs(np.subtract.outer(*[np.arange(self.k)] * 2))
+        lags = self._lags
         if self.name == "cs":
             low = -1 / (self.k - 1)
             rho = low + (1 - low) * (1 + xp.tanh(coefficients[0] / 2)) / 2
             return (lags == 0) + (lags > 0) * rho
         if self.name == "toep":
-            at_lags = 1.0 * (lags[..., None] == np.arange(self.k))
-            return at_lags @ _autocorrelations(xp.tanh(coefficients), xp)
+            seen, values = np.unique(lags), xp.tanh(coefficients)
+            has_all = seen[-1] == len(values)
+            rho = _autocorrelations(values, xp) if has_all else xp.append(1.0, values)
+            return 1.0 * (lags[..., None] == seen) @ rho
         root = correlation_root(coefficients, self.k, xp)
         return root @ root.T
 

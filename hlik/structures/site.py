@@ -85,11 +85,13 @@ class Site:
         role: Role,
         parameter: Callable[["Site", Request], Expression],
         known: Callable[[pd.Series], pd.Index],
+        declared: Callable[[pd.Series], pd.Series],
         most_fixed: int,
         of_tag: dict[Any, Any] | None,
     ) -> None:
         self.name = name
         self._role, self._parameter, self._known = role, parameter, known
+        self._declared = declared  # gives a categorical its unused categories again
         self._most_fixed, self._of_tag, self._is_tagged = most_fixed, of_tag, of_tag is not None
         self._unknown: Unknown | None = None
         self._terms: list[Term] = []
@@ -104,6 +106,7 @@ class Site:
             raise ValueError(f"The structure of {self.name!r} asks for its effects twice.")
         spend(30 * len(labels), f"the effects {self.name!r}")
         self._unknown = Unknown(self.name, len(labels), self._role, labels=pd.Index(labels))
+        self._unknown.is_structured = True
         return self._unknown
 
     def report(self, values: Expression, labels: Any) -> None:

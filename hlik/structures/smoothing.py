@@ -119,7 +119,7 @@ def spline(
     u = site.effects(pd.RangeIndex(sum(each.size for each in pieces)))
     starts = np.cumsum([0, *(each.size for each in pieces)])
     site.constrain(
-        sparse.block_diag([each.constraints for each in pieces], format="csr"),
+        sparse.block_diag([sparse.coo_array(each.constraints) for each in pieces], format="csr"),
         np.concatenate([start + each.pinned for start, each in zip(starts, pieces, strict=False)]),
     )
     site._smooth(free, has_picture=by is None or groups.is_factor)

@@ -43,7 +43,7 @@ class Recursion:
 
 
 def _recursion(site: Site, t: pd.Series, step: Any, link: str, **parameters: Any) -> Recursion:
-    clock = Clock.of(t, step)
+    clock = Clock.of(site._declared(t), step)
     places = clock.grid(t, site.name)
     for row in np.flatnonzero(pd.Series(places).duplicated())[:1]:
         raise ValueError(f"{site.name!r} is one series, but {t.name!r} repeats {t.iloc[row]}.")

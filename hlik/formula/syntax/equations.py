@@ -3,10 +3,11 @@
 import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 from hlik.formula.syntax import r_forms
-from hlik.formula.syntax.text import MAX_DEPTH, arguments_of, as_call, outermost, split
+from hlik.formula.syntax.text import arguments_of, as_call, split, summands
 
 MAX_LENGTH = 20_000
 MAX_RANDOM_TERMS = 200
@@ -55,9 +56,13 @@ class StructureCall:
     joiner: str = " | "  # how `by` was written
 
     @property
+    def has_bar(self) -> bool:
+        return self.by is not None and "|" in self.joiner
+
+    @property
     def codes(self) -> tuple[str, ...]:
         """The expression for each column, and then for `by`."""
-        columns = [r_forms.without_zero(each) for each in self.columns]
+        columns = [r_forms.without_zero(each, self.has_bar) for each in self.columns]
         if self.by is None:
             return tuple(columns)
         factors = split(self.by, ":")
@@ -104,26 +109,15 @@ def _lines(model: str | Sequence[str]) -> list[str]:
     return [re.sub(r"\s*\n\s*", " ", line) for line in lines]
 
 
-def _summands(right: str) -> Iterator[tuple[str, str]]:
-    signs = ["+", *(c for _, c in outermost(right) if c in "+-")]
-    pieces = split(right, "+-")
-    if not pieces[-1]:
-        raise ValueError(f"A term is missing at the end of {right!r}. Write 1 for a constant.")
-    return ((sign, piece) for sign, piece in zip(signs, pieces, strict=True) if piece)
-
-
 def _random_terms(
     text: str, distribution: str, inside: str, names: Vocabulary
 ) -> Iterator[RandomTerm]:
     columns, *middle, group = split(inside, "|")
-    levels = [r_forms.factors_in(split(each, ":"), names.columns) for each in split(group, "/")]
+    levels = [r_forms.factors_in(e, names.columns) for e in r_forms.groupings(group, names.columns)]
     if len(middle) > 1 or not columns or not all(all(level) for level in levels):
         raise ValueError(f"Cannot read the random term {text!r}. Write it like (1 + x | g).")
-    if len(levels) > MAX_DEPTH:
-        raise ValueError(f"A random term nests its factors more than {MAX_DEPTH} deep.")
-    tag = middle[0] if middle and middle[0] else None
-    for depth in range(1, len(levels) + 1):  # a/b means a and a:b
-        factors = sum(levels[:depth], ())
+    tag, columns = middle[0] if middle and middle[0] else None, r_forms.as_in_r(columns)
+    for factors in levels:
         yield RandomTerm(text, distribution or "normal", columns, factors, tag, middle != [""])
 
 
@@ -157,6 +151,19 @@ def _structure_call(text: str, name: str, inside: str, names: Vocabulary) -> Str
     return replace(call, by=dict(options).get("by"), options=others, joiner=", by=")
 
 
+def _by_grouping(call: StructureCall, names: Vocabulary) -> list[StructureCall]:
+    """One structure for each term after the bar."""
+    if call.by is None or not call.has_bar:
+        return [call]
+    found = r_forms.groupings(call.by, names.columns)
+    if not all(map(all, found)):
+        raise ValueError(f"Cannot read {call.text!r}. Write it like ar1(t | block/plot).")
+    if found[1:] and "tag" in dict(call.options):
+        raise ValueError(f"{call.text} is several terms. Write them apart, each with its own tag.")
+    is_plain = len(found) == 1 and not as_call(call.by)
+    return [call] if is_plain else [replace(call, by=":".join(each)) for each in found]
+
+
 def _residual(text: str, inside: str, names: Vocabulary) -> StructureCall:
     name, inner = as_call(inside.strip()) or ("", "")
     if not name or len(split(inner, "|")) > 2:
@@ -164,8 +171,11 @@ def _residual(text: str, inside: str, names: Vocabulary) -> StructureCall:
             f"Cannot read {text!r}. Write it like residual(ar1(t | id)) or "
             "residual(us(0 + visit | id))."
         )
-    call = _structure_call(text, name, inner, names)
-    return replace(call, by=call.by and ":".join(split(call.by, "/")))
+    calls = _by_grouping(_structure_call(text, name, inner, names), names)
+    factors = [set(split(each.by or "", ":")) for each in calls]
+    if not all(outer < inner for outer, inner in pairwise(factors)):
+        raise ValueError(f"The errors have one grouping, such as a:b, but {text} has several.")
+    return calls[-1]  # as in nlme, the errors are correlated within the innermost groups
 
 
 def _has_stray_bar(piece: str) -> bool:
@@ -183,15 +193,17 @@ def _strata_in(piece: str) -> Iterator[str]:
 
 
 def _equation(line: str, names: Vocabulary) -> Equation:
-    r_forms.refuse_others(line, names.own)
+    r_forms.refuse_others(line, names.own, names.columns)
     sides = split(line, "~")
     if len(sides) != 2 or not sides[0]:
         raise ValueError(f"The equation {line!r} needs one ~, with a name on its left.")
+    if not split(sides[1], "+-")[-1]:
+        raise ValueError(f"A term is missing at the end of {sides[1]!r}. Write 1 for a constant.")
     fixed, offsets = ["1"], []
     random: list[RandomTerm] = []
-    calls, residuals = [], []
+    calls, residuals = list[StructureCall](), []
     strata: list[str] = []
-    for sign, piece in _summands(r_forms.bracketed(sides[1])):
+    for sign, piece in summands(r_forms.bracketed(sides[1])):
         name, inside = as_call(r_forms.respelt(piece, names.own)) or ("", "")
         has_bar, is_free = len(split(inside, "|")) > 1, name not in names.own
         is_function = name in names.functions or "." in name
@@ -206,7 +218,7 @@ def _equation(line: str, names: Vocabulary) -> Equation:
         elif name == "residual" and is_free:
             residuals.append(_residual(piece, inside, names))
         elif name in names.structures:
-            calls.append(_structure_call(piece, name, inside, names))
+            calls += _by_grouping(_structure_call(piece, name, inside, names), names)
         elif is_random:
             read = _patterned if name in PATTERNS and is_free else _random_terms
             random.extend(read(piece, name, inside, names))
@@ -226,7 +238,7 @@ def _equation(line: str, names: Vocabulary) -> Equation:
         raise ValueError(f"The errors have one structure, but {line!r} has residual() twice.")
     factors = r_forms.factors_in([e for each in strata for e in split(each, ",")], names.columns)
     parts = tuple(offsets), tuple(random), tuple(calls), tuple(dict.fromkeys(factors))
-    return Equation(line, sides[0], " ".join(fixed), *parts, *residuals)
+    return Equation(line, sides[0], r_forms.as_in_r(" ".join(fixed)), *parts, *residuals)
 
 
 def parse(model: str | Sequence[str], names: Vocabulary) -> list[Equation]:

@@ -1,13 +1,27 @@
 """R's spellings: hlik's own for those that have one meaning, and advice for the others."""
 
+import ast
 import re
 from collections.abc import Collection, Iterable
 from typing import Any
 
-from hlik.formula.syntax.text import QUOTED, arguments_of, as_call, split, unquoted
+from hlik.formula.syntax.text import (
+    MAX_DEPTH,
+    QUOTED,
+    arguments_of,
+    as_call,
+    outermost,
+    split,
+    summands,
+    unquoted,
+)
 
 _FACTORS = ("factor", "as.factor", "ordered", "C", "interaction")
 _DOT = re.compile(rf"{QUOTED}|(?<![\w.)\]])\.(?![\w.])")
+_ELEMENT = re.compile(rf"(`[^`]*`|[\w.]+)\s*\[\s*(-?[1-9]\d*)\s*\]|{QUOTED}")
+_MOST_GROUPINGS = 200
+# In Python's grammar, with dots that mark them for `with_tight_percents`.
+PERCENTS = {"%%": " % ... ** ", "%/%": " // ... ** "}
 _FRAILTIES = {"gamma": "gamma", "gaussian": ""}
 _OPEN_BASES, _CYCLIC_BASES = ("tp", "cr", "ps", "bs"), ("cc", "cp")
 _CURVE = "a family with covariates, as in @hlik.family(..., covariates=('age',))"
@@ -43,10 +57,78 @@ def _refusal(form: str, advice: str) -> ValueError:
     return ValueError(f"{form} is R's form. In hlik, write {advice}.")
 
 
-def refuse_others(line: str, own: Collection[str]) -> None:
+def refuse_others(line: str, own: Collection[str], columns: Collection[Any]) -> None:
     for name in re.findall(rf"{QUOTED}|(?<![\w.])([\w.]+)\s*\(", line):
         if name in _ADVICE and name not in own and name.partition(".")[0] not in own:
             raise _refusal(f"{name}()", _ADVICE[name])
+    for name, place in _ELEMENT.findall(line):
+        if name and unquoted(name) in columns:
+            advice = f"{name}.iloc[0] for the first row, since Python counts from 0"
+            raise _refusal(f"{name}[{place}]", advice)
+
+
+class _TightPercents(ast.NodeTransformer):
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        is_bracketed = node.left.col_offset > node.col_offset
+        self.generic_visit(node)
+        match node.right:
+            case ast.BinOp(ast.Constant(mark), ast.Pow(), right) if mark is ...:
+                node.right = right
+                outer = None if is_bracketed else node.left
+                if isinstance(outer, ast.BinOp) and isinstance(outer.op, ast.Mult | ast.Div):
+                    node.left, outer.right = outer.right, node
+                    return outer
+        return node
+
+
+def with_tight_percents(tree: ast.expr) -> ast.expr:
+    """R's %% and %/% bind more tightly than * and /, unlike Python's % and //."""
+    is_marked = any(getattr(each, "value", None) is ... for each in ast.walk(tree))
+    return _TightPercents().visit(tree) if is_marked else tree
+
+
+def _without_constants(text: str, found: list[bool], is_added: bool = True) -> str:
+    """Terms without any 0 or 1 in their sums. `found` gains whether each keeps the intercept."""
+    kept = []
+    for sign, piece in summands(text):
+        if piece in ("0", "1"):
+            found.append(((sign == "+") == is_added) == (piece == "1"))
+            continue
+        rebuilt, signs = "", [c for _, c in outermost(piece) if c in "*:/^"]
+        for part, joiner in zip(split(piece, "*:/^"), [*signs, ""], strict=True):
+            name, inside = as_call(part) or ("no call", "")
+            if not name:
+                part = f"({_without_constants(inside, found, (sign == '+') == is_added) or 1})"
+            rebuilt += part + joiner
+        kept += [sign, rebuilt] * (rebuilt != "(1)")
+    return " ".join(kept).removeprefix("+ ")
+
+
+def _nested_in(text: str) -> str:
+    """In R, `b %in% a` is `b:a` alone."""
+    pattern = rf"{QUOTED}|%in%\s*(\((?:[^()]|\([^()]*\))*\))?"
+
+    def colon(found: re.Match[str]) -> str:
+        calls = re.findall(r"[\w.]\s*\(|[()]", re.sub(QUOTED, "", text[: found.start()]))
+        inside: list[str] = []
+        for each in calls:
+            inside = inside[:-1] if each == ")" else [*inside, each]
+        if found[0][0] != "%" or set(inside) - {"("}:
+            return found[0]
+        if found[1]:
+            raise _refusal(found[0], "the interaction of all its factors, such as c:a:b")
+        return ":"
+
+    return re.sub(pattern, colon, text) if "%in%" in text else text
+
+
+def as_in_r(fixed: str) -> str:
+    """A 0 or a 1 inside brackets speaks of the intercept, and takes part in no interaction."""
+    fixed, found = _nested_in(fixed), list[bool]()
+    rest = _without_constants(fixed, found)
+    if len(found) == sum(piece in ("0", "1") for _, piece in summands(fixed)):
+        return fixed
+    return f"1 + {rest or 1}" + " - 1" * (not found[-1])
 
 
 def bracketed(right: str) -> str:
@@ -54,10 +136,33 @@ def bracketed(right: str) -> str:
     return f"({right})" if split(right, "|")[1:] and not split(right, "+-")[1:] else right
 
 
-def without_zero(code: str) -> str:
-    """glmmTMB writes the times of a structure as 0 + t."""
-    parts = [each for each in split(code, "+") if each != "0"]
-    return parts[0] if len(parts) == 1 and parts[0] else code
+def without_zero(code: str, has_bar: bool) -> str:
+    """glmmTMB writes the times of a structure as 0 + t, or before a bar as t - 1."""
+    zeros = [("+", "0"), *[("-", "1")] * has_bar]
+    parts = [each for each in summands(code) if each not in zeros]
+    return parts[0][1] if len(parts) == 1 and parts[0][0] == "+" else code
+
+
+def groupings(text: str, columns: Collection[Any]) -> list[tuple[str, ...]]:
+    """The factors of each term after a bar: `a/b` is `a` and `a:b`, and `a * b` has `b` too."""
+    signs = "".join(c if c in "+*/:%" else " " for _, c in outermost(text))
+    if text in columns or re.search(r"//|\*\*|%", signs):
+        return [(text,)]
+    if (call := as_call(text)) and not call[0]:
+        return groupings(call[1].strip(), columns)
+    level = next((each for each in ("+", "*/", ":") if set(each) & set(signs)), "")
+    if not level:
+        return [(text,)]
+    found, *others = (groupings(each, columns) for each in split(text, level))
+    if len(others) >= MAX_DEPTH:
+        raise ValueError(f"A random term nests its factors more than {MAX_DEPTH} deep.")
+    for sign, more in zip((c for c in signs if c in level), others, strict=True):
+        outer = {"+": [], "/": [sum(found, ())]}.get(sign, found)
+        products = [tuple(dict.fromkeys(a + b)) for b in more for a in outer]
+        found = [*dict.fromkeys([*found * (sign != ":"), *more * (sign in "+*"), *products])]
+        if len(found) > _MOST_GROUPINGS:
+            raise ValueError(f"{text!r:.100} has more than {_MOST_GROUPINGS} groupings.")
+    return found
 
 
 def factors_in(codes: Iterable[str], columns: Collection[Any]) -> tuple[str, ...]:

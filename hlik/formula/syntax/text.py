@@ -39,6 +39,16 @@ def split(text: str, separators: str) -> list[str]:
     return [text[start + 1 : end].strip() for start, end in pairwise(cuts)]
 
 
+def summands(text: str) -> Iterator[tuple[str, str]]:
+    """The pieces of a sum, each with its sign. Two minus signs in a row are a plus."""
+    signs, is_added = ["+", *(c for _, c in outermost(text) if c in "+-")], True
+    for sign, piece in zip(signs, split(text, "+-"), strict=True):
+        is_added = is_added == (sign == "+")
+        if piece:
+            yield "+" if is_added else "-", piece
+            is_added = True
+
+
 def as_call(text: str) -> tuple[str, str] | None:
     """The name (possibly empty) and the inside of `name(...)`, if the text is just that."""
     match = _CALL.fullmatch(text)

@@ -11,18 +11,20 @@ from hlik.errors import OverLimit, unknown_name
 from hlik.families.density import Effect
 from hlik.families.effects import normal
 from hlik.families.links import Link, as_link
-from hlik.formula.columns.design import design
+from hlik.formula.columns.design import Design, design
 from hlik.formula.columns.table import Table
 from hlik.formula.syntax.equations import RandomTerm
 from hlik.formula.terms.blocks import Block, Joint
+from hlik.formula.terms.calls import declared
 from hlik.formula.terms.lines import LOG, Line, Lines, Placed, density_term, require_link
 from hlik.formula.terms.new_rows import Part
 from hlik.formula.terms.reduced_rank import place_factors
 from hlik.formula.terms.shared import place_shared
 from hlik.formula.terms.tags import SHARED, Tags
-from hlik.labels import joined
+from hlik.labels import joined, positions
 from hlik.limits import OverAllowance, spend
 from hlik.structures.correlated import correlated_term
+from hlik.structures.order import Order
 from hlik.structures.patterns import Pattern, patterned_term
 from hlik.terms.description import Derived
 from hlik.terms.expression import Expression
@@ -59,7 +61,8 @@ class Groups:
         try:
             is_wide = term.pattern == "rr" or not term.correlated
             widest = _MOST_INDEPENDENT if is_wide else MOST_CORRELATED
-            columns = design(term.columns, table, widest).without_aliases(name, lines.warn)
+            whole = design(term.columns, table, widest)
+            columns = whole.without_aliases(name, lines.warn)
         except OverAllowance:
             raise
         except OverLimit:
@@ -100,7 +103,13 @@ class Groups:
         if tag:
             self._tagged.setdefault(tag, []).append(block)
         elif is_joint:
-            _correlate(lines, name, [block], list(columns.labels))
+            is_serial = term.pattern == "toep" and width > 2
+            places = (
+                _places(lines, term, whole, table)[whole.labels.isin(columns.labels)]
+                if is_serial
+                else ()
+            )
+            _correlate(lines, name, [block], list(columns.labels), tuple(places))
         expression = block.in_rows(codes, None if columns.is_constant else columns.matrix)
         return Placed(expression, Part([*columns.variables, *term.factors], block.at, block))
 
@@ -175,7 +184,28 @@ def correlations(
     return unknown, [unknown[position] for position in range(len(entries))], None
 
 
-def _correlate(lines: Lines, name: str, blocks: list[Block], labels: list[str]) -> None:
+def _places(lines: Lines, term: RandomTerm, columns: Design, table: Table) -> np.ndarray:
+    """Of a Toeplitz pattern's columns in time. Those of a factor follow the order of its levels."""
+    width, codings = len(columns.labels), columns.layout.codings if columns.layout else {}
+    for coding in codings.values():
+        if coding.levels is None:
+            continue
+        column = declared(table, table.series(coding.variable).rename(coding.variable.code))
+        order = Order.of(column, either_way=True)
+        if len(codings) == 1 and len(coding.levels) == width and "Intercept" not in columns.labels:
+            lines.notes.append(order.describe(term.text))
+            return order.places_of(pd.Series(coding.levels, name=column.name))
+        if (np.diff(positions(coding.levels, order.levels)) < 0).any():
+            raise ValueError(
+                f"The columns of {term.text} are not in the order of {column.name!r}. Write it "
+                "like toep(0 + visit | id), or list the levels in factor(visit, levels=[...])."
+            )
+    return np.arange(float(width))
+
+
+def _correlate(
+    lines: Lines, name: str, blocks: list[Block], labels: list[str], places: tuple[float, ...] = ()
+) -> None:
     first, k = blocks[0], len(labels)
     if k > 2 * MOST_CORRELATED:
         raise OverLimit(
@@ -185,7 +215,7 @@ def _correlate(lines: Lines, name: str, blocks: list[Block], labels: list[str]) 
     table = first.table
     if k == 2:
         table = lines.by_level(f"cor({name})", table, first.codes, first.levels)
-    pattern = Pattern((k > 2 and first.term.pattern) or "us", k)
+    pattern = Pattern((k > 2 and first.term.pattern) or "us", k, places)
     unknown, partials, line = correlations(lines, name, labels, table, pattern)
     unknown.describes_b = any(block.effects.role is Role.B for block in blocks)
     effects = [block.column(j) for block in blocks for j in range(len(block.variances))]

@@ -13,7 +13,7 @@ from scipy import sparse
 from hlik.errors import OverLimit
 from hlik.formula.reading import Reading
 from hlik.formula.syntax.equations import StructureCall
-from hlik.formula.terms.calls import columns_of, option_of, require_arguments
+from hlik.formula.terms.calls import columns_of, declared, option_of, require_arguments
 from hlik.formula.terms.grouped import correlations
 from hlik.formula.terms.lines import Line, Lines
 from hlik.formula.terms.tags import respelt, with_those_of
@@ -112,6 +112,14 @@ class StructureTag:
         if union.inferred_type in ("mixed", "mixed-integer"):
             raise self.refusal("columns of one type, or else have `labels=`")
         return union
+
+    def declared(self, pooled: pd.Series) -> pd.Series:
+        """With the categories of the first member whose categorical has all its labels."""
+        for each in self.members:
+            own = declared(each.reading.table, pooled.rename(each.columns[0].name))
+            if isinstance(own.dtype, pd.CategoricalDtype):
+                return own.rename(pooled.name)
+        return pooled
 
     def finish(self, lines: Lines) -> None:
         """Add the joint density."""

@@ -10,7 +10,7 @@ import numpy as np
 from hlik.formula.columns.design import Design, most_columns
 from hlik.formula.columns.table import Table
 from hlik.formula.syntax.equations import StructureCall
-from hlik.formula.terms.calls import columns_of, option_of, require_arguments
+from hlik.formula.terms.calls import columns_of, declared, option_of, require_arguments
 from hlik.formula.terms.lines import Line, Lines, Placed, letters, require_link
 from hlik.formula.terms.new_rows import Part
 from hlik.formula.terms.structure_tags import StructureTag
@@ -66,9 +66,8 @@ def place_structure(
         return built[request.key].expression
 
     name, room = lines.effect_name(owner, call.label), most_columns(len(table))
-    site = Site(
-        name, role, parameter, (tag or table).known_levels, room, tag.found if tag else None
-    )
+    known, whole = (tag or table).known_levels, tag.declared if tag else partial(declared, table)
+    site = Site(name, role, parameter, known, whole, room, tag.found if tag else None)
     variables = [table.variable(code) for code in call.codes]
     columns = partial(columns_of, call, variables)
     given, by = columns(table)
