@@ -13,16 +13,18 @@ import pandas as pd
 from hlik.families.density import Family
 from hlik.families.links import as_link
 from hlik.families.zeros import zero_inflated
+from hlik.formula.censored import with_open_ends
 from hlik.formula.columns import table as tables
 from hlik.formula.columns.evaluator import names_in
 from hlik.formula.columns.frames import as_frame
 from hlik.formula.columns.functions import NAMES, OF_R
 from hlik.formula.columns.table import Table
-from hlik.formula.events import as_written, is_timed, person_periods
+from hlik.formula.events import as_written, person_periods
 from hlik.formula.recipe import WEIGHTS, Recipe, Response
-from hlik.formula.response import categories_of, is_binary, response_codes
+from hlik.formula.response import categories_of, is_binary
 from hlik.formula.syntax.equations import Equation, Vocabulary, parse
 from hlik.formula.syntax.names import as_family, built_in_name, effects_by_name
+from hlik.formula.syntax.responses import is_timed, response_codes
 from hlik.formula.syntax.text import split
 from hlik.formula.terms.lines import letters, variables
 from hlik.survival.timelines import Periods
@@ -172,7 +174,12 @@ def read(name: str, recipe: Recipe, missing: str) -> Reading:
         for option in WEIGHTS
         if (each := getattr(response, option)) is not None
     }
-    incomplete = tables.missing_rows(columns | weights, frame.index, missing)
+    required = columns
+    if "latent" in family.extras:
+        columns, required = with_open_ends(
+            equations[0].left, columns, [*others, *family.covariates]
+        )
+    incomplete = tables.missing_rows(required | weights, frame.index, missing)
     counts = weights.get("frequency_weights", 1) != 0
     kept = np.flatnonzero(~incomplete & counts)
     if not len(kept):

@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import cloudpickle
@@ -12,16 +13,19 @@ import pandas as pd
 
 from hlik.errors import ApproximationWarning, ConvergenceWarning, require_choice
 from hlik.formula.build import rebuild
+from hlik.formula.recipe import Recipe
 from hlik.interface.by_row import ByRow
 from hlik.interface.estimates import quietly
 from hlik.interface.inference import Inference
+from hlik.interface.stored import Stored, results_of
 from hlik.results.fitted import Fitted
 from hlik.results.prediction.survival import Survival
 from hlik.results.refits import refit_table, refitted, seeded
 from hlik.results.summary import verdict
 from hlik.storage import saving
-from hlik.storage.expected_weights import EXPECTED_WEIGHTS_NOTE
-from hlik.storage.state import restored, state_of
+from hlik.storage.description import PassedBack
+from hlik.storage.saved import OUTDATED, Saved
+from hlik.storage.solution import Solved
 from hlik.terms.model import Model
 
 
@@ -38,7 +42,7 @@ class Fit(Inference, ByRow):
 
     def __repr__(self) -> str:
         failed = "" if self.converged else ", not converged"
-        return f"<hlik Fit by {self.method}{failed}: {self._fitted.model.outline}>"
+        return f"<hlik Fit by {self.method}{failed}: {self._outline}>"
 
     @quietly
     def refit(self, response: Any) -> "Fit":
@@ -118,22 +122,54 @@ class Fit(Inference, ByRow):
         self._require_converged("A profile")
         return estimates.profiles(self._fitted, self._fitted.component(component), ax)
 
+    @property
+    def _model(self) -> Model:
+        return self._fitted.model
+
+    @property
+    def _outline(self) -> str:
+        return self._model.outline
+
+    def _as_saved(self) -> Saved:
+        return Saved(Solved.of(self._fitted), results_of(self), self._model)
+
     @quietly
-    def save(self, path: str | os.PathLike) -> None:
-        """Write the fit, with the columns of data that it uses, for `hlik.load` to read."""
-        saving.save(self._fitted, path)
+    def save(self, path: str | os.PathLike, *, data: bool = True) -> None:
+        """Write the fit for `hlik.load` to read. Only an earlier saved fit is replaced.
+
+        data: whether to keep the values that the model used. Without them the fit still gives its
+            summary and its tables, and predicts new rows.
+        """
+        require_choice("data", data, [True, False])
+        saved = self._as_saved()
+        if saved.has_data and not data:
+            saved = saving.without_data(saved, self._fitted)
+            if saved.model is None and self._model.recipe is not None:
+                warnings.warn(
+                    f"Without its data this fit cannot predict: {saved.obstacle}.", stacklevel=3
+                )
+        saving.save(saved, path)
 
     @quietly
     def __reduce__(self) -> tuple[Any, ...]:
         """cloudpickle carries the user's own densities, which pickle cannot."""
-        source = self._fitted.model.recipe or self._fitted.model
-        return _unpickled, (cloudpickle.dumps(source), state_of(self._fitted))
+        source = (saved := self._as_saved()).model and (saved.model.recipe or saved.model)
+        return _unpickled, (cloudpickle.dumps(source), replace(saved, model=None))
+
+
+class _Loaded(Stored, Fit):
+    """A fit from a file or a pickle."""
+
+    def _as_saved(self) -> Saved:
+        """A file of an earlier version stored fewer results."""
+        is_whole = "summary" in self._results
+        return self._saved if is_whole else replace(self._saved, results=results_of(self))
 
 
 @quietly
-def _unpickled(packed: bytes, state: dict[str, Any]) -> Fit:
+def _unpickled(packed: bytes, saved: Saved) -> Fit:
     source = cloudpickle.loads(packed)
-    return Fit(restored(source if isinstance(source, Model) else rebuild(source), state))
+    return _Loaded(replace(saved, model=rebuild(source) if isinstance(source, Recipe) else source))
 
 
 def announced(fitted: Fitted) -> Fit:
@@ -168,9 +204,7 @@ def load(
     """
     if memory is not None and not (isinstance(memory, int | float) and memory > 0):
         raise ValueError(f"`memory` must be a positive number of bytes, not {memory!r}.")
-    own = saving.PassedBack(family, effects, context or {}, known_phi, model, priors)
-    fitted = saving.load(path, own, memory)
-    for note in (*fitted.model.description.notes, *fitted.method.notes):
-        if note in (EXPECTED_WEIGHTS_NOTE,):
-            warnings.warn(note, stacklevel=3)
-    return Fit(fitted)
+    own = PassedBack(family, effects, context or {}, known_phi, model, priors)
+    if (saved := saving.load(path, own, memory)).is_outdated:
+        warnings.warn(OUTDATED, stacklevel=3)
+    return _Loaded(saved)

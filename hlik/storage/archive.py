@@ -18,7 +18,7 @@ from hlik.errors import OverLimit
 from hlik.limits import spend
 from hlik.storage.plain import Encoder, decoded
 
-FORMAT, VERSION = "hlik fit", 2
+FORMAT, VERSION = "hlik fit", 3
 _HEADER, _PADDING = "fit.json", "padding"
 
 
@@ -76,10 +76,12 @@ def pad(file: IO[bytes], least: float) -> None:
 
 
 def is_saved_fit(path: str | os.PathLike) -> bool:
-    if not zipfile.is_zipfile(path):
+    """Every version begins its header with the name of the format."""
+    try:
+        with zipfile.ZipFile(path) as archive, _opened(archive, _HEADER) as member:
+            return json.dumps(FORMAT).encode() in member.read(100)
+    except Exception:  # a broken archive raises errors of many kinds
         return False
-    with zipfile.ZipFile(path) as archive:
-        return _HEADER in archive.namelist()
 
 
 @contextmanager
@@ -88,6 +90,8 @@ def unless_damaged(name: str, but_for: type[Exception] = OverLimit) -> Iterator[
         yield
     except but_for:
         raise
+    except MemoryError:
+        raise OverLimit(f"{name!r} is too large for the memory of this machine.") from None
     except Exception as error:
         raise ValueError(
             f"{name!r} is not a saved hlik fit, or is damaged: {error!r:.200}."

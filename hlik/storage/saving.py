@@ -1,139 +1,118 @@
-"""A fit's recipe and solution in a file. The user's own functions are saved by name alone."""
+"""A fit's description and results in a file, and back."""
 
 import math
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import fields, replace
 from typing import IO, Any
 
-from hlik.families.density import Family
+import numpy as np
+
 from hlik.formula.build import rebuild
-from hlik.formula.columns.evaluator import Scope
-from hlik.formula.recipe import WEIGHTS, Recipe, Response
 from hlik.limits import OverAllowance, allowing
 from hlik.results.fitted import Fitted
 from hlik.storage import archive
-from hlik.storage.state import restored, state_of
+from hlik.storage.description import (
+    PassedBack,
+    plain_description,
+    require_no_rows_in_context,
+    require_priors,
+    stand_ins_in,
+)
+from hlik.storage.migration import migrated
+from hlik.storage.rowless import supports, unlike_lines
+from hlik.storage.saved import Saved
+from hlik.storage.solution import Solved, log_densities, not_the_same
+from hlik.storage.stand_ins import stand_ins
 from hlik.terms.model import Model
 
 # What loading may build, in numbers.
 _FOR_ANY_FILE, _FOR_EACH_BYTE = 60e6, 20
+_AS_THEY_ARE = ("results", "has_data", "for_new_rows", "obstacle", "is_outdated")
 
 
-def _plain_response(response: Response) -> dict[str, Any]:
-    return {
-        "equations": response.equations,
-        "family": getattr(response.family, "name", response.family),
-        "is_own_family": isinstance(response.family, Family),
-        "link": {name: getattr(link, "name", link) for name, link in response.link.items()},
-        "has_known_phi": response.known_phi is not None,
-        "data": response.data,
-        **{option: getattr(response, option) for option in WEIGHTS},
-    }
+def _on_stand_ins(model: Model, rows: dict[str, Any]) -> Model:
+    require_no_rows_in_context(model.recipe)
+    other = rebuild(PassedBack.of(model).recipe(plain_description(model, rows)))
+    for name, own in model.unknowns.items():
+        if not own.profiled and not (
+            name in other.unknowns and own.labels.equals(other.unknowns[name].labels)
+        ):
+            raise ValueError(f"{name!r} depends on more than the levels of its columns")
+    return other
 
 
-def _content(fitted: Fitted) -> dict[str, Any]:
-    content = state_of(fitted) | {"responses": None}
-    if (recipe := fitted.model.recipe) is None:
-        return content
-    text, context = " ".join(fitted.model.description.equations), recipe.scope.context
-    return content | {
-        "responses": {name: _plain_response(each) for name, each in recipe.responses.items()},
-        "replaced": list(recipe.replaced),
-        "effects": [each.name for each in recipe.effects if each.name in text],
-        "functions": [name for name, each in context.items() if callable(each)],
-        "context": {name: each for name, each in context.items() if not callable(each)},
-    }
+def without_data(saved: Saved, fitted: Fitted) -> Saved:
+    """With a model that predicts new rows, if one can be had without the fit's own."""
+    model, baselines = fitted.model, {each.name for each in fitted.model.profiled}
+    values = {name: each for name, each in saved.solved.values.items() if name not in baselines}
+    saved = replace(saved, solved=replace(saved.solved, values=values), has_data=False)
+    if model.recipe is None:
+        return replace(saved, model=None, obstacle="its model is written as terms")
+    try:
+        other = _on_stand_ins(model, rows := stand_ins(model))
+    except (ValueError, TypeError) as reason:
+        return replace(saved, model=None, obstacle=str(reason).rstrip("."))
+    needed = {"needs_rows": unlike_lines(fitted, other), "supports": supports(fitted), "errors": {}}
+    return replace(saved, model=other, stand_ins=rows, for_new_rows=needed)
 
 
-def save(fitted: Fitted, path: str | os.PathLike) -> None:
+def _content(saved: Saved) -> dict[str, Any]:
+    model = saved.model
+    content = plain_description(model, saved.stand_ins)
+    if model is not None:
+        content["priors"] = model.with_a_prior
+        content |= log_densities(saved.fitted.likelihood, saved.fitted.values)
+    return content | vars(saved.solved) | {key: getattr(saved, key) for key in _AS_THEY_ARE}
+
+
+def save(saved: Saved, path: str | os.PathLike) -> None:
     """The file is loaded before it lands, and is made long enough for what that took."""
+    is_empty = not os.path.exists(path) or (os.path.isfile(path) and not os.path.getsize(path))
+    if not (
+        is_empty or os.path.isdir(path) or (os.path.isfile(path) and archive.is_saved_fit(path))
+    ):
+        raise ValueError(f"{os.fspath(path)!r} exists and is not a saved fit. Choose another name.")
     with archive.replacing(path) as file:
-        archive.write(file, _content(fitted))
+        archive.write(file, _content(saved))
         with allowing(math.inf) as allowance:
             try:
-                _opened(file, os.fspath(path), PassedBack.of(fitted.model))
+                _opened(file, os.fspath(path), PassedBack.of(saved.model))
             except (ValueError, TypeError) as error:
                 raise ValueError(f"The fit is not saved, as it would not load. {error}") from None
         archive.pad(file, (1.1 * allowance.spent - _FOR_ANY_FILE) / _FOR_EACH_BYTE)
 
 
-def _listed(given: Any) -> list[Any]:
-    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
-
-
-@dataclass(frozen=True)
-class PassedBack:
-    family: Any
-    effects: Any
-    context: Mapping[str, Any]
-    known_phi: Any
-    model: Model | None
-    priors: Any
-
-    @classmethod
-    def of(cls, model: Model) -> "PassedBack":
-        if (recipe := model.recipe) is None:
-            return cls(None, (), {}, None, model, None)
-        families = [each.family for each in recipe.responses.values()]
-        known_phi = {name: each.known_phi for name, each in recipe.responses.items()}
-        return cls(families, recipe.effects, recipe.scope.context, known_phi, None, model.priors)
-
-    def response(self, name: str, saved: dict[str, Any]) -> Response:
-        family = saved["family"]
-        if saved["is_own_family"]:
-            own = {getattr(each, "name", None): each for each in _listed(self.family)}
-            family = _required(own, family, "the family", f"family={family}")
-        known = self.known_phi if isinstance(self.known_phi, Mapping) else {name: self.known_phi}
-        return Response(
-            list(saved["equations"]),
-            family=family,
-            known_phi=_required(known, name, "a `known_phi`", "known_phi=")
-            if saved["has_known_phi"]
-            else None,
-            **{key: saved[key] for key in ("data", "link", *WEIGHTS)},
-        )
-
-    def recipe(self, content: dict[str, Any]) -> Recipe:
-        effects = {getattr(each, "name", None): each for each in _listed(self.effects)}
-        functions = {
-            name: _required(self.context, name, "the function", f"context={{{name!r}: ...}}")
-            for name in content["functions"]
-        }
-        return Recipe(
-            {name: self.response(name, each) for name, each in content["responses"].items()},
-            tuple(
-                _required(effects, n, "the effect", f"effects=[{n}]") for n in content["effects"]
-            ),
-            Scope(content["context"] | functions, True),
-            tuple(content["replaced"]),
-            priors=self.priors,
-        )
-
-
-def _required(given: Mapping[Any, Any], name: str, kind: str, argument: str) -> Any:
-    if given.get(name) is None:
+def _checked(saved: Saved, model: Model, content: dict[str, Any]) -> Saved:
+    """The stored value of h shows whether the model is the same."""
+    require_priors(model, content["priors"])
+    if not saved.solved.suits(model):
         raise ValueError(
-            f"The saved fit uses {kind}{f' {name!r}' * bool(name)}, which is your own code and is "
-            f"not in the file. Pass it back: hlik.load(path, {argument})."
+            f"The saved fit has the unknowns {list(saved.solved.values)}, and its model now has "
+            "others, or other sizes."
         )
-    return given[name]
+    saved = replace(saved, model=model)
+    found = log_densities(saved.fitted.likelihood, saved.fitted.values)
+    if abs(found["log_prior"] - content["log_prior"]) > 1e-6:
+        raise ValueError("The priors passed back differ from those of the saved fit.")
+    if np.isfinite(content["h"]) and not np.isclose(found["h"], content["h"], 1e-8, 1e-3):
+        raise not_the_same("h-likelihood", content["h"], found["h"])
+    return saved
 
 
-def _opened(file: IO[bytes], name: str, own: PassedBack) -> Fitted:
+def _opened(file: IO[bytes], name: str, own: PassedBack) -> Saved:
     content = archive.read(file, name)
     with archive.unless_damaged(name, but_for=ValueError):
-        if content["responses"] is not None and own.model is None:
-            return restored(rebuild(own.recipe(content)), content)
-        if not isinstance(own.model, Model):
-            raise ValueError(
-                "The saved fit is of a model written as terms, which are your own code. Pass it "
-                "back: hlik.load(path, model=model)."
-            )
-        return restored(own.model.with_priors(own.priors), content)
+        if content["version"] < 3:
+            return migrated(content, own)
+        solved = Solved(**{each.name: content[each.name] for each in fields(Solved)})
+        saved = Saved(solved, model=None, **{key: content[key] for key in _AS_THEY_ARE})
+        if content["responses"] is not None:
+            saved = replace(saved, stand_ins=None if saved.has_data else stand_ins_in(content))
+            return _checked(saved, rebuild(own.recipe(content)), content)
+        return _checked(saved, own.of_terms(), content) if saved.has_data else saved
 
 
-def load(path: str | os.PathLike, own: PassedBack, memory: float | None) -> Fitted:
+def load(path: str | os.PathLike, own: PassedBack, memory: float | None) -> Saved:
     name = os.fspath(path)
     with open(path, "rb") as file:
         limit = memory / 8 if memory else _FOR_ANY_FILE + _FOR_EACH_BYTE * archive.size(file)
@@ -142,7 +121,7 @@ def load(path: str | os.PathLike, own: PassedBack, memory: float | None) -> Fitt
                 return _opened(file, name, own)
         except OverAllowance as purpose:
             raise ValueError(
-                f"{name!r} would take more than the {8 * limit / 1e6:,.0f} MB that it is allowed, "
-                f"for {purpose!s:.200}. If you trust the file, allow more bytes with "
-                "hlik.load(path, memory=...)."
+                f"{name!r} is too large: it would take more than the {8 * limit / 1e6:,.0f} MB "
+                f"that it is allowed, for {purpose!s:.200}. If you trust the file, allow more "
+                "bytes with hlik.load(path, memory=...)."
             ) from None

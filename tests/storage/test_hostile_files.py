@@ -14,6 +14,7 @@ from marks import rare, thorough
 from simulated import event_times
 
 import hlik
+from hlik.storage.archive import VERSION
 
 DATA = event_times(1).assign(
     f=lambda d: np.array(list("uv"))[d["c"]], p=lambda d: d["x"] ** 2, t=np.arange(80) % 9
@@ -73,8 +74,9 @@ def renamed(node, names):
     return names.get(node, node) if isinstance(node, str) else node
 
 
-def with_model(text, version=2, **more):
-    return lambda header: renamed(header, {MODEL: text}) | {"version": version} | more
+def with_model(text, version=VERSION):
+    """An earlier version's equations are read before anything else in the file."""
+    return lambda header: renamed(header, {MODEL: text}) | {"version": version}
 
 
 def test_the_watch_sees_what_a_typed_equation_evaluates(load, monkeypatch):
@@ -146,10 +148,10 @@ def test_a_file_cannot_run_code(term, load):
     ],
     ids=lambda term: term[:40],
 )
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [2, VERSION])
 def test_a_short_equation_cannot_take_much(term, version, load):
     with pytest.raises(ValueError) as refusal:
-        load(with_model(f"time ~ {term}", version, as_version_1=version == 1))
+        load(with_model(f"time ~ {term}", version))
     assert not re.search("Memory|allocate|it is too large", str(refusal.value))
 
 

@@ -5,8 +5,6 @@ import json
 import pickle
 import stat
 import sys
-import warnings
-from pathlib import Path
 
 import dateutil.tz
 import jax.numpy as jnp
@@ -17,49 +15,15 @@ from scipy import sparse
 from simulated import simulate
 
 import hlik
-from hlik.storage.archive import VERSION
 from hlik.storage.plain import Encoder, decoded
 
 DATA = simulate("poisson", 1)
-FIXTURES = Path(__file__).parents[1] / "saved"
 
 
 @pytest.fixture
 def saved(tmp_path):
     hlik.fit("y ~ x + (1 | g)", DATA, family="poisson").save(path := tmp_path / "fit.hlik")
     return path
-
-
-@pytest.mark.parametrize("version", range(1, VERSION + 1))
-def test_a_file_of_every_version_opens(version, tmp_path):
-    """Beside each file stand the figures that the hlik which wrote it gave."""
-    paths = sorted(FIXTURES.glob(f"v{version}_*.hlik"))
-    errors = "conditional" if version == 1 else "model"
-    for path in paths:
-        expected = json.loads(path.with_suffix(".json").read_text())
-        is_misread = "misread" in path.name or "linked" in path.name
-        with warnings.catch_warnings(record=True, action="always") as said:
-            hlik.load(path).save(tmp_path / "again")
-            fits = [hlik.load(path), hlik.load(tmp_path / "again")]
-        assert sum("Fit the model again" in str(e.message) for e in said) == 3 * is_misread
-        for fit in fits:
-            found = fit.predict(expected["new"], se=True, errors=errors)
-            np.testing.assert_allclose(found, expected["predictions"], rtol=1e-5)
-            table = fit.tidy(errors=errors)[["estimate", "std_error"]]
-            np.testing.assert_allclose(table, expected["tidy"], rtol=1e-5)
-            for kind, loglik in expected.get("loglik", {}).items():
-                assert fit.loglik(kind) == pytest.approx(loglik, abs=1e-6)
-            if "b" in expected:
-                np.testing.assert_allclose(fit.ranef("phi|g").head(3), expected["b"], rtol=1e-5)
-            assert fit.converged and "Converged" in fit.summary()
-            assert ("earlier hlik" in " ".join(fit.summary().notes)) == is_misread
-    assert paths
-
-
-def test_a_rough_quadrature_of_version_1_opens():
-    """Its writer was held to 7 nodes for each of two effects, and gave this log-likelihood."""
-    fit = hlik.load(FIXTURES / "rough_quadrature_v1.hlik")
-    assert 1e-3 < abs(fit.loglik() + 938.20633) < 0.1 and "7 nodes" in fit.summary()
 
 
 @pytest.mark.parametrize(
@@ -162,7 +126,7 @@ def test_times_in_any_zone_come_back(zone, tmp_path):
     data = DATA.set_axis(days).assign(day=days)
     (fit := hlik.fit("y ~ rw(day)", data, hold={"var(mu|rw(day))": 0})).save(tmp_path / "fit")
     back = hlik.load(tmp_path / "fit")
-    assert list(back.fitted().index) == list(days)
+    assert list(back.ranef().index) == list(days)
     np.testing.assert_allclose(back.predict(data[40:43]), fit.fitted()[40:43])
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from hlik.errors import OverLimit
+from hlik.formula.syntax.r_forms import PERCENTS, with_tight_percents
 from hlik.formula.syntax.text import QUOTED
 
 # Python's words that no expression has, and that R allows as names.
@@ -38,6 +39,10 @@ _OF_R = {
 }
 
 
+class Unreadable(ValueError):
+    """An expression has no value, or may not be evaluated."""
+
+
 @contextmanager
 def explained(text: str, advice: str = "") -> Iterator[None]:
     """Libraries and the user's own code raise many kinds of error; give one, in one line."""
@@ -49,7 +54,7 @@ def explained(text: str, advice: str = "") -> Iterator[None]:
     except Exception as error:  # Python's parser raises a bare MemoryError for deep nesting
         reason = str(error).strip().partition("\n")[0].rstrip(".") or "it is too large"
         shown = text.removeprefix("1 + ")
-        raise ValueError(f"Cannot evaluate {shown!r:.300}: {reason:.500}.{advice}") from None
+        raise Unreadable(f"Cannot evaluate {shown!r:.300}: {reason:.500}.{advice}") from None
 
 
 def _respelt(text: str, spellings: dict[str, str]) -> str:
@@ -89,7 +94,7 @@ def _tree(text: str, columns: Collection[Any]) -> ast.expr:
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             node.id = names.get(node.id, node.id)
-    return tree
+    return with_tight_percents(tree)
 
 
 def _compared(tree: ast.expr) -> list[ast.expr]:
@@ -126,7 +131,7 @@ def parse(text: str, columns: Collection[Any] = (), regroups: bool = False) -> a
     regroups: whether `x > 0 & z > 0` of columns is grouped as R groups it.
     """
     with explained(text, _advice(text)):
-        tree = _tree(powers := _respelt(text, {"^": "**", "%%": "%", "%/%": "//"}), columns)
+        tree = _tree(powers := _respelt(text, {"^": "**", **PERCENTS}), columns)
         words = _respelt(powers, {"&": " and ", "|": " or "})
         if words == powers or not regroups:
             return tree

@@ -18,6 +18,7 @@ from hlik.formula.columns.code import explained
 from hlik.formula.columns.table import Table
 from hlik.labels import plain, positions
 from hlik.limits import spend
+from hlik.structures.order import for_contrasts
 
 _AS_ARRAYS = ModelSpec(formula=[], output="numpy")
 _AS_SPARSE = ModelSpec(formula=[], output="sparse")
@@ -25,6 +26,7 @@ _AS_SPARSE = ModelSpec(formula=[], output="sparse")
 _OTHER_CONTRASTS = re.compile(
     r"ordered|poly|helmert|diff|custom|[\[{]", re.IGNORECASE
 )  # with few zeros
+_IN_ORDER = re.compile(r"^ordered\s*\(|^C\s*\(.*\b(contr\.(poly|diff)|Poly|Diff)\b")
 
 
 def _metadata(value: Any) -> Any:
@@ -54,6 +56,8 @@ class Coding:
         if _is_factor(value, symbol.label in table.columns):
             with explained(self.label):
                 self.levels = pd.Series(bare(value)).astype("category").cat.categories
+            if _IN_ORDER.search(symbol.code) and not symbol.is_name:
+                self.levels = for_contrasts(self.levels, pd.Series(bare(value), name=self.label))
             value = value if _metadata(value).encoder else C(value)
             self.variable.is_factor = True
         self._metadata = _metadata(value)

@@ -35,6 +35,7 @@ from hlik.formula.columns.code import explained, parse, quoted_name
 from hlik.formula.columns.functions import Known
 from hlik.formula.columns.roles import in_role
 from hlik.formula.columns.rows import Rows
+from hlik.labels import plain
 
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -75,7 +76,6 @@ class Scope:
 
     context: Mapping[str, Any]
     is_stored: bool = False
-    as_version_1 = False
 
 
 def _value_names(tree: ast.expr) -> list[str]:
@@ -268,7 +268,7 @@ class _Walk:
             return self._names[name]
         match node:
             case ast.Constant(constant):
-                return constant
+                return plain(constant)
             case ast.Name(name):
                 return self._names[name] if name in self._names else self._named(name)
             case ast.List(parts) | ast.Tuple(parts) | ast.Set(parts):
@@ -349,7 +349,7 @@ class _Walk:
         charge(list(values))
         if isinstance(op, ast.And | ast.Or) and not all(map(_are_truths, values)):
             raise TypeError("a side of & or | is no condition. Put each comparison in brackets")
-        return _LOGIC[type(op)](*values)
+        return _LOGIC[type(op)](*(plain(e) if isinstance(e, str) else e for e in values))
 
     def _callee(self, node: ast.expr) -> tuple[Any, Known | None, list[Any]]:
         """The function, what is known of it, and the column if it is a known method of one."""

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from hlik.labels import EXACT_IN_FLOATS, plain
+from hlik.labels import EXACT_IN_FLOATS, composed, plain
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -51,6 +51,7 @@ def _from_polars(column: Any) -> Any:
 
 def plain_column(column: pd.Series) -> pd.Series:
     """Without missing values, every column fits a NumPy type or a categorical."""
+    column = composed(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         is_used = np.bincount(column.array.codes + 1, minlength=len(column.dtype.categories) + 1)
         return column if is_used[1:].all() else column.cat.remove_unused_categories()

@@ -52,7 +52,7 @@ def _with_levels(data: Any, levels: Any) -> Any:
     codes = positions(levels := pd.Index(list(levels)), data)
     for row in np.flatnonzero(codes < 0)[:1]:
         raise ValueError(f"{plain(data.iloc[row])!r} is not among its `levels`")
-    return pd.Categorical.from_codes(codes, levels)
+    return pd.Categorical.from_codes(codes, levels, ordered=True)
 
 
 def _factor(data: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> Any:

@@ -9,14 +9,14 @@ from hlik.formula.columns.arithmetic import is_number
 from hlik.labels import EXACT_IN_FLOATS, in_zone, plain, positions
 
 
-def as_labels(new: pd.Series, like: pd.Series) -> pd.Series:
+def as_labels(new: pd.Series, like: pd.Series, is_compared: bool = True) -> pd.Series:
     """Those that the fit knows are spelt as it spelt them."""
     is_categorical = isinstance(like.dtype, pd.CategoricalDtype)
     levels = like.cat.categories if is_categorical else pd.Index(like.unique())
     codes = positions(levels, new)
     more, unseen = pd.factorize(new[codes < 0].astype(object))
     if len(unseen):
-        if is_categorical and like.cat.ordered:
+        if is_compared and is_categorical and like.cat.ordered:
             raise ValueError(f"{plain(unseen[0])!r} is no level of the ordered {like.name!r}")
         if levels.inferred_type == "string":
             unseen = unseen.map(lambda e: f"{e:.0f}" if isinstance(e, float) and not e % 1 else e)
@@ -40,7 +40,7 @@ def in_role(new: pd.Series, like: pd.Series, may_be_labels: bool) -> pd.Series:
     """With `may_be_labels`, what does not suit is left for the reader to match or refuse."""
     if like.dtype.kind == "O":
         is_same = like.dtype == new.dtype == object and type(like.iloc[0]) is type(new.iloc[0])
-        return new if is_same else as_labels(new, like)
+        return new if is_same else as_labels(new, like, not may_be_labels)
     if isinstance(new.dtype, pd.CategoricalDtype):
         new = new.astype(new.cat.categories.dtype)
     if like.dtype.kind == "M" and isinstance(new.iloc[0], str):

@@ -14,7 +14,7 @@ from hlik.formula.columns.evaluator import Scope, Variable
 from hlik.formula.columns.frames import as_frame, plain_column
 from hlik.formula.columns.functions import R_CONSTANTS
 from hlik.formula.columns.rows import Rows, in_rows
-from hlik.labels import plain
+from hlik.labels import composed, plain
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ class Table:
         if name in self.stored.get("levels", ()):
             levels = self.stored["levels"][name]
         elif isinstance(column.dtype, pd.CategoricalDtype):
-            levels = column.cat.categories
+            levels = composed(column).cat.categories
         else:
             levels = pd.Index(np.asarray(pd.factorize(plain_column(column.dropna()), True)[1]))
         self.memory.setdefault(("levels", name), levels)

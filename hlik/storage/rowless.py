@@ -1,0 +1,106 @@
+"""A fit without its data, which predicts new rows from its model on stand-in rows."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from hlik.cores import cached_property
+from hlik.criteria.method import Method
+from hlik.derivatives.likelihood import HLikelihood
+from hlik.distributions.distribution import Distribution
+from hlik.distributions.support import Support
+from hlik.results.fitted import Fitted
+from hlik.storage.solution import Resumed, Solved
+from hlik.terms.description import Observed, Predictor
+from hlik.terms.model import Model
+from hlik.terms.term import EffectTerm, Term
+
+_CHECKED_ROWS = 1000
+
+
+def lacks_rows(purpose: str) -> ValueError:
+    return ValueError(
+        f"{purpose} needs the rows of the data, and this fit was saved with data=False. Use a fit "
+        "that was saved with its data."
+    )
+
+
+class Rowless(Resumed):
+    """needs_rows: the components whose value in a new row depends on the fit's rows.
+
+    supports: by response, where its density lives, if only the data could show that.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        solved: Solved,
+        needs_rows: list[str],
+        supports: dict[str, Any],
+        errors: dict[str, Any],
+    ) -> None:
+        super().__init__(model, solved)
+        self._needs_rows, self._supports = needs_rows, supports
+        baselines = {each.name: np.zeros(each.size) for each in model.profiled}
+        vars(self)["values"] = solved.values | baselines
+
+    @cached_property
+    def likelihood(self) -> HLikelihood:
+        """It holds the coefficients whose columns the stand-in rows cannot tell apart."""
+        model = self.model.with_values(None, None)
+        free = {u.name for e in model.terms if isinstance(e, EffectTerm) for u in e.unknowns}
+        for name in self.solved.held.keys() - free - model.description.vectors.keys():
+            model.hold[name] = self.values[name]
+        return HLikelihood(model)
+
+    @property
+    def h(self) -> HLikelihood:
+        return self.likelihood
+
+    @property
+    def method(self) -> Method:  # type: ignore[override]
+        raise lacks_rows("This result")
+
+    def require_rows(self, purpose: str) -> None:
+        raise lacks_rows(purpose)
+
+    def predictor(self, component: str | None) -> tuple[str, Predictor]:
+        name, line = super().predictor(component)
+        if name in self._needs_rows:
+            self.require_rows(f"A prediction of {name!r}")
+        return name, line
+
+    def distribution(self, of: Observed | Term) -> Distribution:
+        found = super().distribution(of)
+        if isinstance(of, Observed) and of.name in self._supports:
+            saved = self._supports[of.name]
+            vars(found)["support"] = saved and Support(**saved)
+        return found
+
+
+def supports(fitted: Fitted) -> dict[str, Any]:
+    """Of the responses whose mean must be found from their density."""
+    return {
+        each.name: (found := fitted.distribution(each).support) and asdict(found)
+        for each in fitted.model.responses("save()")
+        if not (each.is_timed or each.in_turn or "mean" in each.family.extras)
+    }
+
+
+def unlike_lines(fitted: Fitted, stand_in: Model) -> list[str]:
+    """The components that the other model does not predict as the fit does, in some of its rows."""
+
+    def agrees(own: Predictor, other: Predictor) -> bool:
+        rows = own.columns.iloc[:: 1 + len(own.columns) // _CHECKED_ROWS]
+        try:
+            first, second = (
+                each.at(rows, fitted.values, True).expression.evaluate(fitted.values)  # type: ignore[misc]
+                for each in (own, other)
+            )
+        except ValueError:
+            return False
+        return first.shape == second.shape and np.allclose(first, second, 1e-9, 1e-9)
+
+    lines, others = fitted.model.description.predictors, stand_in.description.predictors
+    return [name for name, each in lines.items() if not agrees(each, others[name])]
