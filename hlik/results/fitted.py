@@ -1,9 +1,9 @@
 """A method and its solution: what every result is computed from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -81,6 +81,23 @@ class Fitted:
         if errors not in self._covariances:
             self._covariances[errors] = _ERRORS[errors](self.method, self.solution)
         return self._covariances[errors]
+
+    def stored_errors(self, errors: str | None) -> Any:
+        """Those that take the place of the data, in a fit that was saved without them."""
+        return None
+
+    def beside(self, errors: str, step: float = 1e-4) -> Iterator[tuple[Values, Values]] | None:
+        """The values this far to either side, along each independent standard error of the
+        parameters. None where a failed search leaves no errors."""
+        if stored := self.stored_errors(errors):
+            return stored.beside(step)
+        at, covariance = self.h.coordinates, self.covariance(errors)
+        if not np.isfinite(covariance).all():
+            return None
+        sizes, directions = np.linalg.eigh(covariance)
+        steps = (directions * step * np.sqrt(np.maximum(sizes, 0))).T[sizes > 0]
+        moves = (np.concatenate([np.zeros(at.n_random), each]) for each in steps)
+        return ((at.values(self.x + move), at.values(self.x - move)) for move in moves)
 
     def with_errors(self, errors: str) -> Coefficients:
         covariance = self.covariance(errors)

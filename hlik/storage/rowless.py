@@ -10,7 +10,9 @@ from hlik.criteria.method import Method
 from hlik.derivatives.likelihood import HLikelihood
 from hlik.distributions.distribution import Distribution
 from hlik.distributions.support import Support
+from hlik.errors import require_choice
 from hlik.results.fitted import Fitted
+from hlik.storage.joint_errors import JointErrors
 from hlik.storage.solution import Resumed, Solved
 from hlik.terms.description import Observed, Predictor
 from hlik.terms.model import Model
@@ -30,6 +32,7 @@ class Rowless(Resumed):
     """needs_rows: the components whose value in a new row depends on the fit's rows.
 
     supports: by response, where its density lives, if only the data could show that.
+    errors: as `joint_errors.recorded` gave them.
     """
 
     def __init__(
@@ -38,12 +41,13 @@ class Rowless(Resumed):
         solved: Solved,
         needs_rows: list[str],
         supports: dict[str, Any],
-        errors: dict[str, Any],
+        errors: dict[str, Any] | None,
     ) -> None:
         super().__init__(model, solved)
         self._needs_rows, self._supports = needs_rows, supports
         baselines = {each.name: np.zeros(each.size) for each in model.profiled}
         vars(self)["values"] = solved.values | baselines
+        self._errors = JointErrors(self.values, errors)
 
     @cached_property
     def likelihood(self) -> HLikelihood:
@@ -64,6 +68,12 @@ class Rowless(Resumed):
 
     def require_rows(self, purpose: str) -> None:
         raise lacks_rows(purpose)
+
+    def stored_errors(self, errors: str | None) -> JointErrors:
+        if errors != "model":
+            require_choice("errors", errors, [None, "model", "conditional", "sandwich"])
+            self.require_rows(f"errors={errors!r}")
+        return self._errors
 
     def predictor(self, component: str | None) -> tuple[str, Predictor]:
         name, line = super().predictor(component)

@@ -18,6 +18,7 @@ from hlik.storage.description import (
     require_priors,
     stand_ins_in,
 )
+from hlik.storage.joint_errors import recorded
 from hlik.storage.migration import migrated
 from hlik.storage.rowless import supports, unlike_lines
 from hlik.storage.saved import Saved
@@ -52,7 +53,11 @@ def without_data(saved: Saved, fitted: Fitted) -> Saved:
         other = _on_stand_ins(model, rows := stand_ins(model))
     except (ValueError, TypeError) as reason:
         return replace(saved, model=None, obstacle=str(reason).rstrip("."))
-    needed = {"needs_rows": unlike_lines(fitted, other), "supports": supports(fitted), "errors": {}}
+    needed = {
+        "needs_rows": unlike_lines(fitted, other),
+        "supports": supports(fitted),
+        "errors": recorded(fitted),
+    }
     return replace(saved, model=other, stand_ins=rows, for_new_rows=needed)
 
 

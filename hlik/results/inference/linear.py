@@ -156,15 +156,19 @@ class Uncertainty:
         through_tau = (self.changes(expression) ** 2).sum(axis=0)
         return self._by_rows(expression, None, self.given_tau) + through_tau
 
-    def conditional_variance(self, expression: Expression, at: Expansion) -> np.ndarray:
-        """By the information of h at any point, for the effects and the fixed effects together."""
+    def conditional_covariance(self, at: Expansion) -> np.ndarray:
+        """Of the fixed effects among the parameters, by the information of h at any point."""
         covariance, n_random = np.zeros(self._covariance.shape), self._at.n_random
         stages = [(self._mean, positive_weighting(self._mean, at))]
         stages += [(self._second, self._weighted)] if self._second else []
         for border, weighted in stages:
             own = np.ix_(*[border.parameters - n_random] * 2)
             covariance[own] = positive_factor(border, weighted(at))[0].dense.inverse[0]
-        return self._by_rows(expression, at, covariance)
+        return covariance
+
+    def conditional_variance(self, expression: Expression, at: Expansion) -> np.ndarray:
+        """By the same, for the effects and the fixed effects together."""
+        return self._by_rows(expression, at, self.conditional_covariance(at))
 
     def slopes(self, variance: Callable[[Expansion], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """A function of the point, and its change for each independent standard error of tau."""
@@ -189,6 +193,8 @@ def expression_variance(
     fitted: Fitted, expression: Expression, errors: str | None = "model"
 ) -> np.ndarray:
     """By row. `"conditional"` takes the modes as they are at the estimate of tau."""
+    if stored := fitted.stored_errors(errors):
+        return stored.variance(expression)
     try:
         return Uncertainty(fitted, errors).variance(expression)
     except (NoMode, NotPositiveDefinite):  # only where the search failed, which the fit reports
@@ -214,6 +220,8 @@ def expression_error(
 
     unseen: from the unknowns' values, a further variance by row, such as that of new groups.
     """
+    if stored := fitted.stored_errors(errors):
+        return stored.error(expression, unseen)
     variance = expression_variance(fitted, expression, errors)
     further = np.zeros(1) if unseen is None else unseen(fitted.values)
     if not np.isfinite(variance).any() or not (has_effects(expression) or further.any()):
