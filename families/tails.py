@@ -34,6 +34,7 @@ _FIRST = -3.6  # exp(u - exp(-u)) is below round-off from here
 _DOUBLINGS = 2.0 ** np.arange(1, 33)
 _NEGLIGIBLE = 55.0  # a fall that outweighs the fifth power of anything in the integrand
 _LINEAR = 40.0  # from this t, exp(-t) is round-off
+_LOG_FAINT = -16.0  # a smaller shape puts so much mass at its end that the complement is lost
 
 
 def log_integral(fall: Callable[..., Array], rate: Array, *arguments: Array) -> Array:
@@ -71,7 +72,7 @@ def _log_kernel(log_shape: Array, log_ratio: Array) -> Array:
 def _gamma(log_shape: Array, log_ratio: Array) -> Tails:
     """Of a standard gamma variate x, from log(x / a). The scale is z = log x."""
     x, excess = jnp.exp(log_shape + log_ratio), jnp.exp(log_shape) * expm1(log_ratio)
-    side = jnp.where(excess > 1, 1.0, -1.0)
+    side = jnp.where((excess > 1) | (log_shape < _LOG_FAINT), 1.0, -1.0)
 
     def fall(t: Array, x: Array, excess: Array, side: Array) -> Array:
         return excess * side * t + x * exp_remainder(jnp.minimum(side * t, _LINEAR))
@@ -84,6 +85,7 @@ def _gamma(log_shape: Array, log_ratio: Array) -> Tails:
 def _beta(z: Array, log_a: Array, log_b: Array) -> Tails:
     """Of a beta variate with the logit z. An upper tail is the lower one of its mirror image."""
     is_upper = z > softplus(log_a) - softplus(log_b)
+    is_upper = jnp.where((log_a < _LOG_FAINT) == (log_b < _LOG_FAINT), is_upper, log_a < log_b)
     z = jnp.where(is_upper, -z, z)
     log_a, log_b = jnp.where(is_upper, log_b, log_a), jnp.where(is_upper, log_a, log_b)
     a, b, centre = jnp.exp(log_a), jnp.exp(log_b), log_a - log_b

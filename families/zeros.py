@@ -16,10 +16,12 @@ from hlik.families.composite import built_on, described, outcomes_of
 from hlik.families.continuous import PROPORTION
 from hlik.families.density import Family, Outcomes
 from hlik.families.intervals import log_probability
+from hlik.families.links import as_link
 from hlik.families.special import expm1, softplus
 
 Extras = dict[str, Any]
 _OF_COLUMNS = ("per_trial", "columns")
+_RARE = 1e-4  # a chance of passing 0 at which 1 - cdf has too few digits left
 
 
 def _has_zeros(outcomes: Outcomes) -> bool:
@@ -58,17 +60,17 @@ def _closed_forms(family: Family) -> Extras:
     return {name: with_trials(family.extras[name]) for name in names if name in family.extras}
 
 
-def _beyond_zero(family: Family) -> Extras:
+def _beyond_zero(family: Family, outcomes: Outcomes) -> Extras:
     """The closed forms of a law given that it is not 0."""
     own, has_trials = _closed_forms(family), "per_trial" in family.extras
-    log_density = jax.jit(family)
+    log_density, between = jax.jit(family), log_probability(family, outcomes)
+    scales = [each.scale for each in family.parameters.values()]
+
+    @jax.jit
+    def log_beyond(y: Array, *given: Array) -> Array:
+        return between(y, jnp.inf, *map(as_link("identity").on_scale, scales, given))
 
     def columns(y: Any, trials: Any) -> list[Any]:
-        if has_trials and trials is None:
-            raise ValueError(
-                "Given a success, the mean depends on the number of trials, which new rows lack. "
-                "Use predictive(new, trials=...)."
-            )
         return [np.minimum(y, trials), np.maximum(trials - y, 0)] if has_trials else [y]
 
     def share(given: tuple[Any, ...], trials: Any) -> Any:
@@ -83,16 +85,32 @@ def _beyond_zero(family: Family) -> Extras:
         excess = (trials if has_trials else 1) * centre**2 * (1 - kept) / kept
         return (own["variance"](*given, trials=trials) - excess) / kept
 
+    def from_the_density(y: Any, trials: Any, *given: Any) -> Any:
+        if not has_trials:
+            return np.exp(log_beyond(y, *given))
+        later = range(1, int(trials.max()) + 1)
+        parts = (np.exp(log_density(*columns(k + 0 * y, trials), *given)) for k in later)
+        return sum(each * ((y < k) & (k <= trials)) for k, each in zip(later, parts, strict=True))
+
+    def upper_tail(y: Any, given: tuple[Any, ...], trials: Any, kept: Any) -> Any:
+        """The chance of more than y, given more than 0, which has the chance `kept`."""
+        found = np.array(1 - own["cdf"](*columns(y, trials), *given))
+        if (is_rare := np.broadcast_to(kept < _RARE, found.shape)).any():
+            every = np.broadcast_arrays(y, trials if has_trials else 0, *given)
+            with jax.enable_x64(True):
+                found[is_rare] = from_the_density(*(1.0 * each[is_rare] for each in every))
+        return found / kept
+
     def cdf(*arguments: Any) -> Any:
         y, given = arguments[: len(family.variates)], arguments[len(family.variates) :]
-        return np.maximum(1 - (1 - own["cdf"](*arguments)) / share(given, sum(y)), 0)
+        return np.maximum(1 - upper_tail(y[0], given, sum(y), share(given, sum(y))), 0)
 
     def sample(rng: Any, *given: Any, trials: Any = None) -> Any:
         """The least count whose upper tail is below a uniform share, by doubling and halving."""
-        tail = share(given, trials) * rng.uniform(size=np.shape(given[0]))
+        tail, kept = rng.uniform(size=np.shape(given[0])), share(given, trials)
         low, step, is_growing = np.zeros(tail.shape), np.ones(tail.shape), tail == tail
         while (is_open := (step >= 1) & (step < 2.0**60)).any():
-            is_short = is_open & (1 - own["cdf"](*columns(low + step, trials), *given) > tail)
+            is_short = is_open & (upper_tail(low + step, given, trials, kept) > tail)
             is_growing &= is_short
             low, step = low + step * is_short, np.floor(np.where(is_growing, 2 * step, step / 2))
         return np.minimum(low + 1, trials) if has_trials else low + 1
@@ -131,7 +149,8 @@ def _between(family: Family, outcomes: Outcomes, lower: float, upper: float) -> 
         ", and ".join(filter(None, [inspect.getdoc(inside), *limits])),
     )
     extras = {name: family.extras.get(name) for name in (*_OF_COLUMNS, "start")}
-    extras |= {"outcomes": kept, "support": support} | (_beyond_zero(family) if is_at_zero else {})
+    extras |= {"outcomes": kept, "support": support}
+    extras |= _beyond_zero(family, outcomes) if is_at_zero else {}
     options = f", lower={lower!s}" * (lower != 0) + f", upper={upper!s}" * (upper < np.inf)
     name = f"truncated({family.name}{options})"
     return _nested(built_on(family, name, log_density, family.variates, {}, extras), family)

@@ -3,20 +3,32 @@
 import inspect
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
+from scipy import special
 
 from hlik.cores import cached_property
 from hlik.distributions import laws
-from hlik.distributions.support import NEARLY_ONE, Density, Support, Tabulated, support_of
+from hlik.distributions.axes import NODES
+from hlik.distributions.support import (
+    FITTED_ROWS,
+    NEARLY_ONE,
+    Density,
+    Support,
+    Tabulated,
+    support_of,
+    trial_rows,
+)
 from hlik.families.density import Effect, Family
 from hlik.terms.description import Values
 from hlik.terms.law import Law
 
 ROWS_AT_ONCE = 2000
+_ANGLES = 720  # for the trapezoidal rule, whose error on a circle falls exponentially
 
 
 class NoDistribution(ValueError):
@@ -34,6 +46,7 @@ class Distribution:
     def __init__(self, law: Law, fitted: Values) -> None:
         self.law, self._own, self._fitted = law, law.density, fitted
         self._densities: dict[frozenset[str], Density] = {}
+        self._movers: dict[str, bool] = {}
 
     def _density(self, inputs: Values) -> Density:
         if (keys := frozenset(inputs.keys() | set(self._own.variates))) not in self._densities:
@@ -75,7 +88,10 @@ class Distribution:
     def _tabulated(
         self, extra: str, purpose: str, inputs: Values, read: Callable[[Tabulated, Any], Any]
     ) -> np.ndarray:
-        """`read` takes the table of some rows, and those rows. It is NaN where a parameter is."""
+        """`read` takes the table of some rows, and those rows. It is NaN where a parameter is.
+
+        Without a purpose it is a trial, in which a row with another total is NaN too.
+        """
         self.require(extra, purpose)
         support = self.support
         assert support is not None
@@ -91,7 +107,9 @@ class Distribution:
             count = (totals == np.inf).sum()
             raise self._refusal(extra, purpose, f"its total is not finite in {count:,} rows")
         gaps = np.nan_to_num(np.abs(totals - support.log_total), nan=0, posinf=0)
-        if gaps.max(initial=0) > NEARLY_ONE:
+        if not purpose:
+            totals[gaps > NEARLY_ONE] = np.nan
+        elif gaps.max(initial=0) > NEARLY_ONE:
             warnings.warn(
                 f"The density {self._own.name!r} does not have the total 1 in every row, so it is "
                 f"rescaled to find its `{extra}`. Check its constant, and give it a `support` or "
@@ -127,7 +145,92 @@ class Distribution:
         return Distribution(replace(self.law, density=family), self._fitted | u)
 
     def mean(self, inputs: Values, purpose: str) -> np.ndarray:
+        """On a circle it is the direction of the resultant."""
+        if self.is_circular:
+            return self.direction(self.resultant(inputs))
         return self._moment("mean", purpose, inputs)
+
+    @property
+    def is_circular(self) -> bool:
+        return "mean" not in self._own.extras and bool(self.support and self.support.is_circular)
+
+    @property
+    def turn(self) -> tuple[float, float]:
+        """Where a circle starts, and its period."""
+        support: Any = self.support
+        return support.low, support.high - support.low
+
+    def resultant(self, inputs: Values) -> np.ndarray:
+        """The mean of a circular response as a point in the complex plane."""
+        by_row = [each for key, each in inputs.items() if key not in self.law.vectors]
+        _, first, places = np.unique(by_row, axis=1, return_index=True, return_inverse=True)
+        (low, period), found = self.turn, np.empty(len(first), dtype=complex)
+        y = low + period * np.arange(_ANGLES) / _ANGLES
+        for start in range(0, len(first), ROWS_AT_ONCE):
+            part = first[start : start + ROWS_AT_ONCE]
+            own = laws.in_rows(self.law, inputs, part.repeat(_ANGLES // NODES))
+            logs = self._density(own).formula(own, np.tile(y, len(part)).reshape(-1, NODES))
+            chances = special.softmax(logs.reshape(len(part), -1), axis=1)
+            found[start : start + len(part)] = chances @ np.exp(2j * np.pi * y / period)
+        return found[places.ravel()]
+
+    def direction(self, resultant: np.ndarray) -> np.ndarray:
+        """Within the data's turn. A resultant of 0 has none."""
+        low, period = self.turn
+        angle = low + (np.angle(resultant) * period / (2 * np.pi) - low) % period
+        return np.where(np.abs(resultant) > 1e-10, angle, np.nan)
+
+    @cached_property
+    def trial_rows(self) -> Values:
+        """A few of the fit's rows, as they are and with other parameters."""
+        return trial_rows(self.law, self._fitted)
+
+    def _trial_means(self, moved: str | None = None) -> np.ndarray:
+        rows = self.trial_rows
+        with np.errstate(all="ignore"):
+            return self.mean(rows | ({moved: rows[moved] + 1} if moved else {}), "")
+
+    def _are_the_means(self, found: np.ndarray) -> bool:
+        """In those trial rows that have one."""
+        means, support = self._means_in_trial_rows, "mean" not in self._own.extras and self.support
+        error = 1e-7 * np.ptp(support.seen) if support else 0.0
+        both = np.isfinite(means) & np.isfinite(found)
+        return bool(both.mean() > 0.5 and np.allclose(found[both], means[both], 1e-12, error))
+
+    @cached_property
+    def _means_in_trial_rows(self) -> np.ndarray:
+        try:
+            return self._trial_means()
+        except NoDistribution:
+            return np.full(len(self.trial_rows[self._own.variates[0]]), np.nan)
+
+    @cached_property
+    def has_a_mean(self) -> bool:
+        """At the estimates. A Cauchy law has none, nor has a function that is no density."""
+        if "mean" in self._own.extras:
+            return True
+        with suppress(NoDistribution), np.errstate(all="ignore"):
+            rows = laws.in_rows(self.law, self.trial_rows, slice(FITTED_ROWS))
+            return bool(np.isfinite(self.mean(rows, "")).all())
+        return False
+
+    @cached_property
+    def has_the_mean_first(self) -> bool:
+        """Whether it is the first parameter. Covariates could make it so in some rows only."""
+        if not self._own.is_plain or self.is_circular:
+            return False
+        with np.errstate(all="ignore"):
+            return self._are_the_means(self.law.links[0].from_eta(self.law.eta(0, self.trial_rows)))
+
+    def moves_the_mean(self, key: str) -> bool:
+        """Whether this input does. A step of 1 tells only for trials, a log or a logit."""
+        if key not in self._movers:
+            is_unitless = key in self._own.variates or key.startswith(("log(", "logit("))
+            self._movers[key] = True
+            with suppress(NoDistribution):
+                if is_unitless and self._own.is_plain:
+                    self._movers[key] = not self._are_the_means(self._trial_means(key))
+        return self._movers[key]
 
     def variance(self, inputs: Values, purpose: str) -> np.ndarray:
         return self._moment("variance", purpose, inputs)

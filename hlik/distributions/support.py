@@ -16,8 +16,10 @@ from hlik.distributions.table import Table
 from hlik.terms.description import Values
 from hlik.terms.law import Law
 
-_ROWS, _DIGITS = 6, 7  # of each kind of trial; to which a total must be 1 to count in full
+FITTED_ROWS, _DIGITS = 6, 7  # of each kind of trial; to which a total must be 1 to count in full
 NEARLY_ONE = 1e-3
+# Of angles and axes, in radians and degrees, and of the clock and the calendar.
+_PERIODS = (1, np.pi, 2 * np.pi, 7, 12, 24, 52, 60, 180, 360, 365, 365.25, 366, 1440, 86400)
 
 Point = float | str  # a number, or the name of a covariate
 
@@ -28,6 +30,7 @@ class Support:
 
     seen: quantiles of the values that were observed, to begin each search for the mass from.
     log_total: the constant that the log-density lacks, negated.
+    is_circular: whether the density repeats itself beyond its ends.
     """
 
     is_discrete: bool
@@ -36,6 +39,7 @@ class Support:
     atoms: tuple[Point, ...]
     seen: np.ndarray
     log_total: float = 0.0
+    is_circular: bool = False
 
     @property
     def is_usual(self) -> bool:
@@ -105,19 +109,24 @@ class Density:
         self.law, [self.variate] = law, law.density.variates
         self._log_density = laws.log_density_of(law, {self.variate: 0} | inputs)
 
+    def formula(self, inputs: Values, y: np.ndarray) -> np.ndarray:
+        """Whatever its `support` says."""
+        return self._log_density.at_several(inputs | {self.variate: y})
+
     def at(self, inputs: Values, y: np.ndarray) -> np.ndarray:
-        logs = self._log_density.at_several(inputs | {self.variate: y})
+        logs = self.formula(inputs, y)
         if (inside := self.law.density.extras.get("support")) is None or self.law.is_of_effects:
             return logs
         return np.where(np.reshape(inside(y.ravel()), y.shape), logs, -np.inf)
 
 
-def _trials(law: Law, inputs: Values, n: int) -> Values:
+def trial_rows(law: Law, inputs: Values) -> Values:
     """Some rows as they are, then with their predictors moved, and then with those near 0."""
-    rng, rows = np.random.default_rng(0), np.linspace(0, n - 1, _ROWS).astype(int)
+    n = len(inputs[law.density.variates[0]])
+    rng, rows = np.random.default_rng(0), np.linspace(0, n - 1, FITTED_ROWS).astype(int)
     trials = laws.in_rows(law, inputs, np.tile(rows, 3))
     for key in (each for each in law.predictors if each not in law.vectors):
-        own, moves = inputs[key][rows], rng.permutation(np.linspace(-2, 1.5, _ROWS))
+        own, moves = inputs[key][rows], rng.permutation(np.linspace(-2, 1.5, FITTED_ROWS))
         trials[key] = np.concatenate([own, own + moves, rng.permutation(moves) / 1.5 - 0.5])
     return trials
 
@@ -160,6 +169,29 @@ def _candidates(y: np.ndarray, covariates: Values, counts_first: bool) -> Iterat
         yield from kind()
 
 
+def _circle(density: Density, trials: Values, y: np.ndarray) -> Support | None:
+    """One turn that holds the data, if the density is periodic."""
+    own, least, most = trials[density.variate][:, None], y.min(), y.max()
+
+    def repeats(period: float) -> bool:
+        moves = period * np.resize(np.add.outer([0, 0.23, -0.41], [0, -1, 1]), NODES)
+        logs = density.formula(trials, own + moves)[:FITTED_ROWS, :9].reshape(-1, 3, 3)
+        # A wrapped density is a finite sum, which may repeat on one side only.
+        gaps = np.fmin(*(np.abs(logs[..., k] - logs[..., 0]) for k in (1, 2)))
+        return bool((gaps < 1e-6).mean() > 0.8 and np.ptp(logs[..., 0], axis=1).max() > 1e-4)
+
+    found = [each for each in _PERIODS if repeats(each)]
+    if not found:
+        return None
+    period = next((each for each in found if each >= most - least), found[0])
+    lows = [e for e in (-period / 2, 0.0) if e <= least and most <= e + period] or [least]
+    turns = [Support(False, e, e + period, (), _seen(y), is_circular=True) for e in lows]
+    totals = [Tabulated(density, each, trials).log_total[:FITTED_ROWS].mean() for each in turns]
+    # From 0 to the period if the data allow it, unless a `support` cuts that turn short.
+    place = -1 if totals[-1] > totals[0] - NEARLY_ONE else 0
+    return replace(turns[place], log_total=totals[place])
+
+
 def support_of(density: Density, inputs: Values) -> Support | None:
     """`inputs` holds the observed values. None if the total is infinite or 0 on every support.
 
@@ -168,7 +200,9 @@ def support_of(density: Density, inputs: Values) -> Support | None:
     law, y = density.law, inputs[density.variate]
     if own := law.density.extras.get("outcomes"):
         return Support(own.is_discrete, own.low, own.high, (0.0,) * own.has_atom, _seen(y))
-    trials, is_whole = _trials(law, inputs, len(y)), not (y % 1).any() and not law.is_of_effects
+    trials, is_whole = trial_rows(law, inputs), not (y % 1).any() and not law.is_of_effects
+    if not law.is_of_effects and (circle := _circle(density, trials, y)):
+        return circle
     best, most_digits, widest, most_mass = None, 0.0, None, -np.inf
     for support in _candidates(
         y, {name: inputs[name] for name in law.density.covariates}, is_whole
@@ -177,12 +211,12 @@ def support_of(density: Density, inputs: Values) -> Support | None:
             continue
         logs = Tabulated(density, support, trials).log_total
         digits = np.nan_to_num(np.clip(-np.log10(np.abs(logs)), 0, _DIGITS))
-        if np.median(np.abs(logs[:_ROWS])) < NEARLY_ONE:
+        if np.median(np.abs(logs[:FITTED_ROWS])) < NEARLY_ONE:
             if (digits[logs > -np.inf] == _DIGITS).all():
                 return support
             if digits.sum() > most_digits + 1:
                 best, most_digits = support, digits.sum()
-        mass = logs[:_ROWS].mean()
+        mass = logs[:FITTED_ROWS].mean()
         if (
             support.is_discrete == is_whole
             and support.is_usual

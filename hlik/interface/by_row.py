@@ -14,12 +14,7 @@ from hlik.interface.estimates import Estimates, quietly
 from hlik.results.diagnostics.residuals import KINDS, ComponentGlms
 from hlik.results.inference.intervals import normal_quantile
 from hlik.results.prediction.components import Average, Prediction
-from hlik.results.prediction.means import (
-    AverageMean,
-    ResponseMean,
-    has_the_mean_first,
-    response_with_a_mean,
-)
+from hlik.results.prediction.means import mean_of, wanted_response
 from hlik.results.prediction.predictive import Predictive
 from hlik.results.prediction.simulation import Simulator, as_table
 from hlik.results.prediction.survival import Survival
@@ -28,7 +23,7 @@ from hlik.results.refits import seeded
 
 class ByRow(Estimates):
     def fitted(self, component: str | None = None) -> pd.Series:
-        """A component on its natural scale, given the effects; NaN in rows that were left out."""
+        """The response's mean, or a named component, given the effects; NaN in dropped rows."""
         return self.predict(component=component)
 
     @quietly
@@ -43,35 +38,36 @@ class ByRow(Estimates):
         level: float = 0.95,
         errors: str = "model",
     ) -> pd.Series | pd.DataFrame:
-        """A component in the rows of `new`, or of the data; NaN where a value it needs is missing.
+        """The response's mean in the rows of `new`, or of the data; NaN where a value is missing.
 
-        scale: `"response"` or `"link"`; or `"mean"` for the mean of the response that the component
-            belongs to, which in a mixture or a non-linear model is none of the parameters.
+        A new row of a subject with correlated errors is forecast from that subject's rows in the
+        fit. A Cox model has no mean, and gives the relative hazard.
+
+        component: a line to predict instead, such as `"mu"`, or the name of one of several
+            responses.
+        scale: `"response"`, or `"link"` for the line's linear predictor. `"mean"` gives the mean of
+            the response that the component belongs to, and for `log(y) ~ x` the mean of `y`.
         effects: `"given"` uses the predicted effects, `"zero"` leaves them out, and `"averaged"`
             gives the population's mean of the natural value.
         se: whether to give a table with standard errors and intervals.
-        errors: the rule for the coefficients' part in those, as in `se`.
+        errors: as in `se`. Under `"conditional"` the dispersions and variances are taken as known.
         """
         require_choice("scale", scale, ["response", "link", "mean"])
         require_choice("effects", effects, ["given", "zero", "averaged"])
         if errors != "model" and not se:
             raise ValueError("`errors` goes with se=True.")
-        if scale == "mean":
-            observed = response_with_a_mean(self._fitted, component)
-            if not has_the_mean_first(observed):
-                means = (
-                    AverageMean(self._fitted, observed, new)
-                    if effects == "averaged"
-                    else ResponseMean(self._fitted, observed, new, effects == "given")
-                )
-                return means.table(normal_quantile(level), errors) if se else means.series()
-            component, scale = observed.components[0], "response"
+        normal_quantile(level)
+        new = None if new is None else as_frame(new)
+        observed, component = wanted_response(self._fitted, component, scale)
+        if observed:
+            means = mean_of(self._fitted, observed, new, effects, scale == "mean")
+            return means.table(level, errors) if se else means.series()
         rows = (
             Average(self._fitted, component, new)
             if effects == "averaged"
             else Prediction(self._fitted, component, new, effects == "given")
         )
-        return rows.table(scale, normal_quantile(level), errors) if se else rows.series(scale)
+        return rows.table(level, errors, scale) if se else rows.series(scale)
 
     @quietly
     def predictive(
@@ -87,11 +83,12 @@ class ByRow(Estimates):
         """For each row of `new`, the probability or density of each `value` of a future outcome.
 
         values: the outcomes; by default a grid that covers the distribution.
-        component: a parameter of the response to predict, where there are several.
+        component: the response to predict, or one of its parameters, where there are several.
         method: `"profile"` normalises the profile likelihood of the outcome, at a refit for each
             point of the grid. `"normal"` averages over the normal law of the predictors, and
             `"plugin"` does so with the parameters at their estimates.
-        trials: for a binomial response, a number, a vector or a column's name. The default is 1.
+        trials: for a binomial response, a number, a vector or a column's name. By default they are
+            read from `new` as they were from the data.
         """
         require_choice("method", method, ["profile", "normal", "plugin"])
         self._require_converged("predictive()")
@@ -106,6 +103,8 @@ class ByRow(Estimates):
         self, count: int = 1, *, effects: str = "new", seed: int = 0
     ) -> pd.DataFrame | dict[str, pd.DataFrame]:
         """New responses, a column for each, as `refit_many` takes them. Several come as a dict.
+
+        A proportion is drawn as a proportion, and `cbind(successes, failures)` as the successes.
 
         effects: `"new"` draws them from their distribution, and `"given"` keeps those predicted.
         """

@@ -161,19 +161,21 @@ class Inference(Estimates):
         """The marginal mean at each level of a factor, or at each combination of several.
 
         It is the prediction without random effects, averaged with equal weights over the levels of
-        the other factors, with each number at its mean.
+        the other factors, with each number at its mean. A number with two values counts as a
+        factor, and a nested factor is averaged within the levels that hold it.
 
         by: factors at whose every level to give the means.
         df, errors: as in `wald_test`.
         at: values to use for some columns, in place of their levels or their mean.
-        scale: `"link"`, on which the average is taken, or `"response"` to undo the link afterwards.
+        scale: `"link"`, on which the average is taken. `"response"` then gives the mean of the
+            response, and undoes a transformation such as `log(y)`; for a named component it undoes
+            the link. `"mean"` is as in `predict`.
         """
-        require_choice("scale", scale, ["link", "response"])
+        require_choice("scale", scale, ["link", "response", "mean"])
         normal_quantile(level)
         self._require_maximum("means()")
-        return MarginalMeans(self._fitted, component, factor, by, at, errors, df).means(
-            level, scale
-        )
+        means = MarginalMeans(self._fitted, component, factor, by, at, errors, df, scale)
+        return means.means(level)
 
     @quietly
     def contrasts(

@@ -7,10 +7,12 @@ import pandas as pd
 
 from hlik.plots.axes import ACCENT, FAINT, INK, axes_for, dots, label, returned, text
 from hlik.progress import progress_bar
+from hlik.results.degrees import t_quantile
 from hlik.results.fitted import Fitted
 from hlik.results.inference.intervals import normal_quantile
+from hlik.results.inference.linear import expression_error
 from hlik.results.inference.profiles import Profile
-from hlik.results.prediction.components import Prediction, prediction_variance
+from hlik.results.prediction.components import Prediction
 from hlik.results.prediction.survival import Survival
 from hlik.terms.description import Curve
 from hlik.terms.model import match_name
@@ -32,7 +34,7 @@ def effects(tables: dict[str, pd.DataFrame], given: Any) -> Any:
     axes = axes_for(given, len(by_column), (4.4, 4.8))
     for ax, (name, table) in zip(axes, by_column.items(), strict=True):
         table, ranks = table.sort_values("estimate"), np.arange(len(table))
-        ends = (table["estimate"] + sign * _Z * table["std_error"] for sign in (-1, 1))
+        ends = table["conf_low"], table["conf_high"]
         ax.axvline(0, color=ACCENT, linewidth=0.8)
         ax.hlines(ranks, *ends, color=FAINT, linewidth=min(1.2, 120 / len(table)))
         dots(ax, table["estimate"], ranks)
@@ -47,10 +49,10 @@ def means(table: pd.DataFrame, name: str, level: float, given: Any) -> Any:
     """Along the last factor, with a line for each combination of the others."""
     [ax], names = axes_for(given, 1, (6, 4)), table.index.names
     places, levels = pd.factorize(table.index.get_level_values(-1))
-    count = len(table) // len(levels)
-    for k in range(count):
-        own = table.iloc[k * len(levels) :][: len(levels)]
-        x = places[: len(levels)] + (k - (count - 1) / 2) * min(0.08, 0.5 / count)
+    lines = pd.factorize(table.index.droplevel(-1))[0] if names[1:] else 0 * places
+    for k in range(count := lines.max() + 1):
+        own = table[lines == k]
+        x = places[lines == k] + (k - (count - 1) / 2) * min(0.08, 0.5 / count)
         title = ", ".join(map(text, own.index[0][:-1])) if names[1:] else None
         style = {"color": INK if count == 1 else f"C{k}", "linewidth": 1.2}
         ax.vlines(x, own["conf_low"], own["conf_high"], **style)
@@ -68,12 +70,15 @@ def _band(fitted: Fitted, curve: Curve) -> np.ndarray:
     """By row: the natural value, and the ends of its 95% interval."""
     if curve.expression is None:
         line = Prediction(fitted, curve.component, None, True)
-        eta, variance = line.eta, line.variance("model")
+        eta, (variance, df) = line.eta, line.error("model")
     else:
         expression = curve.expression()
-        eta, variance = expression.evaluate(fitted.values), prediction_variance(fitted, expression)
+        eta, (variance, df) = (
+            expression.evaluate(fitted.values),
+            expression_error(fitted, expression),
+        )
     link = fitted.predictor(curve.component)[1].link
-    return link.from_eta(eta + np.outer([0, -_Z, _Z], np.sqrt(variance)))
+    return link.from_eta(eta + np.outer([0, -1, 1], t_quantile(0.975, df) * np.sqrt(variance)))
 
 
 def _draw_curve(ax: Any, fitted: Fitted, name: str, curve: Curve) -> None:

@@ -5,21 +5,40 @@ no effects, and `phi` keeps its line.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
-from scipy import sparse
+from scipy import sparse, special
 
 from hlik.families.special import LOG_2PI
 from hlik.structures.patterns import Pattern
-from hlik.structures.series import Times, decay
+from hlik.structures.series import Times, decay, power
 from hlik.terms.description import Errors, Values
 from hlik.terms.expression import Expression
 from hlik.terms.law import Law
 from hlik.terms.term import Term
+
+_SAME_TIME = 1e-3  # of a step
+
+
+@dataclass(frozen=True)
+class History:
+    """What the fit's errors say of those in new rows.
+
+    slots: new rows by places, with the fit's row in each; -1 for none. A row that the fit has
+        already is a repeat with an error of its own, and has none.
+    regression: from the correlation's coefficients, the slopes of each new standardised error on
+        those in its slots, and the share of its variance that they leave.
+    """
+
+    slots: np.ndarray
+    is_repeat: np.ndarray
+    regression: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -27,6 +46,7 @@ class Correlation:
     """slots: for each row of the density, the data's rows that it reads.
 
     log_density: of their standardised errors, the log of their phi, the `coefficients` and `data`.
+    history: from the times of new rows, and their groups if there are any.
     """
 
     slots: np.ndarray
@@ -34,26 +54,54 @@ class Correlation:
     data: Values
     log_density: Callable[..., Array]
     errors: Errors
+    history: Callable[..., History]
 
 
-def serial(times: Times, z: Expression, is_regular: bool) -> Correlation:
+def serial(times: Times, z: Expression, is_signed: bool) -> Correlation:
     """Each error given the one before it in its series, with the correlation rho^lag."""
     rows, n = np.argsort(times.codes), len(times.codes)
     before, lags = np.where(times.is_first, rows, np.roll(rows, 1)), times.lags
 
     def log_density(errors: Array, log_phi: Array, coefficients: Array, lag: Array) -> Array:
-        rho, left = decay(coefficients[0], lag, is_regular)
+        rho, left = decay(coefficients[0], lag, is_signed)
         square = (errors[1] - rho * errors[0]) ** 2 / left
         return -(square + jnp.log(left) + log_phi[1] + LOG_2PI) / 2
 
+    natural = np.tanh if is_signed else special.expit
+
     def whitener(values: Values) -> Any:
-        base = z.evaluate(values)
-        rho = (np.tanh(base) if is_regular else 1 / (1 + np.exp(-base))) ** lags * (lags > 0)
+        rho = power(natural(z.evaluate(values)), lags) * (lags > 0)
         entries = np.append(np.ones(n), -rho) / np.tile(np.sqrt(1 - rho**2), 2)
         return sparse.csr_array((entries, (np.tile(rows, 2), np.append(rows, before))), (n, n))
 
-    errors = Errors(whitener, np.cumsum(times.is_first) - 1)
-    return Correlation(np.column_stack([before, rows]), z, {"lag": lags}, log_density, errors)
+    def history(t: pd.Series, by: pd.Series | None = None) -> History:
+        """The series is Markov, so only the errors on either side count."""
+        between_steps = copy(times)
+        between_steps.clock = replace(times.clock, is_regular=False)
+        places, gaps = map(np.column_stack, zip(*between_steps.around(t, by), strict=True))
+        if times.clock.is_regular:
+            gaps = np.where(np.isclose(gaps, gaps.round(), 0, _SAME_TIME), gaps.round(), gaps)
+        is_repeat = (gaps == 0).any(axis=1)
+        is_tied = np.isfinite(gaps) & ~is_repeat[:, None]
+        gaps = np.where(is_tied, gaps, 1.0)
+
+        def regression(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            rho = natural(coefficients[0])
+            for row in np.flatnonzero(
+                (gaps % 1 > 0).any(axis=1) & (rho < 0) & times.clock.is_regular
+            )[:1]:
+                raise ValueError(
+                    f"{t.name!r} is {t.iloc[row]} in a new row, which falls between the steps of a "
+                    "series whose correlation is negative. Predict at a whole step."
+                )
+            near = power(rho, gaps) * is_tied
+            rest, both = 1 - near**2, 1 - near.prod(axis=1) ** 2
+            return near * rest[:, ::-1] / both[:, None], rest.prod(axis=1) / both
+
+        return History(np.where(is_tied, rows[places], -1), is_repeat, regression)
+
+    errors, slots = Errors(whitener, np.cumsum(times.is_first) - 1), np.column_stack([before, rows])
+    return Correlation(slots, z, {"lag": lags}, log_density, errors, history)
 
 
 def in_blocks(
@@ -76,8 +124,23 @@ def in_blocks(
         inverses = np.linalg.inv(np.linalg.cholesky(matrices))
         return sparse.csr_array((inverses[both], (i[both], j[both])), (len(groups),) * 2)
 
-    errors = Errors(whitener, np.arange(len(slots)))
-    return Correlation(slots, coefficients, {"present": 1.0 * is_present}, log_density, errors)
+    def history(place: np.ndarray, group: np.ndarray) -> History:
+        """Both come as positions, with -1 for a group that the fit lacks."""
+        is_repeat = (group >= 0) & is_present[group, place]
+        is_tied = is_present[group] & ((group >= 0) & ~is_repeat)[:, None]
+        kinds, of_row = np.unique(np.column_stack([is_tied, place]), axis=0, return_inverse=True)
+        seen, wanted = kinds[:, :-1] > 0, kinds[:, -1]
+
+        def regression(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            matrix = pattern.matrix(coefficients)
+            among = np.where(seen[:, :, None] & seen[:, None], matrix, np.eye(pattern.k))
+            slopes = np.linalg.solve(among, (cross := matrix[wanted] * seen)[..., None])[..., 0]
+            return slopes[of_row.ravel()], (1 - (slopes * cross).sum(axis=1))[of_row.ravel()]
+
+        return History(np.where(is_tied, slots[group], -1), is_repeat, regression)
+
+    errors, data = Errors(whitener, np.arange(len(slots))), {"present": 1.0 * is_present}
+    return Correlation(slots, coefficients, data, log_density, errors, history)
 
 
 def correlated_errors(by_row: Term, correlation: Correlation) -> Term:

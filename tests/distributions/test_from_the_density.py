@@ -189,7 +189,9 @@ def test_trials_in_a_covariate():
 
 
 def test_the_mean_of_a_built_in_family_is_mu():
-    fit = hlik.fit("y ~ x + (1 | g); phi ~ w", simulate("gamma", 1), family="gamma")
+    fit = hlik.fit(
+        "y ~ x + (1 | g); phi ~ w", simulate("gamma", 1), family="gamma", method="HL(1,1)"
+    )
     options = {"new": {"x": [0.3]}, "se": True, "effects": "averaged"}
     pd.testing.assert_frame_equal(fit.predict(scale="mean", **options), fit.predict(**options))
     with pytest.raises(ValueError, match="no parameter of a response"):

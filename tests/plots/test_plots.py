@@ -49,14 +49,16 @@ def look_right(fit, component):
 )
 def test_the_panels_of_a_correct_model_look_correct(family, truth, line):
     data = simulate(truth, 1, groups=150, size=8, sd_phi=0.7 * bool(line))
-    fit = hlik.fit("y ~ x + (1 | g)" + line, data, family=family)
+    fit = hlik.fit("y ~ x + (1 | g)" + line, data, family=family, method="HL(1,1)")
     for component in [*fit.tidy()["component"].unique(), "mu|g"]:
         assert look_right(fit, component), component
 
 
 def test_the_panels_of_a_wrong_model_look_wrong():
     data = simulate("negative_binomial", 1, groups=150, size=8)
-    assert not look_right(hlik.fit("y ~ x + (1 | g)", data, family="poisson"), "mu")
+    assert not look_right(
+        hlik.fit("y ~ x + (1 | g)", data, family="poisson", method="HL(1,1)"), "mu"
+    )
     data = simulate("gaussian", 1, groups=150, size=8, sd_phi=1.5)
     assert not look_right(hlik.fit("y ~ x + (1 | g)", data), "phi")
 

@@ -4,10 +4,11 @@ Expected values: lmerTest 3.1-3, pbkrtest 0.5.2 and emmeans 1.8.4, unless a test
 """
 
 import numpy as np
+import pandas as pd
 import pytest
 from marks import thorough
 from matplotlib.figure import Figure
-from scipy import stats
+from scipy import special, stats
 from trials import repeated_measures, split_plot
 
 import hlik
@@ -79,8 +80,9 @@ def test_means(fit):
 
 
 def test_means_of_counts():
-    fit = hlik.fit("count ~ a * b + x + (1 | subject)", DATA, family="poisson", reml=False)
-    found = fit.means("a", scale="response")[1:2]
+    options = {"family": "poisson", "method": "HL(1,1)", "reml": False}
+    fit = hlik.fit("count ~ a * b + x + (1 | subject)", DATA, **options)
+    found = fit.means("a", df="asymptotic", scale="response")[1:2]
     assert close(found, [[2.463118, 0.493656, np.inf, 1.662984, 3.648232]])
 
 
@@ -148,3 +150,92 @@ def test_refusals(fit):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def estimates(equations, data, factor="a", scale="link", **options):
+    fit = hlik.fit(equations, data, method="HL(1,1)", **options)
+    return fit.means(factor, scale=scale)[["estimate", "std_error"]].to_numpy()
+
+
+def test_every_value_of_a_code_or_an_indicator_counts_once():
+    """Expected: the average of the predictions over emmeans' grid."""
+    data = DATA.assign(k=np.arange(len(DATA)) % 5, sex=1 + (DATA["subject"] % 4 == 0))
+    fit = hlik.fit("y ~ a + k + factor(k > 2) + sex", data[::-1], method="HL(1,1)")
+    grid = pd.MultiIndex.from_product([[*"pqr"], range(5), [1, 2]], names=["a", "k", "sex"])
+    cells = fit.predict(grid.to_frame())
+    for factor in ("a", "sex"):
+        assert close(fit.means(factor)["estimate"], cells.groupby(factor).mean())
+
+
+def test_an_interaction_of_codes_is_a_factor_of_the_cells_that_occur():
+    """Expected: the same factor as a column."""
+    data = DATA.assign(c=DATA["subject"] % 2, e=np.arange(len(DATA)) % 3).query("c + e < 3")
+    data = data.assign(cell=data["c"] + 2 * data["e"])
+    assert close(*(estimates(f"y ~ b + {e}", data, "b") for e in ("interaction(c, e)", "C(cell)")))
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.parametrize("terms", ["a + part", "a / part", "a / b"])
+def test_nested_factors_with_unequal_numbers_of_levels(terms):
+    """Expected: averages of the cells' own means, first within each level of a."""
+    data = DATA.query("a != 'q' or b < 'm'").assign(part=lambda d: d["a"] + d["b"])
+    data = data.assign(side=np.arange(len(data)) % 2 == 0)
+    fit = hlik.fit(f"y ~ side + {terms}", data, method="HL(1,1)")
+    seen = data[["a", "b", "part"]].drop_duplicates()
+    both = pd.concat([seen.assign(side=each) for each in (False, True)], ignore_index=True)
+    cells = fit.predict(both).groupby([both["side"], both["a"]]).mean()
+    for factor in ("a", "side"):
+        assert close(fit.means(factor)["estimate"], cells.groupby(factor).mean())
+    inner = terms.split()[-1]
+    assert len(fit.means(inner, by="a")) == 10
+    assert list(fit.contrasts(inner, by="a").groupby("a").size()) == [6, 1, 6]
+    assert [
+        len(e.get_xdata())
+        for e in fit.plot(inner, kind="means", by="a", ax=Figure().subplots()).lines
+    ] == [4, 2, 4]
+
+
+@pytest.mark.parametrize(
+    ("left", "inverse"),
+    [
+        ("log(z + 1)", np.expm1),
+        ("np.log10(z)", lambda e: 10**e),
+        ("2 * sqrt(z)", lambda e: e**2 / 4),
+        ("I(1 / z)", np.reciprocal),
+        ("I((z^0.5 - 1) / 0.5)", lambda e: (1 + e / 2) ** 2),
+        ("log(z / (20 - z))", lambda e: 20 * special.expit(e)),
+        ("scale(z)", lambda e: 10 + DATA["y"].mean() / 3 + e * DATA["y"].std() / 3),
+        ("I(z - x)", np.positive),
+        ("I(z / 100)", np.positive),
+    ],
+)
+def test_a_transformation_is_undone(left, inverse):
+    """Expected: its inverse at the mean and at the ends of the interval."""
+    fit = hlik.fit(f"{left} ~ a", DATA.assign(z=10 + DATA["y"] / 3), method="HL(1,1)")
+    columns = ["estimate", "conf_low", "conf_high"]
+    link, found = (fit.means("a", scale=each)[columns] for each in ("link", "response"))
+    assert close(np.sort(found), np.sort(inverse(link.to_numpy())))
+
+
+@pytest.mark.parametrize(
+    ("equations", "family"),
+    [
+        ("grade ~ {0} + x", "ordinal"),
+        ("Surv(exp(y), x > 1) ~ {0} + x", "cox"),
+        pytest.param("grade ~ {0} + x; phi ~ {0}", "ordinal", marks=thorough),
+    ],
+)
+def test_means_without_an_intercept_do_not_depend_on_the_reference_level(equations, family):
+    data = DATA.assign(grade=np.digitize(DATA["y"], DATA["y"].quantile([0.3, 0.5, 0.8])))
+    codings = (equations.format(f"C(a, Treatment({each!r}))") for each in "pr")
+    first, last = (estimates(each, data, family=family, reml=False) for each in codings)
+    assert first == pytest.approx(last, abs=1e-4)
+
+
+def test_ordinal_means_are_measured_from_the_middle_of_the_thresholds():
+    """Expected: emmeans' definition of the latent mean, and the scores by their chances."""
+    data = DATA.assign(grade=np.digitize(DATA["y"], DATA["y"].quantile([0.3, 0.5, 0.8])))
+    fit = hlik.fit("grade ~ a", data, family="ordinal", method="HL(1,1)", reml=False)
+    above = np.append(0, fit.coef())[:, None] - fit.coef("thresholds").to_numpy()
+    assert close(fit.means("a")["estimate"], above.mean(axis=1))
+    assert close(fit.means("a", scale="response")["estimate"], special.expit(above).sum(axis=1))

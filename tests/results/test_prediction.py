@@ -10,6 +10,7 @@ from simulated import simulate
 import hlik
 
 NEW = pd.DataFrame({"x": [-1.0, 0.5, np.nan]}, index=list("abc"))
+LAPLACE = {"method": "HL(1,1)", "reml": False}
 
 
 def natural(fit):
@@ -17,7 +18,7 @@ def natural(fit):
 
 
 def test_lognormal_average_and_its_error():
-    fit = hlik.fit("y ~ x + (1 | g)", simulate("poisson", 1), family="poisson", reml=False)
+    fit = hlik.fit("y ~ x + (1 | g)", simulate("poisson", 1), family="poisson", **LAPLACE)
     [lam], found = natural(fit), fit.predict(NEW, effects="averaged", se=True)
     mean = fit.predict(NEW, effects="zero") * np.exp(lam / 2)
     slopes = np.column_stack([np.ones(3), NEW["x"], np.full(3, lam / 2)])
@@ -30,7 +31,7 @@ def test_logistic_average_over_correlated_slopes(rng):
     data["y"] = rng.binomial(
         10, special.expit(rng.normal(size=25)[data["g"]] * data["x"] + data["w"])
     )
-    fit = hlik.fit("cbind(y, 10 - y) ~ x + (1 + x | g)", data, family="binomial")
+    fit = hlik.fit("cbind(y, 10 - y) ~ x + (1 + x | g)", data, family="binomial", **LAPLACE)
     (a, b, rho), x = natural(fit), NEW["x"][:2]
     laws = map(
         stats.norm,
@@ -44,7 +45,7 @@ def test_logistic_average_over_correlated_slopes(rng):
 
 def test_other_averages():
     data = simulate("gamma", 1, sd_phi=1.2, groups=20)
-    fit = hlik.fit("y ~ x + gamma(1 | g); phi ~ x + ar1(g)", data, family="gamma")
+    fit = hlik.fit("y ~ x + gamma(1 | g); phi ~ x + ar1(g)", data, family="gamma", method="HL(1,1)")
     np.testing.assert_allclose(
         fit.predict(NEW, effects="averaged"), fit.predict(NEW, effects="zero")
     )
@@ -54,17 +55,39 @@ def test_other_averages():
     np.testing.assert_allclose(fit.predict(new, "phi", effects="averaged"), expected)
 
 
-def test_errors_carry_the_fixed_effects_and_new_groups_their_variance():
+def test_errors_carry_the_fixed_effects_and_the_variances():
+    """Henderson's equations, and Kass and Steffey's term by differences of their solution."""
     data = simulate("gaussian", 1)
     fit = hlik.fit("y ~ x + (1 | g)", data)
-    [lam], T = natural(fit), np.column_stack([np.ones(72), data["x"], np.eye(12)[data["g"]]])
-    covariance = np.linalg.inv(T.T @ T / fit.fitted("phi")[0] + np.diag([0, 0, *[1 / lam] * 12]))
-    np.testing.assert_allclose(
-        fit.predict(se=True)["std_error"] ** 2, (T @ covariance * T).sum(axis=1)
+    T, names = (
+        np.column_stack([np.ones(72), data["x"], np.eye(12)[data["g"]]]),
+        ["phi", "var(mu|g)"],
     )
-    with pytest.warns(UserWarning, match="new levels of 'g'"):
-        found = fit.predict({"x": [0.0], "g": [99]}, se=True).iloc[0]
-    assert list(found[:2]) == pytest.approx([fit.coef().iloc[0], np.sqrt(lam + covariance[0, 0])])
+    tau = np.concatenate([fit.coef(each) for each in names])
+
+    def hat(tau):
+        phi, lam = np.exp(tau)
+        return T @ np.linalg.solve(T.T @ T + np.diag([0, 0, *[phi / lam] * 12]), T.T)
+
+    known = np.exp(tau[0]) * np.diag(hat(tau))
+    np.testing.assert_allclose(fit.predict(se=True, errors="conditional")["std_error"] ** 2, known)
+    slopes = np.array([(hat(tau + e) - hat(tau - e)) @ data["y"] / 2e-5 for e in 1e-5 * np.eye(2)])
+    more = (fit.cov_params().loc[names, names].to_numpy() @ slopes * slopes).sum(axis=0)
+    np.testing.assert_allclose(fit.predict(se=True)["std_error"] ** 2, known + more, rtol=1e-5)
+
+
+def test_intervals_for_the_population_and_for_a_new_group():
+    """Balanced groups: the t interval of their means, and Satterthwaite's for two mean squares."""
+    g = np.arange(36) // 6
+    y = np.sin(3.0 * g**2) + np.cos(np.arange(36.0) ** 2)
+    fit, means = hlik.fit("y ~ 1 + (1 | g)", {"y": y, "g": g}), y.reshape(6, 6).mean(axis=1)
+    found = fit.predict({"g": [0]}, effects="zero", se=True).iloc[0]
+    assert list(found[2:]) == pytest.approx(stats.ttest_1samp(means, 0).confidence_interval(), 1e-4)
+    with pytest.warns(UserWarning, match="new levels of 'g'") as caught:
+        found = fit.predict({"g": [99]}, se=True).iloc[0]
+    parts = np.array([means.var(ddof=1) * 7 / 6, -((y - means[g]) ** 2).sum() / 30 / 6])
+    law = stats.t(parts.sum() ** 2 / (parts**2 / [5, 30]).sum(), y.mean(), parts.sum() ** 0.5)
+    assert list(found[2:]) == pytest.approx(law.interval(0.95), rel=1e-3) and len(caught) == 1
 
 
 def test_the_notes_seizure_counts():

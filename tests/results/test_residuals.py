@@ -18,7 +18,9 @@ def augmented(X, Z):
 
 def test_every_glm_of_a_double_hglm():
     data = simulate("gamma", 1, sd_phi=1.2, size=10)
-    fit = hlik.fit("y ~ x + gamma(1|g); phi ~ x + (1|g); var(mu|g) ~ w", data, family="gamma")
+    fit = hlik.fit(
+        "y ~ x + gamma(1|g); phi ~ x + (1|g); var(mu|g) ~ w", data, family="gamma", method="HL(1,1)"
+    )
     T = augmented(np.column_stack([np.ones(120), data["x"]]), np.eye(12)[data["g"]])
     y, mu, phi = data["y"].to_numpy(), fit.fitted().to_numpy(), fit.fitted("phi").to_numpy()
     u, b = np.exp(fit.ranef()["estimate"].to_numpy()), fit.ranef("phi|g")["estimate"].to_numpy()

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -53,6 +54,17 @@ class Part:
     is_smooth: bool = False
 
 
+def _moved(part: Part, rows: Table, variance: Any, values: Values, others: Values) -> Any:
+    """A part's unseen variance at other values, without naming its new levels again."""
+    if others is values or part.population is None:
+        return variance if others is values else part.at(rows, others)[1]
+    before, after = (
+        part.population.spread(rows, Population(each, lambda e: 0 * e.offset, lambda _: 0.0))
+        for each in (values, others)
+    )
+    return variance * np.where(variance > 0, after.mean_square / before.mean_square, 0)
+
+
 def _determined(rows: Table) -> np.ndarray:
     """The positions of the rows whose value does not depend on which aliased column was dropped."""
     lost = np.any([np.zeros(len(rows), dtype=bool), *rows.undetermined.values()], axis=0)
@@ -85,14 +97,21 @@ class Reader:
         rows, index, kept = self._rows(data, [name for part in parts for name in part.variables])
         expression, variance = Expression.constant(np.zeros(len(rows))), np.zeros(len(rows))
         loadings: dict[Any, np.ndarray] = {}
+        variances = []
         for part in parts if len(rows) else ():
             more, unseen = part.at(rows, values)
             expression, variance = expression + more, variance + unseen
+            variances += [partial(_moved, part, rows, unseen, values)] * bool(np.any(unseen))
             for key, each in part.population.new_loadings(rows, values) if part.population else ():
                 loadings[key] = loadings.get(key, 0.0) + each
         if len(own := _determined(rows)) < len(rows):
             expression, variance, kept = expression[own], variance[own], kept[own]
-        return NewRows(expression, variance, index, kept, {k: e[own] for k, e in loadings.items()})
+
+        def variance_at(others: Values) -> np.ndarray:
+            return sum((each(others) for each in variances), np.zeros(len(rows)))[own]
+
+        loadings = {key: each[own] for key, each in loadings.items()}
+        return NewRows(expression, variance, index, kept, loadings, variance_at)
 
     @property
     def population_variables(self) -> list[str]:

@@ -11,12 +11,14 @@ from hlik.families.density import Family
 from hlik.families.links import as_link
 from hlik.families.survival import Proportional
 from hlik.formula.columns.table import Table
-from hlik.formula.events import Strata, is_timed, require_events, spells_of, with_ties
+from hlik.formula.events import Strata, require_events, spells_of, with_ties
 from hlik.formula.reading import Reading
-from hlik.formula.response import first_guesses, new_response, read_response
+from hlik.formula.response import first_guesses, read_response
+from hlik.formula.syntax.responses import is_timed
 from hlik.formula.terms.grouped import Groups
 from hlik.formula.terms.lines import LOG, Line, Lines, density_term, require_link
 from hlik.formula.terms.residual import correlation_of
+from hlik.formula.terms.response_reader import ResponseReader
 from hlik.formula.terms.structured import recursive_predictor
 from hlik.structures.errors import correlated_errors
 from hlik.structures.volatility import draw_in_turn, recursive_term
@@ -59,8 +61,8 @@ class ResponseLines:
         )
         if replaced:
             self._columns = [replaced[name] for name in family.variates]
-            if is_timed(self._left):
-                self._columns = with_ties(self._columns, reading.table.scope)
+            if is_timed(self._left) and "latent" not in family.extras:
+                self._columns = with_ties(self._columns)
         lines.notes += notes
         self._baseline = family.baseline if isinstance(family, Proportional) else None
         self._is_timed = isinstance(family, Proportional)
@@ -147,6 +149,7 @@ class ResponseLines:
             rows, baseline, density, variates = turns
             term = density_term(Term, density, variates, line(rows, baseline))
             term.n_observations, own = 0, None if weights is None else weights[rows]
+            term.repeats = rows
             self._lines.terms.append(
                 term.described(f"the ties of {self._left!r}", reading.table.labels[rows], own)
             )
@@ -176,6 +179,7 @@ class ResponseLines:
             weights.get("frequency_weights"),
         )
         term.data |= ends
+        reader = ResponseReader(reading, self._columns, self._correlation)
         observed = Observed(
             name=reading.prefix[:-1] or self._left,
             family=family,
@@ -183,10 +187,11 @@ class ResponseLines:
             components=reading.components,
             index=reading.index,
             kept=reading.kept,
-            read=partial(new_response, family, len(reading.index), reading.kept, self._columns),
+            read=reader.response,
             covariates=reading.covariates,
             timeline=timeline,
             source_rows=reading.source_rows,
+            reader=reader,
         )
         if "in_rows" in family.extras:
             simpler, columns = family.extras["in_rows"](*variates, lines[-1].expression)

@@ -13,11 +13,13 @@ from hlik.formula.columns.arithmetic import is_number
 from hlik.formula.columns.table import Table
 from hlik.formula.reading import Reading
 from hlik.formula.syntax.equations import Equation, StructureCall
-from hlik.formula.terms.calls import columns_of, option_of
+from hlik.formula.terms.calls import columns_of, declared, option_of
 from hlik.formula.terms.grouped import MOST_CORRELATED, correlations
 from hlik.formula.terms.lines import Lines, letters, require_link
+from hlik.labels import plain, positions
 from hlik.limits import spend
-from hlik.structures.errors import Correlation, in_blocks, serial
+from hlik.structures.errors import Correlation, History, in_blocks, serial
+from hlik.structures.order import Order
 from hlik.structures.patterns import Pattern
 from hlik.structures.series import Times
 from hlik.terms.unknown import Role
@@ -55,14 +57,13 @@ def _require_distinct(call: StructureCall, codes: np.ndarray, table: Table) -> N
 def _serial(lines: Lines, call: StructureCall, name: str, table: Table) -> Correlation:
     [t], by = columns_of(call, [table.variable(code) for code in call.codes], table)
     step = next((option_of(call, code, table) for _, code in call.options), None)
-    times = Times(t, by.get("by"), step)
+    times = Times(declared(table, t), by.get("by"), step, alternates=call.name == "ar1")
     _require_distinct(call, times.codes, table)
-    is_regular = times.clock.is_regular and call.name == "ar1"
-    link, start = as_link("atanh" if is_regular else "logit"), times.first_rho(name, 0.4)
+    link, start = as_link("atanh" if times.is_signed else "logit"), times.first_rho(name, 0.4)
     rows = lines.one_row(component := f"rho({name})", name, table, call.text)
     line = lines.line(component, rows, link, Role.TAU, [start], name, "rho")
-    lines.notes.append(times.clock.describe(name))
-    return serial(times, require_link(line, link, call.text), is_regular)
+    lines.notes.append(times.describe(name))
+    return serial(times, require_link(line, link, call.text), times.is_signed)
 
 
 def _visit(call: StructureCall) -> Symbol:
@@ -101,12 +102,49 @@ def correlation_of(lines: Lines, reading: Reading) -> Correlation | None:
     _add_variances(lines, reading.components[1], visit, column)
     if call.name == "diag":
         return None
-    groups = pd.factorize(table.series(table.variable(call.codes[-1])), sort=True)[0]
+    groups, names = pd.factorize(table.series(table.variable(call.codes[-1])), sort=True)
     _require_distinct(call, groups * k + places, table)
     if groups.max() + 1 == len(groups):
         raise ValueError(f"Every group of {call.text} has one row, so nothing is correlated.")
     spend(k**4 * (200 + groups.max() / 10), f"the correlations of {name!r}")
     pattern = Pattern(call.name if k > 2 else "us", k)
+    if pattern.name == "toep":
+        order = Order.of(declared(table, column.rename(visit.code)))
+        pattern = replace(pattern, places=tuple(order.places_of(pd.Series(levels))))
+        lines.notes.append(order.describe(name))
     rows = lines.one_row(f"cor({name})", name, table, call.text)
     unknown = correlations(lines, name, list(map(str, levels)), rows, pattern)[0]
-    return in_blocks(pattern, groups, places, unknown)
+    correlation = in_blocks(pattern, groups, places, unknown)
+
+    def history(t: pd.Series, by: pd.Series) -> History:
+        place, group = (
+            positions(pd.Index(np.asarray(known)), new) for known, new in [(levels, t), (names, by)]
+        )
+        for row in np.flatnonzero((place < 0) & (group >= 0))[:1]:
+            raise ValueError(
+                f"{t.name!r} is {plain(t.iloc[row])!r} in a new row, which is no level of "
+                f"{call.text}, so its correlations are unknown. For the mean without the subject's "
+                f"history, name the component {reading.components[0]!r}."
+            )
+        return correlation.history(place, group)
+
+    return replace(correlation, history=history)
+
+
+def history_in(
+    data: pd.DataFrame, reading: Reading, correlation: Correlation
+) -> tuple[History, np.ndarray] | None:
+    """Of the complete rows, with their positions. None if they do not name a subject."""
+    call, table = reading.equations[0].residual, reading.table
+    assert call is not None
+    visit = _visit(call) if call.name in _PATTERNS else None
+    time = table.variable(visit.code, visit.is_name) if visit else table.variable(call.codes[0])
+    variables = [time, table.variable(call.codes[-1])] if call.by else [time]
+    if not any(name in data for name in variables[-1].names):
+        return None
+    rows, _, kept = table.new_rows(data, [name for each in variables for name in each.names])
+    if not len(rows):
+        none = np.zeros((0, 1), dtype=int)
+        return History(none, np.zeros(0, dtype=bool), lambda _: (none, np.zeros(0))), kept
+    [t], by = columns_of(call, variables, rows)
+    return correlation.history(t, **by), kept

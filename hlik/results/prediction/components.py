@@ -1,4 +1,4 @@
-"""Predictions, and the uncertainty of any expression in the fitted unknowns."""
+"""Predictions of one line, with their errors."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,60 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hlik.backends.maps import apply
-from hlik.criteria.interlinked import gamma_weights
-from hlik.criteria.laplace import LaplacePoint
-from hlik.criteria.mode import positive_factor
-from hlik.errors import NoMode, NotPositiveDefinite
-from hlik.linalg.bordered import Border
-from hlik.linalg.information import row_variances, standard_rows
+from hlik.results.degrees import t_quantile
 from hlik.results.fitted import Fitted
+from hlik.results.inference.linear import expression_error, expression_variance
 from hlik.results.prediction.prior import Prior
-from hlik.results.singular import from_centred
 from hlik.terms.description import NewRows, Values, on_index
-from hlik.terms.expression import Expression
-
-
-def prediction_variance(
-    fitted: Fitted, expression: Expression, errors: str | None = "model"
-) -> np.ndarray:
-    """That of its effects given the parameters, plus that of the parameters as the effects follow.
-
-    Effects in a dispersion take their information from its augmented GLM. With no rule for
-    `errors`, the parameters are taken as known.
-    """
-    method = fitted.method
-    h, expansion = method.h, fitted.solution.at.point.expansion
-    at, mapped = h.coordinates, h.coordinates.input(expression, expression.size).densified()
-    slopes = np.zeros((at.size - at.n_random, expression.size))
-    slopes[mapped.columns - at.n_random] = mapped.design
-    slopes = from_centred(expansion, slopes)
-    variance, mean = np.zeros(expression.size), method.mean_border
-    later = np.setdiff1d(at.b, mean.information.effects)
-    second = (
-        [Border.of(h, later, np.setdiff1d(at.tau, method.interlinked.alpha))] if len(later) else []
-    )
-    try:
-        for border in (mean, *second):
-            if (rows := mapped.effects_on(border.information.effects)) is None:
-                continue
-            weighted, rows = expansion, standard_rows(expansion, rows)
-            if border is not mean and len(at.v):
-                weighted = gamma_weights(expansion, border, LaplacePoint(mean, expansion).leverages)
-            if method.joint and np.isin(rows.indices, at.b).any():
-                border = Border.of(h, border.information.effects, mapped.columns)
-            if border is mean:
-                sparse, regression = mean.information.factor(expansion), mean.regression(expansion)
-            else:
-                factor = positive_factor(border, weighted)[0]
-                sparse, regression = factor.sparse, factor.regression
-            variance += row_variances(sparse, rows)
-            slopes[border.parameters - at.n_random] -= apply(rows, regression[0])
-    except (NoMode, NotPositiveDefinite):
-        return variance + np.nan  # only where the search failed, which the fit reports
-    if errors is None:
-        return variance
-    return variance + (fitted.covariance(errors) @ slopes * slopes).sum(axis=0)
 
 
 def delta_variance(fitted: Fitted, function: Callable[[Values], np.ndarray], errors: str) -> Any:
@@ -77,11 +28,17 @@ def delta_variance(fitted: Fitted, function: Callable[[Values], np.ndarray], err
     return total
 
 
+def unseen_variance(rows: NewRows, values: Values) -> np.ndarray:
+    """That of the effects which the fit has not seen, at any values of the unknowns."""
+    return rows.variance_at(values) if rows.variance_at else rows.variance
+
+
 class Prediction:
     """One component in the rows of `new`, or of the data, given the effects or with none."""
 
     def __init__(self, fitted: Fitted, component: str | None, new: Any, with_effects: bool) -> None:
         self._fitted, (self.name, self._predictor) = fitted, fitted.predictor(component)
+        self.link = self._predictor.link
         self.rows, self.eta = self._read(new, with_effects)
         if new is None and (observed := fitted.model.response_of(self.name)):
             self.rows = replace(self.rows, index=observed.index, kept=observed.kept)
@@ -99,21 +56,27 @@ class Prediction:
 
     def variance(self, errors: str | None) -> np.ndarray:
         """On the link scale."""
-        return self.rows.variance + prediction_variance(self._fitted, self.rows.expression, errors)
+        return self.rows.variance + expression_variance(self._fitted, self.rows.expression, errors)
+
+    def error(self, errors: str) -> tuple[np.ndarray, np.ndarray]:
+        """That variance, and its degrees of freedom."""
+        unseen = partial(unseen_variance, self.rows)
+        return expression_error(self._fitted, self.rows.expression, errors, unseen)
 
     def _shown(self, eta: np.ndarray, scale: str) -> pd.Series:
         unknown, link = self._fitted.model.unknowns[self.name], self._predictor.link
         values = unknown.shown(eta) if scale == "link" else link.from_eta(eta)
         return on_index(values, self.rows.index, self.rows.kept, self.name)
 
-    def series(self, scale: str) -> pd.Series:
+    def series(self, scale: str = "response") -> pd.Series:
         return self._shown(self.eta, scale)
 
-    def table(self, scale: str, quantile: float, errors: str) -> pd.DataFrame:
+    def table(self, level: float, errors: str, scale: str = "response") -> pd.DataFrame:
         """Intervals are made on the link scale, and errors leave it by the delta method."""
-        deviation = np.sqrt(self.variance(errors))
+        variance, df = self.error(errors) if len(self.eta) else (self.eta, self.eta)
+        deviation, quantile = np.sqrt(variance), t_quantile((1 + level) / 2, df)
 
-        def moved(z: float) -> np.ndarray:
+        def moved(z: Any) -> np.ndarray:
             return self._shown(self.eta + z * deviation, scale).to_numpy()
 
         table = self.series(scale).to_frame("estimate")
@@ -138,8 +101,13 @@ class Average(Prediction):
     def _read(self, new: Any, with_effects: bool) -> tuple[NewRows, np.ndarray]:
         return self._at(self._fitted.values)
 
-    def variance(self, errors: str | None) -> np.ndarray:
-        assert errors is not None
-        return (
-            delta_variance(self._fitted, lambda values: self._at(values)[1], errors) + 0 * self.eta
-        )
+    def error(self, errors: str) -> tuple[np.ndarray, np.ndarray]:
+        variance = delta_variance(self._fitted, lambda values: self._at(values)[1], errors)
+        df = fixed_degrees(self._fitted, self.name, self._new, self.rows.kept, errors)
+        return variance + 0 * self.eta, df
+
+
+def fixed_degrees(fitted: Fitted, name: str, new: Any, kept: np.ndarray, errors: str) -> np.ndarray:
+    """Those of a line's fixed part in these rows, which an average over its effects takes over."""
+    fixed = Prediction(fitted, name, new, False)
+    return fixed.error(errors)[1][np.searchsorted(fixed.rows.kept, kept)]

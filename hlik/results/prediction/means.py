@@ -1,142 +1,282 @@
 """The mean of a response, which in a mixture or a non-linear model is none of its parameters."""
 
+import warnings
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from hlik.distributions import laws
+from hlik.distributions.axes import from_line, to_line
 from hlik.distributions.cubature import normal_average
+from hlik.families import gaussian
+from hlik.results.degrees import t_quantile
 from hlik.results.fitted import Fitted
-from hlik.results.prediction.components import Prediction, delta_variance, prediction_variance
+from hlik.results.inference.linear import Unseen, expression_error, expression_variance
+from hlik.results.prediction.components import (
+    Average,
+    Prediction,
+    delta_variance,
+    fixed_degrees,
+    unseen_variance,
+)
+from hlik.results.prediction.forecast import Forecast, rows_at
 from hlik.results.prediction.prior import Prior
 from hlik.terms.description import NewRows, Observed, Values, on_index
 from hlik.terms.expression import Expression
 from hlik.terms.law import PRECISION
 
+_PURPOSE = "The mean of the response"
 
-def response_with_a_mean(fitted: Fitted, component: str | None) -> Observed:
-    name = fitted.predictor(component)[0]
+
+def wanted_response(fitted: Fitted, name: str | None, scale: str) -> tuple[Observed | None, Any]:
+    """The response whose mean is asked for, if any, and the component whose line comes first."""
+    responses = fitted.model.responses("A prediction")
+    observed = next((each for each in responses if (name or each.name) == each.name), None)
+    if observed and name not in fitted.model.description.predictors:
+        return None if scale == "link" else observed, observed.components[0]
+    name = fitted.predictor(name)[0]
+    if scale != "mean":
+        return None, name
     if (observed := fitted.model.response_of(name)) is None:
         raise ValueError(f"{name!r} is no parameter of a response, so it has no scale='mean'.")
-    if observed.is_timed:
-        raise ValueError("An event time has no scale='mean' here. Use survival() for its curve.")
-    return observed
+    return observed, observed.components[0]
 
 
-def has_the_mean_first(observed: Observed) -> bool:
-    """Whether the family's `mean` hands back its first parameter."""
+def _hands_back_its_first(observed: Observed) -> bool:
     family = observed.family
     given = [np.ones(each.size or 1) for each in family.parameters.values()]
     with suppress(ValueError, TypeError, IndexError):
-        return (
-            family.apply("mean", "", given, dict.fromkeys(family.covariates, given[0] + 0))
-            is given[0]
-        )
+        covariates = dict.fromkeys(family.covariates, given[0] + 0)
+        return family.apply("mean", "", given, covariates) is given[0]
     return False
 
 
-def other_inputs(
-    fitted: Fitted, observed: Observed, new: Any, lines: list[NewRows]
-) -> tuple[Values, np.ndarray]:
-    """The density's inputs that are no unknowns, in the rows that have them and every line."""
-    law = observed.law
-    if new is None:
-        names = [e for e in (*law.density.covariates, PRECISION) if e in observed.term.data]
-        names += law.density.variates * ("per_trial" in law.density.extras)
-        data, kept = (
-            {name: observed.term.data[name] for name in names},
-            np.arange(len(observed.kept)),
+def mean_function(fitted: Fitted, observed: Observed, is_required: bool) -> "MeanFunction | None":
+    """None if the first parameter is the mean, or stands in for one that does not exist.
+
+    is_required: whether nothing may stand in, and a transformed response is wanted untransformed.
+    """
+    inverse = observed.reader.inverse if is_required else None
+    if inverse and observed.family.function is not gaussian.function:
+        raise ValueError(
+            f"The mean of {observed.name} can be carried back to the units of the data only under "
+            "family='gaussian'. Use scale='response', or average the columns of simulate()."
         )
-    else:
-        data, kept = fitted.model.description.covariates_at[observed.name](new)
-    shared = reduce(np.intersect1d, (each.kept for each in lines), kept)
-    data = {name: each[np.searchsorted(kept, shared)] for name, each in data.items()}
-    return data | law.without_products(np.zeros(len(shared))), shared
+    if inverse:
+        return MeanFunction(fitted, observed, inverse)
+    if observed.is_timed and "mean" not in observed.family.extras:
+        if is_required:
+            raise ValueError("An event time has no mean here. Use survival() for its curve.")
+        return None
+    if _hands_back_its_first(observed) or fitted.distribution(observed).has_the_mean_first:
+        return None
+    if is_required or fitted.distribution(observed).has_a_mean:
+        return MeanFunction(fitted, observed)
+    first, name = observed.components[0], observed.family.name
+    warnings.warn(
+        f"The family {name!r} has no mean that follows from its density, so these are values of "
+        f"{first!r}. Name that component, or use {name}.define(mean=...).",
+        stacklevel=5,
+    )
+    return None
 
 
 def _slopes(up: np.ndarray, down: np.ndarray, *, step: Any) -> np.ndarray:
     return np.nan_to_num((up - down) / (2 * step), posinf=0, neginf=0)
 
 
-class ResponseMean:
-    """In the rows of `new`, or of the data, given the effects or with none."""
+class MeanFunction:
+    """The mean in terms of the response's lines, and of the other inputs of its density.
 
-    def __init__(self, fitted: Fitted, observed: Observed, new: Any, with_effects: bool) -> None:
-        self._fitted, self._observed = fitted, observed
+    inverse: of a transformation, which is undone before the mean is taken.
+    lines: those that it depends on. So may it on `precision` weights, and on `trials`.
+    """
+
+    def __init__(self, fitted: Fitted, observed: Observed, inverse: Any = None) -> None:
+        self.fitted, self.observed, self.inverse = fitted, observed, inverse
+        self._distribution = distribution = fitted.distribution(observed)
         self._keys = dict(zip(observed.components, observed.law.predictors, strict=True))
-        self._lines = lines = self._read(new, with_effects)
-        self._data, kept = other_inputs(fitted, observed, new, list(lines.values()))
-        self._own = {name: np.searchsorted(each.kept, kept) for name, each in lines.items()}
-        index = lines[observed.components[0]].index
-        self._rows = (observed.index, observed.kept[kept]) if new is None else (index, kept)
-        self.estimate = self._at(fitted.values)
+        first, *others = observed.lines
+        others = [e for e in others if inverse or distribution.moves_the_mean(self._keys[e])]
+        self.lines, family = [first, *others], observed.family
+        names = dict(zip(family.parameters, observed.components, strict=True))
+        self._has_phi = names.get("phi") in self.lines
+        self.precision = self._has_phi and PRECISION in observed.term.data
+        self.trials = "per_trial" in family.extras and distribution.moves_the_mean(
+            family.variates[-1]
+        )
 
-    def _read(self, new: Any, with_effects: bool) -> dict[str, NewRows]:
-        lines = {
-            e: Prediction(self._fitted, e, new, with_effects).rows for e in self._observed.lines
-        }
-        if new is None:  # as positions among the rows that the fit used
-            return {k: replace(e, kept=np.arange(len(e.kept))) for k, e in lines.items()}
-        return lines
+    def own_data(self) -> Values:
+        """Its other inputs in the fit's rows."""
+        known = self.observed.law.known_phi
+        names = [*self.observed.family.covariates, *[PRECISION] * self.precision]
+        names += [*self.observed.family.variates * self.trials, *(known.inputs if known else ())]
+        inputs = laws.inputs_of(self.observed.term, self.fitted.values) if names else {}
+        return {name: inputs[name] for name in names}
 
-    def _mean(self, etas: Values, values: Values) -> np.ndarray:
-        inputs = {
-            key: etas[name][self._own[name]] if name in etas else values[name]
-            for name, key in self._keys.items()
-        }
-        distribution = self._fitted.distribution(self._observed)
-        mean = distribution.mean(inputs | self._data, "predict(scale='mean')")
-        return np.broadcast_to(mean, len(self._rows[1]))
+    def data_of(self, precision: Any, trials: Any) -> Values:
+        """Those inputs, but for covariates. Each argument is a function that gives its values."""
+        known, family = self.observed.law.known_phi, self.observed.family
+        if self._has_phi and known and known.inputs:
+            raise ValueError(
+                "This mean depends on a `known_phi` of the effects, in the fit's rows."
+            )
+        data = {PRECISION: np.log(precision())} if self.precision else {}
+        if self.trials:
+            data |= dict(zip(family.variates, family.columns(0 * (n := trials()), n), strict=True))
+        return data
 
-    def _etas(self, values: Values) -> Values:
-        return {name: each.expression.evaluate(values) for name, each in self._lines.items()}
+    def new_data(self, frame: pd.DataFrame) -> tuple[Values, np.ndarray]:
+        """Its other inputs in the new rows that have them, and the positions of those."""
+        reader = self.observed.reader
+        data, kept = self.fitted.model.description.covariates_at[self.observed.name](frame)
+        more = self.data_of(
+            lambda: reader.precision(frame)[kept], lambda: reader.trials(frame)[kept]
+        )
+        is_whole = np.isfinite([kept, *more.values()]).all(axis=0)
+        return {name: each[is_whole] for name, each in (data | more).items()}, kept[is_whole]
 
-    def _at(self, values: Values) -> np.ndarray:
-        return self._mean(self._etas(values), values)
+    def moment(self, etas: Values, values: Values, data: Values) -> np.ndarray:
+        """What can be averaged: the mean, or on a circle the resultant."""
+        law, distribution, size = self.observed.law, self._distribution, len(etas[self.lines[0]])
+        if not size:
+            return np.zeros(0)
+        variates = () if "per_trial" in law.density.extras else distribution.law.density.variates
+        ignored = (*variates, PRECISION, *law.vectors)
+        # An input that does not move the mean may have any valid value.
+        rows = distribution.trial_rows
+        inputs = {key: np.full(size, each[0]) for key, each in rows.items() if key not in ignored}
+        inputs |= {key: values[name] for name, key in self._keys.items() if key in law.vectors}
+        inputs |= {self._keys[name]: etas[name] for name in self.lines}
+        inputs |= data | law.without_products(np.zeros(size))
+        if self.inverse:
+            mu, phi = laws.parameters(law, inputs)
+            return normal_average(lambda normal: self.inverse(mu + np.sqrt(phi) * normal("y")))
+        if distribution.is_circular:
+            return distribution.resultant(inputs)
+        return np.broadcast_to(distribution.mean(inputs, _PURPOSE), size)
+
+    def shown(self, moment: np.ndarray, near: np.ndarray | None = None) -> np.ndarray:
+        """near: the directions from which those on a circle must not be a turn away."""
+        if not np.iscomplexobj(moment):
+            return moment
+        angle, period = self._distribution.direction(moment), self._distribution.turn[1]
+        return angle if near is None else near + (angle - near + period / 2) % period - period / 2
 
     def _steps(self, expression: Expression) -> np.ndarray:
         """For differences, small beside both the value and its standard error."""
-        error = np.sqrt(prediction_variance(self._fitted, expression))
-        size = 1 + np.abs(expression.evaluate(self._fitted.values))
+        error = np.sqrt(expression_variance(self.fitted, expression, "conditional"))
+        size = 1 + np.abs(expression.evaluate(self.fitted.values))
         return np.fmin(1e-4 * size, np.where(error > 0, 1e-2 * error, np.nan))
 
-    def _variance(self, errors: str) -> np.ndarray:
-        """By the delta method."""
-        fitted, values, etas = self._fitted, self._fitted.values, self._etas(self._fitted.values)
-        linear, unseen = Expression.constant(np.zeros(len(self.estimate))), 0 * self.estimate
+    def linearised(self, lines: dict[str, NewRows], data: Values) -> tuple[Expression, Unseen]:
+        """Its first-order change in the unknowns, and its variance from effects that are new."""
+        fitted, values = self.fitted, self.fitted.values
+        etas = {name: each.expression.evaluate(values) for name, each in lines.items()}
+        centre = self.shown(self.moment(etas, values, data))
+
+        def mean(etas: Values, values: Values) -> np.ndarray:
+            return self.shown(self.moment(etas, values, data), centre)
+
+        linear, shared = Expression.constant(np.zeros(len(centre))), np.zeros(len(centre))
         earlier: dict[Any, np.ndarray] = {}
-        for name, line in self._lines.items():
-            own, steps = self._own[name], self._steps(line.expression)
-            ends = (self._mean(etas | {name: etas[name] + e}, values) for e in (steps, -steps))
-            slopes = _slopes(*ends, step=steps[own])
-            linear += line.expression[own] * slopes
-            unseen += slopes**2 * line.variance[own]
+        slopes: Values = {}
+        for name, line in lines.items():
+            steps = self._steps(line.expression)
+            ends = (mean(etas | {name: etas[name] + e}, values) for e in (steps, -steps))
+            slopes[name] = _slopes(*ends, step=steps)
+            linear += (line.expression - etas[name]) * slopes[name]
             for key, each in line.loadings.items():
                 before = earlier.get(key, 0.0)
-                unseen += 2 * before * slopes * each[own]
-                earlier[key] = before + slopes * each[own]
-        for name in self._keys.keys() - self._lines.keys():
+                shared += 2 * before * slopes[name] * each
+                earlier[key] = before + slopes[name] * each
+        for name in (each for each in self._keys if each not in self.observed.lines):
             vector = fitted.model.unknowns[name]
             for j, move in enumerate(np.diag(self._steps(vector))):
-                if fitted.h.coordinates.free[vector][j]:
-                    ends = (
-                        self._mean(etas, values | {name: values[name] + e}) for e in (move, -move)
-                    )
-                    linear += vector[j] * _slopes(*ends, step=move[j])
-        return unseen + prediction_variance(fitted, linear, errors)
+                ends = (mean(etas, values | {name: values[name] + e}) for e in (move, -move))
+                linear += (vector[j] - values[name][j]) * _slopes(*ends, step=move[j])
+
+        def unseen(at: Values) -> np.ndarray:
+            return sum((slopes[k] ** 2 * unseen_variance(e, at) for k, e in lines.items()), shared)
+
+        return linear, unseen
+
+    @property
+    def _range(self) -> tuple[float, float]:
+        family = self.observed.family
+        if self.inverse:
+            ends = np.sort(self.inverse(np.array([-np.inf, np.inf])))
+            return (-np.inf, np.inf) if np.isnan(ends).any() else (ends[0], ends[1])
+        if self.observed.is_timed or "per_trial" in family.extras:
+            return 0, np.inf if self.observed.is_timed else 1
+        own: Any = family.extras.get("outcomes")
+        own = own or ("mean" not in family.extras and self._distribution.support)
+        if not own or getattr(own, "is_circular", False):
+            return -np.inf, np.inf
+        low, high = own.low, own.high
+        return -np.inf if isinstance(low, str) else low, np.inf if isinstance(high, str) else high
+
+    def interval(self, estimate: np.ndarray, reach: np.ndarray) -> np.ndarray:
+        """The estimate plus and minus its reach, on a scale that keeps the response's range."""
+        z = to_line(estimate, *(ends := self._range))
+        moves = np.outer([-1, 1], reach / np.exp(from_line(z, *ends)[1]))
+        plain = estimate + np.outer([-1, 1], reach)
+        return np.where(np.isfinite(z), from_line(z + moves, *ends)[0], np.clip(plain, *ends))
+
+
+class ResponseMean:
+    """In the rows of `new`, or of the data, given the effects or with none."""
+
+    def __init__(
+        self, fitted: Fitted, observed: Observed, new: Any, with_effects: bool, inverse: Any = None
+    ) -> None:
+        self._fitted, self._function = fitted, (function := MeanFunction(fitted, observed, inverse))
+        lines, left = self._read(new, with_effects)
+        if new is None:
+            self._lines, self._data = lines, function.own_data()
+            self._rows: Any = observed.index, observed.kept
+            self._own = dict.fromkeys(lines, slice(None))
+        else:
+            data, complete = function.new_data(new)
+            kept = reduce(np.intersect1d, (each.kept for each in lines.values()), complete)
+            self._own = {name: np.searchsorted(e.kept, kept) for name, e in lines.items()}
+            self._lines = {name: rows_at(each, self._own[name]) for name, each in lines.items()}
+            self._data = {name: e[np.searchsorted(complete, kept)] for name, e in data.items()}
+            self._rows = new.index, kept
+            if left is not None and (left < 1).any():
+                own = np.log(left[self._own[function.lines[0]]])
+                self._data[PRECISION] = self._data.get(PRECISION, 0.0) - own
+        self.estimate = function.shown(self._moment(self._fitted.values))
+
+    def _read(self, new: Any, with_effects: bool) -> tuple[dict[str, NewRows], np.ndarray | None]:
+        """The lines, and the share of phi that is left once the earlier errors are known."""
+        first = Forecast(self._fitted, self._function.observed, new, with_effects)
+        others = (Prediction(self._fitted, e, new, with_effects) for e in self._function.lines[1:])
+        return {each.name: each.rows for each in (first, *others)}, first.left
+
+    def _moment(self, values: Values) -> np.ndarray:
+        etas = {name: each.expression.evaluate(values) for name, each in self._lines.items()}
+        return self._function.moment(etas, values, self._data)
+
+    def _error(self, errors: str) -> tuple[np.ndarray, np.ndarray]:
+        """The variance by the delta method, and its degrees of freedom."""
+        linear, unseen = self._function.linearised(self._lines, self._data)
+        variance, df = expression_error(self._fitted, linear, errors, unseen)
+        return variance + 0 * self.estimate, df
 
     def _shown(self, values: np.ndarray) -> pd.Series:
-        return on_index(values, self._rows[0], self._rows[1], self._observed.name)
+        return on_index(values, self._rows[0], self._rows[1], self._function.observed.name)
 
     def series(self) -> pd.Series:
         return self._shown(self.estimate)
 
-    def table(self, quantile: float, errors: str) -> pd.DataFrame:
-        deviation = np.sqrt(self._variance(errors)) if len(self.estimate) else self.estimate
-        ends = (self.estimate + each * deviation for each in (-quantile, quantile))
+    def table(self, level: float, errors: str) -> pd.DataFrame:
+        variance, df = self._error(errors) if len(self.estimate) else (self.estimate,) * 2
+        deviation = np.sqrt(variance)
+        ends = self._function.interval(self.estimate, t_quantile((1 + level) / 2, df) * deviation)
         columns = map(self._shown, [self.estimate, deviation, *ends])
         return pd.concat(columns, axis=1, keys=["estimate", "std_error", "conf_low", "conf_high"])
 
@@ -144,33 +284,54 @@ class ResponseMean:
 class AverageMean(ResponseMean):
     """Averaged over the joint distribution of the effects in all of the response's lines."""
 
-    def __init__(self, fitted: Fitted, observed: Observed, new: Any) -> None:
-        lines = [fitted.predictor(name)[1] for name in observed.lines]
+    def __init__(self, fitted: Fitted, observed: Observed, new: Any, inverse: Any) -> None:
+        lines = [fitted.predictor(e)[1] for e in MeanFunction(fitted, observed, inverse).lines]
         tags = (set(term.separable.effects) for term in fitted.model.terms if term.separable)
         is_tagged = any(
             sum(bool(e & line.expression.maps.keys()) for line in lines) > 1 for e in tags
         )
         if is_tagged or not all(line.sampled for line in lines):
             raise ValueError(
-                "scale='mean' cannot be averaged over a volatility recursion, nor over a structure "
+                "The mean cannot be averaged over a volatility recursion, nor over a structure "
                 "that is correlated across lines. Average the columns of simulate() instead."
             )
         self._new, self._prior = new, Prior(fitted.h)
-        super().__init__(fitted, observed, new, False)
+        super().__init__(fitted, observed, new, False, inverse)
 
     def _sampled(self, values: Values) -> dict[str, Any]:
         variance = partial(self._prior.normal_variance, values)
-        lines: dict[str, Any] = {e: self._fitted.predictor(e)[1] for e in self._observed.lines}
+        lines: dict[str, Any] = {e: self._fitted.predictor(e)[1] for e in self._function.lines}
         return {name: line.sampled(self._new, values, variance) for name, line in lines.items()}
 
-    def _read(self, new: Any, with_effects: bool) -> dict[str, NewRows]:
-        return {name: rows for name, (rows, _) in self._sampled(self._fitted.values).items()}
+    def _read(self, new: Any, with_effects: bool) -> tuple[dict[str, NewRows], None]:
+        return {k: rows for k, (rows, _) in self._sampled(self._fitted.values).items()}, None
 
-    def _at(self, values: Values) -> np.ndarray:
+    def _moment(self, values: Values) -> np.ndarray:
         lines = self._sampled(values)
-        return normal_average(
-            lambda normal: self._mean({name: e[1](normal) for name, e in lines.items()}, values)
-        )
 
-    def _variance(self, errors: str) -> np.ndarray:
-        return delta_variance(self._fitted, self._at, errors) + 0 * self.estimate
+        def given(normal: Any) -> np.ndarray:
+            etas = {name: eta(normal)[self._own[name]] for name, (_, eta) in lines.items()}
+            return self._function.moment(etas, values, self._data)
+
+        return normal_average(given)
+
+    def _error(self, errors: str) -> tuple[np.ndarray, np.ndarray]:
+        def mean(values: Values) -> np.ndarray:
+            return self._function.shown(self._moment(values), self.estimate)
+
+        df = fixed_degrees(self._fitted, self._function.lines[0], self._new, self._rows[1], errors)
+        return delta_variance(self._fitted, mean, errors) + 0 * self.estimate, df
+
+
+def mean_of(
+    fitted: Fitted, observed: Observed, new: Any, effects: str, is_required: bool
+) -> Prediction | ResponseMean:
+    """By the response's first line alone, where that is enough."""
+    function = mean_function(fitted, observed, is_required)
+    if function and effects == "averaged":
+        return AverageMean(fitted, observed, new, function.inverse)
+    if function:
+        return ResponseMean(fitted, observed, new, effects == "given", function.inverse)
+    if effects == "averaged":
+        return Average(fitted, observed.components[0], new)
+    return Forecast(fitted, observed, new, effects == "given")

@@ -19,10 +19,12 @@ from hlik.distributions.axes import from_line, to_line
 from hlik.progress import progress_bar
 from hlik.results.fitted import Fitted
 from hlik.results.prediction.components import Prediction
-from hlik.results.prediction.means import other_inputs
+from hlik.results.prediction.forecast import Forecast
+from hlik.results.prediction.means import wanted_response
 from hlik.results.prediction.simulation import trials_of
 from hlik.results.refits import Refitter, in_chunks
-from hlik.terms.description import Observed, Values
+from hlik.terms.description import Observed, Values, on_index
+from hlik.terms.law import PRECISION
 
 _DRAWS, _MOST_COUNTS, _NEGLIGIBLE = 4096, 150, 1e-5
 _FEWEST = 10  # draws, to place a grid by
@@ -63,7 +65,8 @@ class Predictive:
         self, fitted: Fitted, component: str | None, new: pd.DataFrame, method: str
     ) -> None:
         fitted.require_likelihood("A predictive distribution")
-        responses, name = fitted.model.responses("predictive()"), fitted.predictor(component)[0]
+        responses = fitted.model.responses("predictive()")
+        name = wanted_response(fitted, component, "link")[1]
         self._t = next((t for t, each in enumerate(responses) if name in each.components), -1)
         if self._t < 0:
             raise ValueError(f"{name!r} is no parameter of a response, so it has no outcomes.")
@@ -76,10 +79,9 @@ class Predictive:
             )
         self._family, self._law = family, self._observed.law
         self._distribution = fitted.distribution(self._observed)
-        lines = [Prediction(fitted, each, new, True) for each in self._observed.lines]
-        self._data, self._complete = other_inputs(
-            fitted, self._observed, new, [e.rows for e in lines]
-        )
+        first = Forecast(fitted, self._observed, new, True)
+        lines = [first, *(Prediction(fitted, each, new, True) for each in self._observed.lines[1:])]
+        self._read_data(first)
         self._means, self._deviations = np.full((2, len(lines), len(new)), np.nan)
         errors = None if method == "plugin" else "model"
         for k, line in enumerate(lines):
@@ -94,14 +96,34 @@ class Predictive:
                 "not. Use method='profile' or 'plugin'."
             )
 
+    def _read_data(self, first: Forecast) -> None:
+        """The density's inputs that are no unknowns, in every new row."""
+        observed, new = self._observed, self._new
+
+        def by_row(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
+            return on_index(values, new.index, kept, "").to_numpy()
+
+        covariates, kept = self._fitted.model.description.covariates_at[observed.name](new)
+        self._data = {name: by_row(each, kept) for name, each in covariates.items()}
+        self._data |= self._law.without_products(np.zeros(len(new)))
+        is_weighted = PRECISION in observed.term.data
+        self._weights = observed.reader.precision(new) if is_weighted else np.ones(len(new))
+        if is_weighted or observed.errors:
+            self._data[PRECISION] = np.log(self._weights / by_row(first.left, first.rows.kept))
+        for row in first.rows.kept[first.is_repeat][: self._method == "profile"]:
+            raise ValueError(
+                f"Row {new.index[row]} has the subject and time of a row of the fit, which "
+                "method='profile' cannot hold twice. Use method='normal' for a repeat of that row."
+            )
+
     def _etas(self, row: int) -> Values:
         """The density's inputs, with many draws of each predictor."""
         from scipy.stats import qmc
 
         uniform = qmc.Sobol(len(self._means), scramble=False).random(_DRAWS) + 0.5 / _DRAWS
         etas = iter((self._means[:, row] + special.ndtri(uniform) * self._deviations[:, row]).T)
-        place, law = np.searchsorted(self._complete, row), self._law
-        return {name: np.full(_DRAWS, each[place]) for name, each in self._data.items()} | {
+        law = self._law
+        return {name: np.full(_DRAWS, each[row]) for name, each in self._data.items()} | {
             key: self._fitted.values[name] if key in law.vectors else next(etas)
             for name, key in zip(self._observed.components, law.predictors, strict=True)
         }
@@ -159,8 +181,12 @@ class Predictive:
         fitted, own, recipe = self._fitted, self._observed, self._fitted.model.recipe
         old = [np.column_stack(each.columns) for each in fitted.model.responses("predictive()")]
         name = list(recipe.responses)[self._t]
-        new, learnt = self._new.iloc[[row]], fitted.model.description.learnt
-        model = fitted.model.rebuilt(recipe.with_row(name, new, own.kept[0], learnt))
+        # The row has the response of another until that is replaced, so it has its trials too.
+        new, like = self._new.iloc[[row]].filter(own.covariates), own.kept[0]
+        recipe = recipe.with_row(name, new, like, fitted.model.description.learnt)
+        if (weights := recipe.responses[name].precision_weights) is not None:
+            weights[-1] = weights[like] if own.reader.is_proportion else self._weights[row]
+        model = fitted.model.rebuilt(recipe)
         longer = model.responses("predictive()")
 
         def responses(value: float) -> dict[str, np.ndarray]:
@@ -217,10 +243,12 @@ class Predictive:
     def table(self, values: Any, trials: Any, progress: Any) -> pd.DataFrame:
         if trials is not None and not trials_of(self._observed):
             raise ValueError(f"The family {self._family.name!r} has no `trials`.")
-        trials = np.ones(len(self._new)) if trials is None else trials
+        if trials is None:
+            has_trials, reader = bool(trials_of(self._observed)), self._observed.reader
+            trials = reader.trials(self._new) if has_trials else np.ones(len(self._new))
         asked = None if values is None else np.atleast_1d(np.asarray(values, dtype=float))
-        complete = np.isfinite(self._means + self._deviations).all(axis=0) & np.isfinite(trials)
-        complete &= np.isin(np.arange(len(complete)), self._complete)
+        complete = np.isfinite(self._means + self._deviations).all(axis=0)
+        complete &= np.isfinite([trials, *self._data.values()]).all(axis=0)
         if self._method == "profile":
             self._require_columns()
         tables = []

@@ -42,9 +42,9 @@ class Simulator:
         law, inputs = observed.law, self._fitted.row_inputs(observed, values)
         sample = (distribution := self._fitted.distribution(observed)).sample
         if observed.is_timed:  # the term's own predictor has any free baseline in it
-            hazard = np.exp(self._fitted.line_at(observed.components[0], values))
+            log_hazard = self._fitted.line_at(observed.components[0], values)
             others = laws.parameters(law, inputs)[1:]
-            return drawn_times(observed.timeline, values, [hazard, *others], rng)
+            return drawn_times(observed.timeline, values, [log_hazard, *others], rng)
 
         def one_row(row: int, own: list[float]) -> Any:
             etas = (link.to_eta(np.array([e])) for link, e in zip(law.links, own, strict=True))
@@ -65,6 +65,8 @@ class Simulator:
                 f"`sample` of {family.name!r} gets a vector for each parameter and must draw one "
                 f"value for each of the {len(observed.kept):,} rows, not the shape {drawn.shape}."
             )
+        if observed.reader.is_proportion:
+            return drawn / trials["trials"]
         return distribution.recorded(drawn, rng) if isinstance(distribution, Censored) else drawn
 
 

@@ -29,10 +29,13 @@ def _censoring_times(spells: Any, rng: np.random.Generator) -> np.ndarray:
 def drawn_times(
     timeline: Any, values: Values, parameters: list[np.ndarray], rng: np.random.Generator
 ) -> np.ndarray:
-    """Start, stop and status, as in the conditional bootstrap of Davison & Hinkley."""
-    spells, (hazard, *later) = timeline.spells, parameters
+    """Start, stop and status, as in the conditional bootstrap of Davison & Hinkley.
+
+    The hazard comes as its log, since a covariate far from 0 makes it overflow.
+    """
+    spells, (log_hazard, *later) = timeline.spells, parameters
     entry = timeline.log_baseline(values, spells.strata, spells.start, *later)
-    waits = np.log(rng.exponential(size=len(hazard)) / hazard)
+    waits = np.log(rng.exponential(size=len(log_hazard))) - log_hazard
     times = timeline.time_at(
         values, np.logaddexp(np.where(spells.start > 0, entry, -np.inf), waits), *later
     )
