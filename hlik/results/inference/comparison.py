@@ -9,8 +9,10 @@ from scipy import special
 from hlik.criteria.methods import for_likelihood
 from hlik.errors import NoMode
 from hlik.results.fitted import Fitted
+from hlik.results.inference.comparable import compares_with
 from hlik.results.inference.nesting import Outline
 from hlik.results.inference.pairing import Rows, are_alike, paired
+from hlik.terms.unknown import Role
 
 _ZERO = 1e-6  # a statistic below this is the point mass of a mixture
 
@@ -81,13 +83,13 @@ def _restricted(outline: Outline, gamma: set[Any]) -> float:
     own = at.of([outline.unknowns[key] for key in gamma])
     if gamma != _gamma(outline):
         value = fitted.method.restricted_over(fitted.solution.at, own)
-    return value + at.log_scale[at.beta].sum() + at.log_scale[own].sum()
+    return value + sum(outline.spans[key].log_volume for key in outline.keys(Role.BETA) | gamma)
 
 
 def _statistic(smaller: Outline, larger: Outline, criterion: str) -> float:
     pair = [each.fitted.maximising(criterion == "restricted") for each in (smaller, larger)]
     for each in pair:
-        if each.solution.failure:
+        if not each.solution.is_maximum:
             raise NoMode(f"the refit by {each.name} did not converge")
     if criterion == "marginal":
         return 2 * (pair[1].loglik("marginal") - pair[0].loglik("marginal"))
@@ -126,8 +128,9 @@ def likelihood_ratio(first: Outline, second: Outline, criterion: str) -> dict[st
         each.require_likelihood("A likelihood-ratio test")
     if any(each.model.priors for each in fits):
         return {"note": "no test: a fit with priors does not maximise its likelihood"}
-    names = {for_likelihood(each.name, criterion == "restricted") for each in fits}
-    if len(names) > 1:
+    reml = criterion == "restricted"
+    names = [for_likelihood(each.name, reml) for each in fits]
+    if names[0] != names[1] and not any(map(compares_with, fits, names[::-1], [reml] * 2)):
         return {"note": "no test: the methods differ"}
     if not df or (boundaries := larger.boundaries_at(smaller)) is None:
         return {"note": "no test: neither model is a special case of the other"}
@@ -135,9 +138,9 @@ def likelihood_ratio(first: Outline, second: Outline, criterion: str) -> dict[st
         statistic = max(_statistic(smaller, larger, criterion), 0.0)
     except NoMode as reason:
         return {"note": f"no test: {reason}"}
-    refitted = any(each.maximising(criterion == "restricted") is not each for each in fits)
+    refitted = any(each.maximising(reml) is not each for each in fits)
     notes = [
-        f"refitted by {names.pop()}{' with reml=False' * (criterion == 'marginal')}" * refitted,
+        f"refitted by {names[1]}{' with reml=False' * (not reml)}" * refitted,
         f"chi-square mixture for {boundaries} on a boundary" * bool(boundaries),
     ]
     return {

@@ -17,6 +17,7 @@ from hlik.terms.expression import Expression, stacked
 
 _MOST_ENTRIES = 150_000_000  # of V and all its slopes
 _STEP = 1e-4
+_IDLE = 1e-5  # a slope, beside the variance of the errors
 
 
 class Blocks:
@@ -116,14 +117,15 @@ class MarginalCovariance:
         yield self.blocks.mapped(covariance, self.blocks.of(self._whitener(values)))
         yield from map(self.blocks.of, self._prior.covariances(values, self._mean(values)))
 
-    def matrix(self) -> np.ndarray:
-        return sum(self._parts(self._fitted.values), np.zeros(self.blocks.size))
+    def matrix(self, values: Values | None = None) -> np.ndarray:
+        return sum(self._parts(values or self._fitted.values), np.zeros(self.blocks.size))
 
     def slopes(self) -> Iterator[np.ndarray]:
         """Matrices that span the ways in which V can move, even from a boundary.
 
         A factor's are those of its covariance's entries. The others are differences within each
-        part, so that a small variance is not lost beside a large one.
+        part, so that a small variance is not lost beside a large one. A structure that has vanished
+        is left out if it has a shape, since nothing says in which shape it would come back.
         """
         fitted, at = self._fitted, self._fitted.h.coordinates
         effects = at.input(self.mean, self.mean.size).effects
@@ -132,8 +134,14 @@ class MarginalCovariance:
             for a, b in zip(*factor.entries, strict=True):
                 yield self.blocks.of(columns[a] @ columns[b].T + columns[b] @ columns[a].T)
         of_factors = [each for factor in fitted.h.factors for each in factor.parameters]
+        lines = fitted.model.description.predictors
+        least = _IDLE * next(self._parts(fitted.values)).max()
+        shaped = {e.effect for e in lines.values() if e.effect and e.variance_of is None}
         for unknown, own in at.of_unknown.items():
+            has_shape = unknown.name not in lines or lines[unknown.name].effect in shaped
             for j in np.setdiff1d(np.intersect1d(own, at.tau), of_factors):
                 move = _STEP * at.unit(unknown) * (np.arange(at.size) == j)
                 ends = (self._parts(at.values(fitted.x + each)) for each in (move, -move))
-                yield sum((a - b for a, b in zip(*ends, strict=True)), np.zeros(self.blocks.size))
+                slope = sum((a - b for a, b in zip(*ends, strict=True)), np.zeros(self.blocks.size))
+                if fitted.is_interior or not has_shape or np.abs(slope).max() > 2 * _STEP * least:
+                    yield slope

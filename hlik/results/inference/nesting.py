@@ -8,8 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from hlik.derivatives.designs import triangular_factor
+from hlik.errors import OverLimit
 from hlik.labels import in_order
 from hlik.results.fitted import Fitted
+from hlik.results.inference.covariance_nesting import can_match
 from hlik.results.inference.pairing import Rows, paired
 from hlik.terms.term import EffectTerm
 from hlik.terms.unknown import Role, Unknown
@@ -38,6 +41,12 @@ class Span:
         left = np.linalg.norm(wanted - basis @ (basis.T @ wanted), axis=0)
         return bool((left <= 1e-8 * np.linalg.norm(wanted, axis=0)).all())
 
+    @property
+    def log_volume(self) -> float:
+        """That of the design, by which a flat density of the coefficients depends on the coding."""
+        upper = triangular_factor(self.design / np.sqrt(len(self.design)))
+        return float(np.log(np.abs(np.diag(upper))).sum())
+
     def equals(self, other: "Span") -> bool:
         return self.contains(other) and other.contains(self)
 
@@ -57,7 +66,8 @@ def _orders(like: Fitted, fitted: Fitted) -> dict[str | None, np.ndarray]:
 class Outline:
     """A fit's components, under keys that do not depend on how its random terms were grouped.
 
-    Their rows are put in the order that they have in the fit `like`.
+    Their rows are put in the order that they have in the fit `like`. Parameters that the data
+    cannot tell apart count as one.
     """
 
     def __init__(self, fitted: Fitted, like: Fitted) -> None:
@@ -67,7 +77,9 @@ class Outline:
         self.unknowns = {self._key(u): u for u in fitted.model.with_role(Role.BETA, Role.TAU)}
         self.spans = {key: self._span(unknown) for key, unknown in self.unknowns.items()}
         self.families = [each.family for each in fitted.model.description.responses]
-        self.size = len(fitted.h.coordinates.beta) + len(fitted.h.coordinates.tau)
+        self.unidentified = len(fitted.solution.undetermined) * bool(fitted.solution.failure)
+        at = fitted.h.coordinates
+        self.size = len(at.beta) + len(at.tau) - self.unidentified
 
     def _key(self, unknown: Unknown) -> tuple[Any, ...]:
         line = self._lines.get(unknown.name)
@@ -128,7 +140,11 @@ class Outline:
                 return None
             count += is_limit
         added = self.spans.keys() - smaller.spans.keys()
-        for key, span in smaller.spans.items():
+        by_covariance = self._has_the_covariance_of(smaller)
+        if by_covariance is False:
+            return None
+        for key in smaller.keys(Role.BETA) if by_covariance else smaller.spans:
+            span = smaller.spans[key]
             if not (
                 self.spans[key].contains(span) if key in self.spans else self._merges(key, added)
             ):
@@ -136,9 +152,29 @@ class Outline:
         if not self._lines:  # terms do not say which parameters are variances
             added_effects = {e.name for e in self._model.effects} - smaller._model.unknowns.keys()
             return len(added_effects)
-        return count + sum(
-            self.is_variance(key) and self.spans[key].design.size > 0 for key in added
-        )
+        count += sum(self.is_variance(key) and self.spans[key].design.size > 0 for key in added)
+        return max(count - self.unidentified, 0)
+
+    def _has_the_covariance_of(self, smaller: "Outline") -> bool | None:
+        """None where the parameters' names must tell, as they can if the errors are alike."""
+        pair, orders = (self, smaller), []
+        if not any(each.errors for each in self._model.description.responses):
+            return None
+        is_plain = not any(each.errors for each in smaller._model.description.responses)
+        if is_plain and smaller.keys(Role.TAU) <= self.keys(Role.TAU):
+            return None
+        for each in pair:
+            responses = each._model.description.responses
+            is_weighted = any(e.term.weights is not None or e.in_turn for e in responses)
+            if is_weighted or not each.fitted.method.is_linear:
+                return None
+            starts = np.cumsum([0, *(e.term.n_rows for e in responses[:-1])])
+            own = (each._orders[e.components[0]] for e in responses)
+            orders.append(np.concatenate([a + b for a, b in zip(own, starts, strict=True)]))
+        try:
+            return can_match(self.fitted, smaller.fitted, orders)
+        except OverLimit:
+            return None
 
     def _merges(self, key: tuple[Any, ...], added: set[Any]) -> bool:
         """A correlation has other names once a third effect joins its two."""

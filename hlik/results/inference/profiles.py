@@ -10,10 +10,22 @@ from scipy import optimize
 from hlik.derivatives.likelihood import HLikelihood
 from hlik.errors import NoMode
 from hlik.results.fitted import Fitted
+from hlik.results.inference.comparable import refitted
 from hlik.terms.unknown import Role, Unknown
 
 _MAX_STEPS, _MAX_FAILURES = 30, 5
 _LEVEL = 1e-4  # a change in the root of the deviance below which the profile has levelled off
+
+
+def _centre(fitted: Fitted, unknown: Unknown, reml: bool) -> Fitted:
+    """The first order is exact at a variance of 0, so "auto" keeps it there. That says nothing of
+    the larger variances that a profile visits."""
+    is_on_boundary = (fitted.coefficients.status.iloc[fitted.rows_of(unknown)] == "boundary").any()
+    if is_on_boundary and (fitted.asked.method, fitted.name) == ("auto", "HL(1,1)"):
+        for name in ("quadrature", "EP"):
+            if better := refitted(fitted, name, reml):
+                return better
+    return fitted.maximising(reml)
 
 
 class Profile:
@@ -31,7 +43,7 @@ class Profile:
         is_eliminated = (
             unknown.role is Role.BETA or np.isin(own, fitted.method.eliminated_with_b).any()
         )
-        self._best = best = fitted.maximising(fitted.reml and not is_eliminated)
+        self._best = best = _centre(fitted, unknown, fitted.reml and not is_eliminated)
         self._unknown, self._j, self._advance = unknown, j, advance
         self.kind = "restricted" if best.reml else "marginal"
         self.name = f"{unknown.name} [{unknown.labels[j]}]"

@@ -107,9 +107,26 @@ class VarianceProfile:
         """Its standard error. At 0 it has none, and the search's start has the right units."""
         if not self.is_zero:
             return self.estimate * self.error
+        return max(self._variance(self._origin), 1e3 * self.estimate)
+
+    @cached_property
+    def _origin(self) -> np.ndarray:
         origin, h = self._fitted.solution.origin, self._method.h
-        start = h.coordinates.initial() if origin is None else h.factors.reported(origin)
-        return max(self._variance(start), 1e3 * self.estimate)
+        return h.coordinates.initial() if origin is None else h.factors.reported(origin)
+
+    def _with_its_shape(self, centred: np.ndarray, variance: float) -> np.ndarray:
+        """A series' innovations can vanish as its rho tends to 1. The two then come back together,
+        until rho is where the search began."""
+        fitted, at, rates = self._fitted, self._method.h.coordinates, np.zeros(len(centred))
+        lines = fitted.model.description.predictors
+        for name, line in lines.items():
+            if line.effect == lines[self._unknown.name].effect:
+                unknown = fitted.model.unknowns[name]
+                outward = fitted.coefficients.outward[fitted.rows_of(unknown)][at.free[unknown]]
+                if unknown is self._unknown or line.variance_of is None:
+                    rates[at.of_unknown[unknown]] = at.roots[unknown] @ outward
+        moved = centred + rates / (rates @ self._gradient) * np.log(variance / self.estimate)
+        return np.clip(moved, *np.sort([centred, self._origin], axis=0))
 
     def t_of(self, variance: float) -> float:
         return float(np.arcsinh(np.sqrt(variance / self._scale)))
@@ -171,6 +188,8 @@ class VarianceProfile:
             root = np.column_stack([factor.matrix(x), added * np.sqrt(move * variance)])
             x[factor.parameters] = factor.from_root(root)
             centred[factor.parameters] = factor.reported(factor.matrix(x))
+        elif self.is_zero:
+            return self._with_its_shape(centred, variance)
         return centred
 
     def point(self, t: float, tolerance: float) -> ProfilePoint | None:
