@@ -36,16 +36,6 @@ class Layout:
     codings: dict[Symbol, Coding]
     table: Table
 
-    def levels(self) -> dict[str, pd.Series]:
-        """For each column that becomes a factor by itself, one value at each of its levels."""
-        found = {}
-        for coding in (each for each in self.codings.values() if each.levels is not None):
-            if len(names := coding.variable.names) == 1:
-                codes = pd.factorize(self.table.series(coding.variable), sort=True)[0]
-                first = np.unique(codes, return_index=True)[1]
-                found[names[0]] = self.table.columns[names[0]].iloc[first]
-        return found
-
     def _columns(self, symbol: Symbol, reduced: bool) -> tuple[list[str], np.ndarray, str]:
         """The names of a variable's columns, their values at its levels, and its kind."""
         coding = self.codings[symbol]

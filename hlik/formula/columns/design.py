@@ -302,7 +302,7 @@ def design(
     text: str, table: Table, widest: float = math.inf, may_be_sparse: bool = False
 ) -> Design:
     if text in ("1", "1 + 1"):
-        return _constant(len(table))
+        return replace(_constant(len(table)), table=table)
     terms, limit = terms_of(text), min(widest, most_columns(len(table)))
     values = _learn(
         terms.symbols.values(), table, limit, most_columns(1) if may_be_sparse else limit

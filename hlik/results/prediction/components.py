@@ -17,15 +17,9 @@ from hlik.terms.description import NewRows, Values, on_index
 
 def delta_variance(fitted: Fitted, function: Callable[[Values], np.ndarray], errors: str) -> Any:
     """Of a function of every parameter, the variances included."""
-    at, covariance, total = fitted.h.coordinates, fitted.covariance(errors), 0.0
-    if not np.isfinite(covariance).all():
+    if (sides := fitted.beside(errors, 1e-4)) is None:
         return np.nan
-    sizes, directions = np.linalg.eigh(covariance)
-    for step in (directions * 1e-4 * np.sqrt(np.maximum(sizes, 0))).T[sizes > 0]:
-        move = np.concatenate([np.zeros(at.n_random), step])
-        up, down = (function(at.values(fitted.x + each)) for each in (move, -move))
-        total += ((up - down) / 2e-4) ** 2
-    return total
+    return sum((((function(up) - function(down)) / 2e-4) ** 2 for up, down in sides), 0.0)
 
 
 def unseen_variance(rows: NewRows, values: Values) -> np.ndarray:
