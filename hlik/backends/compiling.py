@@ -8,10 +8,12 @@ from contextlib import contextmanager
 from typing import Any
 
 import jax
+import jaxlib
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.sharding import make_single_device_sharding
 
 from hlik.backends import cache
-from hlik.backends.placement import host_device, on_device
+from hlik.backends.placement import host_device
 from hlik.backends.precision import fuses_wrongly
 
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}  # cores take whole chunks
@@ -43,11 +45,21 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
+def _loadable_quietly(code: bytes) -> bytes:
+    """With AVX-512 these releases add two tuning flags to a program's list of features, and on each
+    load print that the processor lacks them (xla#44565). Only that check reads the list, and an
+    entry's name already holds the processor's features."""
+    if jaxlib.__version__ not in ("0.10.0", "0.10.1"):
+        return code
+    return code.replace(b",+prefer-no-", b",-prefer-no-").replace(b",+avx512", b",-avx512")
+
+
 def _stored(key: Any) -> Future | None:
     def restore(stored: Any) -> Future:
         done: Future = Future()
         with jax.enable_x64(True):
             (code, inputs, outputs), cpu = stored, host_device()
+            code = _loadable_quietly(code)
             # Left unnamed, the backend is JAX's default, which may be a GPU's.
             done.set_result(deserialize_and_load(code, inputs, outputs, cpu.client, [cpu]))
         return done
@@ -71,7 +83,7 @@ def compiled(
     options: dict[str, Any] = _OWN_LOOPS if shardings else _ONE_THREAD
     options = options | _OWN_LOOPS if fuses_wrongly() else options
     options = options if is_hot else options | _QUICKLY
-    on_host = on_device(host_device())
+    on_host = make_single_device_sharding(host_device())
     inputs, outputs = shardings or (on_host, on_host)
     is_kept = host_device().platform == "cpu" and set(jax.tree.leaves(outputs)) == {on_host}
     if is_kept and shardings and not is_hot:  # there are hundreds, which would crowd out kernels

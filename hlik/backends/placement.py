@@ -1,17 +1,22 @@
 """Which of JAX's devices do the host's work, and how a model's rows are shared among the rest."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
 
+SPAWN_ADVICE = (
+    "Start processes by spawn, as in "
+    'ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")).'
+)
 _outside: ContextVar[tuple[Any, ...]] = ContextVar("outside", default=())
 
 
@@ -21,12 +26,6 @@ def host_device() -> Any:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         return jax.devices()[0]
-
-
-def on_device(device: Any) -> Any:
-    """The sharding of an array that is wholly there. JAX 0.8 has only the class."""
-    make = getattr(jax.sharding, "make_single_device_sharding", None)
-    return (make or jax.sharding.SingleDeviceSharding)(device)
 
 
 def default_devices() -> tuple[Any, ...]:
@@ -39,9 +38,19 @@ def default_devices() -> tuple[Any, ...]:
     return (chosen,)
 
 
+@cache
+def _first_process() -> int:
+    """The one that started JAX's threads, which a fork does not copy."""
+    return os.getpid()
+
+
 @contextmanager
 def on_the_cpu() -> Iterator[None]:
     """JAX reserves most of a GPU's memory with the first array that it puts there."""
+    if _first_process() != os.getpid():
+        raise RuntimeError(
+            f"This process was forked after JAX had started, which would hang here. {SPAWN_ADVICE}"
+        )
     if (devices := default_devices())[0] == host_device():
         yield
         return
@@ -75,7 +84,7 @@ class Placement:
     def sharding(self, shape: tuple[int, ...]) -> Any:
         """Between programs. JAX stores an array only in equal shares."""
         if len(self.devices) == 1:
-            return on_device(self.devices[0])
+            return make_single_device_sharding(self.devices[0])
         if self.n_rows in shape and self.n_rows % len(self.devices) == 0:
             return self._by_row(shape)
         return NamedSharding(self._mesh, PartitionSpec())

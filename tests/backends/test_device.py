@@ -8,6 +8,7 @@ import subprocess
 import sys
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +29,7 @@ from hlik.solvers.information import measure
 
 COUNTS = {"model": "y ~ x + (1 | g)", "family": "poisson"}
 DOUBLE = {"model": "y ~ x + (1 | g); phi ~ x + (1 | g)", "family": "gaussian"}
+first_order = partial(hlik.fit, method="HL(1,1)", reml=True)
 
 
 def table(arguments, seed=1, groups=30, size=10):
@@ -48,7 +50,7 @@ def assert_agree(there, here):
 
 
 def assert_fits_agree(**arguments):
-    there, here = (hlik.fit(**arguments, backend=each) for each in ("jax", "numpy"))
+    there, here = (first_order(**arguments, backend=each) for each in ("jax", "numpy"))
     assert "ran on 1 cpu device" in there.summary() and "ran on" not in here.summary()
     assert_agree(there.tidy(), here.tidy())
     assert_agree(there.ranef(), here.ranef())
@@ -59,7 +61,8 @@ def assert_fits_agree(**arguments):
 @pytest.mark.parametrize(
     "options",
     [{"method": name} for name in METHODS]
-    + [{"solver": "iwls"}, {"solver": "iwls", "method": "HL(1,2)"}],
+    + [{"solver": "iwls"}, {"solver": "iwls", "method": "HL(1,2)"}]
+    + [{"method": "auto", "reml": "auto"}],
     ids=str,
 )
 def test_every_method_and_solver(options):
@@ -107,11 +110,11 @@ def test_other_data_of_the_same_shapes_compile_nothing(arguments, caplog):
 )
 def test_refits_are_one_batch_on_the_device(arguments, devices):
     there, here = (
-        hlik.fit(**arguments, data=table(arguments), backend=b) for b in ("jax", "numpy")
+        first_order(**arguments, data=table(arguments), backend=b) for b in ("jax", "numpy")
     )
     responses = here.simulate(6, seed=1)
     separate = [
-        hlik.fit(**arguments, data=table(arguments).assign(y=responses[k])) for k in responses
+        first_order(**arguments, data=table(arguments).assign(y=responses[k])) for k in responses
     ]
     assert_agree(there.refit_many(responses), pd.concat(each.tidy() for each in separate))
     assert_agree(there.bootstrap(9), here.bootstrap(9))
@@ -133,7 +136,7 @@ def test_a_search_sends_rows_and_effects_once_and_fetches_them_at_its_end(device
     counts = []
     for start in (None, {"mu": {"x": -2.0}, "var(mu|g)": 4.0}):
         large.clear()
-        hlik.fit(**COUNTS, data=table(COUNTS, groups=400), backend="jax", start=start)
+        first_order(**COUNTS, data=table(COUNTS, groups=400), backend="jax", start=start)
         counts.append(Counter(large))
     assert devices[1].traffic.waits > 1.2 * devices[0].traffic.waits
     assert counts[0] == counts[1] and counts[0]["fetched"] == 2  # the mode, and the point inside
@@ -193,7 +196,8 @@ def noted(device, array):
 Device.send = noted
 for rows in {rows}:
     arguments = "y ~ B + (1 | patient)", hlik.dataset("epilepsy")[:rows]
-    here, there = (hlik.fit(*arguments, family="poisson", backend=b) for b in ("numpy", "jax"))
+    options = dict(family="poisson", method="HL(1,1)")
+    here, there = (hlik.fit(*arguments, **options, backend=b) for b in ("numpy", "jax"))
     assert "2 cpu devices" in there.summary()
     assert (here.tidy().estimate - there.tidy().estimate).abs().max() < 1e-5
 assert ((1, 236), (1, 118), (1, 118)) in shares and ((2, 236), (2, 118), (2, 118)) in shares
@@ -218,7 +222,8 @@ model = hlik.build_model("y ~ x + ar1(g) + gamma(1 | c)", simulate("gamma", 1), 
 fit = hlik.fit(model, backend="numpy")
 fit.summary(), fit.predict(), fit.resid(), fit.bootstrap(4)
 hlik.fit("y ~ matern(w, nu=1.5)", simulate("gaussian", 1), backend="numpy").summary()
-hlik.fit("y ~ x + (1 | g)", simulate("poisson", 1, 9000, 25), family="poisson", backend="numpy")
+large = simulate("poisson", 1, 9000, 25)
+hlik.fit("y ~ x + (1 | g)", large, family="poisson", method="HL(1,1)", backend="numpy")
 assert used == {cpu}, used
 hlik.fit("y ~ x", simulate("poisson", 1), family="poisson", backend="jax")
 assert used == {cpu, gpu}, used
@@ -254,9 +259,9 @@ def stand_in(platform, kind):
 
 @pytest.mark.usefixtures("gpu")
 def test_auto_takes_a_gpu_for_a_large_model_and_keeps_it_from_workers(devices):
-    hlik.fit(**COUNTS, data=table(COUNTS)[1:])
+    first_order(**COUNTS, data=table(COUNTS)[1:])
     assert not devices
-    fit = hlik.fit(**COUNTS, data=table(COUNTS))
+    fit = first_order(**COUNTS, data=table(COUNTS))
     with ThreadPoolExecutor(1) as pool:
         assert fit.bootstrap(4, executor=pool)["converged"].all()
     assert len(devices) == 1
@@ -266,7 +271,7 @@ def test_auto_takes_a_gpu_for_a_large_model_and_keeps_it_from_workers(devices):
 def test_running_out_of_memory(monkeypatch):
     """Midway, XLA itself refuses an array of 8 petabytes."""
     data, executable, launches = table(COUNTS), device.executable, iter(range(10**9))
-    expected = hlik.fit(**COUNTS, data=data, backend="numpy").tidy()
+    expected = first_order(**COUNTS, data=data, backend="numpy").tidy()
 
     def too_large(*_):
         return jax.jit(lambda x: jnp.full(10**15, x))(1.0).block_until_ready()
@@ -275,8 +280,8 @@ def test_running_out_of_memory(monkeypatch):
         device, "executable", lambda e: too_large if next(launches) % 99 == 98 else executable(e)
     )
     with pytest.raises(OutOfDeviceMemory, match=r"memory of 1 cpu device\. Use backend='numpy'"):
-        hlik.fit(**COUNTS, data=data, backend="jax")
-    fit = hlik.fit(**COUNTS, data=data)
+        first_order(**COUNTS, data=data, backend="jax")
+    fit = first_order(**COUNTS, data=data)
     assert "ran out, so the search ran on NumPy" in fit.summary()
     pd.testing.assert_frame_equal(fit.tidy(), expected)
 
@@ -288,8 +293,8 @@ def test_running_out_of_memory(monkeypatch):
 def test_a_device_without_float64_is_refused_by_name(platform, kind, asked, monkeypatch):
     monkeypatch.setattr(choice, "default_devices", lambda: [stand_in(platform, kind)])
     with pytest.raises(ValueError, match=f"needs float64.*{kind}.*JAX_PLATFORMS=cpu"):
-        hlik.fit("y ~ x", simulate("gaussian", 1), backend=asked)
-    assert hlik.fit("y ~ x", simulate("gaussian", 1), backend="numpy").converged
+        first_order("y ~ x", simulate("gaussian", 1), backend=asked)
+    assert first_order("y ~ x", simulate("gaussian", 1), backend="numpy").converged
 
 
 def test_the_probe_of_an_unknown_device_passes_on_a_cpu():

@@ -11,15 +11,17 @@ import jaxlib
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
+from jax.sharding import make_single_device_sharding
 from marks import thorough
 from packaging.requirements import Requirement
 
 import hlik
 from hlik import limits
 from hlik.backends import cache, compiling
-from hlik.backends.placement import host_device, on_device
+from hlik.backends.placement import host_device
 
 PROJECT = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+ON_HOST = make_single_device_sharding(host_device())
 ROWS, GROUPS = 18_000, 30  # past the 16,384 rows from which jaxlib 0.10.2 goes wrong
 X, W = (np.random.default_rng(k).normal(size=(n, 3)) for k, n in enumerate([ROWS, 3]))
 MEANS = np.tanh(X @ W.T).sum(axis=1)
@@ -36,21 +38,21 @@ def one_way():
     model = hlik.Model(
         hlik.Term(lambda y, x, v: norm.logpdf(y, v + network(x)), y=MEANS + r, x=X, v=v[g]),
         hlik.EffectTerm(
-            lambda v, lam: norm.logpdf(v, 0, lam**0.5), v=v, lam=hlik.dispersion("lam")
+            lambda v, t: norm.logpdf(v, 0, jnp.exp(t / 2)), v=v, t=hlik.dispersion("lam")
         ),
     )
     squares = r @ r - (np.bincount(g, r) ** 2).sum() / (1 + size)
     return model, -(ROWS * np.log(2 * np.pi) + GROUPS * np.log(1 + size) + squares) / 2
 
 
-@pytest.mark.parametrize("release", ["0.8.0", "0.10.2"])
+@pytest.mark.parametrize("release", ["0.8.1", "0.10.2"])
 def test_releases_that_compute_wrongly_are_excluded(release):
     named = map(Requirement, [*PROJECT["dependencies"], *PROJECT["optional-dependencies"]["cuda"]])
     allowed = [release in each.specifier for each in named if each.name in ("jax", "jaxlib")]
     assert allowed == [False] * 3
 
 
-@pytest.mark.parametrize("shardings", [None, (on_device(host_device()),) * 2], ids=["host", "jax"])
+@pytest.mark.parametrize("shardings", [None, (ON_HOST,) * 2], ids=["host", "jax"])
 def test_a_program_multiplies_many_small_matrices_rightly(shardings, float64):
     program = compiling.compiled(jax.vmap(network), (X,), None, True, shardings).result()
     np.testing.assert_allclose(program(X), MEANS, atol=1e-13)
@@ -83,14 +85,15 @@ def test_an_option_that_xla_lacks_takes_no_other_with_it():
     assert tried[-1] == compiling._ONE_THREAD
 
 
-def test_a_stored_kernel_loads_where_the_default_backend_is_another(tmp_path, monkeypatch, float64):
+def test_a_kernel_loads_silently_under_any_default_backend(tmp_path, monkeypatch, capfd, float64):
     """With a GPU, `jax.devices()` gives devices of another client than the CPU's."""
     monkeypatch.setenv("HLIK_CACHE", str(tmp_path))
-    program = jax.jit(lambda x: x + 1, in_shardings=on_device(host_device())).lower(W).compile()
+    program = jax.jit(lambda x: x + 1, in_shardings=ON_HOST).lower(W).compile()
     cache.write("kernel", lambda: compiling.serialize(program))
     gpu = type("Device", (), {"client": object(), "platform": "gpu"})
     monkeypatch.setattr(jax, "devices", lambda backend=None: [gpu])
     np.testing.assert_array_equal(compiling._stored("kernel").result()(W), W + 1)
+    assert not capfd.readouterr().err
 
 
 def test_nothing_is_unpickled_where_files_have_no_owner_to_check(tmp_path, monkeypatch):
