@@ -59,6 +59,7 @@ def _add_fit(command: Any) -> None:
         help="a graph's list of edges",
     )
     add("--save", metavar="FILE", help="write the fit, for hlik predict and hlik.load")
+    add("--without-data", action="store_true", help="keep the rows out of the saved fit")
     add("--plot", metavar="FILE", help="write the model-checking panels, as .png, .svg or .pdf")
     _add_file_options(command)
 
@@ -67,8 +68,8 @@ def _add_predict(command: Any) -> None:
     add = command.add_argument
     add("fit", help="a file from hlik fit --save")
     add("data", help="a table of the rows to predict")
-    add("--component", help="default: the mean")
-    add("--scale", choices=["response", "link"], default="response")
+    add("--component", help="default: the mean of the response")
+    add("--scale", choices=["response", "link", "mean"], default="response")
     add("--effects", choices=["given", "zero", "averaged"], default="given")
     add("--se", action="store_true", help="add standard errors and intervals")
     add("--level", type=float, default=0.95, help="of those intervals; default: 0.95")

@@ -30,8 +30,9 @@ class Cells:
 
 def _text(content: bytes, encoding: str | None) -> str:
     if encoding is None:
-        ended = content + b"\n"  # or an accent in the last byte passes for UTF-8 that was cut off
-        found = chardet.detect(ended, max_bytes=len(ended), include_encodings=_ENCODINGS)
+        # An accent in the very last byte would pass for UTF-8 that was cut off.
+        ended = content if content[-1:] < b"\xc0" else content + b"\n"
+        found = chardet.detect(ended, max_bytes=len(ended) + 1, include_encodings=_ENCODINGS)
         encoding = found["encoding"] or "utf-8"
         if "1252" in encoding:
             warnings.warn(

@@ -60,6 +60,8 @@ def _require_free(options: Namespace) -> None:
         raise ValueError(f"--plot needs a file that ends in one of {', '.join(_PICTURES)}.")
     if options.save is not None and Path(options.save).exists() and not is_saved_fit(options.save):
         raise ValueError(f"{options.save!r} exists and is not a saved fit. Choose another name.")
+    if options.without_data and options.save is None:
+        raise ValueError("--without-data goes with --save.")
     paths = [Path(each).resolve() for each in (options.data, options.save, options.plot) if each]
     if len(set(paths)) < len(paths):
         raise ValueError("The data, --save and --plot must be different files.")
@@ -90,7 +92,7 @@ def _write(result: Fit, options: Namespace) -> None:
             file = stack.enter_context(replacing(options.plot))
             figure.savefig(file, format=Path(options.plot).suffix[1:].lower(), dpi=150)
         if options.save is not None:
-            result.save(options.save)
+            result.save(options.save, data=not options.without_data)
 
 
 def _fit(options: Namespace) -> int:
@@ -123,8 +125,9 @@ def _fit(options: Namespace) -> int:
 
 def _predict(options: Namespace) -> int:
     result, dialect = load(options.fit), _dialect(options)
-    model = result._fitted.model
-    used = dict.fromkeys(name for each in model.responses("predict") for name in each.covariates)
+    model = result._model
+    needed = ((*e.covariates, *e.reader.weight_columns) for e in model.responses("predict"))
+    used = dict.fromkeys(name for names in needed for name in names)
     fitted_to = {k: e for each in model.recipe.responses.values() for k, e in each.data.items()}
 
     def roles(columns: list[str]) -> dict[str, str]:

@@ -130,10 +130,41 @@ def test_fit_save_plot_and_predict(run, tmp_path):
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
     status, out, _ = run("predict", "f", "data.csv", "--se", "--format", "csv")
     table = pd.read_csv(io.StringIO(out))
-    np.testing.assert_allclose(table.iloc[:, -4:], fit.predict(DATA, se=True), rtol=1e-6)
+    found, expected = np.array(table.iloc[:, -4:]), np.array(fit.predict(DATA, se=True))
+    for each in (found, expected):  # a limit near 0 has no relative precision, but its reach has
+        each[:, 2:] -= each[:, :1]
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
     assert "'=1+1" in set(table["c"]) and "=1+1" not in set(table["c"])
     assert "Converged" in run("fit", "data.csv", MODEL, "--save", "f")[1]
     assert "--family" in run("fit", "--help")[1]
+
+
+def test_a_fit_saved_without_data_predicts_alike(run, tmp_path):
+    for name, options in {"with": [], "without": ["--without-data"]}.items():
+        assert not run("fit", "data.csv", MODEL, "--save", name, *options)[0]
+    found = [run("predict", e, "data.csv", "--se", "--format=csv")[1] for e in ("with", "without")]
+    pd.testing.assert_frame_equal(*(pd.read_csv(io.StringIO(each)) for each in found), atol=1e-6)
+    with pytest.raises(ValueError, match="data"):
+        hlik.load(tmp_path / "without").residuals()
+    assert "goes with --save" in run("fit", "data.csv", MODEL, "--without-data")[2]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "chosen"),
+    [
+        ([], ["quadrature", True]),
+        (["--no-reml"], ["quadrature", False]),
+        (["--method", "HL(1,1)", "--reml"], ["HL(1,1)", True]),
+    ],
+)
+def test_the_method_and_the_likelihood_are_chosen_unless_named(arguments, chosen, run, tmp_path):
+    """Binary pairs are too few rows a cluster for the first order."""
+    rng, g = np.random.default_rng(0), np.arange(200) // 2
+    y = 1 * (rng.logistic(3 * rng.normal(size=100)[g]) > 0)
+    pd.DataFrame({"y": y, "g": g}).to_csv(tmp_path / "file")
+    arguments = ["y ~ (1 | g)", "--family", "bernoulli", "--format", "json", *arguments]
+    report = json.loads(run("fit", "file", *arguments)[1])
+    assert [report["method"], report["reml"]] == chosen and report["converged"]
 
 
 def test_a_formula_without_a_value_is_not_read_as_missing(run, tmp_path):
@@ -171,6 +202,7 @@ FIRST = CLEAN.split("\n")[1]
         (CLEAN, ["--family", "poison"], "Did you mean 'poisson'"),
         (CLEAN, ["phi ~ (1 |"], "Missing ')'"),
         (CLEAN, ["--format", "xml"], "invalid choice"),
+        (CLEAN, ["--method", "fastest"], "'auto'"),
         (CLEAN, ["--save", "data.csv"], "is not a saved fit"),
         (CLEAN, ["--plot", "nowhere/p.png"], "does not exist"),
     ],
