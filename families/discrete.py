@@ -79,7 +79,7 @@ def generalized_poisson(y: Array, log_mu: Array, log_phi: Array) -> Array:
     log_theta = log_mu - log_phi / 2
     m = jnp.exp(log_theta) - y * expm1(-log_phi / 2)
     log_m = jnp.where(y > 0, jnp.log(jnp.where((m > 0) & (y > 0), m, 1.0)), log_theta)
-    return jnp.where((m > 0) | (y == 0), poisson.function(y, log_m) + log_theta - log_m, -jnp.inf)
+    return jnp.where((m > 0) | (y == 0), poisson.function(y, log_m) + (log_theta - log_m), -jnp.inf)
 
 
 @family(mu=PROPORTION)

@@ -14,6 +14,7 @@ from scipy import special
 from hlik.cores import cached_property
 from hlik.distributions import laws
 from hlik.distributions.axes import NODES
+from hlik.distributions.interpolation import along_one_input
 from hlik.distributions.support import (
     FITTED_ROWS,
     NEARLY_ONE,
@@ -130,10 +131,15 @@ class Distribution:
 
         if isinstance(self._own, Effect) and self._own.link.name != "identity":
             return self._of_u._moment(extra, purpose, inputs)
-        by_row = [e for key, e in inputs.items() if key not in self.law.vectors]
-        _, first, places = np.unique(by_row, axis=1, return_index=True, return_inverse=True)
-        found = self._tabulated(extra, purpose, laws.in_rows(self.law, inputs, first), read)
-        return found[int(extra == "variance"), places.ravel()]
+        keys = [key for key in inputs if key not in self.law.vectors]
+        rows, places = np.unique([inputs[key] for key in keys], axis=1, return_inverse=True)
+
+        def moment(rows: np.ndarray) -> np.ndarray:
+            own = inputs | dict(zip(keys, rows, strict=True))
+            return self._tabulated(extra, purpose, own, read)[int(extra == "variance")]
+
+        smooth = [k for k, key in enumerate(keys) if key in self.law.predictors]
+        return along_one_input(moment, rows, smooth)[places.ravel()]
 
     @cached_property
     def _of_u(self) -> "Distribution":

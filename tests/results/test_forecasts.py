@@ -116,7 +116,11 @@ def test_a_pattern_beside_a_random_effect():
             + np.outer(sd, sd) * rho[abs(age - age[:, None]) // 2]
         )
 
-    mean, _ = conditional(MISSED, lambda e: fit.predict(e, effects="zero").to_numpy(), covariance)
+    mean, variance = conditional(
+        MISSED, lambda e: fit.predict(e, effects="zero").to_numpy(), covariance
+    )
     assert fit.predict(MISSED).to_numpy() == approx(mean)
+    found = fit.predictive(MISSED[:1], mean[0], method="plugin")["probability"].item()
+    assert found == approx(stats.norm.pdf(0, 0, variance[0] ** 0.5), rel=1e-3)
     with pytest.raises(ValueError, match="no level"):
         fit.predict({"Subject": ["M01"], "age": [16]})

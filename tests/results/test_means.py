@@ -167,6 +167,16 @@ def test_every_value_of_a_code_or_an_indicator_counts_once():
         assert close(fit.means(factor)["estimate"], cells.groupby(factor).mean())
 
 
+def test_many_indicators_and_a_split_need_no_large_grid():
+    """Expected: each indicator at one half, and the split by its share of the distinct values."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.integers(2, size=(300, 30))).add_prefix("b")
+    data = data.assign(a=[*"pqr"] * 100, x=rng.normal(size=300), y=rng.normal(size=300))
+    fit = hlik.fit(f"y ~ a * factor(x > 1) + {' + '.join(data.columns[:30])}", data)
+    rows = data.assign(**dict.fromkeys(data.columns[:30], 0.5))
+    assert close(fit.means("a")["estimate"], [fit.predict(rows.assign(a=e)).mean() for e in "pqr"])
+
+
 def test_an_interaction_of_codes_is_a_factor_of_the_cells_that_occur():
     """Expected: the same factor as a column."""
     data = DATA.assign(c=DATA["subject"] % 2, e=np.arange(len(DATA)) % 3).query("c + e < 3")

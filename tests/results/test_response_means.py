@@ -111,6 +111,9 @@ def test_a_truncated_binomial_needs_its_trials():
     chance = fit.predict(NEW, "mu")
     assert fit.predict(NEW).to_numpy() == approx(chance / (1 - (1 - chance) ** NEW["n"]))
     assert fit.predict(data).to_numpy() == approx(fit.fitted())
+    found = fit.predictive(NEW[:1], range(4), method="plugin")["probability"]
+    expected = stats.binom.pmf(range(4), 3, chance[0]) * [0, 1, 1, 1]
+    assert found.to_numpy() == approx(expected / expected.sum())
 
 
 def test_a_transformed_response_keeps_its_scale_unless_the_mean_is_asked_for():
@@ -166,6 +169,20 @@ def test_the_mean_of_an_angle_is_the_direction_of_its_resultant(period):
     draws = fit.simulate(40).to_numpy()
     found = np.angle(np.exp(2j * np.pi * draws / period).mean()) / (2 * np.pi)
     assert 0 <= draws.min() < draws.max() <= period and found == approx(expected / period, abs=0.01)
+
+
+def test_the_mean_in_many_rows_is_interpolated_only_where_it_is_smooth():
+    """A Gumbel law has the mean of its location plus Euler's constant."""
+
+    @hlik.family(location="identity")
+    def kinked(y, location):
+        z = y - jnp.maximum(location, -4)
+        return -z - jnp.exp(-z)
+
+    fit = hlik.fit("size ~ x", DATA, family=kinked, hold={"location": [0, 1]}, **FIRST)
+    for x in (np.linspace(-3, 3, 500), np.linspace(0, 30, 500), np.linspace(-9, 0, 300)):
+        expected = np.maximum(x, -4) + np.euler_gamma
+        assert fit.predict({"x": x}).to_numpy() == approx(expected, rel=1e-7, abs=1e-7)
 
 
 def test_a_law_without_a_mean_gives_its_first_parameter():

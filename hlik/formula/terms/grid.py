@@ -50,6 +50,14 @@ class Grid:
             found[each.term] = found.get(each.term, {}) | own
         return [list(each.values()) for each in found.values()]
 
+    def sole_reader(self, name: str) -> tuple[Coding, bool] | None:
+        """The variable, if just one reads this column, and whether it is the bare column."""
+        is_in_a_smooth = any(name in each.variables for each in self._smooths)
+        if self.layout is None or is_in_a_smooth or self.names.count(name) != 1:
+            return None
+        own = self.layout.codings.items()
+        return next(((e, key.is_name) for key, e in own if e.variable.names == [name]), None)
+
     def _table(self, grid: pd.DataFrame) -> Table:
         columns = {name: grid[name] for name in self.columns}
         table = select(columns, grid.index, np.arange(len(grid)), self.reader.table.scope)

@@ -181,8 +181,8 @@ class Predictive:
         fitted, own, recipe = self._fitted, self._observed, self._fitted.model.recipe
         old = [np.column_stack(each.columns) for each in fitted.model.responses("predictive()")]
         name = list(recipe.responses)[self._t]
-        # The row has the response of another until that is replaced, so it has its trials too.
-        new, like = self._new.iloc[[row]].filter(own.covariates), own.kept[0]
+        # Until its response is replaced, the row has that of the least, and its trials too.
+        new, like = self._new.iloc[[row]].filter(own.covariates), own.kept[own.columns[0].argmin()]
         recipe = recipe.with_row(name, new, like, fitted.model.description.learnt)
         if (weights := recipe.responses[name].precision_weights) is not None:
             weights[-1] = weights[like] if own.reader.is_proportion else self._weights[row]
@@ -214,8 +214,10 @@ class Predictive:
     def _of_row(self, row: int, asked: np.ndarray | None, trials: float) -> pd.DataFrame:
         etas = self._etas(row)
         grid = self._grid(etas, trials)
-        shown = grid.values if asked is None else asked
         inside = self._family.extras.get("support", lambda y, *_: np.isfinite(y))
+        is_inside = inside(*self._family.columns(grid.values, trials))
+        grid = _Grid(grid.values[is_inside], grid.weights[is_inside])
+        shown = grid.values if asked is None else asked
         is_possible = inside(*self._family.columns(shown, trials))
         if self._support:
             is_count, least, largest = self._range(etas, trials)

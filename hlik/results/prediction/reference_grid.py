@@ -10,7 +10,7 @@ from scipy import sparse
 from hlik.errors import OverLimit, unknown_name
 from hlik.labels import positions
 
-_MOST_ENTRIES = 50_000_000
+_MOST_ENTRIES, _MANY_CELLS = 50_000_000, 10_000
 
 
 def _listed(given: Any, option: str, known: Mapping[str, Any]) -> list[str]:
@@ -64,10 +64,8 @@ class ReferenceGrid:
         asked: tuple[Any, Any, Any],
     ) -> None:
         factor, by, at = asked
-        self._lines, self._columns = (
-            lines,
-            {k: e for g in lines for k, e in g.columns.items()} | more,
-        )
+        self._lines, self._counts = lines, dict[str, np.ndarray]()
+        self._columns = {name: each for line in lines for name, each in line.columns.items()} | more
         coded = {name for line in lines for each in line.factors for name in each.variable.names}
         self._levels = {k: _values(e, k in coded, weights) for k, e in self._columns.items()}
         if not isinstance(at, Mapping | None):
@@ -85,6 +83,9 @@ class ReferenceGrid:
             )
         self._shown, self.n_by = others + own, len(others)
         order = [*self._shown, *(each for each in values if each not in self._shown)]
+        if np.prod([len(each) for each in values.values()], dtype=float) > _MANY_CELLS:
+            for name in values.keys() - {*self._shown, *at, *more}:
+                self._shorten(name)
         shape = [len(values[each]) for each in order]
         self._require_room(np.prod(shape, dtype=float), len(shape), width)
         self._places = dict(zip(order, np.indices(shape).reshape(len(shape), -1), strict=True))
@@ -95,6 +96,20 @@ class ReferenceGrid:
         self._require_room(np.count_nonzero(shares), len(shape) + width, width)
         self.cells = self._cells()
         self._set_average(shares[shares > 0])
+
+    def _shorten(self, name: str) -> None:
+        """Fewer values of a column that is averaged over, where they give the same average."""
+        line, *others = (each for each in self._lines if name in each.columns)
+        if others or not (found := line.sole_reader(name)):
+            return
+        (coding, is_bare), column, values = found, self._columns[name], self._values[name]
+        if coding.levels is not None and coding.width < len(values):
+            is_first = ~column.duplicated().to_numpy()
+            codes = pd.factorize(line.reader.table.series(coding.variable)[is_first])[0]
+            _, first, self._counts[name] = np.unique(codes, return_index=True, return_counts=True)
+            self._values[name] = column[is_first].iloc[first]
+        elif coding.levels is None and is_bare and column.dtype.kind in "if":
+            self._values[name] = self._levels[name] = pd.Series([values.mean()])
 
     @staticmethod
     def _require_room(cells: float, entries: int, width: int) -> None:
@@ -147,6 +162,8 @@ class ReferenceGrid:
     def _shares(self) -> np.ndarray:
         """Those of the cells. A nested factor shares out that of the levels that hold it."""
         codes, shares = self._codes(), np.ones(len(next(iter(self._places.values()))))
+        for name, counts in self._counts.items():
+            shares *= counts[self._places[name]]
         for name, (own, _) in codes.items():
             holders = {other for other, (each, _) in codes.items() if _is_within(own, each)}
             if not (holders := holders | (self._holders_by_terms(name) & codes.keys())):
