@@ -15,7 +15,8 @@ def test_sandwich_of_a_glm_is_the_closed_form():
     fit = hlik.fit("y ~ x", data, family="poisson", frequency_weights=counts)
     X, mu = np.column_stack([np.ones(72), data["x"]]), fit.fitted().to_numpy()
     bread = np.linalg.inv(X.T * counts * mu @ X)
-    expected = bread @ (X.T * counts * (data["y"].to_numpy() - mu) ** 2 @ X) @ bread
+    squares = (data["y"].to_numpy() - mu) ** 2 / (1 - mu * (X @ bread * X).sum(axis=1))  # HC2
+    expected = bread @ (X.T * counts * squares @ X) @ bread
     np.testing.assert_allclose(fit.cov_params(errors="sandwich"), expected, rtol=1e-5)
 
 

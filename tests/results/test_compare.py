@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from marks import thorough
 from scipy import stats
-from simulated import simulate
+from simulated import binary_pairs, simulate
 
 import hlik
 
@@ -85,6 +85,57 @@ def test_gamma_is_eliminated_from_the_smaller_fit_too(method):
         hlik.compare(hlik.fit("y ~ x + (1 | g); phi ~ 1 + (1 | g)", DATA, method=method), large)
 
 
+COLUMNS = ["aic_conditional", "aic_marginal", "aic_restricted", "statistic"]
+
+
+def test_fits_that_chose_differently_are_refitted_alike():
+    """Expected: the comparison of fits by the more accurate method, named."""
+    data = binary_pairs(1, 100, variance=4.0).assign(c=np.arange(200) // 50)
+    models = ["y ~ x + (1 | c)", "y ~ x + (1 | c/g)"]
+    chosen, named = (
+        [hlik.fit(each, data, family="bernoulli", method=method) for each in models]
+        for method in ("auto", "quadrature")
+    )
+    assert [each.method for each in chosen] == ["HL(1,1)", "quadrature"]
+    table = hlik.compare(*chosen)
+    np.testing.assert_allclose(table[COLUMNS], hlik.compare(*named)[COLUMNS], atol=1e-3)
+    assert "refit by quadrature" in table["note"][0] and "refit" not in table["note"][1]
+
+    rough = hlik.fit(models[0], data, family="bernoulli", method="HL(1,1)")
+    assert "the methods differ" in hlik.compare(rough, named[1])["note"][1]
+    exact = hlik.fit("y ~ x", data, family="bernoulli", method="HL(1,1)")
+    expected = 2 * (named[1].loglik("restricted") - exact.loglik("restricted"))
+    assert hlik.compare(exact, named[1])["statistic"][1] == pytest.approx(expected)
+
+
+def test_a_fit_by_ml_takes_the_other_along():
+    larger = hlik.fit("y ~ x + (1 | g)", DATA, reml=False)
+    found, expected = (
+        hlik.compare(hlik.fit("y ~ x", DATA, reml=each), larger) for each in ("auto", False)
+    )
+    np.testing.assert_allclose(found[COLUMNS], expected[COLUMNS], rtol=1e-7)
+
+
+@thorough
+def test_patterns_of_errors_are_nested_as_their_covariances_are():
+    """Expected: twice the gain in the restricted likelihood, since the means have one coding."""
+    data = hlik.dataset("orthodont").assign(visit=lambda d: d["age"].astype("category"))
+    terms = {"none": "1", "effect": "(1 | Subject)", "ar1": "residual(ar1(age | Subject))"}
+    terms |= {each: f"residual({each}(0 + visit | Subject))" for each in ("cs", "us")}
+    fits = {
+        key: hlik.fit(f"distance ~ age + {term}", data.sample(frac=1, random_state=k))
+        for k, (key, term) in enumerate(terms.items())
+    }
+    for small, large, df in [("none", "ar1", 1), ("ar1", "us", 8), ("effect", "cs", 3)]:
+        gain = fits[large].loglik("restricted") - fits[small].loglik("restricted")
+        row = hlik.compare(fits[small], fits[large]).iloc[1]
+        assert list(row[["statistic", "df"]]) == pytest.approx([2 * gain, df])
+    assert "special case" in hlik.compare(fits["ar1"], fits["cs"])["note"][1]
+    for key, correlations in [("none", 0), ("ar1", 1), ("cs", 1), ("us", 6)]:
+        count = fits[key].aic("conditional") / 2 + fits[key].loglik("conditional")
+        assert count == pytest.approx(2 + correlations)
+
+
 def test_refusals_give_their_reason():
     fit = hlik.fit("y ~ x", DATA)
     for other in [hlik.fit("y ~ 1", DATA[1:]), hlik.fit("I(2 * y) ~ 1", DATA)]:
@@ -134,7 +185,7 @@ def printed(reference, name):
 )
 def test_printed_criteria(name, model, options, within, reference):
     data, expected = printed(reference, name)
-    fit = hlik.fit(model, data, **options)
+    fit = hlik.fit(model, data, **{"method": "HL(1,1)", "reml": True} | options)
     row = hlik.compare(fit, fit).iloc[0]
     found = {
         "cAIC": row["aic_conditional"],

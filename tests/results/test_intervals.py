@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from marks import thorough
+from marks import further, thorough
 from scipy import optimize, stats
 from simulated import simulate
 
@@ -29,16 +29,57 @@ def one_way_profile(data, lam):
     return optimize.minimize_scalar(deviance, (-2, 0), tol=1e-12).fun
 
 
+@pytest.mark.parametrize(("method", "within"), [("profile", 1e-3), ("auto", 0.03)])
 @pytest.mark.parametrize(
     ("seed", "sd", "from_zero"), [(1, 0.7, False), (3, 0.12, True), (2, 0, True)]
 )
-def test_profile_of_a_variance(seed, sd, from_zero):
+def test_profile_of_a_variance(seed, sd, from_zero, method, within):
     data = simulate("gaussian", seed, sd=sd)
-    [row] = hlik.fit("y ~ 1 + (1 | g)", data).varcorr(method="profile").itertuples()
+    [row] = hlik.fit("y ~ 1 + (1 | g)", data).varcorr(method=method).itertuples()
     rises = [one_way_profile(data, e) - one_way_profile(data, row.estimate) for e in row[-2:]]
-    assert rises[1] == pytest.approx(CUT, abs=1e-3)
+    assert rises[1] == pytest.approx(CUT, abs=within)
     assert (row.conf_low == 0) == from_zero
-    assert rises[0] < CUT if from_zero else rises[0] == pytest.approx(CUT, abs=1e-3)
+    assert rises[0] < CUT if from_zero else rises[0] == pytest.approx(CUT, abs=within)
+
+
+@pytest.mark.parametrize(
+    ("terms", "components"),
+    [
+        ("(x | g)", ["var(mu|g)", "var(mu|g, x)"]),
+        ("(1 | top/g)", ["var(mu|top)", "var(mu|top:g)"]),
+        further("(1 | g); phi ~ 1 + (1 | g)", ["var(mu|g)", "var(phi|g)"]),
+    ],
+)
+def test_default_intervals_follow_the_profile_among_other_variances(terms, components):
+    """Expected: the profile by refits. Each of these has a variance that may be 0."""
+    data = simulate("gaussian", 2).assign(y=lambda d: d["y"] + 0.3 * d["x"] * d["w"])
+    fit = hlik.fit(f"y ~ x + {terms}", data, method="HL(1,1)")
+    full = np.exp(np.vstack([fit.confint(each, method="profile") for each in components]))
+    assert fit.varcorr().iloc[:2, -2:].to_numpy() == pytest.approx(full, rel=0.03)
+    assert (full[:, 0] == 0).any() and fit.summary().variances.equals(fit.varcorr())
+
+
+def test_a_series_that_has_vanished_blocks_nothing():
+    """Expected: least squares, which has 118 degrees of freedom."""
+    y, x = np.random.default_rng(2).normal(size=(2, 120))
+    fit = hlik.fit("y ~ x + ar1(t)", {"y": y, "x": x, "t": np.arange(120) // 12})
+    for df in ("satterthwaite", "kenward-roger"):
+        assert list(fit.wald_test(df=df)["df_denominator"]) == pytest.approx([118, 118], rel=1e-3)
+    for method in ("auto", "wald"):
+        row = fit.varcorr(method=method).iloc[0]
+        assert row["estimate"] == row["conf_low"] == 0 < row["conf_high"] < 1
+
+
+def test_a_profile_from_zero_is_accurate_by_default():
+    """Expected: that of quadrature. The first order is exact at 0, and rough at the upper end."""
+    data = simulate("bernoulli", 1, groups=30, size=2, sd=0)
+    fits = [
+        hlik.fit("y ~ x + (1 | g)", data, family="bernoulli", method=method, reml=False)
+        for method in ("auto", "quadrature", "HL(1,1)")
+    ]
+    found, exact, rough = (each.varcorr(method="profile")["conf_high"].item() for each in fits)
+    assert fits[0].varcorr()["estimate"].item() == 0
+    assert found == pytest.approx(exact, rel=1e-3) and rough < 0.9 * exact
 
 
 @pytest.mark.parametrize("method", ["HL(1,1)", "HL(0,1)", "EQL"])
@@ -83,6 +124,44 @@ def test_satterthwaite_is_exact_in_a_split_plot():
     np.testing.assert_allclose(tests.loc[["C(a)", "b"]].iloc[:, 2:], expected, rtol=1e-4)
 
 
+def test_a_main_effect_is_averaged_over_an_interaction():
+    """The F of the groups' means. The term's own coefficients give that of the first level."""
+    data = simulate("gaussian", 1).assign(a=lambda d: d["g"] % 3, b=np.tile(list("uvw"), 24))
+    fit = hlik.fit("y ~ C(a) * b + (1 | g)", data)
+    means = data.groupby("g")[["y", "a"]].mean()
+    whole = stats.f_oneway(*(rows["y"] for _, rows in means.groupby("a"))).statistic
+    for written in ("C(a)", "C( a )", ["C(a)"]):
+        assert fit.wald_test(written)["statistic"].item() == pytest.approx(whole, rel=1e-5)
+    first = fit.wald_test(["C(a)[T.1] = 0", "C(a)[T.2] = 0"])["statistic"].item()
+    assert fit.wald_test(type=None)["statistic"]["C(a)"] == pytest.approx(first)
+    assert first != pytest.approx(whole, rel=0.01)
+
+
+def test_the_order_of_levels_changes_no_test():
+    data = simulate("gaussian", 1).assign(a=lambda d: d["g"] % 3)[7:]
+    first, second = (
+        hlik.fit("y ~ a * C(c > 1) + (1 | g)", data.assign(a=pd.Categorical(data["a"], order)))
+        for order in ([0, 1, 2], [2, 0, 1])
+    )
+    np.testing.assert_allclose(first.wald_test().iloc[:, 2:], second.wald_test().iloc[:, 2:], 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::hlik.ConvergenceWarning")
+def test_parameters_that_cannot_be_told_apart_block_nothing():
+    """Expected: the same model without its idle parameter. No group has both arms."""
+    data = simulate("gaussian", 1).assign(arm=lambda d: np.where(d["g"] < 5, "p", "q"))
+    plain, idle, right = (
+        hlik.fit(f"y ~ x + arm + {e}", data)
+        for e in ("(1 | g)", "(arm | g)", "(1 | g); var(mu|g) ~ arm")
+    )
+    for table in (
+        lambda e: e.wald_test().iloc[:, 2:],
+        lambda e: e.contrasts("arm"),
+        lambda e: hlik.compare(plain, e)[["statistic", "df", "p_value"]][1:],
+    ):
+        np.testing.assert_allclose(table(idle), table(right), rtol=1e-3)
+
+
 def test_satterthwaite_is_welchs_test():
     data = simulate("gaussian", 1).assign(arm=np.arange(72) < 10)
     welch = stats.ttest_ind(data["y"][:10], data["y"][10:], equal_var=False)
@@ -93,11 +172,12 @@ def test_satterthwaite_is_welchs_test():
 
 
 def test_ways_to_write_a_contrast():
-    fit = hlik.fit("y ~ x + w + C(c) + (1 | g)", simulate("poisson", 1), family="poisson")
+    data = simulate("poisson", 1)
+    fit = hlik.fit("y ~ x + w + C(c) + (1 | g)", data, family="poisson", method="HL(1,1)")
     weights = pd.Series({"x": 1.0, "w": -2.0}).reindex(fit.coef().index, fill_value=0)
     z = weights @ fit.coef() / np.sqrt(weights @ fit.cov_params().loc["mu", "mu"] @ weights)
     for written in ["x - 2 * w = 0", "x = 2*w", {"x": 1, "w": -2}, [list(weights)]]:
-        test = fit.wald_test(written).iloc[0]
+        test = fit.wald_test(written, df="asymptotic").iloc[0]
         assert [test["statistic"], test["p_value"]] == pytest.approx(
             [z**2, 2 * stats.norm.sf(abs(z))]
         )

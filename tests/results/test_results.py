@@ -36,14 +36,14 @@ def test_one_way_reml_is_the_analysis_of_variance(data, one_way, method):
     assert fit.se("phi").item() == pytest.approx(np.sqrt(2 / df_within), rel=1e-5)
 
     error = np.sqrt(2 * between**2 / df_between + 2 * within**2 / df_within) / SIZE / lam
-    [row] = fit.varcorr().itertuples(index=False)
+    [row] = fit.varcorr(method="wald").itertuples(index=False)
     assert row[:2] == ("mu|g", "var(Intercept)")
     assert row[2:] == pytest.approx(
         lam * np.exp(stats.norm.ppf([0.5, 0.025, 0.975]) * error), rel=1e-5
     )
 
     shrinkage = 1 - within / between
-    effects = fit.ranef("mu | g")
+    effects = fit.ranef("mu | g", errors="conditional")
     assert list(effects["estimate"]) == pytest.approx(list(shrinkage * (means - means.mean())))
     variance = lam * (1 - shrinkage) + shrinkage**2 * between / 72
     assert list(effects["std_error"]) == pytest.approx([np.sqrt(variance)] * GROUPS)
@@ -81,14 +81,15 @@ def test_least_squares_table(data):
     covariance = squares / 70 * np.linalg.inv(X.T @ X)
     fit = hlik.fit("y ~ x", data)
     np.testing.assert_allclose(fit.cov_params().loc["mu", "mu"], covariance, rtol=1e-6)
-    z = beta[1] / np.sqrt(covariance[1, 1])
-    low, high = stats.norm.interval(0.95, beta[1], beta[1] / z)
+    t = beta[1] / np.sqrt(covariance[1, 1])
+    low, high = stats.t.interval(0.95, 70, beta[1], beta[1] / t)
     assert fit.tidy().set_index(["component", "term"]).loc["mu", "x"].to_dict() == pytest.approx(
         {
             "estimate": beta[1],
-            "std_error": beta[1] / z,
-            "statistic": z,
-            "p_value": 2 * stats.norm.sf(abs(z)),
+            "std_error": beta[1] / t,
+            "df": 70,
+            "statistic": t,
+            "p_value": 2 * stats.t.sf(abs(t), 70),
             "conf_low": low,
             "conf_high": high,
         },

@@ -25,7 +25,7 @@ import hlik
 def test_beta_carries_the_uncertainty_in_tau(family, model, float64):
     data = simulate(family, 3, sd=1.5, sd_phi=1.2)
     fit, dense = (
-        hlik.fit(model, data, family=family),
+        hlik.fit(model, data, family=family, method="HL(1,1)", reml=True),
         Dense(hlik.build_model(model, data, family=family)),
     )
     names, table = [*dense.beta, *dense.tau], fit.tidy()
@@ -77,7 +77,8 @@ def test_a_linear_mixed_model_takes_tau_as_known():
 
 
 def test_a_prediction_has_the_errors_of_the_coefficients():
-    fit = hlik.fit("y ~ x + (1 | g)", simulate("bernoulli", 3, sd=1.5), family="bernoulli")
+    data = simulate("bernoulli", 3, sd=1.5)
+    fit = hlik.fit("y ~ x + (1 | g)", data, family="bernoulli", method="HL(1,1)")
     for errors in ("model", "conditional", "sandwich"):
         found = fit.predict({"x": [0]}, scale="link", effects="zero", se=True, errors=errors)
         assert found["std_error"].item() == pytest.approx(fit.se(errors=errors)["Intercept"])

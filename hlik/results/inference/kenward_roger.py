@@ -51,9 +51,11 @@ class KenwardRoger:
             each[:] = blocks.mapped(np.matmul, inverse, each)
         turned = (blocks.mapped(np.matrix_transpose, each) for each in slopes)
         twice = np.reshape([[a @ b for b in slopes] for a in turned], (len(slopes),) * 2)
+        unrestricted = np.diag(twice).copy()
         twice += np.einsum("iab,jba->ij", Phi @ P, Phi @ P)
         twice -= 2 * np.tensordot(G @ Phi, H, ((1, 2), (1, 2)))
-        scale = np.outer(*[np.sqrt(np.maximum(np.diag(twice), 1e-300))] * 2)
+        is_seen = np.diag(twice) > _SINGULAR * unrestricted  # the mean absorbs the other slopes
+        scale = np.outer(*[np.sqrt(np.where(is_seen, np.diag(twice), np.inf))] * 2)
         self._W = W = 2 * np.linalg.pinv(twice / scale, _SINGULAR, hermitian=True) / scale
 
         spread = np.tensordot(G, np.tensordot(W, H, 1), ((0, 1), (0, 1)))

@@ -1,0 +1,86 @@
+"""Errors and intervals of effects and predictions."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from marks import further, thorough
+from scipy import integrate, stats
+from simulated import simulate
+
+import hlik
+
+DOUBLE = "y ~ x + (1 | g); phi ~ x + (1 | g)"
+
+
+@pytest.mark.parametrize(
+    ("family", "model", "method"),
+    [
+        ("gaussian", "y ~ x + (x | g)", "HL(1,1)"),
+        ("poisson", "y ~ x + (1 | g)", "HL(1,1)"),
+        ("poisson", "y ~ x + (1 | g)", "HL(0,1)"),
+        ("gaussian", "y ~ x + (1 | g)", "EQL"),
+        further("gaussian", DOUBLE, "HL(1,1)"),
+    ],
+)
+def test_errors_carry_tau(family, model, method):
+    """Expected: the errors with tau held, plus T cov(tau) T' with T from refits at other tau."""
+    data = simulate(family, 3, groups=8, size=10, sd_phi=1.0)[4:]
+    data = data.assign(y=data["y"] + (data["x"] * data["w"] if "(x | g)" in model else 0))
+    options = {"family": family, "method": method, "reml": True}
+    fit = hlik.fit(model, data, **options)
+    tau = fit.tidy().set_index(["component", "term"])["estimate"].drop("mu", level=0)
+    root = np.linalg.cholesky(fit.cov_params().loc[tau.index, tau.index])
+    names = ["mu|g", *["phi|g"] * (model == DOUBLE)]
+
+    def held(values):
+        hold = {name: values[name].to_dict() for name in values.index.unique("component")}
+        return hlik.fit(model, data, hold=hold, **options)
+
+    def table(each, errors="conditional"):
+        rows = each.predict(data[:5], "mu", scale="link", se=True, errors=errors)
+        return pd.concat([rows, *(each.ranef(name, errors=errors) for name in names)])
+
+    slopes = [
+        (table(held(tau + 0.01 * e)) - table(held(tau - 0.01 * e)))["estimate"] / 0.02
+        for e in root.T
+    ]
+    known = table(held(tau), "model")["std_error"].to_numpy()
+    found = table(fit, "model")["std_error"].to_numpy()
+    assert found**2 == pytest.approx(known**2 + np.square(slopes).sum(axis=0), rel=2e-3)
+    assert found.mean() > 1.005 * known.mean()
+
+
+@pytest.mark.parametrize(("seed", "sd"), [(2, 0), (3, 0.12), (1, 0.7)])
+def test_an_interval_averages_over_the_variance(seed, sd):
+    """Expected: 95% of the one-way model's normals, averaged over the standard deviation with the
+    restricted likelihood as weight. The first of these estimates is 0."""
+    data = simulate("gaussian", seed, sd=sd)
+    effects = hlik.fit("y ~ 1 + (1 | g)", data, hold={"phi": np.log(0.3)}).ranef()
+    gaps = (data.groupby("g")["y"].mean() - data["y"].mean()).to_numpy()
+    lam = np.linspace(1e-6, 5, 2000)[:, None] ** 2
+    share = lam / (total := lam + 0.3 / 6)
+    weights = np.exp(-(11 * np.log(total) + gaps @ gaps / total) / 2)
+    laws = stats.norm(share * gaps, np.sqrt(lam * (1 - share) + share**2 * total / 12))
+    inside = laws.cdf(effects["conf_high"]) - laws.cdf(effects["conf_low"])
+    held = integrate.trapezoid(weights * inside, axis=0) / integrate.trapezoid(weights, axis=0)
+    assert held == pytest.approx(0.95, abs=0.01)
+
+
+def test_a_well_determined_variance_gives_the_t_interval():
+    effects = hlik.fit("y ~ x + (1 | g)", simulate("gaussian", 1, groups=300)).ranef(level=0.9)
+    margins = (effects["conf_high"] - effects["estimate"]) / effects["std_error"]
+    assert margins.to_numpy() == pytest.approx(stats.norm.ppf(0.95), rel=2e-3)
+
+
+@thorough
+def test_default_intervals_cover_with_six_groups():
+    """One cell of the benchmark, whose verdict must also catch intervals that are wrong."""
+    benchmark = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "coverage.py"))
+    table, faults = benchmark["cell"]("normal", 6, 2, 60), benchmark["faults"]
+    assert not faults(table, 6)
+    assert faults(table.assign(between=np.arange(60) % 4 > 0), 6) == ["between too low"]
+    assert "within too high" in faults(table.assign(within=1.0), 20)
+    assert faults(table.assign(outcome="ran away"), 6) == ["a variance ran away"]
