@@ -151,7 +151,10 @@ class VarianceProfile:
         own, is_mean = method.searched - method.h.coordinates.n_random, method.is_mean
         covariance = self._fitted.covariance()[np.ix_(own, own)] * np.outer(~is_mean, ~is_mean)
         gradient = self._in_engine(at)[own]
-        if (square := gradient @ (column := covariance @ gradient)) > 0:
+        if self.is_zero:  # its own covariance is round-off
+            is_other = ~np.isin(method.searched, self._own)
+            covariance = covariance * np.outer(is_other, is_other)
+        elif (square := gradient @ (column := covariance @ gradient)) > 0:
             covariance = covariance - np.outer(column, column) / square
         step = covariance @ at.score[0]
         step /= max(1.0, np.abs(np.linalg.solve(curvature.scale, step)).max() / _LONGEST)
