@@ -145,7 +145,7 @@ def test_a_fit_saved_without_data_predicts_alike(run, tmp_path):
     found = [run("predict", e, "data.csv", "--se", "--format=csv")[1] for e in ("with", "without")]
     pd.testing.assert_frame_equal(*(pd.read_csv(io.StringIO(each)) for each in found), atol=1e-6)
     with pytest.raises(ValueError, match="data"):
-        hlik.load(tmp_path / "without").residuals()
+        hlik.load(tmp_path / "without").resid()
     assert "goes with --save" in run("fit", "data.csv", MODEL, "--without-data")[2]
 
 
