@@ -142,6 +142,8 @@ class Stored(Inference, ByRow):
     def predict(self, new: Any = None, *arguments: Any, **options: Any) -> Any:
         fit: Stored = self
         if new is not None and not self._may_compute:  # the stand-in rows serve for this alone
+            if options.get("errors") in ("conditional", "sandwich"):
+                raise self._saved.refusal(f"errors={options['errors']!r}")
             fit = Stored(self._saved)
             fit._may_compute = True
         return ByRow.predict(fit, new, *arguments, **options)

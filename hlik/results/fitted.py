@@ -82,14 +82,15 @@ class Fitted:
             self._covariances[errors] = _ERRORS[errors](self.method, self.solution)
         return self._covariances[errors]
 
-    def stored_errors(self, errors: str | None) -> Any:
-        """Those that take the place of the data, in a fit that was saved without them."""
+    @property
+    def stored_errors(self) -> Any:
+        """Those by the method's own rule, in a fit that was saved without its data."""
         return None
 
     def beside(self, errors: str, step: float = 1e-4) -> Iterator[tuple[Values, Values]] | None:
         """The values this far to either side, along each independent standard error of the
         parameters. None where a failed search leaves no errors."""
-        if stored := self.stored_errors(errors):
+        if stored := self.stored_errors:
             return stored.beside(step)
         at, covariance = self.h.coordinates, self.covariance(errors)
         if not np.isfinite(covariance).all():

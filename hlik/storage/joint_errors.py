@@ -16,7 +16,7 @@ from hlik.criteria.clusters import Clusters
 from hlik.derivatives.likelihood import Expansion
 from hlik.errors import NoMode, NotPositiveDefinite
 from hlik.linalg.information import row_variances
-from hlik.results.degrees import matched
+from hlik.results.degrees import Satterthwaite, matched
 from hlik.results.fitted import Fitted
 from hlik.results.inference.linear import Uncertainty, Unseen, has_effects
 from hlik.terms.description import Values
@@ -115,6 +115,15 @@ def _indicators(sets: np.ndarray) -> Any:
     return sparse.csr_array((np.ones(len(sets)), (np.arange(len(sets)), sets)))
 
 
+def _satterthwaite(fitted: Fitted, fixed: list[Any], count: int) -> dict[str, Any] | None:
+    """count: that of the independent errors of tau."""
+    rule: Any = fitted.coefficients.degrees
+    if rule.covariance.size * count > MOST_NUMBERS:
+        return None
+    basis = {each.name: sparse.csr_array(rule.basis)[fitted.rows_of(each)] for each in fixed}
+    return {"basis": basis, "covariance": rule.covariance, "slopes": list(rule.slopes())}
+
+
 def _recorded(fitted: Fitted, covariance: np.ndarray) -> dict[str, Any]:
     recorder, errors = _Recorder(fitted), np.sqrt(covariance.diagonal())
     given = recorder.uncertainty.given_tau
@@ -134,6 +143,7 @@ def _recorded(fitted: Fitted, covariance: np.ndarray) -> dict[str, Any]:
         "with_tau": {each.name: recorder.loadings(each, rest) for each in fixed},
         "following_tau": {each.name: recorder.uncertainty.changes(each).T for each in unknowns},
         "for_degrees": recorder.slopes(unknowns) if has_room else None,
+        "for_degrees_of_coefficients": _satterthwaite(fitted, fixed, rest.shape[1]),
     }
 
 
@@ -207,11 +217,16 @@ class JointErrors:
     def error(self, expression: Expression, unseen: Unseen | None) -> tuple[np.ndarray, np.ndarray]:
         """The variance by row, and Satterthwaite's degrees of freedom for it."""
         further = np.zeros(1) if unseen is None else unseen(self._values)
-        variance, saved = self.variance(expression) + further, self._stored.get("for_degrees")
-        if saved is None:
+        variance, is_fixed = self.variance(expression) + further, not has_effects(expression)
+        is_fixed = is_fixed and not further.any()
+        if (saved := self._stored.get("for_degrees" + "_of_coefficients" * is_fixed)) is None:
             if count := int(np.isfinite(variance).sum()):
                 _warn(count, "limits")
             return variance, np.full(expression.size, np.nan)
+        if is_fixed:
+            covariance, slopes = saved["covariance"], saved["slopes"]
+            rule = Satterthwaite(sparse.eye_array(len(covariance)), covariance, lambda: slopes)
+            return variance, rule.each(_loaded(expression, saved["basis"]))
         rows = self._rows(expression) if has_effects(expression) else None
 
         def parts(k: int) -> tuple[np.ndarray, Any]:
@@ -226,8 +241,7 @@ class JointErrors:
                 ahead = self._moved(self._stored["following_tau"], k - 1, _STEP)
                 slope = slope + (unseen(ahead) - further) / _STEP
             spread += (2 * (loadings * change).sum(axis=1) + slope) ** 2
-        is_fixed = rows is None and not further.any()
-        return variance, matched(centre if is_fixed else np.maximum(variance, centre), spread)
+        return variance, matched(np.maximum(variance, centre), spread)
 
     def _moved(self, loadings: dict[str, np.ndarray], k: int, step: float) -> Values:
         own = loadings.keys() & self._stored["with_tau"].keys()  # the coefficients

@@ -10,13 +10,12 @@ from hlik.criteria.method import Method
 from hlik.derivatives.likelihood import HLikelihood
 from hlik.distributions.distribution import Distribution
 from hlik.distributions.support import Support
-from hlik.errors import require_choice
 from hlik.results.fitted import Fitted
 from hlik.storage.joint_errors import JointErrors
 from hlik.storage.solution import Resumed, Solved
 from hlik.terms.description import Observed, Predictor
 from hlik.terms.model import Model
-from hlik.terms.term import EffectTerm, Term
+from hlik.terms.term import EffectTerm, PriorTerm, Term
 
 _CHECKED_ROWS = 1000
 
@@ -53,7 +52,10 @@ class Rowless(Resumed):
     def likelihood(self) -> HLikelihood:
         """It holds the coefficients whose columns the stand-in rows cannot tell apart."""
         model = self.model.with_values(None, None)
-        free = {u.name for e in model.terms if isinstance(e, EffectTerm) for u in e.unknowns}
+        laws = [
+            e for e in model.terms if isinstance(e, EffectTerm) and not isinstance(e, PriorTerm)
+        ]
+        free = {unknown.name for each in laws for unknown in each.unknowns}
         for name in self.solved.held.keys() - free - model.description.vectors.keys():
             model.hold[name] = self.values[name]
         return HLikelihood(model)
@@ -69,10 +71,8 @@ class Rowless(Resumed):
     def require_rows(self, purpose: str) -> None:
         raise lacks_rows(purpose)
 
-    def stored_errors(self, errors: str | None) -> JointErrors:
-        if errors != "model":
-            require_choice("errors", errors, [None, "model", "conditional", "sandwich"])
-            self.require_rows(f"errors={errors!r}")
+    @property
+    def stored_errors(self) -> JointErrors:
         return self._errors
 
     def predictor(self, component: str | None) -> tuple[str, Predictor]:

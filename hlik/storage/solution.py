@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from hlik.cores import cached_property
 from hlik.criteria.method import Method, Order
@@ -16,7 +17,7 @@ from hlik.limits import spend
 from hlik.results.fitted import Asked, Fitted
 from hlik.results.singular import centred_slopes, reported_factors
 from hlik.solvers.information import measure
-from hlik.solvers.step import FLAT, ROUGHLY_FLAT
+from hlik.solvers.step import Curvature
 from hlik.solvers.verdict import Solution
 from hlik.terms.description import Values
 from hlik.terms.model import Model
@@ -107,6 +108,13 @@ def _as_moves(expansion: Expansion, directions: list[Values]) -> list[np.ndarray
     return moves
 
 
+def _level_along(curvature: Curvature, directions: list[np.ndarray]) -> Curvature:
+    """At the limit of a boundary, the information along these is only round-off."""
+    flat = linalg.orth(np.linalg.solve(curvature.scale, np.column_stack(directions)))
+    rest = np.eye(len(flat)) - flat @ flat.T
+    return replace(curvature, matrix=rest @ curvature.matrix @ rest)
+
+
 def log_densities(h: HLikelihood, values: Values) -> dict[str, float]:
     """h and the priors at these values, which takes no search."""
     expansion = (h := h.centred).expand(h.coordinates.point(values)[None])
@@ -164,8 +172,10 @@ class Resumed(Fitted):
                 for each in (solved.boundary, solved.undetermined)
             )
             if self._is_maximum:
-                level = ROUGHLY_FLAT if outward else FLAT
-                curvature = replace(measure(method, at, None, exact=True), level=level)
+                curvature = measure(method, at, None, exact=True)
+                curvature = (
+                    _level_along(curvature, outward + undetermined) if outward else curvature
+                )
         except NoMode as reason:
             raise ValueError(
                 f"At the saved estimates, {reason}. Fit the model again to compute more."

@@ -193,7 +193,7 @@ def expression_variance(
     fitted: Fitted, expression: Expression, errors: str | None = "model"
 ) -> np.ndarray:
     """By row. `"conditional"` takes the modes as they are at the estimate of tau."""
-    if stored := fitted.stored_errors(errors):
+    if stored := fitted.stored_errors:
         return stored.variance(expression)
     try:
         return Uncertainty(fitted, errors).variance(expression)
@@ -220,7 +220,7 @@ def expression_error(
 
     unseen: from the unknowns' values, a further variance by row, such as that of new groups.
     """
-    if stored := fitted.stored_errors(errors):
+    if stored := fitted.stored_errors:
         return stored.error(expression, unseen)
     variance = expression_variance(fitted, expression, errors)
     further = np.zeros(1) if unseen is None else unseen(fitted.values)
