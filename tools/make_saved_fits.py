@@ -142,6 +142,8 @@ CASES |= {
     "volatility": ({"model": "y ~ 1; phi ~ garch(t)", "data": series}, {"t": [59, 61]}),
     "failed": ({"model": "distance ~ age + (1 | Subject:age)", "data": boys}, BOYS),
 }
+WITHOUT_DATA = ("double", "structured", "zeros", "related", "efron")
+CASES |= {f"{name}_without_data": CASES[name] for name in WITHOUT_DATA if VERSION > 2}
 # Fits that the writer of version 2 read in a way that has since been mended.
 MISREAD = {
     "visits": (
@@ -189,6 +191,6 @@ for name, (arguments, new) in CASES.items():
     path = FOLDER / f"v{VERSION}_{name}.hlik"
     if not path.exists():
         fit = hlik.fit(**arguments | PASSED_BACK.get(name, {}))
-        fit.save(path)
+        fit.save(path, **{"data": False} if name.endswith("without_data") else {})
         path.with_suffix(".json").write_text(json.dumps(figures(fit, new)) + "\n")
         print(path.name, fit)

@@ -6,6 +6,7 @@ from dataclasses import fields, replace
 from typing import IO, Any
 
 import numpy as np
+import pandas as pd
 
 from hlik.formula.build import rebuild
 from hlik.limits import OverAllowance, allowing
@@ -28,6 +29,8 @@ from hlik.terms.model import Model
 
 # What loading may build, in numbers.
 _FOR_ANY_FILE, _FOR_EACH_BYTE = 60e6, 20
+_RESULTS: dict[str, Any] = {"nobs": int | float, "tidy": pd.DataFrame}
+_RESULTS |= dict.fromkeys(["components", "ranef", "loglik", "summary"], dict)
 _AS_THEY_ARE = ("results", "has_data", "for_new_rows", "obstacle", "is_outdated")
 
 
@@ -109,6 +112,8 @@ def _opened(file: IO[bytes], name: str, own: PassedBack) -> Saved:
     with archive.unless_damaged(name, but_for=ValueError):
         if content["version"] < 3:
             return migrated(content, own)
+        if not all(isinstance(content["results"][key], kind) for key, kind in _RESULTS.items()):
+            raise TypeError("its results are not tables")
         solved = Solved(**{each.name: content[each.name] for each in fields(Solved)})
         saved = Saved(solved, model=None, **{key: content[key] for key in _AS_THEY_ARE})
         if content["responses"] is not None:

@@ -1,13 +1,15 @@
 """Where a search ended, in the user's terms, and the engine's state rebuilt from that."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from hlik.cores import cached_property
-from hlik.criteria.method import Method, Order
+from hlik.criteria.method import Evaluation, Method, Order
 from hlik.criteria.methods import METHODS
 from hlik.criteria.refinements.rules import rules_of
 from hlik.criteria.refinements.second_order import SecondOrder
@@ -17,12 +19,14 @@ from hlik.limits import spend
 from hlik.results.fitted import Asked, Fitted
 from hlik.results.singular import centred_slopes, reported_factors
 from hlik.solvers.information import measure
+from hlik.solvers.line_search import gain, stepped
 from hlik.solvers.step import Curvature
 from hlik.solvers.verdict import Solution
 from hlik.terms.description import Values
 from hlik.terms.model import Model
 
 VERDICT = ("iterations", "failure", "advice", "notes", "cautions")
+_LEVEL = 1e-5  # a change of the criterion
 
 
 @dataclass(frozen=True)
@@ -108,9 +112,23 @@ def _as_moves(expansion: Expansion, directions: list[Values]) -> list[np.ndarray
     return moves
 
 
-def _level_along(curvature: Curvature, directions: list[np.ndarray]) -> Curvature:
-    """At the limit of a boundary, the information along these is only round-off."""
-    flat = linalg.orth(np.linalg.solve(curvature.scale, np.column_stack(directions)))
+def _inside(method: Method, at: Evaluation, direction: np.ndarray) -> Evaluation:
+    """Back from the limit of a boundary, for as long as the criterion is level."""
+    for length in (10.0, 5.0, 2.0):
+        with suppress(NoMode):
+            if abs(gain(method, at, back := stepped(method, at, -length * direction))) < _LEVEL:
+                return back
+    return at
+
+
+def _information(
+    method: Method, at: Evaluation, outward: list[np.ndarray], undetermined: list[np.ndarray]
+) -> Curvature:
+    """At the limit of a boundary it would be blurred by round-off, and along it there is none."""
+    curvature = measure(method, reduce(partial(_inside, method), outward, at), None, exact=True)
+    if not outward:
+        return curvature
+    flat = linalg.orth(np.linalg.solve(curvature.scale, np.column_stack(outward + undetermined)))
     rest = np.eye(len(flat)) - flat @ flat.T
     return replace(curvature, matrix=rest @ curvature.matrix @ rest)
 
@@ -172,10 +190,7 @@ class Resumed(Fitted):
                 for each in (solved.boundary, solved.undetermined)
             )
             if self._is_maximum:
-                curvature = measure(method, at, None, exact=True)
-                curvature = (
-                    _level_along(curvature, outward + undetermined) if outward else curvature
-                )
+                curvature = _information(method, at, outward, undetermined)
         except NoMode as reason:
             raise ValueError(
                 f"At the saved estimates, {reason}. Fit the model again to compute more."

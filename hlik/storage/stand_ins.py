@@ -149,8 +149,8 @@ def stand_ins(model: Model) -> dict[str, Any]:
 
 def cycled(levels: list[pd.DataFrame], context: Mapping[str, Any]) -> pd.DataFrame:
     """The tables side by side, each repeated to the length of the longest."""
-    count = max(map(len, levels))
-    while any(getattr(each, "shape", None) == (count,) for each in context.values()):
+    count, shapes = max(map(len, levels)), {getattr(e, "shape", None) for e in context.values()}
+    while (count,) in shapes:
         count += 1  # or that vector would become a column
     spend(2 * count * sum(each.shape[1] for each in levels), "its levels")
     parts = (each.iloc[np.arange(count) % len(each)].reset_index(drop=True) for each in levels)

@@ -184,8 +184,37 @@ SPOILT = {
 @pytest.mark.parametrize("name", SPOILT)
 def test_a_small_file_cannot_unpack_to_much(name, load):
     value, others = SPOILT[name]
-    with pytest.raises(ValueError, match=r"more than the .* MB that it is allowed"):
+    with pytest.raises(ValueError, match=r"too large.* MB that it is allowed"):
         load(lambda header: header | {"notes": value}, others)
+
+
+def plain(**entries):
+    return {"dict": [list(entries), list(entries.values())]}
+
+
+def learnt(term, **state):
+    transforms = plain(transforms=plain(**{term: plain(**state)}))
+    return {"learnt": plain(expressions=plain(**{term: transforms}))}
+
+
+@pytest.mark.parametrize(
+    ("term", "entries", "shape"),
+    [
+        ("bs(x)", learnt("bs(x)", knots=EMPTY), (10**6,)),
+        ("cr(x, df=3)", learnt("cr(x, df=3)", knots=EMPTY), (10**4,)),
+        ("scale(x)", learnt("scale(x)", center=EMPTY), (10**6, 1)),
+        ("x", {"is_used": EMPTY}, (10**7,)),
+    ],
+)
+def test_what_was_learnt_or_left_out_cannot_take_much(term, entries, shape, load):
+    def change(header):
+        header = with_model(f"time ~ {term}")(header)
+        keys, values = header["responses"]["dict"][1][0]["dict"]
+        values[:] = (dict(zip(keys, values, strict=True)) | entries).values()
+        return header
+
+    with pytest.raises(ValueError, match=r"too large|is no vector"):
+        load(change, {"99.npy": array(shape, "|i1", bytes(shape[0]))})
 
 
 def test_other_faults_of_a_file(load, members):
@@ -194,6 +223,7 @@ def test_other_faults_of_a_file(load, members):
         ((None, {"0.npy": pickled.getvalue()}), "damaged.*allow_pickle"),
         ((lambda header: header | {"version": 99},), "Upgrade"),
         ((lambda header: header | {"values": 1},), "damaged"),
+        ((lambda header: header | {"results": []},), "damaged"),
         ((lambda header: header | {"notes": {"decimal": ["1e999999999"]}},), "out of range"),
         ((None, {"fit.json": members["fit.json"][:-20]}), "damaged"),
         ((None, (), zipfile.ZIP_BZIP2), "another method"),
