@@ -157,8 +157,9 @@ class Method:
         return method
 
     def holding(self, coordinates: np.ndarray) -> "Method":
-        """The same first-order criteria, with these dispersions left where they are."""
-        return replace(self, searched=np.setdiff1d(self.searched, coordinates))
+        """The same criteria, with these dispersions left where they are."""
+        method = replace(self, searched=np.setdiff1d(self.searched, coordinates))
+        return method.refined(self.refinement) if self.refinement else method
 
     @property
     def rough(self) -> Self | None:

@@ -19,7 +19,7 @@ from hlik.solvers.line_search import gain
 from hlik.solvers.step import FLAT, Curvature
 
 _STRIDE, _MAX_STRIDES = 2.0, 25
-_CLEAR_FALL = 1000  # times the level of flatness
+_CLEAR_FALL, _ALWAYS_CLEAR = 1000, 0.05  # times the level of flatness; in log-likelihood
 _DIP = 1.0  # in log-likelihood: a higher peak is sought beyond a fall this shallow
 _NOISE = 3e-5  # a correlation near 1 costs half the digits
 
@@ -80,7 +80,7 @@ def _walk(
             ):
                 break
             best, best_total = at, total
-        if total < best_total - _CLEAR_FALL * level and not to_fall:
+        if total < best_total - min(_CLEAR_FALL * level, _ALWAYS_CLEAR) and not to_fall:
             if best_total - total < 3 * round_off(method, at):
                 break
             to_fall = strides

@@ -21,6 +21,7 @@ from hlik.errors import IndefiniteMean, NoMode
 from hlik.solvers import refine
 from hlik.solvers.information import measure
 from hlik.solvers.newton import Search
+from hlik.solvers.peaks import HIGHER, higher_points
 from hlik.solvers.root import find_root
 from hlik.solvers.scoring import scored
 from hlik.solvers.shapes import off_symmetry, released_in_turn, set_units
@@ -127,13 +128,13 @@ def estimate(
     """
     cores.keep_freed_memory()
     with cores.without_blas_threads():
-        search = partial(_estimate, method.reduced, solver, near)
+        search = partial(_estimate, method.reduced, solver, near, is_local)
         (method, solution), backend, notes = run_on(backend, method.h.n_rows, search)
     return method, replace(solution, backend=backend, notes=(*solution.notes, *notes))
 
 
 def _estimate(
-    method: Method, solver: str, near: np.ndarray | None, place: Place
+    method: Method, solver: str, near: np.ndarray | None, is_local: bool, place: Place
 ) -> tuple[Method, Solution]:
     """The starting values and the results are the host's. The search runs where they are placed."""
     rules = rules_of(method)  # any refusal comes before the work
@@ -147,12 +148,19 @@ def _estimate(
     starts = chain(map(place, given), simpler)
     if rules:
         method, solution = _by_nodes(method, rules, starts, [place(plain), place(improved)], solver)
+        for point in [] if is_local else higher_points(method, solution)[:1]:
+            coarsest = method.refined(rules.of_size(rules.worth_trying[0]))
+            search = Search(coarsest, coarsest.of_point(point.point), solution.origin)
+            if not (other := refine.by_nodes(rules, search, solver))[1].failure:
+                method, solution = other
         return method, _on_host(method, solution)
     search = _approached(method, starts, improved)
     solution = find_root(search, solver)
     higher = off_symmetry(method, solution.at, solution.curvature, solution.undetermined)
     if higher is not None:
         solution = find_root(Search(method, higher, improved), solver)
+    if not is_local:
+        solution = _highest(method, solution, solver)
     if not solution.is_maximum:
         solution = _blaming_the_restriction(method, solution, place(improved))
     if term is not None:
@@ -160,6 +168,15 @@ def _estimate(
         return method, _on_host(method, solution)
     solution = _on_host(method, solution)
     return method, replace(solution, cautions=tuple(method.cautions(solution.at)))
+
+
+def _highest(method: Method, solution: Solution, solver: str) -> Solution:
+    """A higher point that leads to no maximum is on a pole of the approximation."""
+    for point in higher_points(method, solution):
+        other = find_root(Search(method, point, solution.origin), solver)
+        if not other.failure and other.at.value[0] > solution.at.value[0] + HIGHER:
+            return replace(other, iterations=solution.iterations + other.iterations)
+    return solution
 
 
 def _blaming_the_restriction(method: Method, failed: Solution, x: np.ndarray) -> Solution:

@@ -22,6 +22,7 @@ _FEWEST_PROBES = 6
 _MANY = 60  # parameters, from which differences are one-sided
 _ON_A_TAIL = 0.05  # the step of a difference
 _FOR_A = 1e-5  # likewise
+_RIDGE = 1e-4  # as a share of each variance
 _FACTOR_UNIT = 1 / 3  # of a standard deviation, which is about 1 in a log-variance
 
 
@@ -50,7 +51,9 @@ def level_precisions(method: Method, at: Evaluation) -> list[np.ndarray]:
             found.append(np.abs(H) / (1 + np.abs(H) * L**2) + 1e-100)
             continue
         H = H if (np.diagonal(H, 0, 1, 2) >= 0).all() else absolute_matrix(H)
-        found.append(np.linalg.solve(np.eye(L.shape[-1]) + H @ (L @ L.mT), H))
+        # H knows nothing of other effects, so where phi vanishes only the covariance bounds this.
+        covariance = L @ L.mT * (1 + _RIDGE * np.eye(L.shape[-1]))
+        found.append(np.linalg.solve(np.eye(L.shape[-1]) + H @ covariance, H))
     return found
 
 

@@ -1,5 +1,7 @@
 """How far to go along Newton's step."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hlik.criteria.method import Evaluation, Method
@@ -64,9 +66,18 @@ def _trials(
 
 
 def line_search(
-    method: Method, at: Evaluation, curvature: Curvature, radius: float, last: np.ndarray
+    method: Method,
+    at: Evaluation,
+    curvature: Curvature,
+    radius: float,
+    last: np.ndarray,
+    corrected: Callable[[Evaluation], Evaluation] | None = None,
 ) -> tuple[Evaluation | None, float]:
-    """A better point if there is one, and the next step's radius. `last` is the step before."""
+    """A better point if there is one, and the next step's radius.
+
+    last: the step before.
+    corrected: brings a trial back to a curved ridge, which any straight step leaves.
+    """
     noise, decrement = 1e-12 * (1 + abs(at.value[0])), curvature.decrement(at)
     trials = _trials(at, curvature, radius, last)
     share = trusted_share(method, at, curvature.in_parameters(trials[0]))
@@ -74,6 +85,7 @@ def line_search(
         promised = curvature.slopes(at) @ trial
         try:
             ahead = stepped(method, at, curvature.in_parameters(trial), min(decrement, promised))
+            ahead = corrected(ahead) if corrected else ahead
         except NoMode:
             continue
         rise = gain(method, at, ahead)

@@ -15,10 +15,12 @@ from hlik.criteria.second_stage.profile import StagedPoint
 from hlik.errors import NoMode
 from hlik.solvers.information import is_cheap, measure
 from hlik.solvers.line_search import FIRST_RADIUS, line_search
-from hlik.solvers.step import FLAT, Curvature
+from hlik.solvers.step import FLAT, UNINFORMED, Curvature
 from hlik.solvers.verdict import Solution, verdict
 
 MAX_ITERATIONS, _MAX_STALLS, _MAX_VERDICTS = 150, 8, 8
+# Stalls before a ridge is followed; a step along one that is no stall; the steps back to it.
+_CRAWLING, _STRIDE, _CORRECTIONS = 3, 0.1, 6
 _AT_A_POLE, _STEPS_AT_A_POLE = 30.0, 3  # the skewness of b, and steps running past it
 _POLE = (
     "it climbs a pole of the criterion, where the curvature in some cluster's dispersion effects "
@@ -99,6 +101,7 @@ class Search:
         self._like = like and replace(like, is_exact=False, response=None, level=flat)
         self.least_curvature = np.inf  # on the way; round-off may swamp it at the end
         self.iterations = self._slow_steps = self._steps_at_a_pole = 0
+        self._follows_a_ridge = False
         self._radius, self._last_step = FIRST_RADIUS, np.zeros(len(method.searched))
 
     def solve(self) -> Solution:
@@ -152,10 +155,14 @@ class Search:
             stalls = 0 if decrement < least / 4 or decrement > 1e-4 else stalls + 1
             least = decrement if stalls == 0 else least
             is_noise = decrement < self.tolerances.noise
+            if stalls > _CRAWLING and not is_noise and confirm and self._joins_a_ridge():
+                curvature, least, stalls = self._measure(exact=True), np.inf, 0
+                continue
             ahead, is_settled = None, decrement < tolerance or (is_noise and stalls > 1)
             if not is_settled and stalls <= _MAX_STALLS:
+                corrected = self._on_the_ridge if self._follows_a_ridge else None
                 ahead, self._radius = line_search(
-                    self.method, self.at, curvature, self._radius, self._last_step
+                    self.method, self.at, curvature, self._radius, self._last_step, corrected
                 )
             if ahead is not None and self._is_at_a_pole(ahead):
                 self.least_curvature = np.inf  # no boundary is to blame
@@ -166,6 +173,8 @@ class Search:
                     return _POLE_OF_V
             if ahead is not None:
                 curvature = self.curvature = self._advance(ahead, curvature, decrement, tolerance)
+                if self._follows_a_ridge and np.abs(self._last_step).max() > _STRIDE:
+                    least = np.inf
             elif self.at.shortfall > max(tolerance, 1e-14):
                 self.at = self.method.at(self.at.x, near=self.at)
                 curvature = replace(curvature, is_exact=False)
@@ -177,6 +186,32 @@ class Search:
             else:
                 curvature, least = self._measure(exact=True), least if stalls > 2 else np.inf
         return f"it was still moving after {self.iterations} iterations"
+
+    def _joins_a_ridge(self) -> bool:
+        """From now on, if the search crawls because two dispersions nearly offset each other.
+
+        Just beside a curved ridge, the information along it is swamped by the slope across it.
+        """
+        assert self.curvature is not None
+        sizes = np.abs(self.curvature.eigen[0])[~self.curvature.flat(self.at)]
+        if self._follows_a_ridge or len(sizes) < 2 or sizes.min() > UNINFORMED:
+            return False
+        self._follows_a_ridge = not self.method.approximates_h
+        if self._follows_a_ridge:
+            self.at = self._on_the_ridge(self.at)
+        return self._follows_a_ridge
+
+    def _on_the_ridge(self, at: Evaluation) -> Evaluation:
+        """With the dispersion that moves most along it held, and the rest at their root."""
+        assert self.curvature is not None
+        (values, vectors), is_flat = self.curvature.eigen, self.curvature.flat(self.at)
+        along = vectors[:, np.where(is_flat, np.inf, np.abs(values)).argmin()]
+        rest = self.method.holding(
+            self.method.searched[np.abs(along * ~self.method.is_mean).argmax()]
+        )
+        search = Search(rest, rest.at(at.x, near=at), flat=self.tolerances.flat)
+        found = search.approach(self.tolerances.decrement, _CORRECTIONS)
+        return self.method.at(found.x, near=found)
 
     def _is_at_a_pole(self, at: Evaluation) -> bool:
         refinement = self.method.refinement
@@ -205,6 +240,8 @@ class Search:
         self.at, self._last_step, self.iterations = ahead, step, self.iterations + 1
         if curvature.is_exact and self._is_short(curvature, step):
             return curvature
+        if self._follows_a_ridge:
+            return self._measure(exact=True)
         updated = curvature.updated(step, fall)
         rate = _rate(self.method)
         if updated is not None and updated.decrement(ahead) < max(tolerance, rate * decrement):

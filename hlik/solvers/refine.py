@@ -3,6 +3,9 @@
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+
+from hlik.backends.primitives import host
 from hlik.criteria.method import Evaluation, Method
 from hlik.criteria.refinements.rules import Rules
 from hlik.criteria.refinements.second_order import DOUBTFUL, SecondOrder
@@ -16,6 +19,13 @@ from hlik.solvers.verdict import Solution
 _TO_QUADRATURE = "Use method='quadrature' or 'EP', or let method='auto' choose."
 _FIRST_ORDER = "The estimates shown are those of the first-order fit."
 _BY_FIRST_ORDER = "The likelihoods shown are of first order, at the point where the search stopped."
+_WITHOUT_A = "A restricted likelihood can do that where the marginal one does not. Try reml=False."
+_WITH_A_PRIOR = (
+    "That happens when the effects can predict the response perfectly, as when no binary cluster "
+    "has both outcomes. Analyse the clusters as single rows, or give the variance a prior."
+)
+_HUGE = 7.5  # the rise of a log-variance from its start
+_FINE = 100  # nodes; under fewer such a rise may be the rule's own fault
 _SETTLED = 1e-4  # the move that more nodes cause, in standard errors and in the log-likelihood
 _ROUGH = 1e-2  # the same, for the finest rule there is
 _STEPS = 6  # under a rule that has not been checked, since a poor one may have no root
@@ -68,6 +78,25 @@ def _moves(curvature: Curvature, coarse: Evaluation, fine: Evaluation) -> tuple[
     return distance, float(abs(fine.value - coarse.value)[0])
 
 
+def _risen(method: Method, origin: np.ndarray, at: Evaluation) -> list[str]:
+    """The variances that are past what any rule can integrate."""
+    before, after = (method.h.coordinates.values(each) for each in (origin, host(at.x)[0]))
+    return [
+        name
+        for name, line in method.h.model.description.predictors.items()
+        if line.variance_of
+        and (line.expression.evaluate(after) - line.expression.evaluate(before)).max() > _HUGE
+    ]
+
+
+def _if_unbounded(method: Method, failed: Solution, origin: np.ndarray) -> Solution:
+    if not (risen := _risen(method, origin, failed.at)):
+        return failed
+    failure = f"there seems to be no finite estimate, as {', '.join(risen)} keeps rising"
+    advice = _WITHOUT_A if method.restricts else _WITH_A_PRIOR
+    return replace(failed, failure=failure, advice=advice, is_unbounded=True, undetermined=[])
+
+
 def by_nodes(rules: Rules, coarsest: Search, solver: str) -> tuple[Method, Solution]:
     """The root under the first rule that the next agrees with. Each coarser rule takes the search
     as near as it can see."""
@@ -84,6 +113,8 @@ def by_nodes(rules: Rules, coarsest: Search, solver: str) -> tuple[Method, Solut
                 at = _beside(own, at)
             check = _beside(other, at)
             distance, change = _moves(curvature, at, check)
+            if sizes[k] > _FINE and change > _SETTLED and _risen(own, origin, at):
+                return own, _if_unbounded(own, Solution(at, None, iterations), origin)
             if max(distance, change) > _SETTLED and own is not ladder[-1]:
                 if curvature.decrement(check) > max(distance, _NEAR) ** 2:
                     search = Search(other, check, origin, like=curvature)
@@ -106,6 +137,7 @@ def by_nodes(rules: Rules, coarsest: Search, solver: str) -> tuple[Method, Solut
             at = check
     except NoMode as reason:
         failed = replace(solution, failure=f"under {rules.name}, {reason}", advice=rules.advice)
+        failed = _if_unbounded(used, failed, origin)
         with suppress(NoMode):  # whatever is asked of the fit later must not need those nodes
             first = used.refined(None)
             return first, replace(failed, at=first.at(failed.at.x), notes=(_BY_FIRST_ORDER,))
@@ -120,4 +152,5 @@ def by_nodes(rules: Rules, coarsest: Search, solver: str) -> tuple[Method, Solut
         f"rule differs by {move:.0e}, in standard errors and in the log-likelihood."
     )
     notes = (*solution.notes, note, *rules.notes)
-    return used, replace(solution, iterations=iterations, failure=failure, notes=notes)
+    solution = replace(solution, iterations=iterations, failure=failure, notes=notes)
+    return used, _if_unbounded(used, solution, origin) if failure else solution

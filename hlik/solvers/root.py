@@ -2,11 +2,17 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from hlik.errors import NoMode
+from hlik.solvers.boundary import round_off
 from hlik.solvers.iwls import fixed_point
 from hlik.solvers.newton import LARGE, Search
 from hlik.solvers.step import ROUGHLY_FLAT
 from hlik.solvers.verdict import Solution
+
+# A dense covariance that tends to a singular one loses digits faster than its criterion levels off.
+_ABOVE_ROUND_OFF, _ROUGHEST = 30, 5e-3
 
 
 def _newton(search: Search) -> Solution:
@@ -14,7 +20,10 @@ def _newton(search: Search) -> Solution:
     start, solution = search.at.x, search.solve()
     if not solution.failure or search.least_curvature > 100 * ROUGHLY_FLAT:
         return solution
-    rough = Search(search.method, search.method.at(start), search.origin, ROUGHLY_FLAT).solve()
+    level = np.clip(
+        _ABOVE_ROUND_OFF * round_off(search.method, solution.at), ROUGHLY_FLAT, _ROUGHEST
+    )
+    rough = Search(search.method, search.method.at(start), search.origin, float(level)).solve()
     return solution if rough.failure or not rough.outward else rough
 
 

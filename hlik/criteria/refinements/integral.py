@@ -25,6 +25,9 @@ from hlik.distributions.cubature import gauss_hermite
 from hlik.families.special import LOG_2PI
 
 SIZES = (5, 7, 11, 15, 21, 31, 45, 65, 95, 141, 211)  # nodes for each effect
+# Under a huge variance a binary cluster's integrand is a step beside a long normal tail. Gauss and
+# Hermite would spend further nodes on reach, so these rules are trapezoidal in asinh(z / 3).
+_TRAPEZOIDAL, _REACH = (301, 901, 2701), 24.0
 _MAX_NODES = 200_000  # under one row
 _MAX_SCORES = 4_000_000  # in one batch
 _LONGER = 3  # than a batch of points, so that threads wait less for the interpreter
@@ -33,12 +36,16 @@ _IN_FLIGHT = 16  # batches
 
 def rule_sizes(dimension: int) -> list[int]:
     """From coarse to fine."""
-    return [size for size in SIZES if size**dimension <= _MAX_NODES]
+    return [e for e in SIZES if e**dimension <= _MAX_NODES] + [*_TRAPEZOIDAL] * (dimension == 1)
 
 
 @lru_cache(maxsize=32)
 def _rule(size: int, dimension: int) -> tuple[np.ndarray, np.ndarray]:
     """A product rule, without the corners that lie further out than its axes reach."""
+    if size in _TRAPEZOIDAL:
+        t, step = np.linspace(-(end := np.arcsinh(_REACH / 3)), end, size, retstep=True)
+        z = 3 * np.sinh(t)
+        return z[:, None], np.log(3 * np.cosh(t) * step) - (z**2 + LOG_2PI) / 2
     nodes, log_weights = gauss_hermite(size, dimension)
     kept = (nodes**2).sum(axis=1) <= max(nodes.min() ** 2 * 1.01, 50)
     return nodes[kept], log_weights[kept]

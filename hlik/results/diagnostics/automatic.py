@@ -23,7 +23,8 @@ _USUAL_NODES, _ROW_NODES = 11, 20_000_000  # for each effect, and in a pass of a
 # Of its move from the first order, about the most that each misses by where L can be computed.
 _SHARE_LEFT = {"EP": 0.25, "HL(2,2)": 0.5}
 
-Fitter = Callable[[str, Fitted | None], Fitted]  # by a method's name, from near any earlier fit
+# By a method's name, after any earlier fit, which may serve as a start.
+Fitter = Callable[[str, Fitted | None, bool], Fitted]
 
 
 def is_affordable(h: HLikelihood) -> bool:
@@ -82,10 +83,10 @@ def _improved(first: Fitted, found: Gauge | None, fit: Fitter) -> tuple[Fitted, 
     """The first accurate fit by a better method, or else the least inaccurate; why; its error."""
     best, reason = first, "no better method applies and converges"
     error = found.error if found else float("inf") if first.solution.failure else 0.0
-    near = first if error < _FAR else None
+    is_near = error < _FAR and first.is_interior
     for name, because in _candidates(first.h):
         try:
-            other = fit(name, near)
+            other = fit(name, first, is_near)
         except ValueError:  # the model is past the method's limits, or gives it no start
             continue
         if other.solution.is_unbounded:  # a maximum of a rougher criterion would be spurious
@@ -99,7 +100,7 @@ def _improved(first: Fitted, found: Gauge | None, fit: Fitter) -> tuple[Fitted, 
 
 
 def _automatic(h: HLikelihood, fit: Fitter) -> Fitted:
-    first = fit(first_method(h), None)
+    first = fit(first_method(h), None, False)
     if not h.model.has_likelihood:
         cautions = first.solution.cautions
         first = _chosen(first, "with `known_phi` there is no likelihood")
@@ -145,19 +146,20 @@ def as_asked(
         if first is not None and (first.name, first.reml) == (name, reml):
             return first
         method = METHODS[name](h, reml)
-        values = near.values if near and near.is_interior else start
+        values = near.values if near else start
         x = None if values is None else method.h.coordinates.point(values)
-        is_local = near is not None and near.is_interior  # its peak has been chosen
+        is_local = near is not None  # its peak has been chosen
         return Fitted(name, reml, *estimate(method, solver, backend, x, is_local))
 
-    def fit(name: str, near: Fitted | None) -> Fitted:
+    def fit(name: str, earlier: Fitted | None, is_near: bool) -> Fitted:
+        near = earlier if is_near else None
         if asked.reml == "auto" and can_run_away(h, name):
-            return restricted_if_sound(partial(by, name, near))
+            return restricted_if_sound(partial(by, name, near), bool(earlier and not earlier.reml))
         return by(name, near, bool(asked.reml))
 
     if asked.method == "auto":
         fitted = _automatic(h, fit)
     else:
-        fitted = with_caution(fitted := fit(asked.method, None), gauge(fitted))
+        fitted = with_caution(fitted := fit(asked.method, None, False), gauge(fitted))
     fitted.asked = asked
     return fitted

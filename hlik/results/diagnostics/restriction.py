@@ -8,11 +8,13 @@ binary rows do near 0 and 1, and that reward may have no end.
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from scipy import linalg
 
 from hlik import cores
+from hlik.criteria.method import Method
 from hlik.criteria.methods import METHODS
 from hlik.derivatives.likelihood import HLikelihood
 from hlik.errors import NoMode
@@ -21,7 +23,8 @@ from hlik.solvers.newton import Search
 
 RUNAWAY = 2.5  # a ratio of informations, under ML and under REML
 # The squared move that A causes, in standard errors. A normal model needs 0.75 for that ratio.
-_SMALL_MOVE = 0.5
+_SMALL_MOVE, _STEPS = 0.5, 4
+_RUNS_AWAY = "the restricted likelihood runs away, to where the data say little of the mean"
 
 
 def can_run_away(h: HLikelihood, name: str) -> bool:
@@ -38,18 +41,23 @@ def _move(restricted: Fitted) -> float:
     return float(slope @ restricted.covariance()[np.ix_(tau, tau)] @ slope)
 
 
-def _has_lost_information(restricted: Fitted, plain: np.ndarray) -> bool:
-    """Beside the x of ML: both I_beta, and what the rows say given the same dispersions."""
-    h, method = restricted.h, restricted.method.general
-    at, both = h.coordinates, np.stack([plain, restricted.x])
+def _has_lost_information(method: Method, plain: np.ndarray, restricted: np.ndarray) -> bool:
+    """From one x to the other: both I_beta, and what the rows say given the same dispersions."""
+    h, first = method.source, method.general.refined(None)
+    at, both = h.coordinates, np.stack([plain, restricted])
     x = np.stack([h.factors.reported(each) for each in both])
     x[1, at.tau], x[1, at.b] = x[0, at.tau], x[0, at.b]
     before, after = h.conditional.expand(x).curvature_scale[:, np.append(at.v, at.beta)]
     if not (before > RUNAWAY * after).any():
         return False
-    first = method.refined(None)
     before, after = (first.mean_information(first.at(each[None])) for each in both)
     return bool(linalg.eigh(after, before, eigvals_only=True)[0] < 1 / RUNAWAY)
+
+
+def _other(fitted: Fitted) -> np.ndarray:
+    """x after a few steps towards the fit without A if this one has it, and else with it."""
+    method = METHODS[fitted.name](fitted.h, not fitted.reml).refined(fitted.method.refinement)
+    return Search(method, method.at(fitted.x[None])).approach(1e-2, _STEPS).x[0]
 
 
 def _is_sound(restricted: Fitted) -> bool:
@@ -60,9 +68,15 @@ def _is_sound(restricted: Fitted) -> bool:
     with suppress(NoMode), cores.without_blas_threads():
         if _move(restricted) < _SMALL_MOVE:
             return True
-        plain = METHODS[restricted.name](restricted.h, False).refined(restricted.method.refinement)
-        near = Search(plain, plain.at(restricted.x[None])).approach(tolerance=1e-2)
-        return not _has_lost_information(restricted, near.x[0])
+        return not _has_lost_information(restricted.method, _other(restricted), restricted.x)
+    return False
+
+
+def _would_run_away(plain: Fitted) -> bool:
+    if plain.solution.failure:
+        return plain.solution.is_unbounded
+    with suppress(NoMode), cores.without_blas_threads():
+        return _has_lost_information(plain.method, plain.x, _other(plain))
     return False
 
 
@@ -72,8 +86,15 @@ def _as_ml(plain: Fitted, reason: str) -> Fitted:
     return plain
 
 
-def restricted_if_sound(fit: Callable[[bool], Fitted]) -> Fitted:
-    """fit: by one method, with or without REML."""
+def restricted_if_sound(fit: Callable[[bool], Fitted], is_suspect: bool) -> Fitted:
+    """fit: by one method, with or without REML.
+
+    is_suspect: whether it ran away under another method. ML then comes first, since a search that
+        runs away is slow to end.
+    """
+    fit = cache(fit)
+    if is_suspect and _would_run_away(fit(False)):
+        return _as_ml(fit(False), _RUNS_AWAY)
     try:
         restricted = fit(True)
     except ValueError:  # a refusal that is not of A comes again
@@ -83,8 +104,8 @@ def restricted_if_sound(fit: Callable[[bool], Fitted]) -> Fitted:
     plain = fit(False)
     if restricted.solution.failure:
         reason = "no maximum of the restricted likelihood was found"
-    elif not plain.solution.failure and _has_lost_information(restricted, plain.x):
-        reason = "the restricted likelihood runs away, to where the data say little of the mean"
+    elif not plain.solution.failure and _has_lost_information(plain.method, plain.x, restricted.x):
+        reason = _RUNS_AWAY
     else:
         return restricted
     return _as_ml(plain, reason)

@@ -1,0 +1,134 @@
+"""Other maxima, in the parameters whose criterion is known to have several.
+
+A variance at 0 may have a second peak, where the effects take up what the dispersion had. A
+structure's variance may have one for a smooth curve and one for a rough one, and a serial
+correlation one of each sign. No slope shows them, since the other parameters must move too. So the
+parameter is held at a distance while they follow, and is then set free.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from hlik.backends.primitives import host
+from hlik.criteria.method import Evaluation, Method
+from hlik.errors import NoMode
+from hlik.solvers.newton import Search
+from hlik.solvers.verdict import Solution
+from hlik.terms.description import Predictor, Values
+from hlik.terms.unknown import Role, Unknown
+
+HIGHER = 1e-3  # in log-likelihood
+# These are on a parameter's link scale.
+_FAR_OUT, _SAME_PEAK = 7.0, 0.5  # from its start, as on a boundary; from its estimate
+_ABOVE, _BELOW, _ASIDE = 3.0, (4.0, 9.0), 2.0
+_OUTWEIGHS = 30  # the data's information on a free effect, beside that of its own density
+_LOOSELY, _STEPS = 0.3, 12  # the squared step, in standard errors, at which a trial ends
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """shift: of a line from where the fit began.
+
+    is_far: whether a peak may lie between there and the estimate, whatever the slope there.
+    """
+
+    unknown: Unknown
+    line: Predictor
+    shift: float
+    is_far: bool = True
+
+
+def _level(line: Predictor, values: Values) -> float:
+    return float(line.expression.evaluate(values).mean())
+
+
+def _to_be_free(method: Method, found: Solution, effects: Unknown, elements: slice) -> float:
+    """The rise in a log-variance, from its start, at which the effects are hardly shrunk.
+
+    Independent effects start so, and those of a dispersion have no such limit.
+    """
+    if not effects.is_structured or effects.role is not Role.V:
+        return 1.0
+    expansion = method.source.expand(host(found.origin)[None])
+    own = method.h.coordinates.of_unknown[effects][elements]
+    total, data = (each.curvature_scale[0, own] for each in (expansion, expansion.conditional()))
+    shrinkage = np.median(total[data > 0] / data[data > 0] - 1) if data.any() else 0.0
+    return float(np.log(max(shrinkage * _OUTWEIGHS, np.e)))
+
+
+def _trials(method: Method, found: Solution, values: Values, origin: Values) -> Iterator[_Trial]:
+    at, model = method.h.coordinates, method.h.model
+    in_a_matrix = {u for e in model.terms if e.shared for u in e.shared.parameters}
+    for name, line in model.description.predictors.items():
+        unknown = model.unknowns[name]
+        if not line.effect or not np.isin(at.of_unknown[unknown], method.searched).any():
+            continue
+        start = _level(line, origin)
+        moved = _level(line, values) - start
+        if line.variance_of and line.link.name == "log":
+            is_structured = line.variance_of[0].is_structured
+            if is_structured or moved < -_FAR_OUT:
+                free = _to_be_free(method, found, line.variance_of[0], line.variance_of[1])
+                yield _Trial(unknown, line, max(free, moved + _ABOVE))
+            if is_structured and moved > -2 * _FAR_OUT:
+                yield from (_Trial(unknown, line, moved - each, False) for each in _BELOW)
+        elif not line.variance_of and unknown not in in_a_matrix and unknown.size == 1:
+            is_signed = line.link.name == "atanh"
+            levels = [start, -start] if is_signed else []
+            if found.outward or found.undetermined:  # its effects may return with another shape
+                levels += [start + _ASIDE, (-start if is_signed else start) - _ASIDE]
+            others = (each - start for each in levels if abs(each - start - moved) > _SAME_PEAK)
+            yield from (_Trial(unknown, line, each) for each in others)
+
+
+def _climbed(
+    method: Method, best: Evaluation, trial: _Trial, values: Values, origin: Values
+) -> Evaluation | None:
+    """The peak that a trial leads to, unless that is plainly the one at `values`."""
+    at, (unknown, line) = method.h.coordinates, (trial.unknown, trial.line)
+
+    def level(of: Evaluation) -> float:
+        return _level(line, at.values(host(of.x)[0])) - _level(line, values)
+
+    rise = (line.levels | (unknown.size == 1)) * trial.shift
+    start = values | {unknown.name: origin[unknown.name] + rise}
+    x, begun = at.centred.point(start), at.centred.point(origin)
+    lost = np.setdiff1d(at.tau[np.abs(x - begun)[at.tau] > _FAR_OUT], at.of_unknown[unknown])
+    x[lost] = begun[lost]  # nothing would bring them back from a boundary
+    x = np.asarray(at.factors.standardised(x)[None], like=best.x)
+    holding = method.holding(at.of_unknown[unknown])
+    aside = Search(holding, holding.at(x)).approach(_LOOSELY, _STEPS)
+    aside = method.at(aside.x, near=aside)
+    own = np.isin(method.searched, at.of_unknown[unknown])
+    leads_back = aside.score[0, own] @ method.of_searched(best.x - aside.x)[0, own] > 0
+    if leads_back and not trial.is_far and aside.value[0] < best.value[0]:
+        return None
+    search = Search(method, aside)
+    if abs(level(search.approach(_LOOSELY, _STEPS))) < _SAME_PEAK:
+        return search.at
+    return search.approach(2 * HIGHER, 2 * _STEPS)
+
+
+def higher_points(method: Method, found: Solution) -> list[Evaluation]:
+    """Those on the way to higher maxima, highest first."""
+    if method.approximates_h or not found.is_maximum:  # equations alone do not rank their roots
+        return []
+    at, points = method.h.coordinates, []
+    values, origin = at.values(host(found.at.x)[0]), at.values(host(found.origin))
+    lines = at.model.description.predictors.items()
+    # A correlation of errors has been fitted there already, so its guess is the better guide.
+    origin |= {
+        name: at.model.unknowns[name].guess
+        for name, e in lines
+        if e.effect and not e.variance_of
+        if at.free[at.model.unknowns[name]].all()
+    }
+    for trial in _trials(method, found, values, origin):
+        with suppress(NoMode):
+            point = _climbed(method, found.at, trial, values, origin)
+            if point is not None and point.value[0] > found.at.value[0] + HIGHER:
+                points.append(point)
+    return sorted(points, key=lambda each: -each.value[0])
