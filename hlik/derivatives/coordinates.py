@@ -118,7 +118,8 @@ class Coordinates:
         labels = connected_components(gram)[1]
         order = np.argsort(labels, kind="stable")
         sets = np.split(order, np.cumsum(np.bincount(labels))[:-1])
-        inverse = sparse.block_diag([np.linalg.inv(gram[e][:, e].toarray()) for e in sets], "csr")
+        blocks = [sparse.coo_array(np.linalg.inv(gram[e][:, e].toarray())) for e in sets]
+        inverse = sparse.block_diag(blocks, "csr")
         return sparse.csr_array(inverse)[np.argsort(order)][:, np.argsort(order)]
 
     def project(self, vectors: np.ndarray) -> np.ndarray:

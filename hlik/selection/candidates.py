@@ -15,6 +15,7 @@ from hlik.formula.columns.table import column_of
 from hlik.formula.reading import Reading, read
 from hlik.formula.recipe import Recipe
 from hlik.formula.terms.lines import letters
+from hlik.labels import composed
 from hlik.terms.model import Model
 from hlik.terms.term import EffectTerm
 
@@ -37,7 +38,7 @@ class Split:
                 "select() needs a response that splits into rows, unlike a recursion or residual()."
             )
         if "labels" in reading.family.extras or len(self.model.profiled) + 1 < sum(
-            not isinstance(each, EffectTerm) for each in self.model.terms
+            not isinstance(each, EffectTerm) and each.repeats is None for each in self.model.terms
         ):
             raise ValueError(f"select() does not take the family {reading.family.name!r}.")
         kept = self.model.unknowns[self.component].labels
@@ -90,7 +91,7 @@ class Split:
             labels = column_of(as_frame(self._recipe.responses[""].data), column).iloc[sources]
             if labels.isna().any():
                 raise ValueError(f"`clusters` names {column!r}, which has missing values.")
-            return pd.factorize(labels, sort=True)[0][self._of_source]
+            return pd.factorize(composed(labels), sort=True)[0][self._of_source]
         factors = [term.factors for each in reading.equations for term in each.random]
         panels = [call.by for each in reading.equations for call in each.structures]
         factors += [(by,) for by in panels if by and by in table.columns]

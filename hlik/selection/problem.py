@@ -5,7 +5,9 @@ ordinary model, which its interlinked GLMs keep at its maximum.
 """
 
 import copy
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -51,23 +53,27 @@ class State:
 
     @cached_property
     def score(self) -> np.ndarray:
-        by_input = self.sweep.point.row_gradient()[0]
-        assert by_input is not None
-        return by_input[_mean_input(self.sweep.expansion.h)][0] @ self.design
+        by_term, by_row = self.sweep.point.row_gradient(), np.zeros(len(self.design))
+        for t, a, rows in _mean_inputs(self.sweep.expansion.h):
+            by_input = by_term[t]
+            assert by_input is not None
+            np.add.at(by_row, rows, by_input[a][0])
+        return by_row @ self.design
 
     def _information(self, columns: np.ndarray) -> np.ndarray:
         """Among these columns, with the effects and the other fixed effects following."""
         h, border = self.sweep.expansion.h, self.sweep.glms.mean
         factor = positive_factor(border, self.sweep.expansion)[0]
-        local = self.sweep.expansion.terms[0]
-        a = _mean_input(h)
-        assert isinstance(local, RowExpansion)
-        cross = np.zeros((len(columns), h.coordinates.size))
-        for b, each in enumerate(local.term.inputs):
-            each.pull(local.weight(a, b) * columns, cross)
+        cross, weights = np.zeros((len(columns), h.coordinates.size)), np.zeros(len(self.design))
+        for t, a, rows in _mean_inputs(h):
+            local = self.sweep.expansion.terms[t]
+            assert isinstance(local, RowExpansion)
+            for b, each in enumerate(local.term.inputs):
+                each.pull(local.weight(a, b) * columns[:, rows], cross)
+            np.add.at(weights, rows, np.ravel(local.weight(a, a)))
         effects, others = cross[:, border.information.effects], cross[:, border.parameters]
         others = (others - effects @ factor.regression[0].T) @ factor.dense.inverse_lower[0].T
-        own = columns * local.weight(a, a) @ columns.T - others @ others.T
+        own = columns * weights @ columns.T - others @ others.T
         return own - effects @ factor.sparse.solve(effects[None])[0].T if effects.size else own
 
     @cached_property
@@ -84,10 +90,13 @@ class State:
         return Quadratic(root, self.scale * self.score + (root @ self.beta) @ root)
 
 
-def _mean_input(h: HLikelihood) -> int:
-    term = h.terms[0].source
-    assert term.law is not None
-    return list(term.expressions).index(term.law.predictors[0])
+def _mean_inputs(h: HLikelihood) -> Iterator[tuple[int, int, Any]]:
+    """Each term that reads the response's mean, that input, and its rows among the response's."""
+    for t, term in enumerate(each.source for each in h.terms):
+        if t == 0 or term.repeats is not None:
+            assert term.law is not None
+            a = list(term.expressions).index(term.law.predictors[0])
+            yield t, a, term.repeats if t else slice(None)
 
 
 class Problem:
@@ -97,9 +106,12 @@ class Problem:
         self._inner, self._origin = method.interlinked.inner, checked_start(method)[1][None]
 
     def _offset_by(self, beta: np.ndarray) -> HLikelihood:
-        h, term, a = copy.copy(self.h), copy.copy(self.h.terms[0]), _mean_input(self.h)
-        h.terms, term.inputs = [term, *h.terms[1:]], list(term.inputs)
-        term.inputs[a] = replace(term.inputs[a], offset=term.inputs[a].offset + self._design @ beta)
+        h, eta = copy.copy(self.h), self._design @ beta
+        h.terms = list(h.terms)
+        for t, a, rows in _mean_inputs(self.h):
+            term = h.terms[t] = copy.copy(h.terms[t])
+            term.inputs = list(term.inputs)
+            term.inputs[a] = replace(term.inputs[a], offset=term.inputs[a].offset + eta[rows])
         return h
 
     def at(self, beta: np.ndarray, x: np.ndarray | None, tolerance: float) -> State:
@@ -156,9 +168,8 @@ class Problem:
     def _followed(self, state: State, step: np.ndarray) -> np.ndarray:
         """x with the effects moved as far as their modes would."""
         expansion, border, x = state.sweep.expansion, state.sweep.glms.mean, state.sweep.x.copy()
-        pushed = expansion.terms[0].information_times(
-            {_mean_input(self.h): (self._design @ step)[None]}
-        )
+        _, a, _ = next(_mean_inputs(self.h))
+        pushed = expansion.terms[0].information_times({a: (self._design @ step)[None]})
         pull = expansion.pull([pushed, *[None] * (len(expansion.terms) - 1)])
         if not len(self.h.coordinates.profiled):  # a baseline must keep rising, which this may not
             x[:, border.coordinates] -= positive_factor(border, expansion)[0].solve(

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from hlik.errors import require_choice
+from hlik.formula.columns.frames import as_frame
+from hlik.results.prediction.shifted import shifted_mean
 from hlik.selection.candidates import Split
 from hlik.selection.problem import State
 from hlik.terms.description import on_index
@@ -68,16 +70,21 @@ class Selection:
     def predict(
         self, new: Any = None, *, scale: str = "response", effects: str = "given"
     ) -> pd.Series:
-        """The first component in the rows of `new`, or of the data, as in `Fit.predict`."""
+        """The response's mean in the rows of `new`, or of the data, as in `Fit.predict`."""
         require_choice("scale", scale, ["response", "link"])
         require_choice("effects", effects, ["given", "zero"])
         split, reading = self._split, self._split.reading
         line = split.model.description.predictors[split.component]
         assert line.at is not None
         with np.errstate(all="ignore"):
-            rows = line.at(new, self._values, effects == "given")
-            candidates = split.at(new)[rows.kept]
-            eta = rows.expression.evaluate(self._values) + candidates @ self._beta
+            new = None if new is None else as_frame(new)
+            shift, is_given = split.at(new) @ self._beta, effects == "given"
+            if scale == "response":
+                mean = shifted_mean(split.model, self._values, new, is_given, shift)
+                if mean is not None:
+                    return mean
+            rows = line.at(new, self._values, is_given)
+            eta = rows.expression.evaluate(self._values) + shift[rows.kept]
             where = (reading.index, reading.kept) if new is None else (rows.index, rows.kept)
             return on_index(
                 eta if scale == "link" else line.link.from_eta(eta), *where, split.component
