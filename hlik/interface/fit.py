@@ -74,7 +74,7 @@ class Fit(Inference, ByRow):
             raise ValueError(
                 "`count` goes with a function that draws responses, and only with one."
             )
-        stream = responses if count is None else seeded(responses, count, seed)
+        stream: Any = responses if count is None else seeded(responses, count, seed)
         return refit_table(self._fitted, stream, count, executor, progress)
 
     @quietly

@@ -57,7 +57,7 @@ def replacing(path: str | os.PathLike) -> Iterator[IO[bytes]]:
 def write(file: IO[bytes], content: dict[str, Any]) -> None:
     encode = Encoder()
     header = {"format": FORMAT, "version": VERSION} | {k: encode(e) for k, e in content.items()}
-    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(_HEADER, json.dumps(header, allow_nan=False))
         for number, array in enumerate(encode.arrays):
             with archive.open(f"{number}.npy", "w", force_zip64=True) as member:

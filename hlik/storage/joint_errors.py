@@ -59,7 +59,7 @@ class _Recorder:
             for line in (
                 self._model.description.predictors.values() if len(own) < len(self.sets) else ()
             ):
-                rows = line.expression.maps.get(unknown)
+                rows: Any = line.expression.maps.get(unknown)
                 if sparse.issparse(rows) and rows.nnz <= _WIDEST_ROW * rows.shape[0]:
                     blocks[-1] = blocks[-1] + abs(rows).T @ abs(rows)
         left, right = sparse.triu(sparse.block_diag(blocks)).nonzero()
@@ -108,6 +108,7 @@ class _Recorder:
         sizes = np.cumsum([each.size for each in unknowns])
         parts = np.split(rest.reshape(len(table), sizes[-1], -1), sizes[:-1], axis=1)
         names = (each.name for each in unknowns)
+        covariances = covariances.astype(np.float32)  # enough for degrees of freedom
         return {"covariances": covariances, "loadings": dict(zip(names, parts, strict=True))}
 
 
@@ -118,7 +119,7 @@ def _indicators(sets: np.ndarray) -> Any:
 def _satterthwaite(fitted: Fitted, fixed: list[Any], count: int) -> dict[str, Any] | None:
     """count: that of the independent errors of tau."""
     rule: Any = fitted.coefficients.degrees
-    if rule.covariance.size * count > MOST_NUMBERS:
+    if rule.covariance.size * (1 + count) > MOST_NUMBERS:
         return None
     basis = {each.name: sparse.csr_array(rule.basis)[fitted.rows_of(each)] for each in fixed}
     return {"basis": basis, "covariance": rule.covariance, "slopes": list(rule.slopes())}
@@ -204,7 +205,7 @@ class JointErrors:
         if not (stored := self._stored):
             return np.full(expression.size, np.nan)
         through_tau = stored["following_tau" if has_effects(expression) else "with_tau"]
-        total = sum(
+        total: Any = sum(
             (_loaded(expression, e) ** 2).sum(axis=1) for e in (stored["given_tau"], through_tau)
         )
         if not has_effects(expression):

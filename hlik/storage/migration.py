@@ -43,8 +43,8 @@ def _solved(content: dict[str, Any]) -> Solved:
     method, reml = content["method"], bool(content["reml"])
     is_chosen = any(note.startswith("method='auto'") for note in content["notes"])
     asked, nodes = ("auto" if is_chosen else method, reml), content["nodes"] or None
-    parts = content["values"], content["held"], [], [], *(content[key] for key in VERDICT)
-    return Solved(method, reml, asked, nodes, *parts)
+    as_they_are = {key: content[key] for key in ("values", "held", *VERDICT)}
+    return Solved(method, reml, asked, nodes, boundary=[], undetermined=[], **as_they_are)
 
 
 def _with_directions(solved: Solved, model: Model, content: dict[str, Any]) -> Solved:

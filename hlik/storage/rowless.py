@@ -89,10 +89,17 @@ class Rowless(Resumed):
         return found
 
 
+def _blurred(support: Support) -> dict[str, Any]:
+    """Points between the quantiles serve as well, and are nobody's value."""
+    seen = support.seen
+    is_exact = support.is_discrete or len(seen) < 3
+    return asdict(support) | {"seen": seen if is_exact else (seen[1:] + seen[:-1]) / 2}
+
+
 def supports(fitted: Fitted) -> dict[str, Any]:
     """Of the responses whose mean must be found from their density."""
     return {
-        each.name: (found := fitted.distribution(each).support) and asdict(found)
+        each.name: (found := fitted.distribution(each).support) and _blurred(found)
         for each in fitted.model.responses("save()")
         if not (each.is_timed or each.in_turn or "mean" in each.family.extras)
     }

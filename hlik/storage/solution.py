@@ -169,7 +169,7 @@ class Resumed(Fitted):
         return not self.solved.failure or bool(self.solved.undetermined)
 
     @cached_property
-    def method(self) -> Method:  # type: ignore[override]
+    def method(self) -> Method:
         method, nodes = METHODS[self.name](self.likelihood, self.reml), self.solved.nodes
         if method.order is Order.SECOND and not self.solved.failure:
             x = method.h.coordinates.point(self.values)
@@ -181,7 +181,7 @@ class Resumed(Fitted):
         return method.refined(refinement)
 
     @cached_property
-    def solution(self) -> Solution:  # type: ignore[override]
+    def solution(self) -> Solution:
         method, solved, curvature = self.method, self.solved, None
         try:
             at = method.at(method.h.coordinates.point(self.values)[None])

@@ -22,6 +22,10 @@ EARLIER = [name for name in NAMES if name[1] in "12" and name not in OUTDATED]
 QUICK = ("double", "singular", "breslow", "efron", "auto", "failed", "weights", "terms")
 
 
+def by_cost(names):
+    return [name if name[3:].startswith(QUICK) else further(name) for name in names]
+
+
 def opened(name, path=None):
     path = path or FOLDER / f"{name}.hlik"
     expected = json.loads((FOLDER / f"{name}.json").read_text())
@@ -32,7 +36,7 @@ def test_every_version_has_files():
     assert {int(name[1]) for name in NAMES} == set(range(1, VERSION + 1))
 
 
-@pytest.mark.parametrize("name", [e if e[3:] in QUICK else further(e) for e in EARLIER])
+@pytest.mark.parametrize("name", by_cost(EARLIER))
 @pytest.mark.filterwarnings("error")
 def test_an_earlier_file_opens_whole(name, tmp_path):
     """Version 1 took tau as known in the errors of beta, and version 2 in those of effects."""
@@ -90,7 +94,7 @@ def test_a_file_that_rests_on_a_mended_fault_shows_what_it_stored(name, tmp_path
                 more()
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES if name[1] == "3"])
+@pytest.mark.parametrize("name", by_cost(name for name in NAMES if name[1] == "3"))
 def test_no_search_comes_between_a_file_and_its_figures(name, monkeypatch):
     monkeypatch.setattr(Method, "at", lambda *_, **__: pytest.fail("It sought a mode."))
     with warnings.catch_warnings(action="error"):

@@ -173,8 +173,9 @@ class Variable:
         self.has_seen_more, self.is_factor = bool(stored), False
         self._opaque_value: Any = None  # in the first rows, if it may depend on other rows
         for node in ast.walk(self.tree) if stored else ():
+            text = ast.unparse(node)
             for kind, own in self._by_node.items():
-                if stored and (text := ast.unparse(node)) in stored.get(kind, ()):
+                if isinstance(node, ast.expr) and stored and text in stored.get(kind, ()):
                     own[node] = deepcopy(stored[kind][text])
         with explained(code):
             for state in self.states.values():

@@ -95,8 +95,8 @@ class Table:
     def with_rows(self, name: str, columns: pd.DataFrame, labels: pd.Index) -> "Table":
         """A table of other rows, which has its own memory under this name."""
         memory, stored = self.memory.setdefault((name,), {}), self.stored.get("tables", {})
-        own = {"kept": None, "memory": memory, "stored": stored.get(name, {})}
-        return replace(self, columns=columns, labels=labels, **own)  # type: ignore[arg-type]
+        own = stored.get(name, {})
+        return replace(self, columns=columns, labels=labels, memory=memory, kept=None, stored=own)
 
     def known_levels(self, column: pd.Series) -> pd.Index:
         """With those of unused categories, and of the rows that were left out."""
