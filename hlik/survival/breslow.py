@@ -12,7 +12,7 @@ is eliminated with the effects, in the measure of w, which puts exp(-f_j) beside
 
 Under Efron's rule the d tied events of a time come in turn, each with a jump of its own. At turn l,
 each of their rows is at risk with the weight 1 - l / d. So such a row is a mixture of rows that end
-at each turn.
+at each turn, among which its event is shared out.
 """
 
 from dataclasses import dataclass
@@ -85,11 +85,11 @@ class Breslow:
         entry = np.where(start > 0, self.times.last_by(strata, start), -1)
         self._at_risk, size = self._time > entry, len(self.times.keys)
         events = self._time[self._status > 0], weights[self._status > 0]
-        self._tied = np.bincount(*events, size)
+        self._tied, at_risk = np.bincount(*events, size), self._risk_sets(entry, strata, weights)
 
         # For each jump: its time, its events, and the share of the tied rows that end with it.
         at_once = np.arange(size), self._tied, np.ones(size)
-        jumps: Any = turns(*events) if splits_ties else at_once
+        jumps: Any = turns(*events, at_risk) if splits_ties else at_once
         self._of_jump, self._events, self._ending = jumps
         self._ends = np.append(np.flatnonzero(np.diff(self._of_jump, append=-1)), -1)
         self._last, self._entry = self._ends[self._time], self._ends[entry]
@@ -99,16 +99,21 @@ class Breslow:
             first=float((LOG_2PI - np.log(self._events)).sum() / 2),
             second=float((1 / (12 * self._events)).sum()),
         )
-        self.z.guess = np.log(self._nelson_aalen(entry, strata, weights))
+        self.z.guess = np.log(self._nelson_aalen(at_risk))
 
-    def _nelson_aalen(self, entry: np.ndarray, strata: np.ndarray, weights: np.ndarray) -> Any:
-        keys, own, time = self.times.keys, self._at_risk, self._of_jump
+    def _risk_sets(self, entry: np.ndarray, strata: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The weight at risk at each event time."""
+        keys, own = self.times.keys, self._at_risk
         first = np.maximum(entry + 1, np.searchsorted(keys.real, strata))
         joins, leaves = (
             np.bincount(e[own], weights[own], len(keys) + 1) for e in (first, self._time + 1)
         )
+        return np.cumsum(joins - leaves)[:-1]
+
+    def _nelson_aalen(self, at_risk: np.ndarray) -> Any:
+        keys, time = self.times.keys, self._of_jump
         gone = pd.Series(self._ending).groupby(time).cumsum() - self._ending
-        jumps = self._events / (np.cumsum(joins - leaves)[time] - gone * self._tied[time])
+        jumps = self._events / (at_risk[time] - gone * self._tied[time])
         return jumps.groupby(keys.real[time]).cumsum().to_numpy()
 
     def _at(self, places: np.ndarray, used: np.ndarray) -> Expression:
@@ -133,7 +138,8 @@ class Breslow:
         logs = np.bincount(self._of_jump, self._events * np.log(self._events)) / self._tied
         at_risk = np.where(self._status > 0, self._ending[self._last], self._at_risk)
         late = self._entering(slice(None), self._last)
-        variates = [self._status, at_risk, self._status * (1 - logs[self._time]), *late]
+        events = self._status * (self._events[self._last] / self._tied[self._time])
+        variates = [events, at_risk, self._status * (1 - logs[self._time]), *late]
         return _from_entry if late else _from_origin, variates
 
     @cached_property
@@ -150,9 +156,8 @@ class Breslow:
         if not len(rows):
             return None
         share = self._events[jumps] / self._tied[self._time[rows]]
-        moved = (self.z[jumps] - self.z[self._last[rows]]) * share  # of the events, from the last
         late = self._entering(rows, jumps)
-        variates = [0 * share, self._ending[jumps], moved, *late]
+        variates = [share, self._ending[jumps], 0 * share, *late]
         return rows, self.z[jumps], _from_entry if late else _from_origin, variates
 
     def exposure(self, values: Values) -> np.ndarray:

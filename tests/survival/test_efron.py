@@ -1,8 +1,11 @@
 """Efron's ties. Expected values: coxph of survival 3.5-3, unless a test says otherwise."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from in_use import check_in_use, check_like
+from jax.scipy.stats import norm
 from marks import thorough
 from scipy import optimize
 from trials import clustered
@@ -68,17 +71,30 @@ def test_the_rule_may_be_named_aloud():
 @pytest.mark.parametrize("d", [1, 2, 9, 17, 1000, 123_457])
 def test_the_rule_for_long_ties(d):
     """Expected: the sum itself, with few or no others at risk."""
-    _, events, ending = turns(np.array([0]), np.array([float(d)]))
+    _, events, ending = turns(np.array([0]), *[np.array([float(d)])] * 2)
     for others in (0, 0.01, 5):
         found = events @ np.log(others + ending[::-1].cumsum()[::-1])
         assert found == pytest.approx(np.log(others + np.arange(1, d + 1) / d).sum(), rel=1e-11)
+
+
+@pytest.mark.parametrize("others", [3, 100, 10_000])
+def test_large_data_take_few_turns(others):
+    """Expected: the sum itself, for tied rows with up to 30 times the hazard of the others."""
+    d = 20_000
+    _, events, ending = turns(np.zeros(d, int), np.ones(d), np.array([d * (1.0 + others)]))
+    assert len(events) <= {3: 30, 100: 6, 10_000: 3}[others]
+    for rest in (others / 30, others, 100 * others):
+        found = events @ np.log(rest + ending[::-1].cumsum()[::-1])
+        assert found == pytest.approx(np.log(rest + np.arange(1, d + 1) / d).sum(), abs=1e-9 * d)
 
 
 @thorough
 def test_a_frailty(tmp_path):
     """Expected: Laplace's method on the partial likelihood, written out."""
     data = DATA[:96]
-    fit = hlik.fit("Surv(time, died) ~ x + (1 | g)", data, family="cox", reml=False)
+    fit = hlik.fit(
+        "Surv(time, died) ~ x + (1 | g)", data, family="cox", method="HL(1,1)", reml=False
+    )
     Z, lam = np.eye(8)[data["g"]], fit.varcorr()["estimate"].item()
     time, died = data[["time", "died"]].to_numpy().T
     ties = [(time == t, ((time == t) * died).sum()) for t in np.unique(time[died > 0])]
@@ -96,3 +112,22 @@ def test_a_frailty(tmp_path):
     value, _, information = expansion(optimize.fsolve(lambda v: expansion(v)[1], np.zeros(8)))
     assert fit.loglik() == pytest.approx(value - np.linalg.slogdet(lam * information)[1] / 2)
     check_in_use(hlik.fit("Surv(time, died) ~ x + (1 | g)", DATA, family="cox"), DATA, tmp_path)
+
+
+@thorough
+def test_the_second_order(float64):
+    """Expected: `adjusted_profile` on the partial likelihood, written out."""
+    data = DATA[:72]
+    time, died, x, g = (data[name].to_numpy() for name in ("time", "died", "x", "g"))
+    ties = [(time == t, ((time == t) * died).sum()) for t in np.unique(time[died > 0])]
+    at_risk = np.array(
+        [(time >= time[own][0]) - own * died * k / d for own, d in ties for k in range(d)]
+    )
+
+    def h(v):
+        eta = 0.3 * x + v[g]
+        return died @ eta - jnp.log(at_risk @ jnp.exp(eta)).sum() + norm.logpdf(v).sum()
+
+    options = {"family": "cox", "method": "HL(2,2)", "hold": {"hazard": 0.3, "var(hazard|g)": 0}}
+    found = hlik.fit("Surv(time, died) ~ x + (1 | g)", data, **options).loglik()
+    assert found == pytest.approx(jax.jit(hlik.adjusted_profile(h, np.zeros(6), 2))().item())
