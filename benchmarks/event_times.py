@@ -9,7 +9,9 @@ from lecture_models import JOINT, MULTIVARIATE
 from timing import fit_in_fresh_process
 
 if sys.argv[1:] == ["multivariate"]:
-    ROWS = [(name, 0, {}) for name in MULTIVARIATE]
+    ROWS = [
+        (name, 0, {} if "cognitive, " in name else {"method": "HL(1,1)"}) for name in MULTIVARIATE
+    ]
 else:
     ROWS = [(name, 0, {"method": "HL(0,1)"}) for name in JOINT] + [("frailty", 50_000, {})]
 

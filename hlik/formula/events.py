@@ -8,7 +8,7 @@ import pandas as pd
 
 from hlik.formula.columns.table import Table
 from hlik.formula.syntax.equations import Equation
-from hlik.formula.syntax.responses import is_timed, response_codes  # noqa: F401
+from hlik.formula.syntax.responses import response_codes
 from hlik.formula.syntax.text import unquoted
 from hlik.labels import joined, positions
 from hlik.limits import spend
@@ -26,7 +26,7 @@ def as_written(times: pd.Series) -> pd.Series:
     return pd.Series(digits.astype(float), times.index, name=times.name)
 
 
-def with_ties(columns: list[np.ndarray], _: Any = None) -> list[np.ndarray]:
+def with_ties(columns: list[np.ndarray]) -> list[np.ndarray]:
     """The columns of Surv(), with times that differ by round-off made equal."""
     return [*tied(np.stack(columns[:-1])), columns[-1]]
 

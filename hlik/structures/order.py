@@ -108,7 +108,7 @@ class Order:
         listed = ", ".join(repr(plain(each)) for each in used[:4]) + ", ..." * (len(used) > 4)
         name = column.name or "x"
         raise ValueError(
-            f"The levels of {name!r} need an order, and their labels ({listed}) do not give one. "
+            f"The levels of {name!r} are words ({listed}), so their order is unknown. "
             "List them in pandas.Categorical(values, levels, ordered=True), or write "
             "ordered(column, levels=[...])."
         )

@@ -150,7 +150,9 @@ def test_any_rows_of_the_data_predict_their_fitted_values(seed, tmp_path):
 )
 @pytest.mark.filterwarnings("error:.*(new levels|get NaN)")
 def test_so_do_those_of_other_kinds_of_model(model, options, components, rng, tmp_path):
-    require_fitted_values(hlik.fit(model, rich_table(), **options), components, rng, tmp_path)
+    require_fitted_values(
+        hlik.fit(model, rich_table(), method="HL(1,1)", **options), components, rng, tmp_path
+    )
 
 
 def require_fitted_values(fit, components, rng, folder):

@@ -33,8 +33,10 @@ def normal(v, s):
 @thorough
 def test_family_and_effect():
     data = simulate("negative_binomial", 1)
-    own = hlik.fit("y ~ x + my_frailty(1 | g)", data, family=my_counts, effects=[my_frailty])
-    built_in = hlik.fit("y ~ x + gamma(1 | g)", data, family="negative_binomial")
+    own = hlik.fit(
+        "y ~ x + my_frailty(1 | g)", data, family=my_counts, effects=[my_frailty], method="HL(1,1)"
+    )
+    built_in = hlik.fit("y ~ x + gamma(1 | g)", data, family="negative_binomial", method="HL(1,1)")
     assert own.coef("size").item() == pytest.approx(-built_in.coef("phi").item())
     assert list(own.tidy()["std_error"]) == pytest.approx(
         list(built_in.tidy()["std_error"]), rel=1e-5
@@ -88,7 +90,10 @@ def test_terms_with_two_stages():
         hlik.EffectTerm(normal, v=v, s=lam),
         hlik.EffectTerm.whole(lambda b, s: normal(b, s).sum(), b=b, s=alpha),
     )
-    own, built_in = hlik.fit(model), hlik.fit("y ~ x + (1 | g); phi ~ (1 | g)", data)
+    own, built_in = (
+        hlik.fit(model, method="HL(1,1)"),
+        hlik.fit("y ~ x + (1 | g); phi ~ (1 | g)", data, method="HL(1,1)"),
+    )
     assert list(own.coef("beta")) == pytest.approx(list(built_in.coef()), rel=1e-5)
     np.testing.assert_allclose(own.ranef("b"), built_in.ranef("phi|g"), rtol=1e-4)
     assert own.nobs == 72

@@ -56,7 +56,10 @@ def test_mixed_families_with_a_loading_and_a_second_stage(float64):
         "b": Response("n ~ shared(1 |p| g)", family="poisson"),
     }
     data = DATA.assign(y=simulate("gaussian", 1, sd_phi=1.3)["y"]).query("g < 7")
-    fit, dense = hlik.fit(model, data, reml=False), Dense(hlik.build_model(model, data))
+    fit, dense = (
+        hlik.fit(model, data, method="HL(1,1)", reml=False),
+        Dense(hlik.build_model(model, data)),
+    )
     values = {name: fit.coef(name).to_numpy() for name in dense.beta | dense.tau}
     value, gradient = value_and_gradient(dense.marginal, values)
     assert fit.loglik() == pytest.approx(float(value), abs=1e-6)

@@ -30,8 +30,6 @@ RESPELT = {
     "cake": {"model": "angle ~ recipe * ordered(temperature) + (1|recipe:replicate)"},
     "star": {"model": "math ~ ordered(gr) + sx + eth + cltype + (1|id) + (1|sch)"},
     "machines_doublebar_factor": {"model": "score ~ Machine + (1|Worker) + (0 + Machine|Worker)"},
-    "turner_cloglog": {"model": "cbind(Dead, Alive) ~ 0 + Trt + Trt:Dose + (Dose | Rep)"},
-    "lung_efron": {"family": "cox"},
     "bcg_rma": {"hold": {"phi": 0}},
     "ovary_ar1": {"model": f"{SEASONS} + residual(ar1(t | Mare))"},
     "ovary_arma11": {"model": f"{SEASONS} + ar1(t | Mare)"},
@@ -60,7 +58,10 @@ def among(names):
 def fitted(name, **options):
     case = CASES.get(name) or pytest.skip("There is no corpus.")
     data, typed = pd.read_parquet(FOLDER / case["table"]), case["as_typed_in_r"]
-    options = {"model": typed["model"], **typed["kwargs"]} | RESPELT.get(name, {}) | options
+    given = {"model": typed["model"], "method": "HL(1,1)", "reml": True, **typed["kwargs"]}
+    if "ties='breslow'" in case["r_call"]:
+        given["family"] = "cox_breslow"
+    options = given | RESPELT.get(name, {}) | options
     with pytest.warns(hlik.ApproximationWarning) if name == POOR else nullcontext():
         fit = hlik.fit(data=data, **options)
     closer = case.get("second_opinion") or (name not in EXACT and case.get("equivalent_peer"))
@@ -109,6 +110,17 @@ def test_frailty_coefficients_lie_near_the_peers(name):
     fit, peer = fitted(name)
     distances = (fit.coef() - pd.Series(peer["coef"])) / pd.Series(peer["se"])
     assert fit.converged and distances.abs().max() < 0.5
+
+
+@thorough
+@pytest.mark.parametrize(
+    ("name", "sign"), [("sal_nb2_disp", -1), ("sal_gauss_disp", 1), ("sleep_tweedie", 1)]
+)
+def test_the_coefficients_of_a_dispformula(name, sign):
+    """This version of glmmTMB describes the log of a normal's variance."""
+    fit = fitted(name)[0]
+    theirs = np.array([*CASES[name]["peer"]["disp"].values()])
+    assert list(fit.coef("phi")) == pytest.approx(sign * theirs, abs=1e-3)
 
 
 @thorough

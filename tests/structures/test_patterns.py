@@ -1,10 +1,10 @@
 """Covariance patterns of effects and of errors."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from in_use import check_in_use, check_like
 from marks import further, rare, thorough
+from scipy import linalg
 from trials import clustered, repeated_measures
 
 import hlik
@@ -34,7 +34,10 @@ def test_reduced_rank_for_counts_and_in_a_dispersion():
     options = {"method": "laplace", "reml": False}
     fit = hlik.fit("counts ~ x + rr(0 + f | g, d=1)", DATA, family="poisson", **options)
     check_like(fit, -815.74375, 0.40203, 0.03482)
-    own, free = (hlik.fit(f"latent ~ x; phi ~ {e}", DATA) for e in ("rr(1 | g, 1)", "us(1 | g)"))
+    own, free = (
+        hlik.fit(f"latent ~ x; phi ~ {e}", DATA, method="HL(1,1)")
+        for e in ("rr(1 | g, 1)", "us(1 | g)")
+    )
     assert own.loglik("restricted") == pytest.approx(free.loglik("restricted"))
     assert own.varcorr()["estimate"].item() == pytest.approx(free.varcorr()["estimate"].item())
 
@@ -90,8 +93,13 @@ def test_serial_errors_in_draws_residuals_and_sandwiches():
 
     held = {"phi": fit.coef("phi"), "rho(mu|residual)": fit.coef("rho(mu|residual)")}
     known = hlik.fit("y ~ arm * t + residual(ar1(t | id))", VISITS, reml=False, hold=held)
-    scores = pd.DataFrame(X * np.linalg.solve(V, errors)[:, None]).groupby(ids).sum().to_numpy()
-    expected = np.sqrt(np.diag(bread @ scores.T @ scores @ bread))
+    scores = []
+    for own in (ids == each for each in np.unique(ids)):  # CR2, on the whitened rows
+        root = np.linalg.cholesky(V[np.ix_(own, own)])
+        rows, innovations = (np.linalg.solve(root, e[own]) for e in (X, errors.to_numpy()))
+        left = linalg.sqrtm(np.eye(own.sum()) - rows @ bread @ rows.T)
+        scores.append(bread @ rows.T @ np.linalg.solve(left, innovations))
+    expected = np.linalg.norm(scores, axis=0)
     assert list(known.se(errors="sandwich")) == pytest.approx(list(expected), rel=1e-4)
 
 
@@ -99,8 +107,13 @@ def test_serial_errors_in_draws_residuals_and_sandwiches():
 def test_errors_beside_effects_in_the_dispersion():
     """Expected: with rho held at 0, the fit with independent errors."""
     model = "latent ~ x + (1 | g){}; phi ~ (1 | g)"
-    fit = hlik.fit(model.format(" + residual(ar1(t | g))"), DATA, hold={"rho(mu|residual)": 0})
-    expected = hlik.fit(model.format(""), DATA).loglik("restricted")
+    fit = hlik.fit(
+        model.format(" + residual(ar1(t | g))"),
+        DATA,
+        method="HL(1,1)",
+        hold={"rho(mu|residual)": 0},
+    )
+    expected = hlik.fit(model.format(""), DATA, method="HL(1,1)").loglik("restricted")
     assert fit.loglik("restricted") == pytest.approx(expected)
 
 

@@ -106,7 +106,9 @@ def test_each_levels_curve_is_drawn_whole_and_kept_in_its_mean():
 def test_a_cyclic_curve_in_the_dispersion():
     rng = np.random.default_rng(0)
     data = DATA.assign(y=rng.normal(0, np.exp(np.cos(np.pi * DATA["k"] / 6))))
-    found = hlik.fit("y ~ 1; phi ~ spline(k, period=12)", data).predict(data, "phi", scale="link")
+    found = hlik.fit("y ~ 1; phi ~ spline(k, period=12)", data, method="HL(1,1)").predict(
+        data, "phi", scale="link"
+    )
     assert np.abs(found - 2 * np.cos(np.pi * data["k"] / 6)).max() < 0.5
 
 

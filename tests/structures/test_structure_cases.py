@@ -53,7 +53,9 @@ def test_case(name, reference):
     expected, table = case_named(reference, name)
     family = {"lip": "poisson", "loaloa": "binomial"}.get(stem, "gaussian")
     context = {"W": reference.table("lip_neighbours.csv")}
-    fit = hlik.fit(equations, table, family=family, context=context, **options)
+    fit = hlik.fit(
+        equations, table, family=family, context=context, **{"method": "HL(1,1)"} | options
+    )
     found = dict(zip(NAMES[stem], fit.varcorr()["estimate"], strict=False))
     errors = fit.se(errors="conditional" if fit.reml else "model")
     for term, estimate, error in zip(fit.coef().index, fit.coef(), errors, strict=True):
@@ -137,7 +139,7 @@ def test_mgcvs_regression_splines_from_terms(reference):
         mean = mean + basis @ bends
         terms.append(hlik.EffectTerm(normal, y=bends, mean=0.0, log_variance=log_variance))
     data = hlik.Term(normal, y=table["prestige"], mean=mean, log_variance=hlik.dispersion("gamma"))
-    fit = hlik.fit(hlik.Model(data, *terms))
+    fit = hlik.fit(hlik.Model(data, *terms), method="HL(1,1)")
     fitted = X @ fit.coef("beta") + sum(bases[n] @ fit.ranef(n)["estimate"] for n in bases)
     found = {
         "phi": np.exp(fit.coef("gamma").item()),
@@ -150,7 +152,11 @@ def test_mgcvs_regression_splines_from_terms(reference):
 @thorough
 @pytest.mark.parametrize("patient", ["y1", "y2"])
 def test_stroke_joint_splines_converge(patient, reference):
-    fit = hlik.fit(f"{patient} ~ spline(time); phi ~ spline(time)", reference.table("stroke.csv"))
+    fit = hlik.fit(
+        f"{patient} ~ spline(time); phi ~ spline(time)",
+        reference.table("stroke.csv"),
+        method="HL(1,1)",
+    )
     assert fit.converged and np.isfinite(fit.predict(component="phi", se=True).dropna()).all(
         axis=None
     )

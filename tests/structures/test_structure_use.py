@@ -136,7 +136,11 @@ def test_other_methods_and_iwls(method, call):
 def test_level_and_variability_are_correlated(rng):
     effects = rng.multivariate_normal([0, 0], [[1, 0.5], [0.5, 0.5]], 150).repeat(10, axis=0)
     data = {"y": rng.normal(effects[:, 0], np.exp(effects[:, 1] / 2)), "g": np.arange(1500) // 10}
-    table = hlik.fit("y ~ (1 |p| g); phi ~ (1 |p| g)", data).varcorr().set_index("effect")
+    table = (
+        hlik.fit("y ~ (1 |p| g); phi ~ (1 |p| g)", data, method="HL(1,1)")
+        .varcorr()
+        .set_index("effect")
+    )
     assert table.loc["p", "parameter"] == "cor(mu|g, phi|g)"
     assert table.loc["p", "conf_low"] < 0.5**0.5 < table.loc["p", "conf_high"] < 0.9
 

@@ -264,7 +264,7 @@ def test_predictions_are_those_of_cokriging(tmp_path):
         found = each.predict({"t": new}, "a.mu", se=True)
         assert list(found["estimate"]) == pytest.approx(y @ weights, abs=1e-8)
         assert list(found["std_error"]) == pytest.approx(errors, abs=1e-8)
-        effect = each.ranef("a.mu|ar1(t)").loc[1]
+        effect = each.ranef("a.mu|ar1(t)").loc[1, ["estimate", "std_error"]]
         assert list(effect) == pytest.approx([y @ weights[:, 0], errors[0]], abs=1e-8)
 
 

@@ -74,7 +74,8 @@ def test_a_heavy_tailed_and_structured_frailty_variance(float64):
     "options", [{"solver": "iwls"}, {"solver": "newton"}, further({"backend": "jax"})], ids=str
 )
 def test_solvers_and_backends_agree(options):
-    fits = [hlik.fit(f"{MODEL} + (1 | g)", DATA, family="cox", **each) for each in ({}, options)]
+    given = {"family": "cox", "method": "HL(1,1)"}
+    fits = [hlik.fit(f"{MODEL} + (1 | g)", DATA, **given, **each) for each in ({}, options)]
     pd.testing.assert_frame_equal(fits[0].tidy(), fits[1].tidy(), atol=1e-4)
 
 
@@ -110,7 +111,7 @@ def test_breslows_baseline_and_curves():
 def test_the_average_curve_under_a_gamma_frailty():
     fit = hlik.fit("Surv(time, status) ~ x + gamma(1 | g)", DATA, family="weibull")
     new, times, [lam] = {"x": [0.3]}, np.array([0.5, 2.0]), fit.varcorr()["estimate"]
-    total = fit.predict(new, effects="zero")[0] * times ** fit.fitted("shape")[0]
+    total = fit.predict(new, "hazard", effects="zero")[0] * times ** fit.fitted("shape")[0]
     np.testing.assert_allclose(fit.survival(new, times, effects="zero")[0], np.exp(-total))
     found = fit.survival(new, times, effects="averaged")[0]
     np.testing.assert_allclose(found, (1 + lam * total) ** (-1 / lam), rtol=1e-6)
@@ -120,7 +121,7 @@ def test_weibull_is_scipys():
     fit = hlik.fit("Surv(time, status) ~ 1", DATA, family="weibull", reml=False)
     censored = stats.CensoredData.right_censored(DATA["time"], DATA["status"] == 0)
     shape, _, scale = stats.weibull_min.fit(censored, floc=0)
-    found = fit.fitted("shape")[0], fit.fitted()[0]
+    found = fit.fitted("shape")[0], fit.fitted("hazard")[0]
     assert found == pytest.approx((shape, scale**-shape), rel=1e-3)
 
 
@@ -138,8 +139,12 @@ def test_grouped_durations_and_kaplan_meier():
 def test_competing_risks_without_a_tie_are_separate_fits():
     data = DATA.assign(cause=DATA["status"] * (1 + np.arange(len(DATA)) % 2))
     lines = {f"c{k}": f"Surv(time, cause == {k}) ~ x + (1 | g)" for k in (1, 2)}
-    both = hlik.fit({k: hlik.Response(each, family="cox") for k, each in lines.items()}, data)
-    apart = {name: hlik.fit(each, data, family="cox") for name, each in lines.items()}
+    both = hlik.fit(
+        {k: hlik.Response(each, family="cox") for k, each in lines.items()}, data, method="HL(1,1)"
+    )
+    apart = {
+        name: hlik.fit(each, data, family="cox", method="HL(1,1)") for name, each in lines.items()
+    }
     assert both.loglik() == pytest.approx(sum(each.loglik() for each in apart.values()))
     pd.testing.assert_frame_equal(both.survival(component="c2"), apart["c2"].survival(), rtol=1e-4)
 

@@ -52,6 +52,7 @@ def case(reference, name):
 def frailty_fit(reference, stem, **options):
     name = stem.partition("_")[0]
     model = f"{FIXED[name]} + {FRAILTIES[stem]}"
+    options = {"method": "HL(1,1)", "reml": True} | options
     return hlik.fit(model, reference.table(f"{name}.csv"), family="cox_breslow", **options)
 
 
@@ -212,4 +213,4 @@ def test_lsat6(reference):
 @pytest.mark.parametrize("name", [e for e in notes.MULTIVARIATE if "cognitive, " not in e])
 def test_the_multivariate_models_converge(name, reference):
     """The two that have no root are in benchmarks/cognitive.py."""
-    assert hlik.fit(**notes.MULTIVARIATE[name]()).converged
+    assert hlik.fit(**notes.MULTIVARIATE[name](), method="HL(1,1)").converged
