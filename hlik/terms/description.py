@@ -36,6 +36,7 @@ class NewRows:
     variance: that of the effects which the fit has not seen.
     loadings: those of the tagged ones among them, on standard normals that other lines share.
     variance_at: gives that variance at other values of the unknowns.
+    shift_at: gives the expression's change there, where its weights depend on them as in kriging.
     """
 
     expression: Expression
@@ -44,6 +45,7 @@ class NewRows:
     kept: np.ndarray
     loadings: dict[Any, np.ndarray] = field(default_factory=dict)
     variance_at: Callable[[Values], np.ndarray] | None = None
+    shift_at: Callable[[Values], np.ndarray] | None = None
 
     @classmethod
     def of_no_unknowns(cls, index: pd.Index, kept: np.ndarray) -> "NewRows":

@@ -102,6 +102,29 @@ def test_continuous_time():
     assert fit.predict(new).to_numpy() == approx(series(new, theta, special.expit)[0])
 
 
+def test_the_forecast_of_an_effect_carries_its_correlation():
+    """Kass and Steffey's term, by differences of the dense kriging predictor."""
+    rng, t, new = np.random.default_rng(1), np.arange(60), np.array([61, 63])
+    y = rng.multivariate_normal(
+        0 * t, 0.8 ** abs(t - t[:, None]) + 0.3 * np.eye(60), method="cholesky"
+    )
+    fit = hlik.fit("y ~ ar1(t)", {"y": y, "t": t}, **OPTIONS)
+    names = [each for each in fit.cov_params().index.unique(0) if each != "mu"]
+    tau = np.concatenate([fit.coef(each) for each in names])
+
+    def kriged(tau):
+        (phi, lam), rho = np.exp(tau[:2]), np.tanh(tau[2])
+        own, cross = (lam / (1 - rho**2) * rho ** abs(t - e[:, None]) for e in (t, new))
+        weights = np.linalg.inv(own + phi * np.eye(60))
+        level = (weights @ y).sum() / weights.sum()
+        return level + cross @ weights @ (y - level)
+
+    slopes = np.array([kriged(tau + e) - kriged(tau - e) for e in 1e-5 * np.eye(3)]) / 2e-5
+    more = (fit.cov_params().loc[names, names].to_numpy() @ slopes * slopes).sum(axis=0)
+    whole, known = (fit.predict({"t": new}, se=True, errors=e) for e in ("model", "conditional"))
+    assert (whole["std_error"] ** 2 - known["std_error"] ** 2).to_numpy() == approx(more, rel=1e-3)
+
+
 def test_a_pattern_beside_a_random_effect():
     """Given the parameters, the forecast is that of the marginal law of a subject's rows."""
     hold = {"cor(mu|residual)": {"lag 1": 0.3, "lag 2": -0.2, "lag 3": 0.1}}

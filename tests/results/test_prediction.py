@@ -90,6 +90,14 @@ def test_intervals_for_the_population_and_for_a_new_group():
     assert list(found[2:]) == pytest.approx(law.interval(0.95), rel=1e-3) and len(caught) == 1
 
 
+def test_a_new_group_needs_no_covariate_of_its_variance():
+    """It takes the mean of the groups' variances."""
+    fit = hlik.fit("y ~ 1 + (1 | g); var(mu|g) ~ w", simulate("gaussian", 1))
+    with pytest.warns(UserWarning, match="new levels"):
+        found = fit.predict({"g": [99]}, se=True, errors="conditional")["std_error"].item()
+    assert found**2 == pytest.approx(fit.fitted("var(mu|g)").mean() + fit.se().item() ** 2)
+
+
 def test_the_notes_seizure_counts():
     """The profile likelihood of a sixth count v after (3, 2, 5, 0, 4), from chapter 3."""
     fit, v = hlik.fit("y ~ 1", {"y": [3, 2, 5, 0, 4]}, family="poisson"), np.arange(60)

@@ -1,6 +1,5 @@
 """One random term's effects: their value in any rows, and their spread in the population."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -17,7 +16,7 @@ from hlik.formula.columns.design import Design
 from hlik.formula.columns.table import Table
 from hlik.formula.syntax.equations import RandomTerm
 from hlik.formula.terms.lines import Line
-from hlik.formula.terms.new_rows import Population
+from hlik.formula.terms.new_rows import Population, warn_once
 from hlik.formula.terms.spread import Spread, law_nodes
 from hlik.labels import positions
 from hlik.structures.patterns import Pattern
@@ -152,11 +151,11 @@ class Block:
         codes = self.codes_in(table, factors)
         is_new, variance = codes < 0, 0.0
         if is_new.any():
-            warnings.warn(
+            warn_once(
+                table,
                 f"{is_new.sum():,} rows have new levels of {self.levels.name!r}, such as row "
                 f"{table.row(int(is_new.argmax()))}, and get the population's value of "
                 f"{self.effects.name!r}.",
-                stacklevel=7,
             )
             typical = partial(_typical, values)
             variance = self._spread(matrix, table, values, typical).mean_square * is_new

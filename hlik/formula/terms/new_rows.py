@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -54,15 +53,11 @@ class Part:
     is_smooth: bool = False
 
 
-def _moved(part: Part, rows: Table, variance: Any, values: Values, others: Values) -> Any:
-    """A part's unseen variance at other values, without naming its new levels again."""
-    if others is values or part.population is None:
-        return variance if others is values else part.at(rows, others)[1]
-    before, after = (
-        part.population.spread(rows, Population(each, lambda e: 0 * e.offset, lambda _: 0.0))
-        for each in (values, others)
-    )
-    return variance * np.where(variance > 0, after.mean_square / before.mean_square, 0)
+def warn_once(table: Table, message: str) -> None:
+    """New rows are read again at other values of the unknowns, for their errors."""
+    if ("warning", message) not in table.memory:
+        table.memory["warning", message] = True
+        warnings.warn(message, stacklevel=8)
 
 
 def _determined(rows: Table) -> np.ndarray:
@@ -97,21 +92,35 @@ class Reader:
         rows, index, kept = self._rows(data, [name for part in parts for name in part.variables])
         expression, variance = Expression.constant(np.zeros(len(rows))), np.zeros(len(rows))
         loadings: dict[Any, np.ndarray] = {}
-        variances = []
+        partly_new: list[tuple[Part, Expression]] = []
         for part in parts if len(rows) else ():
             more, unseen = part.at(rows, values)
             expression, variance = expression + more, variance + unseen
-            variances += [partial(_moved, part, rows, unseen, values)] * bool(np.any(unseen))
+            partly_new += [(part, more)] * bool(np.any(unseen))
             for key, each in part.population.new_loadings(rows, values) if part.population else ():
                 loadings[key] = loadings.get(key, 0.0) + each
         if len(own := _determined(rows)) < len(rows):
             expression, variance, kept = expression[own], variance[own], kept[own]
 
         def variance_at(others: Values) -> np.ndarray:
-            return sum((each(others) for each in variances), np.zeros(len(rows)))[own]
+            found = (part.at(rows, others)[1] for part, _ in partly_new)
+            return sum(found, np.zeros(len(rows)))[own]
 
+        def shift_at(others: Values) -> np.ndarray:
+            moves = (part.at(rows, others)[0] - more for part, more in structures)
+            return sum((each.evaluate(values) for each in moves), np.zeros(len(rows)))[own]
+
+        structures = [(part, more) for part, more in partly_new if not part.population]
         loadings = {key: each[own] for key, each in loadings.items()}
-        return NewRows(expression, variance, index, kept, loadings, variance_at)
+        return NewRows(
+            expression,
+            variance,
+            index,
+            kept,
+            loadings,
+            variance_at,
+            shift_at if structures else None,
+        )
 
     @property
     def population_variables(self) -> list[str]:

@@ -1,6 +1,5 @@
 """`rr(0 + f | g, d=2)`: a level's effects are loadings times d standard normal factors."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -14,7 +13,7 @@ from hlik.formula.columns.design import Design
 from hlik.formula.columns.table import Table
 from hlik.formula.syntax.equations import RandomTerm
 from hlik.formula.terms.lines import LOG, Lines, Placed
-from hlik.formula.terms.new_rows import Part, Population
+from hlik.formula.terms.new_rows import Part, Population, warn_once
 from hlik.formula.terms.spread import Spread
 from hlik.labels import joined, positions
 from hlik.structures.normal import sum_of_squares
@@ -73,11 +72,11 @@ class _Factors:
         codes, keys = table.groups(self.term.factors)
         is_new = (codes := positions(self.keys, keys)[codes]) < 0
         if is_new.any():
-            warnings.warn(
+            warn_once(
+                table,
                 f"{is_new.sum():,} rows have new levels in {self.term.text}, such as row "
                 f"{table.row(int(is_new.argmax()))}, and get the population's value of "
                 f"{self.scores.name!r}.",
-                stacklevel=6,
             )
         total = Expression.constant(np.zeros(len(table)))
         matrix = self.columns.at(table) * ~is_new[:, None]

@@ -13,6 +13,11 @@ from hlik.results.fitted import Fitted
 from hlik.results.inference.linear import expression_error, expression_variance
 from hlik.results.prediction.prior import Prior
 from hlik.terms.description import NewRows, Values, on_index
+from hlik.terms.expression import Expression
+from hlik.terms.term import EffectTerm
+from hlik.terms.unknown import Role
+
+_STEP = 1e-4
 
 
 def delta_variance(fitted: Fitted, function: Callable[[Values], np.ndarray], errors: str) -> Any:
@@ -25,6 +30,20 @@ def delta_variance(fitted: Fitted, function: Callable[[Values], np.ndarray], err
 def unseen_variance(rows: NewRows, values: Values) -> np.ndarray:
     """That of the effects which the fit has not seen, at any values of the unknowns."""
     return rows.variance_at(values) if rows.variance_at else rows.variance
+
+
+def with_moving_weights(fitted: Fitted, rows: NewRows, errors: str | None) -> Expression:
+    """A structure's forecast weighs its effects by its parameters, and so has slopes in those."""
+    expression, values = rows.expression, fitted.values
+    if rows.shift_at is None or errors in (None, "conditional"):
+        return expression
+    terms = (each for each in fitted.model.terms if isinstance(each, EffectTerm))
+    for unknown in {u: 0 for term in terms for u in term.unknowns if u.role is Role.TAU}:
+        for j, move in enumerate(_STEP * np.eye(unknown.size)):
+            own = values[unknown.name]
+            up, down = (rows.shift_at(values | {unknown.name: own + e}) for e in (move, -move))
+            expression += (unknown[j] - own[j]) * ((up - down) / (2 * _STEP))
+    return expression
 
 
 class Prediction:
@@ -50,12 +69,14 @@ class Prediction:
 
     def variance(self, errors: str | None) -> np.ndarray:
         """On the link scale."""
-        return self.rows.variance + expression_variance(self._fitted, self.rows.expression, errors)
+        expression = with_moving_weights(self._fitted, self.rows, errors)
+        return self.rows.variance + expression_variance(self._fitted, expression, errors)
 
     def error(self, errors: str) -> tuple[np.ndarray, np.ndarray]:
         """That variance, and its degrees of freedom."""
         unseen = partial(unseen_variance, self.rows)
-        return expression_error(self._fitted, self.rows.expression, errors, unseen)
+        expression = with_moving_weights(self._fitted, self.rows, errors)
+        return expression_error(self._fitted, expression, errors, unseen)
 
     def _shown(self, eta: np.ndarray, scale: str) -> pd.Series:
         unknown, link = self._fitted.model.unknowns[self.name], self._predictor.link

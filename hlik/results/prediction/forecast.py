@@ -16,6 +16,7 @@ from hlik.results.prediction.components import Prediction
 from hlik.terms.description import NewRows, Observed
 from hlik.terms.expression import Expression
 from hlik.terms.law import PRECISION
+from hlik.terms.unknown import Role
 
 _STEP = 1e-5
 
@@ -49,6 +50,14 @@ class Forecast(Prediction):
         if (is_tied := (history.slots >= 0).any(axis=1)).any():
             fitted.require_rows("A forecast from a subject's correlated errors")
             self._condition(history, frame.iloc[kept], np.flatnonzero(is_tied))
+
+    def error(self, errors: str) -> tuple[np.ndarray, np.ndarray]:
+        if (
+            errors == "conditional" and self._observed.errors
+        ):  # the correlations and variances are then known
+            maps = {u: e for u, e in self.rows.expression.maps.items() if u.role is not Role.TAU}
+            self.rows = replace(self.rows, expression=Expression(maps, self.rows.expression.offset))
+        return super().error(errors)
 
     def _keep(self, own: np.ndarray) -> None:
         self.rows, self.eta = rows_at(self.rows, own), self.eta[own]
@@ -103,7 +112,9 @@ def rows_at(rows: NewRows, own: np.ndarray) -> NewRows:
     if len(own) == len(rows.kept):
         return rows
     loadings = {key: each[own] for key, each in rows.loadings.items()}
-    whole = rows.variance_at
-    variance_at = whole and (lambda values: whole(values)[own])
+
+    def in_these(function: Any) -> Any:
+        return function and (lambda values: function(values)[own])
+
     parts = rows.expression[own], rows.variance[own], rows.index, rows.kept[own]
-    return NewRows(*parts, loadings, variance_at)
+    return NewRows(*parts, loadings, in_these(rows.variance_at), in_these(rows.shift_at))

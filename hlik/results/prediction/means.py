@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
@@ -21,6 +22,7 @@ from hlik.results.prediction.components import (
     delta_variance,
     fixed_degrees,
     unseen_variance,
+    with_moving_weights,
 )
 from hlik.results.prediction.forecast import Forecast, rows_at
 from hlik.results.prediction.prior import Prior
@@ -263,7 +265,11 @@ class ResponseMean:
 
     def _error(self, errors: str) -> tuple[np.ndarray, np.ndarray]:
         """The variance by the delta method, and its degrees of freedom."""
-        linear, unseen = self._function.linearised(self._lines, self._data)
+        lines = {
+            name: replace(each, expression=with_moving_weights(self._fitted, each, errors))
+            for name, each in self._lines.items()
+        }
+        linear, unseen = self._function.linearised(lines, self._data)
         variance, df = expression_error(self._fitted, linear, errors, unseen)
         return variance + 0 * self.estimate, df
 
