@@ -136,6 +136,14 @@ def test_each_of_several_responses_by_its_name():
     assert fit.fitted("z").to_numpy() == approx(DATA["x"].mean())
 
 
+def test_a_selection_predicts_the_mean_too():
+    """Without a penalty it is the fit by maximum likelihood."""
+    chosen = hlik.select("size ~ x", DATA, family="lognormal", penalty="ridge", strength=1e-9)
+    fit, new = hlik.fit("size ~ x", DATA, family="lognormal", reml=False), {"x": [0.3, np.nan]}
+    assert chosen.predict(new).to_numpy() == approx(fit.predict(new), rel=1e-4, nan_ok=True)
+    assert chosen.predict().to_numpy() == approx(fit.fitted(), rel=1e-4)
+
+
 def test_event_times():
     data = DATA.assign(seen=DATA["w"] > 0.5, far=DATA["x"] - 5000)
     fit = hlik.fit("Surv(size, seen) ~ x", data, family="weibull", **FIRST)

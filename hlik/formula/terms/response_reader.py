@@ -115,4 +115,4 @@ class ResponseReader:
 
     def history(self, data: pd.DataFrame) -> tuple[History, np.ndarray] | None:
         """Of the complete new rows, with their positions, if errors are correlated."""
-        return self.correlation and history_in(data, self.reading, self.correlation)
+        return history_in(data, self.reading, self.correlation) if self.correlation else None

@@ -46,7 +46,7 @@ class MarginalMeans:
     ) -> None:
         wanted, self.name = wanted_response(fitted, component, scale)
         self._fitted, self._errors, self._df, self._scale = fitted, errors, df, scale
-        self._function = wanted and mean_function(fitted, wanted, scale == "mean")
+        self._function = mean_function(fitted, wanted, scale == "mean") if wanted else None
         self._inverse = wanted.reader.inverse if wanted and scale == "response" else None
         self._unknown, observed = (
             fitted.model.unknowns[self.name],

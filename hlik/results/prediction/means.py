@@ -240,7 +240,7 @@ class ResponseMean:
         if new is None:
             self._lines, self._data = lines, function.own_data()
             self._rows: Any = observed.index, observed.kept
-            self._own = dict.fromkeys(lines, slice(None))
+            self._own: dict[str, Any] = dict.fromkeys(lines, slice(None))
         else:
             data, complete = function.new_data(new)
             kept = reduce(np.intersect1d, (each.kept for each in lines.values()), complete)

@@ -93,7 +93,7 @@ class ReferenceGrid:
         if not shares.any():
             raise ValueError("No combination of the values in `at` occurs in the nested factors.")
         self._places = {name: each[shares > 0] for name, each in self._places.items()}
-        self._require_room(np.count_nonzero(shares), len(shape) + width, width)
+        self._require_room(int(np.count_nonzero(shares)), len(shape) + width, width)
         self.cells = self._cells()
         self._set_average(shares[shares > 0])
 
