@@ -28,6 +28,7 @@ _POLE = (
 )
 # Beside a pole, the share of a pivot that convex rows leave, and the steps that are allowed there.
 _LEAST_SHARE, _STEPS_BESIDE_A_POLE = 0.2, 25
+_USUAL_STEPS = 12
 _POLE_OF_V = (
     "it climbs a pole of Laplace's approximation, where a density that is not log-concave cancels "
     "the curvature in some effect"
@@ -129,6 +130,9 @@ class Search:
         advice = _ROUGH if isinstance(self.at.point, StagedPoint) else None
         if failure == _POLE_OF_V or self._is_beside_a_pole(self.at):
             failure, advice, self.least_curvature = _POLE_OF_V, _NOT_CONCAVE, np.inf
+        if self.at.shortfall:  # beside a pole, a value that is extrapolated to the mode is wild
+            with suppress(NoMode):
+                self.at = self.method.at(self.at.x, near=self.at)
         ended = self.at, self.curvature, self.iterations, failure
         return Solution(*ended, origin=self.origin, advice=advice)
 
@@ -224,7 +228,9 @@ class Search:
     def _is_beside_a_pole(self, at: Evaluation) -> bool:
         if not isinstance(point := at.point, LaplacePoint) or self.method.refinement:
             return False
-        may_cancel = point.expansion.may_be_convex(point.border.information.effects)
+        effects = point.border.information.effects
+        may_cancel = len(effects) > 0 and self.iterations > _USUAL_STEPS  # the look costs a factor
+        may_cancel = may_cancel or point.expansion.may_be_convex(effects)
         return may_cancel and point.least_share < _LEAST_SHARE
 
     def _is_short(self, curvature: Curvature, step: np.ndarray) -> bool:
