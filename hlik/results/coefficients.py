@@ -115,7 +115,12 @@ def coefficients(
         move[method.searched] = (
             solution.curvature.without_drift(direction) if solution.curvature else direction
         )
-        for unknown, label, rate in at.involved(centred_slopes(factors, move, 0)):
+        # Near a correlation of 1 its slope is huge, and would hide the others that take part.
+        most, centred_move = 10 * np.linalg.norm(move), centred_slopes(factors, move, 0)
+        for each in factors:
+            own = each.factor.parameters[each.factor.width :]
+            centred_move[own] = np.clip(centred_move[own], -most, most)
+        for unknown, label, rate in at.involved(centred_move):
             place = list(index).index((unknown.name, label))
             status[place], covariance[place], covariance[:, place] = "undetermined", np.nan, np.nan
             if direction is combined:

@@ -93,7 +93,8 @@ def verdict(fitted: Fitted) -> str:
         return f"Converged in {solution.iterations} iteration{'s' * (solution.iterations != 1)}."
     involved = fitted.coefficients.named("undetermined") if solution.undetermined else ""
     advice = "Simplify the model or hold one." if involved else "Try `start`, or a simpler model."
-    reason = f"{solution.failure} {involved}".strip()
+    named = involved or "its parameters" * bool(solution.undetermined)
+    reason = f"{solution.failure} {named}".strip()
     return f"The fit did not converge: {reason}. {solution.advice or advice}"
 
 

@@ -137,9 +137,11 @@ class VarianceProfile:
     def _criterion(self, at: Evaluation) -> float:
         return self._method.restricted(at) if self._fitted.reml else self._method.marginal(at)
 
-    def _evaluated(self, centred: np.ndarray, variance: float, near: Evaluation) -> Evaluation:
+    def _evaluated(
+        self, centred: np.ndarray, variance: float, near: Evaluation | None
+    ) -> Evaluation:
         """With this variance, and the other parameters as in `centred`."""
-        h, x = self._method.h, near.x.copy()
+        h, x = self._method.h, (near or self._fitted.solution.at).x.copy()
         centred = centred + self._shift * np.log(variance / self._variance(centred))
         x[0, h.coordinates.n_random :] = h.factors.standardised(centred)[h.coordinates.n_random :]
         return self._method.at(x, near=near)
@@ -197,10 +199,10 @@ class VarianceProfile:
 
     def point(self, t: float, tolerance: float) -> ProfilePoint | None:
         """None where the criterion has no value. tolerance: of the root."""
-        variance, centre = self.variance_at(t), self._fitted.solution.at
+        variance = self.variance_at(t)
         best = self._fitted.criterion("restricted" if self._fitted.reml else "marginal")
         with suppress(NoMode, NotPositiveDefinite), cores.without_blas_threads():
-            at = self._evaluated(self._start(variance), variance, centre)
+            at = self._evaluated(self._start(variance), variance, None)
             at, rise = self._maximised(at, variance, tolerance)
             if np.isfinite(fall := best - self._criterion(at) - rise):
                 return ProfilePoint(
