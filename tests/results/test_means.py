@@ -249,3 +249,29 @@ def test_ordinal_means_are_measured_from_the_middle_of_the_thresholds():
     above = np.append(0, fit.coef())[:, None] - fit.coef("thresholds").to_numpy()
     assert close(fit.means("a")["estimate"], above.mean(axis=1))
     assert close(fit.means("a", scale="response")["estimate"], special.expit(above).sum(axis=1))
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.parametrize(
+    ("equations", "expected"),
+    [
+        ("y ~ side + a + part", [[2.025995, 0.3683396], [1.439449, 0.3406502]]),
+        ("log(y + 10) ~ side + k + factor(k > 2)", [[1.732473, 0.4716373], [1.164053, 0.4094326]]),
+        pytest.param(
+            "grade ~ side + b; phi ~ b",
+            [[0.2038449, 0.421279], [0.1033689, 0.387917]],
+            marks=thorough,
+        ),
+    ],
+)
+def test_grids_like_those_of_emmeans(equations, expected):
+    """Expected: emmeans(m, "side", type = "response") of emmeans 2.0.4, for lm and for clm."""
+    data = DATA.query("a != 'q' or b < 'm'").assign(
+        part=lambda d: d["a"] + d["b"],
+        k=lambda d: d["subject"] % 5,
+        side=lambda d: np.where(d["x"] > 2, "u", "v"),
+        grade=lambda d: np.digitize(d["y"], [0, 1.5, 3]),
+    )
+    is_ordinal = equations.startswith("grade")
+    options = {"family": "ordinal", "reml": False} if is_ordinal else {"scale": "response"}
+    assert close(estimates(equations, data, "side", **options), expected)

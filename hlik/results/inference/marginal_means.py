@@ -60,11 +60,11 @@ class MarginalMeans:
         names = self._function.lines if self._function else [self.name]
         if located and "in_rows" in located.family.extras:
             names = located.lines
-        cells = self._read(names, (factor, by, at))
-        self._cells = self._from_the_origin(located, cells) if located else cells
+        means = self._read(names, (factor, by, at))
+        self._means = self._from_the_origin(located, means) if located else means
 
     def _read(self, names: list[str], asked: tuple[Any, Any, Any]) -> dict[str, Expression]:
-        """These lines in each cell of their grid."""
+        """These lines, each averaged over their grid."""
         fitted, function = self._fitted, self._function
         grids = {name: fitted.predictor(name)[1].grid for name in names}
         if not all(grids.values()):
@@ -77,22 +77,22 @@ class MarginalMeans:
         self._grid = ReferenceGrid(list(grids.values()), more, self._weights, width, asked)
         found = {name: each.at(self._grid.cells, fitted.values) for name, each in grids.items()}
         self._excess = [pair for _, excess in found.values() for pair in excess.items()]
-        return {name: expression for name, (expression, _) in found.items()}
+        return {name: self._grid.average @ cells for name, (cells, _) in found.items()}
 
     def _from_the_origin(
-        self, observed: Observed, cells: dict[str, Expression]
+        self, observed: Observed, means: dict[str, Expression]
     ) -> dict[str, Expression]:
         """A line without an intercept has its 0 at the reference levels, so it gets another."""
-        own, values = cells[self.name], self._fitted.values
+        own, values = means[self.name], self._fitted.values
         if isinstance(observed.family, Proportional) and observed.family.baseline is None:
             design = self._fitted.predictor(self.name)[1].expression.maps[self._unknown]
             weights = observed.timeline.spells.weights
             own -= (weights @ design / weights.sum())[None] @ self._unknown
         elif "in_rows" in observed.family.extras:
             own, spread = own - _thresholds(self._fitted, observed), observed.lines[1]
-            eta, link = cells[spread].evaluate(values), self._fitted.predictor(spread)[1].link
+            eta, link = means[spread].evaluate(values), self._fitted.predictor(spread)[1].link
             if self._fitted.model.unknowns[spread].size or eta.any():
-                change = (cells[spread] - eta) * (own.evaluate(values) * link.log_slope(eta) / 2)
+                change = (means[spread] - eta) * (own.evaluate(values) * link.log_slope(eta) / 2)
                 own = (own - change) / np.sqrt(link.from_eta(eta))
         return {self.name: own}
 
@@ -160,7 +160,7 @@ class MarginalMeans:
         data |= {
             e: grid.average @ grid.cells[e].to_numpy(float) for e in observed.family.covariates
         }
-        means = {name: grid.average @ each for name, each in self._cells.items()}
+        means = self._means
         moment = function.moment({k: e.evaluate(values) for k, e in means.items()}, values, data)
         lines = {name: NewRows(e, 0.0 * every, grid.index, every) for name, e in means.items()}
         self._has_a_mean = np.isfinite(moment)
@@ -168,7 +168,7 @@ class MarginalMeans:
 
     def means(self, level: float) -> pd.DataFrame:
         grid, function = self._grid, self._function
-        expression = self._of_the_response() if function else grid.average @ self._cells[self.name]
+        expression = self._of_the_response() if function else self._means[self.name]
         table = self._table(expression, sparse.eye_array(len(grid.index), format="csr"), grid.index)
         if function:
             table.iloc[~self._has_a_mean] = np.nan
@@ -205,7 +205,7 @@ class MarginalMeans:
         index = pd.MultiIndex.from_tuples(rows, names=[*means.names[:n_by], "contrast"])
         unit = sparse.eye_array(len(means), format="csr")
         weights = unit[first] - unit[second]
-        expression = weights @ (self._grid.average @ self._cells[self.name])
+        expression = weights @ self._means[self.name]
         estimate, error, df = (table := self._table(expression, weights, index)).to_numpy().T
         parts = (np.split(each, counts.cumsum()[:-1]) for each in (estimate / error, df))
         by_set = zip(*parts, sizes, strict=True)
