@@ -205,14 +205,15 @@ assert ((1, 236), (1, 118), (1, 118)) in shares and ((2, 236), (2, 118), (2, 118
 
 # The second CPU device stands in for a GPU that is JAX's default.
 LEFT_ALONE = """
-import jax, numpy as np
+import inspect, jax
 from jax._src import compiler
 from jax._src.interpreters import pxla
 
 used, (cpu, gpu) = set(), jax.devices()
 jax.config.update("jax_default_device", gpu)
 compile, put = compiler.compile_or_get_cached, pxla.batched_device_put
-compiler.compile_or_get_cached = lambda *a, **k: used.update(a[2].flat) or compile(*a, **k)
+of = lambda *a, **k: inspect.signature(compile).bind(*a, **k).arguments["executable_devices"]
+compiler.compile_or_get_cached = lambda *a, **k: used.update(of(*a, **k)) or compile(*a, **k)
 pxla.batched_device_put = lambda *a, **k: used.update(a[3]) or put(*a, **k)
 
 import hlik

@@ -86,7 +86,8 @@ def test_a_failed_fit_is_recorded_and_the_rest_go_on(capsys):
 
 
 @thorough
-def test_executors_give_the_same_seeded_results():
+def test_executors_give_the_same_seeded_results(monkeypatch):
+    monkeypatch.setattr(refits, "_CHUNK", 6)
     distributed = pytest.importorskip("distributed")
 
     @hlik.family(mu="log")
@@ -94,13 +95,13 @@ def test_executors_give_the_same_seeded_results():
         return y * jnp.log(mu) - mu
 
     fit = hlik.fit("y ~ x + gamma(1 | g)", simulate("poisson", 1), family=counts, method="HL(1,1)")
-    mean = fit.fitted().to_numpy()
+    mean = fit.fitted("mu").to_numpy()
 
     def run(executor):
-        return fit.refit_many(lambda rng: rng.poisson(mean), count=70, seed=3, executor=executor)
+        return fit.refit_many(lambda rng: rng.poisson(mean), count=10, seed=3, executor=executor)
 
     here = run(None)
-    assert here["converged"].all() and here["estimate"].nunique() > 200
+    assert here["converged"].all() and here["estimate"].nunique() == 30
     with ThreadPoolExecutor(2) as threads:
         pd.testing.assert_frame_equal(run(threads), here)
     options = {
