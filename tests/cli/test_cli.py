@@ -57,7 +57,7 @@ def zipped(members):
 
 def as_r_writes(separator, note):
     """As write.table does, with the row names of a subset in another order."""
-    table = DATA.astype(object).fillna("NA").assign(c='"' + DATA["c"] + '"', note=note)
+    table = DATA.astype(object).where(DATA.notna(), "NA").assign(c='"' + DATA["c"] + '"', note=note)
     rows = [[f'"{200 - 2 * k}"', *map(str, row)] for k, row in enumerate(table.to_numpy())]
     header = [f'"{name}"' for name in table]
     return "".join(separator.join(row) + "\n" for row in [header, *rows]).encode()

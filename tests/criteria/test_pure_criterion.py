@@ -43,7 +43,7 @@ def test_structures_lower_for_cuda_without_callbacks(equations, method, monkeypa
 @thorough
 def test_a_criterion_is_a_pure_function():
     model = hlik.build_model("y ~ x + (1 | g)", simulate("poisson", 1), family="poisson")
-    fit, loglik = hlik.fit(model, reml=False), hlik.criterion(model)
+    fit, loglik = hlik.fit(model, method="HL(1,1)", reml=False), hlik.criterion(model)
     with pytest.raises(TypeError, match="enable_x64"):
         loglik(loglik.start)
     with jax.enable_x64(True):
@@ -79,6 +79,7 @@ def test_many_responses_in_one_vmap(float64):
     data = simulate("poisson", 1).assign(n=lambda d: d["y"] + 3)
     data.loc[5, "x"] = np.nan
     model, options = "cbind(y, n - y) ~ x + (1 | g)", {"family": "binomial", "reml": False}
+    options["method"] = "HL(1,1)"
     criterion = hlik.criterion(hlik.build_model(model, data, family="binomial"))
     at, responses = criterion.start, np.array([data["y"], data["n"] // 2, data["n"] - 1])
     found = jax.jit(jax.vmap(lambda y: criterion(at, response=y)))(responses)

@@ -60,10 +60,11 @@ def test_layers_import_only_earlier_ones():
 
 def test_a_new_formula_compiles_nothing_and_jax_is_left_in_float32(caplog):
     first = "y ~ x + (1 | g); phi ~ 1 + (1 | g)"  # only two stages need the normal density
-    hlik.fit(first, simulate("gamma", 1, groups=20, sd_phi=0.9), family="gamma")
+    options = {"family": "gamma", "method": "HL(1,1)", "reml": True}
+    hlik.fit(first, simulate("gamma", 1, groups=20, sd_phi=0.9), **options)
     with jax.log_compiles():
         model = "y ~ x * w + (1 | top/g); phi ~ x + (1 | g)"
-        hlik.fit(model, simulate("gamma", 2, groups=20, sd_phi=0.9), family="gamma").summary()
+        hlik.fit(model, simulate("gamma", 2, groups=20, sd_phi=0.9), **options).summary()
     assert not [record for record in caplog.records if "ompil" in record.getMessage()]
     assert jax.numpy.zeros(1).dtype == np.float32
 
@@ -73,6 +74,7 @@ def test_large_models_equal_small_ones():
     """Large models take other chunks, hoisted constants and one-sided differences."""
     data = simulate("negative_binomial", 1)
     options = {"model": "y ~ x + (1 | g)", "family": "negative_binomial", "reml": False}
+    options["method"] = "HL(1,1)"
     small = hlik.fit(data=data, frequency_weights=np.full(72, 400), **options).tidy()
     large = hlik.fit(data=data.loc[data.index.repeat(400)], **options).tidy()
     assert list(large["estimate"]) == pytest.approx(list(small["estimate"]), rel=1e-6)
@@ -82,8 +84,9 @@ def test_large_models_equal_small_ones():
 def test_a_two_stage_model_that_shares_its_points_among_threads():
     """Expected: the same fit from frequency weights, which is too small for threads."""
     data, model = simulate("gaussian", 1, sd_phi=0.8), "y ~ x + (1 | g); phi ~ 1 + (1 | g)"
-    small = hlik.fit(model, data, frequency_weights=np.full(72, 1000)).tidy()
-    large = hlik.fit(model, data.loc[data.index.repeat(1000)]).tidy()
+    options = {"method": "HL(1,1)", "reml": True}
+    small = hlik.fit(model, data, frequency_weights=np.full(72, 1000), **options).tidy()
+    large = hlik.fit(model, data.loc[data.index.repeat(1000)], **options).tidy()
     assert ((large["estimate"] - small["estimate"]) / small["std_error"]).abs().max() < 1e-3
 
 
