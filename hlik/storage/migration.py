@@ -69,6 +69,19 @@ def _with_directions(solved: Solved, model: Model, content: dict[str, Any]) -> S
     return replace(solved, boundary=outward, undetermined=level)
 
 
+def _with_baselines(solved: Solved, model: Model) -> Solved:
+    """Efron's baseline had more steps where ties are many. It follows from the other estimates."""
+    other = {e.name for e in model.profiled if len(solved.values.get(e.name, ())) != e.size}
+    lacking = replace(solved, values={k: e for k, e in solved.values.items() if k not in other})
+    if not (other and lacking.suits(model)):
+        return solved
+    at = (method := Resumed(model, lacking).method).h.coordinates
+    with suppress(NoMode):
+        found = at.values(method.at(at.point(lacking.values)[None]).x[0])
+        return replace(solved, values=solved.values | {name: found[name] for name in other})
+    return solved
+
+
 def _tolerance(model: Model, content: dict[str, Any]) -> float:
     learnt = (exported(each, False)["expressions"] for each in model.description.learnt.values())
     if any(learnt):  # the old fit learnt from fewer rows, which may have moved it only a little
@@ -96,7 +109,7 @@ def _whole(model: Model, content: dict[str, Any]) -> Saved | None:
     if content.get("as_version_1") or content.get("has_expected_weights"):  # known to be faulty
         return None
     require_priors(model, content["priors"])
-    solved, stored, found = _solved(content), content["loglik"], np.nan
+    solved, stored, found = _with_baselines(_solved(content), model), content["loglik"], np.nan
     if solved.suits(model):
         solved, tolerance = _with_directions(solved, model, content), _tolerance(model, content)
         saved = Saved(solved, {"loglik": {"marginal": stored}, "nobs": model.nobs}, model)

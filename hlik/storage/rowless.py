@@ -91,9 +91,9 @@ class Rowless(Resumed):
 
 def _blurred(support: Support) -> dict[str, Any]:
     """Points between the quantiles serve as well, and are nobody's value."""
-    seen = support.seen
-    is_exact = support.is_discrete or len(seen) < 3
-    return asdict(support) | {"seen": seen if is_exact else (seen[1:] + seen[:-1]) / 2}
+    rising, ranks = np.sort(support.seen), np.argsort(np.argsort(support.seen))
+    between = ((rising[1:] + rising[:-1]) / 2)[np.maximum(ranks - 1, 0)]
+    return asdict(support) | ({} if support.is_discrete else {"seen": between})
 
 
 def supports(fitted: Fitted) -> dict[str, Any]:

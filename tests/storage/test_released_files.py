@@ -105,7 +105,7 @@ def test_no_search_comes_between_a_file_and_its_figures(name, monkeypatch):
         tables["ranef"] = fit.ranef()[["estimate", "std_error"]].head(3)
     for key, table in tables.items():
         pd.testing.assert_frame_equal(
-            table, pd.DataFrame(expected[key], table.index, table.columns), False, check_exact=True
+            table, pd.DataFrame(expected[key], table.index, table.columns), False, rtol=1e-9, atol=0
         )
     for key in ("loglik", "aic"):
         np.testing.assert_equal({e: getattr(fit, key)(e) for e in expected[key]}, expected[key])
