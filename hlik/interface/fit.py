@@ -105,8 +105,11 @@ class Fit(Inference, ByRow):
             own = options.pop("factor", None)
             table = self.means(own or component or [], component=own and component, **options)
             name, line = self._fitted.predictor(own and component)
-            is_plain = options.get("scale") == "response" or line.link.name == "identity"
+            scale = options.get("scale", "link")
+            is_plain = scale != "link" or line.link.name == "identity"
             shown = name if is_plain else f"{line.link.name}({name})"
+            if scale == "mean" or (scale == "response" and not (own and component)):
+                shown = "response"
             return estimates.means(table, shown, options.get("level", 0.95), ax)
         if options:
             raise TypeError(f"plot(kind={kind!r}) takes no argument {next(iter(options))!r}.")

@@ -17,7 +17,7 @@ from hlik.formula.build import rebuild
 from hlik.formula.columns.code import Unreadable
 from hlik.formula.columns.learnt import exported
 from hlik.formula.reading import parsed
-from hlik.formula.recipe import Recipe
+from hlik.formula.recipe import Recipe, Response
 from hlik.storage.description import PassedBack, has_own_code, require_priors
 from hlik.storage.saved import OUTDATED, Saved
 from hlik.storage.solution import VERDICT, Resumed, Solved, as_rates, not_the_same
@@ -122,12 +122,17 @@ def _whole(model: Model, content: dict[str, Any]) -> Saved | None:
 
 
 def _of_the_fixed_part(recipe: Recipe) -> Model | None:
-    """It can still name the coefficients of a model that is now refused."""
-    responses = {}
-    for name, each in recipe.responses.items():
-        first = parsed(each.equations, recipe.effects, recipe.scope.context, each.data.columns)[0]
-        responses[name] = replace(each, equations=f"{first.left} ~ {first.fixed}", link=None)
+    """It can still name the response's coefficients in a model that is now refused."""
+
+    def fixed(each: Response) -> Response:
+        first, *others = parsed(
+            each.equations, recipe.effects, recipe.scope.context, each.data.columns
+        )
+        lines = [first, *(line for line in others if "(" not in line.left)]
+        return replace(each, equations=[f"{e.left} ~ {e.fixed}" for e in lines], link=None)
+
     with suppress(ValueError):
+        responses = {name: fixed(each) for name, each in recipe.responses.items()}
         return rebuild(replace(recipe, responses=responses, priors=None))
     return None
 
@@ -135,7 +140,7 @@ def _of_the_fixed_part(recipe: Recipe) -> Model | None:
 def _labels(name: str, size: int, model: Model | None) -> pd.Index:
     """The file has none. Today's serve where no mended fault can have changed their order."""
     if model is None or (unknown := model.unknowns.get(name)) is None or unknown.size != size:
-        return pd.Index(["Intercept"]) if size == 1 else pd.RangeIndex(size)
+        return pd.RangeIndex(size)
     is_grouping = unknown.is_random and "(" not in name and unknown.labels.dtype != np.uint64
     is_safe = size == 1 or is_grouping or name in model.description.predictors
     return unknown.labels if is_safe else pd.RangeIndex(size)
