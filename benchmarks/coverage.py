@@ -90,11 +90,17 @@ def cell(response, groups, size, replicates, seed=0, mapped=map):
 
 
 def faults(table, groups):
-    """The effects of one data set are not independent, so the errors come from whole data sets."""
+    """Each limit is tested with the error that a share would have there. The effects of one data
+    set are not independent, so theirs comes from the spread among data sets."""
     shares = table.reindex(columns=COLUMNS).dropna(axis=1, how="all")
-    low, high = (shares.mean() + sign * 2 * shares.sem() for sign in (-1, 1))
-    found = [f"{name} too low" for name in shares if not high[name] >= LEAST]
-    found += [f"{name} too high" for name in shares if groups >= MANY and low[name] > MOST]
+
+    def excess(name, limit):
+        own = shares[name].dropna()
+        error = np.sqrt(limit * (1 - limit) / len(own)) if name in TRUTH else own.sem()
+        return (own.mean() - limit) / error
+
+    found = [f"{name} too low" for name in shares if not excess(name, LEAST) >= -2]
+    found += [f"{name} too high" for name in shares if groups >= MANY and excess(name, MOST) > 2]
     found += ["a variance ran away"] * bool((table["outcome"] == "ran away").any())
     return found or ["no finite fit"] * shares.empty
 

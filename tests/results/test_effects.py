@@ -82,5 +82,5 @@ def test_default_intervals_cover_with_six_groups():
     table, faults = benchmark["cell"]("normal", 6, 2, 60), benchmark["faults"]
     assert not faults(table, 6)
     assert faults(table.assign(between=np.arange(60) % 4 > 0), 6) == ["between too low"]
-    assert "within too high" in faults(table.assign(within=1.0), 20)
+    assert "within too high" in faults(pd.concat([table.assign(within=1.0)] * 10), 20)
     assert faults(table.assign(outcome="ran away"), 6) == ["a variance ran away"]
