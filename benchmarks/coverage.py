@@ -75,7 +75,10 @@ def replicate(response, groups, size, seed, k):
     if data["y"].nunique() == 1:
         return {"outcome": "infinite"}
     with warnings.catch_warnings(action="ignore"):
-        fit = hlik.fit(**RESPONSES[response], data=data)
+        try:
+            fit = hlik.fit(**RESPONSES[response], data=data)
+        except ValueError as error:
+            return {"outcome": "infinite" if str(error).startswith("Separation") else "failed"}
         if not fit.converged:
             return {"outcome": "infinite" if "no finite estimate" in fit.summary() else "failed"}
         if np.isinf(fit.coef()).any() or np.isposinf(fit.tidy()["estimate"]).any():
