@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
@@ -35,6 +36,13 @@ def check_in_use(fit, data, folder, trials=1, **own):
     for back in (hlik.load(folder / "fit.hlik", **own), pickle.loads(pickle.dumps(fit))):
         assert repr(back.summary()) == repr(fit.summary())
         assert list(back.predict(rows)) == pytest.approx(list(fit.predict(rows)))
+
+
+def check_alike(fit, other):
+    """Two searches for nearly one root. Degrees of freedom compare by their ratio."""
+    table, expected = fit.tidy(), other.tidy()
+    assert list(table.pop("df")) == pytest.approx(list(expected.pop("df")), rel=1e-3, nan_ok=True)
+    pd.testing.assert_frame_equal(table, expected, atol=1e-3)
 
 
 def check_like(fit, loglik, slope, error):

@@ -148,11 +148,8 @@ def _estimate(
     starts = chain(map(place, given), simpler)
     if rules:
         method, solution = _by_nodes(method, rules, starts, [place(plain), place(improved)], solver)
-        for point in [] if is_local else higher_points(method, solution)[:1]:
-            coarsest = method.refined(rules.of_size(rules.worth_trying[0]))
-            search = Search(coarsest, coarsest.of_point(point.point), solution.origin)
-            if not (other := refine.by_nodes(rules, search, solver))[1].failure:
-                method, solution = other
+        if not (is_local or solution.failure):
+            method, solution = _highest_by_nodes(method, rules, solution, solver)
         return method, _on_host(method, solution)
     search = _approached(method, starts, improved)
     solution = find_root(search, solver)
@@ -177,6 +174,18 @@ def _highest(method: Method, solution: Solution, solver: str) -> Solution:
         if not other.failure and other.at.value[0] > solution.at.value[0] + HIGHER:
             return replace(other, iterations=solution.iterations + other.iterations)
     return solution
+
+
+def _highest_by_nodes(
+    method: Method, rules: Rules, solution: Solution, solver: str
+) -> tuple[Method, Solution]:
+    """The coarsest rule does the looking."""
+    coarsest = method.refined(rules.of_size(rules.worth_trying[0]))
+    for point in higher_points(coarsest, solution)[:1]:
+        used, other = refine.by_nodes(rules, Search(coarsest, point, solution.origin), solver)
+        if not other.failure and other.at.value[0] > solution.at.value[0] + HIGHER:
+            return used, other
+    return method, solution
 
 
 def _blaming_the_restriction(method: Method, failed: Solution, x: np.ndarray) -> Solution:

@@ -63,7 +63,10 @@ def _scale(method: Method, at: Evaluation) -> np.ndarray:
     if is_mean.any():
         scale[np.ix_(is_mean, is_mean)] = cholesky(method.mean_information(at)).inverse_lower.T
     for factor, T in zip(method.h.factors, level_precisions(method, at), strict=True):
-        dL, own = factor.basis, np.searchsorted(method.searched, factor.parameters)
+        if not (is_searched := np.isin(factor.parameters, method.searched)).any():
+            continue
+        dL = factor.basis[is_searched]
+        own = np.searchsorted(method.searched, factor.parameters[is_searched])
         gram = dL @ (host(T.mean(axis=0)) @ dL.reshape(-1, *T.shape[1:])).reshape(dL.shape).T
         scale[own[:, None], own] = _inverse_root(gram) * _FACTOR_UNIT
     return scale
@@ -119,7 +122,9 @@ def _of_refinement(method: Method, at: Evaluation, scale: np.ndarray, exact: boo
     """Its own J. That of A is smaller by a factor of the number of clusters, so steps do without
     it, and it is a difference of A's exact gradient."""
     assert method.refinement is not None and at.correction is not None
-    matrix = scale.T @ method.refinement.information(at.point, at.correction) @ scale
+    own = method.searched - method.h.coordinates.n_random
+    information = method.refinement.information(at.point, at.correction)
+    matrix = scale.T @ information[np.ix_(own, own)] @ scale
     if method.restricts and exact:
         centre = method.restriction(at.point)[1]
         for k in np.flatnonzero(~method.in_first):

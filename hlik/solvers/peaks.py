@@ -24,6 +24,7 @@ HIGHER = 1e-3  # in log-likelihood
 # These are on a parameter's link scale.
 _FAR_OUT, _SAME_PEAK = 7.0, 0.5  # from its start, as on a boundary; from its estimate
 _ABOVE, _BELOW, _ASIDE = 3.0, (4.0, 9.0), 2.0
+_VAGUE = 1.0  # the least information, along any combination of those scales
 _OUTWEIGHS = 30  # the data's information on a free effect, beside that of its own density
 _LOOSELY, _STEPS = 0.3, 12  # the squared step, in standard errors, at which a trial ends
 
@@ -62,6 +63,7 @@ def _to_be_free(method: Method, found: Solution, effects: Unknown, elements: sli
 def _trials(method: Method, found: Solution, values: Values, origin: Values) -> Iterator[_Trial]:
     at, model = method.h.coordinates, method.h.model
     in_a_matrix = {u for e in model.terms if e.shared for u in e.shared.parameters}
+    is_vague = found.curvature is None or found.curvature.eigen[0].min(initial=np.inf) < _VAGUE
     for name, line in model.description.predictors.items():
         unknown = model.unknowns[name]
         if not line.effect or not np.isin(at.of_unknown[unknown], method.searched).any():
@@ -78,7 +80,7 @@ def _trials(method: Method, found: Solution, values: Values, origin: Values) -> 
         elif not line.variance_of and unknown not in in_a_matrix and unknown.size == 1:
             is_signed = line.link.name == "atanh"
             levels = [start, -start] if is_signed else []
-            if found.outward or found.undetermined:  # its effects may return with another shape
+            if is_vague:  # weak effects may fit as well with quite another shape
                 levels += [start + _ASIDE, (-start if is_signed else start) - _ASIDE]
             others = (each - start for each in levels if abs(each - start - moved) > _SAME_PEAK)
             yield from (_Trial(unknown, line, each) for each in others)
@@ -113,10 +115,10 @@ def _climbed(
 
 
 def higher_points(method: Method, found: Solution) -> list[Evaluation]:
-    """Those on the way to higher maxima, highest first."""
+    """Those on the way to higher maxima, highest first. The method's rule may be a coarser one."""
     if method.approximates_h or not found.is_maximum:  # equations alone do not rank their roots
         return []
-    at, points = method.h.coordinates, []
+    at, points, best = method.h.coordinates, [], None
     values, origin = at.values(host(found.at.x)[0]), at.values(host(found.origin))
     lines = at.model.description.predictors.items()
     # A correlation of errors has been fitted there already, so its guess is the better guide.
@@ -128,7 +130,8 @@ def higher_points(method: Method, found: Solution) -> list[Evaluation]:
     }
     for trial in _trials(method, found, values, origin):
         with suppress(NoMode):
-            point = _climbed(method, found.at, trial, values, origin)
-            if point is not None and point.value[0] > found.at.value[0] + HIGHER:
+            best = best or (method.of_point(found.at.point) if method.refinement else found.at)
+            point = _climbed(method, best, trial, values, origin)
+            if point is not None and point.value[0] > best.value[0] + HIGHER:
                 points.append(point)
     return sorted(points, key=lambda each: -each.value[0])

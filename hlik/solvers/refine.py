@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from hlik.backends.primitives import host
 from hlik.criteria.method import Evaluation, Method
 from hlik.criteria.refinements.rules import Rules
 from hlik.criteria.refinements.second_order import DOUBTFUL, SecondOrder
@@ -13,18 +12,14 @@ from hlik.errors import NoMode
 from hlik.solvers.information import measure
 from hlik.solvers.newton import Search
 from hlik.solvers.root import find_root
+from hlik.solvers.runaway import risen, unbounded
 from hlik.solvers.step import Curvature
 from hlik.solvers.verdict import Solution
 
 _TO_QUADRATURE = "Use method='quadrature' or 'EP', or let method='auto' choose."
 _FIRST_ORDER = "The estimates shown are those of the first-order fit."
 _BY_FIRST_ORDER = "The likelihoods shown are of first order, at the point where the search stopped."
-_WITHOUT_A = "A restricted likelihood can do that where the marginal one does not. Try reml=False."
-_WITH_A_PRIOR = (
-    "That happens when the effects can predict the response perfectly, as when no binary cluster "
-    "has both outcomes. Analyse the clusters as single rows, or give the variance a prior."
-)
-_HUGE = 7.5  # the rise of a log-variance from its start
+_HUGE = 7.5  # the rise of a log-variance from its start, past which no rule settles
 _FINE = 100  # nodes; under fewer such a rise may be the rule's own fault
 _SETTLED = 1e-4  # the move that more nodes cause, in standard errors and in the log-likelihood
 _ROUGH = 1e-2  # the same, for the finest rule there is
@@ -78,23 +73,9 @@ def _moves(curvature: Curvature, coarse: Evaluation, fine: Evaluation) -> tuple[
     return distance, float(abs(fine.value - coarse.value)[0])
 
 
-def _risen(method: Method, origin: np.ndarray, at: Evaluation) -> list[str]:
-    """The variances that are past what any rule can integrate."""
-    before, after = (method.h.coordinates.values(each) for each in (origin, host(at.x)[0]))
-    return [
-        name
-        for name, line in method.h.model.description.predictors.items()
-        if line.variance_of
-        and (line.expression.evaluate(after) - line.expression.evaluate(before)).max() > _HUGE
-    ]
-
-
 def _if_unbounded(method: Method, failed: Solution, origin: np.ndarray) -> Solution:
-    if not (risen := _risen(method, origin, failed.at)):
-        return failed
-    failure = f"there seems to be no finite estimate, as {', '.join(risen)} keeps rising"
-    advice = _WITHOUT_A if method.restricts else _WITH_A_PRIOR
-    return replace(failed, failure=failure, advice=advice, is_unbounded=True, undetermined=[])
+    names = risen(method, origin, failed.at, _HUGE)
+    return unbounded(method, failed, names) if names else failed
 
 
 def by_nodes(rules: Rules, coarsest: Search, solver: str) -> tuple[Method, Solution]:
@@ -113,7 +94,7 @@ def by_nodes(rules: Rules, coarsest: Search, solver: str) -> tuple[Method, Solut
                 at = _beside(own, at)
             check = _beside(other, at)
             distance, change = _moves(curvature, at, check)
-            if sizes[k] > _FINE and change > _SETTLED and _risen(own, origin, at):
+            if sizes[k] > _FINE and change > _SETTLED and risen(own, origin, at, _HUGE):
                 return own, _if_unbounded(own, Solution(at, None, iterations), origin)
             if max(distance, change) > _SETTLED and own is not ladder[-1]:
                 if curvature.decrement(check) > max(distance, _NEAR) ** 2:

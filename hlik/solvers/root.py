@@ -18,7 +18,7 @@ _ABOVE_ROUND_OFF, _ROUGHEST = 30, 5e-3
 def _newton(search: Search) -> Solution:
     """A search that fails near a boundary is repeated, to stop before round-off sets in."""
     start, solution = search.at.x, search.solve()
-    if not solution.failure or search.least_curvature > 100 * ROUGHLY_FLAT:
+    if not solution.failure or solution.is_unbounded or search.least_curvature > 100 * ROUGHLY_FLAT:
         return solution
     level = np.clip(
         _ABOVE_ROUND_OFF * round_off(search.method, solution.at), ROUGHLY_FLAT, _ROUGHEST

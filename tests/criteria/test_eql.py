@@ -162,6 +162,8 @@ def test_xia_and_zhangs_tables(table, trimmed):
 def test_known_phi_is_refused_where_it_cannot_apply():
     data, options = simulate("poisson", 1), {"family": "quasipoisson"}
     with pytest.raises(ValueError, match="method='EQL'"):
-        hlik.fit("y ~ x + (1 | g)", data, known_phi=lambda mu, u: 1 + mu, **options)
+        hlik.fit(
+            "y ~ x + (1 | g)", data, known_phi=lambda mu, u: 1 + mu, method="HL(1,1)", **options
+        )
     with pytest.raises(TypeError, match="mean and its 1 effects"):
         hlik.fit("y ~ x + (1 | g)", data, known_phi=lambda a, b, c: 1.0, method="EQL", **options)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax.scipy.stats import cauchy, norm
 from marks import thorough
-from scipy import optimize, special
+from scipy import linalg, optimize, special
 from simulated import event_times, simulate
 
 import hlik
@@ -44,7 +44,9 @@ def test_a_normal_prior_gives_ridge_regression():
         assert fit.nobs == 72 and "a prior on mu" in fit.summary()
 
     bread, scores = covariance, X * ((y - X @ beta) / phi)[:, None]
-    meat = np.cov(scores.T, ddof=0) * 72
+    roots = (linalg.sqrtm(np.eye(3) - np.outer(x, x) @ bread / phi) for x in X)  # as in HC2
+    scores = list(map(np.linalg.solve, roots, scores - scores.mean(axis=0)))
+    meat = np.transpose(scores) @ scores
     np.testing.assert_allclose(
         fit.se(errors="sandwich"), np.diag(bread @ meat @ bread) ** 0.5, 1e-5
     )

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from grids import THREE_LEVELS, three_levels, three_levels_maximum
+from in_use import check_alike
 from marks import thorough
 from scipy import optimize, signal, special, stats
 from simulated import binary_pairs, event_times, simulate
@@ -142,7 +143,7 @@ def test_one_row_for_each_effect_is_exact():
         hlik.fit("y ~ x + (1 | row)", data, family="poisson", method=name, reml=False)
         for name in ("EP", "quadrature")
     ]
-    pd.testing.assert_frame_equal(fits[0].tidy(), fits[1].tidy(), atol=1e-3)
+    check_alike(*fits)
     assert list(fits[0].se(errors="sandwich")) == pytest.approx(
         list(fits[1].se(errors="sandwich")), rel=1e-3
     )
@@ -185,7 +186,8 @@ def test_a_binary_series_beside_a_grid_filter(float64):
     exact, data = optimize.minimize(fall, [0.3, 0, 1], jac=True).x, {"y": y, "t": np.arange(2000)}
     own = hlik.fit("y ~ 1 + ar1(t)", data, family="bernoulli", **ML).tidy()
     with pytest.warns(hlik.ApproximationWarning, match="'EP'"):
-        first = hlik.fit("y ~ 1 + ar1(t)", data, family="bernoulli", reml=False).tidy()
+        first = hlik.fit("y ~ 1 + ar1(t)", data, family="bernoulli", **ML | {"method": "HL(1,1)"})
+    first = first.tidy()
     distances = [
         ((each["estimate"] - exact) / own["std_error"]).abs().max() for each in (own, first)
     ]
@@ -226,7 +228,7 @@ def test_a_fit_is_saved_refitted_and_compared(tmp_path):
     fit = hlik.fit("y ~ x + (1 | g) + (1 | c)", **options)
     fit.save(tmp_path / "fit")
     for other in (hlik.load(tmp_path / "fit"), fit.refit(data["y"])):
-        pd.testing.assert_frame_equal(other.tidy(), fit.tidy(), atol=1e-3)
+        check_alike(other, fit)
         assert other.method == "EP"
     smaller = hlik.fit("y ~ x + (1 | g)", **options)
     gain = fit.loglik("restricted") - smaller.loglik("restricted")

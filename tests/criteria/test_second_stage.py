@@ -271,4 +271,6 @@ def test_a_pole_is_named():
     g = np.arange(300).repeat(rng.integers(1, 4, 300))
     y = rng.normal(size=300)[g] + np.exp(rng.normal(0, 2, 300))[g] * rng.normal(size=len(g))
     with pytest.warns(hlik.ConvergenceWarning, match="pole of the criterion.*quadrature"):
-        assert not hlik.fit("y ~ 1 + (1 | g); phi ~ (1 | g)", {"y": y, "g": g}).converged
+        assert not hlik.fit(
+            "y ~ 1 + (1 | g); phi ~ (1 | g)", {"y": y, "g": g}, method="HL(1,1)"
+        ).converged

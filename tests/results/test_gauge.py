@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from grids import THREE_LEVELS, three_levels
+from in_use import check_alike
 from marks import further, thorough
 from scipy import special
 from simulated import binary_pairs, event_times, simulate
@@ -32,7 +33,7 @@ def crossed_binary():
 
 
 def small_clusters():
-    """The default's variance is 2,505 here."""
+    """The first order's variance is 2,505 here."""
     rng = np.random.default_rng(3)
     g = np.repeat(np.arange(30), rng.integers(1, 5, 30))
     x = rng.normal(size=len(g))
@@ -47,6 +48,10 @@ def double(groups=400, size=4):
 def wavy():
     rng, g = np.random.default_rng(0), np.arange(300) // 10
     return {"y": rng.normal(np.sin(g / 4), np.exp(np.cos(g / 5))), "g": g}
+
+
+def first_order(**arguments):
+    return hlik.fit(**{"method": "HL(1,1)"} | arguments)
 
 
 def notes(fit):
@@ -68,7 +73,7 @@ def notes(fit):
 )
 def test_a_poor_fit_warns_and_names_a_method_that_will_do(arguments, better):
     with pytest.warns(hlik.ApproximationWarning, match=f"likely off.*method='{better}'") as said:
-        fit = hlik.fit(**arguments)
+        fit = first_order(**arguments)
     assert said[-1].filename == __file__ and str(said[-1].message) in notes(fit)
     with warnings.catch_warnings(action="error"):
         exact = hlik.fit(**arguments | {"method": better})
@@ -78,10 +83,10 @@ def test_a_poor_fit_warns_and_names_a_method_that_will_do(arguments, better):
 
 def test_a_runaway_variance_is_said_checked_and_mended(tmp_path):
     with pytest.warns(hlik.ApproximationWarning, match=r"var\(mu\|g\).*'quadrature' or 'auto'"):
-        fit = hlik.fit(**small_clusters())
+        fit = first_order(**small_clusters(), reml=True)
     check = fit.check_approximation()
     assert check.adequate is False and "under quadrature" in check.recommendation
-    chosen = hlik.fit(**small_clusters(), method="auto", reml=False)
+    chosen = hlik.fit(**small_clusters())
     assert chosen.varcorr()["estimate"].item() == pytest.approx(17.3, abs=0.05)  # a plain grid's
     with pytest.warns(hlik.ApproximationWarning):
         fit.refit(small_clusters()["data"]["y"])
@@ -101,7 +106,7 @@ def test_a_runaway_variance_is_said_checked_and_mended(tmp_path):
 )
 def test_a_sound_fit_is_silent_and_auto_keeps_it(arguments):
     with warnings.catch_warnings(action="error"):
-        fit, chosen = hlik.fit(**arguments), hlik.fit(**arguments, method="auto")
+        fit, chosen = first_order(**arguments), hlik.fit(**arguments)
     assert 0 < gauge(fit._fitted).error < 0.1
     assert chosen.method == "HL(1,1)" and "chose HL(1,1): its error is" in notes(chosen)
     pd.testing.assert_frame_equal(chosen.tidy(), fit.tidy())
@@ -111,11 +116,11 @@ def test_a_sound_fit_is_silent_and_auto_keeps_it(arguments):
 @pytest.mark.parametrize(("arguments", "factor"), [(PAIRS, 1.01), (double(), 2)])
 def test_slices_see_what_quadrature_does(arguments, factor, monkeypatch):
     """They are a lone effect's whole integral, and give a dispersion effect's order of size."""
-    fitted = hlik.fit(**arguments)._fitted
+    fitted = first_order(**arguments)._fitted
     expected = gauge(fitted).error
     monkeypatch.setattr(
         "hlik.results.diagnostics.gauge._better_gradient",
-        lambda at, _: (at.gradient + sliced_error(at), "auto"),
+        lambda at, *_: (at.gradient + sliced_error(at), None),
     )
     assert 1 / factor < gauge(fitted).error / expected < factor
 
@@ -123,7 +128,17 @@ def test_slices_see_what_quadrature_does(arguments, factor, monkeypatch):
 def test_slices_warn_where_no_better_method_is_cheap():
     arguments = crossed_binary() | {"model": "y ~ 1 + (1 | g) + beta(1 | k)"}
     with pytest.warns(hlik.ApproximationWarning, match=r"var\(mu\|g\).*Use method='auto'\.$"):
-        hlik.fit(**arguments)
+        first_order(**arguments)
+
+
+@thorough
+def test_auto_says_how_far_off_it_may_be_and_never_advises_itself():
+    """Beside beta effects, crossed binary rows have neither quadrature nor EP."""
+    arguments = crossed_binary() | {"model": "y ~ 1 + (1 | g) + beta(1 | k)"}
+    with pytest.warns(hlik.ApproximationWarning, match=r"var\(mu\|g\).* may be off by up to 0.\d"):
+        fit = hlik.fit(**arguments)
+    assert fit.method == "HL(2,2)" and "does not serve" in notes(fit)
+    assert notes(fit).count("'auto'") == 1 and "Use method" not in notes(fit)
 
 
 @pytest.mark.parametrize(
@@ -132,21 +147,14 @@ def test_slices_warn_where_no_better_method_is_cheap():
         ({"model": "y ~ x + (x | g)", "data": simulate("gaussian", 1)}, "HL(1,1)", "is exact"),
         (PAIRS, "quadrature", "likely off by about 1.3 standard errors; the effects form small"),
         (crossed_binary(), "EP", "too linked for quick quadrature"),
-        further(
-            crossed_binary() | {"model": "y ~ 1 + (1 | g) + beta(1 | k)"}, "HL(2,2)", "not serve"
-        ),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The second-order term")
 def test_auto_says_what_it_chose_and_why(arguments, name, reason):
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", ".*poor approximation")
-        chosen = hlik.fit(**arguments, method="auto")
+    with warnings.catch_warnings(action="error"):
+        chosen = hlik.fit(**arguments)
     assert chosen.method == name and f"method='auto' chose {name}: " in notes(chosen)
     assert reason in notes(chosen)
-    pd.testing.assert_frame_equal(
-        chosen.tidy(), hlik.fit(**arguments, method=name).tidy(), atol=1e-3
-    )
+    check_alike(chosen, hlik.fit(**arguments, method=name))
 
 
 @pytest.mark.parametrize(("seed", "name"), [(4, "quadrature"), (1, "HL(1,1)")])
@@ -168,7 +176,7 @@ def test_auto_looks_past_a_boundary(seed, name):
 @thorough
 @pytest.mark.filterwarnings("ignore::hlik.ApproximationWarning")
 def test_the_check_sets_ep_beside_the_others():
-    fit = hlik.fit(**crossed_binary())
+    fit = first_order(**crossed_binary())
     check, own = fit.check_approximation(), hlik.fit(**crossed_binary(), method="EP")
     moves = (own.tidy()["estimate"] - fit.tidy()["estimate"]) / fit.tidy()["std_error"]
     assert check.adequate is False and list(check.table["EP"]) == pytest.approx(

@@ -19,6 +19,7 @@ ACCURATE = 0.1  # standard errors
 ALWAYS_BY_NODES = 3  # effects at once, for which quadrature is a last resort whatever it costs
 _FAR = 5.0  # standard errors; a first-order fit that is further out is no start
 _BY_SLICES = ", though only one effect at a time, which is rough. See check_approximation()"
+_CLOSER = 15  # nodes
 _USUAL_NODES, _ROW_NODES = 11, 20_000_000  # for each effect, and in a pass of a few seconds
 # Of its move from the first order, about the most that each misses by where L can be computed.
 _SHARE_LEFT = {"EP": 0.25, "HL(2,2)": 0.5}
@@ -50,9 +51,10 @@ def _chosen(fitted: Fitted, reason: str, found: Gauge | None = None) -> Fitted:
     """Its own cautions and advice would name methods that have just been tried."""
     notes, cautions = [f"method='auto' chose {fitted.name}: {reason}."], list[str]()
     if found is not None and found.error >= ACCURATE:
-        (cautions if found.error >= POOR else notes).append(
-            f"No method that serves for this model is known to be accurate. Under {fitted.name}, "
-            f"{found}."
+        # On large data the bound for EP is of many standard errors, and far above its usual error.
+        is_poor = found.error >= POOR and not (found.is_bound and fitted.name == "EP")
+        (cautions if is_poor else notes).append(
+            f"No exact method serves for this model. Under {fitted.name}, {found}."
         )
     own = fitted.solution
     advice = None if "method=" in (own.advice or "") else own.advice
@@ -109,6 +111,8 @@ def _automatic(h: HLikelihood, fit: Fitter) -> Fitted:
     if is_exact(h):
         return _chosen(first, "h is quadratic in any effects, so the first order is exact")
     found = gauge(first)
+    if found and ACCURATE / 3 < found.error < ACCURATE and Nesting.fits(h, 1):
+        found = gauge(first, _CLOSER)  # five nodes can miss half the error of skewed clusters
     error = found.error if found else float("inf") if first.solution.failure else 0.0
     remark = _BY_SLICES * bool(found and not found.better)
     if error < ACCURATE and first.is_interior:

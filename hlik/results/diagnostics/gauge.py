@@ -57,9 +57,9 @@ def is_exact(h: HLikelihood) -> bool:
     return len(quadratic_effects(h)) == h.coordinates.n_random
 
 
-def _better_gradient(point: Point, order: Order) -> tuple[np.ndarray, str | None] | None:
+def _better_gradient(point: Point, order: Order, size: int) -> tuple[np.ndarray, str | None] | None:
     """That of the marginal likelihood, by the best means that is cheap for this structure."""
-    h, size, is_first = point.expansion.h, _NODES[order], order is Order.FIRST
+    h, is_first = point.expansion.h, order is Order.FIRST
     if order is not Order.PROPAGATION and not Nesting.fits(h, 1 if is_first else 2):
         with suppress(OverLimit, NoMode):  # it does not apply, or a site is not concave enough
             propagation = Propagation(h, size)
@@ -75,7 +75,7 @@ def _better_gradient(point: Point, order: Order) -> tuple[np.ndarray, str | None
     return (point.gradient + sliced_error(point), None) if is_first else None
 
 
-def _score(fitted: Fitted) -> tuple[np.ndarray, str | None] | None:
+def _score(fitted: Fitted, nodes: int) -> tuple[np.ndarray, str | None] | None:
     """In beta and tau."""
     own, at, coordinates = fitted.method, fitted.solution.at, fitted.h.coordinates
     first = METHODS["HL(1,1)"](fitted.h, fitted.reml)
@@ -83,7 +83,7 @@ def _score(fitted: Fitted) -> tuple[np.ndarray, str | None] | None:
     is_marginal = is_marginal and not (own.joint and len(coordinates.b))
     first = first.rough or first
     point = at.point if is_marginal else first.profile.at(at.x, slack=_SLACK * coordinates.n_random)
-    if (found := _better_gradient(point, own.order)) is None:
+    if (found := _better_gradient(point, own.order, nodes)) is None:
         return None
     score = found[0].copy()
     if is_marginal and not own.refinement:  # the rest of its own score is zero
@@ -93,7 +93,7 @@ def _score(fitted: Fitted) -> tuple[np.ndarray, str | None] | None:
     return score[0, coordinates.n_random :], found[1]
 
 
-def gauge(fitted: Fitted) -> Gauge | None:
+def gauge(fitted: Fitted, nodes: int | None = None) -> Gauge | None:
     """None for a fit that is by quadrature or has failed, and where nothing better is at hand."""
     h, method, at = fitted.h, fitted.method, fitted.h.coordinates
     if fitted.solution.failure or method.order not in _NODES or not h.model.has_likelihood:
@@ -104,7 +104,7 @@ def gauge(fitted: Fitted) -> Gauge | None:
         return None
     try:
         with cores.without_blas_threads():
-            found = _score(fitted)
+            found = _score(fitted, nodes or _NODES[method.order])
     except (NoMode, NotPositiveDefinite):
         return Gauge(np.inf, "", None)
     if found is None:

@@ -20,6 +20,7 @@ from hlik.derivatives.likelihood import HLikelihood
 from hlik.errors import NoMode
 from hlik.results.fitted import Fitted
 from hlik.solvers.newton import Search
+from hlik.solvers.runaway import row_information
 
 RUNAWAY = 2.5  # a ratio of informations, under ML and under REML
 # The squared move that A causes, in standard errors. A normal model needs 0.75 for that ratio.
@@ -43,14 +44,11 @@ def _move(restricted: Fitted) -> float:
 
 def _has_lost_information(method: Method, plain: np.ndarray, restricted: np.ndarray) -> bool:
     """From one x to the other: both I_beta, and what the rows say given the same dispersions."""
-    h, first = method.source, method.general.refined(None)
-    at, both = h.coordinates, np.stack([plain, restricted])
-    x = np.stack([h.factors.reported(each) for each in both])
-    x[1, at.tau], x[1, at.b] = x[0, at.tau], x[0, at.b]
-    before, after = h.conditional.expand(x).curvature_scale[:, np.append(at.v, at.beta)]
+    before, after = row_information(method.source, plain, restricted)
     if not (before > RUNAWAY * after).any():
         return False
-    before, after = (first.mean_information(first.at(each[None])) for each in both)
+    first = method.general.refined(None)
+    before, after = (first.mean_information(first.at(each[None])) for each in (plain, restricted))
     return bool(linalg.eigh(after, before, eigvals_only=True)[0] < 1 / RUNAWAY)
 
 
@@ -102,7 +100,9 @@ def restricted_if_sound(fit: Callable[[bool], Fitted], is_suspect: bool) -> Fitt
     if _is_sound(restricted):
         return restricted
     plain = fit(False)
-    if restricted.solution.failure:
+    if restricted.solution.is_unbounded:
+        reason = _RUNS_AWAY
+    elif restricted.solution.failure:
         reason = "no maximum of the restricted likelihood was found"
     elif not plain.solution.failure and _has_lost_information(plain.method, plain.x, restricted.x):
         reason = _RUNS_AWAY
