@@ -22,6 +22,9 @@ from hlik.terms.expression import Expression, stacked
 from hlik.terms.term import EffectTerm
 
 MAX_DENSE = 3000
+# A smooth field is singular at ranges far beyond its sites. So its diagonal gains this, times the
+# fourth power of the correlation between the farthest two.
+_JITTER = 1e-8
 # The correlation is interpolated in log distance: panels of polynomials, good to 1e-13.
 _PANELS, _POINTS = 48, np.cos(np.pi * (np.arange(12) + 0.5) / 12)
 _TO_POWERS = np.linalg.inv(np.vander(_POINTS))
@@ -74,7 +77,8 @@ def _field(shape: Array, distances: Array, panel: Array, place: Array) -> Array:
     powers, correlation = _TO_POWERS @ on_panels.T, jnp.zeros(place.shape)
     for coefficients in powers:
         correlation = correlation * place + coefficients[panel]
-    return jnp.where(jnp.eye(len(place), dtype=bool), sum(nugget, 1.0), correlation)
+    total = sum(nugget, 1 + _JITTER * on_panels[-1, 0] ** 4)
+    return jnp.where(jnp.eye(len(place), dtype=bool), total, correlation)
 
 
 @taggable
@@ -114,12 +118,18 @@ def matern(
     site.add(dense_normal(_field, v, log_lam, stacked(shape), **geometry))
 
     def predict(parameters: Any, *coordinates: pd.Series) -> Any:
-        order, total = parameters["nu"], 1 + parameters.get("nugget", 0.0)
+        order = parameters["nu"]
+
+        def correlation(distance: Any) -> np.ndarray:
+            x = parameters["rho"] * distance
+            logs = np.log(2 * special.kve(order, x)) - x + order * np.log(x / 2)
+            return np.minimum(np.exp(logs - special.gammaln(order)), 1)
+
+        total = 1 + _JITTER * correlation(distances[-1, 0]) ** 4 + parameters.get("nugget", 0.0)
 
         def covariance(points: np.ndarray) -> np.ndarray:
-            x = parameters["rho"] * spatial.distance.cdist(points, sites)
-            logs = np.log(2 * special.kve(order, x)) - x + order * np.log(x / 2)
-            return np.where(x == 0, total, np.minimum(np.exp(logs - special.gammaln(order)), 1))
+            apart = spatial.distance.cdist(points, sites)
+            return np.where(apart == 0, total, correlation(apart))
 
         cross = covariance(points(coordinates))
         weights = linalg.cho_solve(linalg.cho_factor(covariance(sites)), cross.T).T

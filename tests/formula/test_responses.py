@@ -78,7 +78,7 @@ def test_a_bivariate_dhglm_gives_back_its_parameters(rng):
     }
     right = "x + (1 |p| g); phi ~ (1 |q| g)"
     model = {"y": Response(f"y ~ {right}"), "z": Response(f"z ~ {right}", family="gamma")}
-    fit = hlik.fit(model, data | {"x": x, "g": g})
+    fit = hlik.fit(model, data | {"x": x, "g": g}, method="HL(1,1)")
     truth = {"y.mu": [1, 0.5], "z.mu": [0, -0.3], "y.phi": 0, "z.phi": -2}
     truth |= {"var(y.mu|g)": 0, "var(z.mu|g)": np.log(0.25), "cor(p)": np.arctanh(0.6)}
     truth |= {f"var({e}.phi|g)": np.log(0.5) for e in "yz"} | {"cor(q)": np.arctanh(-0.4)}
@@ -103,7 +103,7 @@ def test_a_factor_on_binary_items_needs_quadrature(rng):
     assert fit.loglik() == pytest.approx(expected, abs=1e-3)
     assert (abs(found - loadings)[1:] < 3 * fit.se("loading(p)")).all()
     with pytest.warns(UserWarning, match="only 4 binary items.*quadrature"):
-        hlik.fit(model, data, family="bernoulli", hold={"loading(p)": 1.0})
+        hlik.fit(model, data, family="bernoulli", method="HL(1,1)", hold={"loading(p)": 1.0})
 
 
 @thorough

@@ -163,7 +163,9 @@ def test_a_late_visit_keeps_a_negative_correlation(term, gap, late):
 
     assert fit.converged and rho == pytest.approx(-0.6, abs=0.15)
     assert fit.loglik() == pytest.approx(sum(loglik(rows) for _, rows in data.groupby("id")))
-    assert np.isfinite(fit.resid(kind="quantile")).all() and np.isfinite(fit.simulate(2)).all(None)
+    assert np.isfinite(fit.resid(kind="quantile")).all() and np.isfinite(fit.simulate(2)).all(
+        axis=None
+    )
     ahead = fit.predict({"id": [1], "t": [5.01 * gap]}).item()
     assert ahead == pytest.approx(rho * data["y"][9], rel=0.15)
 

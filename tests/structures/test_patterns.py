@@ -1,6 +1,7 @@
 """Covariance patterns of effects and of errors."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from in_use import check_in_use, check_like
 from marks import further, rare, thorough
@@ -9,7 +10,9 @@ from trials import clustered, repeated_measures
 
 import hlik
 
-DATA, VISITS = clustered(), repeated_measures()
+IN_ORDER = pd.CategoricalDtype([*"abcd"], ordered=True)
+DATA = clustered().astype({"f": IN_ORDER})
+VISITS = repeated_measures().astype({"visit": IN_ORDER})
 
 
 @pytest.mark.parametrize(
@@ -45,7 +48,10 @@ def test_reduced_rank_for_counts_and_in_a_dispersion():
 def test_a_new_level_has_the_variance_of_its_column():
     fit = hlik.fit("profile ~ rr(0 + f | g, d=2)", DATA)
     with pytest.warns(UserWarning, match="new levels"):
-        found = fit.predict({"f": [*"abcd"], "g": [99] * 4}, se=True)["std_error"] ** 2
+        found = (
+            fit.predict({"f": [*"abcd"], "g": [99] * 4}, se=True, errors="conditional")["std_error"]
+            ** 2
+        )
     assert list(found) == pytest.approx(list(fit.varcorr()["estimate"] + fit.se().item() ** 2))
 
 

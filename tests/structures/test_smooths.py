@@ -41,7 +41,7 @@ def test_curves(model, new, estimates, errors, tmp_path):
     """Expected: mgcv 1.8-41 by REML, with a knot at each value. Its errors leave out the curve's
     variance between knots, so they are compared at the knots."""
     fit = hlik.fit(model, DATA)
-    table, at_knots = fit.predict(new, se=True), np.array(new["k"]) % 1 == 0
+    table, at_knots = fit.predict(new, se=True, errors="conditional"), np.array(new["k"]) % 1 == 0
     assert list(table["estimate"]) == pytest.approx(estimates, abs=2e-4)
     assert list(table["std_error"][at_knots]) == pytest.approx(np.array(errors)[at_knots], abs=2e-4)
     check_in_use(fit, DATA, tmp_path)

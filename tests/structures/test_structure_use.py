@@ -60,7 +60,7 @@ def test_predictions_are_universal_kriging(call, series):
     system = np.block([[C[:n, :n] + np.exp(-2.0) * np.eye(n), X[:n]], [X[:n].T, 0 * X.T @ X]])
     right = np.vstack([C[:n, n:], X[n:].T])
     weights = np.linalg.solve(system, right)
-    found = fit.predict({"t": new, "u": np.cos(new)}, se=True)
+    found = fit.predict({"t": new, "u": np.cos(new)}, se=True, errors="conditional")
     np.testing.assert_allclose(found["estimate"], series["y"] @ weights[:n], atol=1e-6)
     variances = np.diag(C)[n:] - (weights * right).sum(axis=0)
     np.testing.assert_allclose(found["std_error"] ** 2, variances, rtol=1e-5)

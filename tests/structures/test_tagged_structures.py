@@ -261,10 +261,10 @@ def test_predictions_are_those_of_cokriging(tmp_path):
     fit.save(tmp_path / "fit.hlik")
     for each in (fit, hlik.load(tmp_path / "fit.hlik")):
         assert each.loglik() == pytest.approx(stats.multivariate_normal(cov=seen).logpdf(y))
-        found = each.predict({"t": new}, "a.mu", se=True)
+        found = each.predict({"t": new}, "a.mu", se=True, errors="conditional")
         assert list(found["estimate"]) == pytest.approx(y @ weights, abs=1e-8)
         assert list(found["std_error"]) == pytest.approx(errors, abs=1e-8)
-        effect = each.ranef("a.mu|ar1(t)").loc[1, ["estimate", "std_error"]]
+        effect = each.ranef("a.mu|ar1(t)", errors="conditional").loc[1, ["estimate", "std_error"]]
         assert list(effect) == pytest.approx([y @ weights[:, 0], errors[0]], abs=1e-8)
 
 
