@@ -95,7 +95,10 @@ def test_terms_with_two_stages():
         hlik.fit("y ~ x + (1 | g); phi ~ (1 | g)", data, method="HL(1,1)"),
     )
     assert list(own.coef("beta")) == pytest.approx(list(built_in.coef()), rel=1e-5)
-    np.testing.assert_allclose(own.ranef("b"), built_in.ranef("phi|g"), rtol=1e-4)
+    found, expected = (
+        e[["estimate", "std_error"]] for e in (own.ranef("b"), built_in.ranef("phi|g"))
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
     assert own.nobs == 72
     assert "alpha" in own.summary()
 
