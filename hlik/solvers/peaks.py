@@ -24,6 +24,7 @@ HIGHER = 1e-3  # in log-likelihood
 # These are on a parameter's link scale.
 _FAR_OUT, _SAME_PEAK = 7.0, 0.5  # from its start, as on a boundary; from its estimate
 _ABOVE, _BELOW, _ASIDE = 3.0, (4.0, 9.0), 2.0
+_SIZES = (0.0, -2.5, -5.0, -7.5)
 _VAGUE = 1.0  # the least information, along any combination of those scales
 _OUTWEIGHS = 30  # the data's information on a free effect, beside that of its own density
 _LOOSELY, _STEPS = 0.3, 12  # the squared step, in standard errors, at which a trial ends
@@ -77,6 +78,8 @@ def _trials(method: Method, found: Solution, values: Values, origin: Values) -> 
                 yield _Trial(unknown, line, max(free, moved + _ABOVE))
             if is_structured and moved > -2 * _FAR_OUT:
                 yield from (_Trial(unknown, line, moved - each, False) for each in _BELOW)
+            elif line.variance_of[0].role is Role.B and moved > _ABOVE / 2:
+                yield _Trial(unknown, line, 0.0)  # the mean may rest on a few nearly exact clusters
         elif not line.variance_of and unknown not in in_a_matrix and unknown.size == 1:
             is_signed = line.link.name == "atanh"
             levels = [start, -start] if is_signed else []
@@ -84,6 +87,28 @@ def _trials(method: Method, found: Solution, values: Values, origin: Values) -> 
                 levels += [start + _ASIDE, (-start if is_signed else start) - _ASIDE]
             others = (each - start for each in levels if abs(each - start - moved) > _SAME_PEAK)
             yield from (_Trial(unknown, line, each) for each in others)
+
+
+def _shifted(values: Values, unknown: Unknown, line: Predictor, shift: float) -> Values:
+    return {unknown.name: values[unknown.name] + (line.levels | (unknown.size == 1)) * shift}
+
+
+def _starts(method: Method, trial: _Trial, values: Values, origin: Values) -> Iterator[np.ndarray]:
+    """A variance moves from the estimates. Under another shape the variance means something else,
+    so it is tried at several sizes beside the rest of the fit's own start."""
+    at, own = method.h.coordinates, _shifted(origin, trial.unknown, trial.line, trial.shift)
+    if trial.line.variance_of:
+        x, begun = at.centred.point(values | own), at.centred.point(origin | own)
+        lost = at.tau[np.abs(x - begun)[at.tau] > _FAR_OUT]
+        x[lost] = begun[lost]  # nothing would bring them back from a boundary
+        yield at.factors.standardised(x)
+        return
+    lines = at.model.description.predictors.items()
+    variances = {k: e for k, e in lines if e.variance_of and e.effect == trial.line.effect}
+    for shift in _SIZES if variances else _SIZES[:1]:
+        for name, line in variances.items():
+            own |= _shifted(origin, at.model.unknowns[name], line, shift)
+        yield at.point(origin | own)
 
 
 def _climbed(
@@ -95,14 +120,10 @@ def _climbed(
     def level(of: Evaluation) -> float:
         return _level(line, at.values(host(of.x)[0])) - _level(line, values)
 
-    rise = (line.levels | (unknown.size == 1)) * trial.shift
-    start = values | {unknown.name: origin[unknown.name] + rise}
-    x, begun = at.centred.point(start), at.centred.point(origin)
-    lost = np.setdiff1d(at.tau[np.abs(x - begun)[at.tau] > _FAR_OUT], at.of_unknown[unknown])
-    x[lost] = begun[lost]  # nothing would bring them back from a boundary
-    x = np.asarray(at.factors.standardised(x)[None], like=best.x)
     holding = method.holding(at.of_unknown[unknown])
-    aside = Search(holding, holding.at(x)).approach(_LOOSELY, _STEPS)
+    starts = [np.asarray(x[None], like=best.x) for x in _starts(method, trial, values, origin)]
+    start = max(map(holding.at, starts), key=lambda each: each.value[0])
+    aside = Search(holding, start).approach(_LOOSELY, _STEPS)
     aside = method.at(aside.x, near=aside)
     own = np.isin(method.searched, at.of_unknown[unknown])
     leads_back = aside.score[0, own] @ method.of_searched(best.x - aside.x)[0, own] > 0

@@ -152,7 +152,8 @@ def as_asked(
         method = METHODS[name](h, reml)
         values = near.values if near else start
         x = None if values is None else method.h.coordinates.point(values)
-        is_local = near is not None  # its peak has been chosen
+        # Its peak has been chosen, but the first order may misrank those of dispersion effects.
+        is_local = near is not None and not len(h.coordinates.b)
         return Fitted(name, reml, *estimate(method, solver, backend, x, is_local))
 
     def fit(name: str, earlier: Fitted | None, is_near: bool) -> Fitted:
