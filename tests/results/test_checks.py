@@ -8,6 +8,8 @@ from simulated import binary_pairs, simulate
 
 import hlik
 
+FIRST = {"method": "HL(1,1)"}
+
 
 def test_sandwich_of_a_glm_is_the_closed_form():
     data = simulate("poisson", 1)
@@ -38,7 +40,9 @@ def test_sandwich_is_the_infinitesimal_jackknife(family, phi, options):
     many = pd.concat([data.assign(g=data["g"] + 8 * k) for k in range(copies)])
 
     def fit(rows):
-        return hlik.fit(f"y ~ x + gamma(1 | g); phi ~ {phi}", rows, family=family, **options)
+        return hlik.fit(
+            f"y ~ x + gamma(1 | g); phi ~ {phi}", rows, family=family, **FIRST | options
+        )
 
     pulls = [
         fit(pd.concat([many, data[data["g"] == g].assign(g=-1)])).tidy()["estimate"] / 2
@@ -57,7 +61,7 @@ def test_sandwich_needs_clusters():
 
 def test_binary_pairs_are_flagged():
     data = binary_pairs(1, 200, variance=2.0)
-    fit = hlik.fit("y ~ x + (1 | g)", data, family="bernoulli")
+    fit = hlik.fit("y ~ x + (1 | g)", data, family="bernoulli", **FIRST)
     check = fit.check_approximation()
     assert check.adequate is False and "var(mu|g)" in check.recommendation
     exact = hlik.fit("y ~ x + (1 | g)", data, family="bernoulli", method="quadrature").tidy()
@@ -69,7 +73,9 @@ def test_effects_in_the_variance_of_small_clusters_are_flagged(rng):
     g = np.arange(1200) // 4
     v = rng.normal(size=300) * np.exp(rng.normal(0, 1.1, 300) / 2)
     data = {"y": v[g] + rng.normal(size=1200), "g": g}
-    check = hlik.fit("y ~ 1 + (1 | g); var(mu|g) ~ 1 + (1 | g)", data).check_approximation()
+    check = hlik.fit(
+        "y ~ 1 + (1 | g); var(mu|g) ~ 1 + (1 | g)", data, **FIRST
+    ).check_approximation()
     assert check.adequate is False and "Use method='quadrature'" in check.recommendation
 
 
@@ -83,7 +89,7 @@ def test_large_counts_are_not_flagged(method):
 @thorough
 def test_importance_sampling_agrees_with_quadrature(monkeypatch):
     data = simulate("gamma", 4, groups=30, size=4, sd_phi=1.0)
-    fit = hlik.fit("y ~ x + (1 | g); phi ~ 1 + (1 | g)", data, family="gamma")
+    fit = hlik.fit("y ~ x + (1 | g); phi ~ 1 + (1 | g)", data, family="gamma", **FIRST)
     exact = fit.check_approximation().table["quadrature"]
     monkeypatch.setattr("hlik.results.diagnostics.approximation.Nesting.fits", lambda *_: False)
     monkeypatch.setattr("hlik.results.diagnostics.approximation._ROW_DRAWS", 300_000)
@@ -100,7 +106,7 @@ def test_salamanders(reference):
     second = hlik.fit(*arguments, family="bernoulli", method="HL(2,2)", reml=False)
     logs = [exact["coef"][f"var(mu|{sex})"]["Intercept"] for sex in ("Female", "Male")]
     assert list(second.varcorr()["estimate"]) == pytest.approx(np.exp(logs), rel=0.02)
-    check = hlik.fit(*arguments, family="bernoulli", reml=False).check_approximation()
+    check = hlik.fit(*arguments, family="bernoulli", reml=False, **FIRST).check_approximation()
     sampled = check.table.eval("estimate + std_error * `importance sampling`")
     assert list(sampled[-2:]) == pytest.approx(logs, abs=0.02)
     assert "Use method='HL(2,2)'" in check.recommendation

@@ -69,6 +69,19 @@ def test_an_interval_averages_over_the_variance(seed, sd):
     assert held == pytest.approx(0.95, abs=0.01)
 
 
+def test_sandwich_errors_of_effects_take_the_whole_covariance():
+    """Expected: the variance given the parameters, plus their sandwich along the mode's slopes."""
+    data = simulate("gaussian", 1)[4:]
+    fit = hlik.fit("y ~ 1 + (1 | g)", data)
+    rows, covariance = data.groupby("g")["y"], fit.cov_params(errors="sandwich").to_numpy()
+    mu, log_phi, log_lam = fit.tidy()["estimate"]
+    share = 1 / (1 + np.exp(log_phi - log_lam) / rows.size())
+    along_tau = share * (1 - share) * (rows.mean() - mu)
+    slopes = np.column_stack([-share, -along_tau, along_tau])
+    expected = np.exp(log_lam) * (1 - share) + (slopes @ covariance * slopes).sum(axis=1)
+    assert list(fit.ranef(errors="sandwich")["std_error"] ** 2) == pytest.approx(list(expected))
+
+
 def test_a_well_determined_variance_gives_the_t_interval():
     effects = hlik.fit("y ~ x + (1 | g)", simulate("gaussian", 1, groups=300)).ranef(level=0.9)
     margins = (effects["conf_high"] - effects["estimate"]) / effects["std_error"]
