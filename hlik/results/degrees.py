@@ -21,6 +21,7 @@ from hlik.results.moves import (
     dispersion_weighting,
     expansions,
     followed,
+    is_linear,
     positive_weighting,
     tau_errors,
 )
@@ -109,7 +110,7 @@ def satterthwaite(
         parts.append((second, dispersion_weighting(second, expansion)))
     errors, steps = tau_errors(method, solution, covariance)
     errors[:, at.beta - at.n_random] = 0
-    if method.is_linear:  # the information does not depend on the modes
+    if is_linear(method):  # the information does not depend on the modes
         moves = np.hstack([np.zeros((len(errors), at.n_random)), errors])
     else:
         moves = followed(method, solution, errors, steps)

@@ -18,6 +18,11 @@ _STEP = 1e-3  # of a standard error, or of a parameter's unit if that is less
 Weighting = Callable[[Expansion], Expansion]
 
 
+def is_linear(method: Method) -> bool:
+    """Whether the model itself is. The working terms of EQL always look so."""
+    return method.is_linear and not method.source.non_quadratic and method.h.model.has_likelihood
+
+
 def tau_errors(
     method: Method, solution: Solution, covariance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -11,6 +11,7 @@ from hlik.criteria.clusters import Clusters, summing_matrix
 from hlik.criteria.method import Method
 from hlik.results.cluster_leverages import BellMcCaffrey, ClusterLeverages
 from hlik.results.covariance import parameter_covariance
+from hlik.results.moves import is_linear
 from hlik.results.singular import from_centred
 from hlik.solvers.estimate import generalised
 from hlik.solvers.verdict import Solution
@@ -114,6 +115,6 @@ def sandwich_covariance(method: Method, solution: Solution) -> np.ndarray:
             adjoint[eliminated] = -(falls @ inverse).T @ adjoint
     bread += along @ np.linalg.solve(live.T @ curvature.matrix @ live, adjoint.T)
     pulls = bread @ scores
-    if method.is_linear:  # generalised least squares, whose weights CR2 takes as given
+    if is_linear(method):  # generalised least squares, whose weights CR2 takes as given
         pulls[beta] = leverages.root.T @ leverages.root @ scores[beta]
     return pulls / counts @ pulls.T

@@ -14,7 +14,8 @@ def design(data):
 
 
 @pytest.mark.parametrize(
-    ("method", "reml"), [("HL(1,1)", True), ("laplace", False), further("quadrature", True)]
+    ("method", "reml"),
+    [("HL(1,1)", True), ("laplace", False), ("EQL", True), further("quadrature", True)],
 )
 def test_satterthwaite_in_a_poisson_model(method, reml):
     """V comes from the augmented GLM, at the modes that go with each value of the variance."""
