@@ -106,8 +106,6 @@ def _likelihood(fitted: Resumed, content: dict[str, Any], tolerance: float) -> f
 
 def _whole(model: Model, content: dict[str, Any]) -> Saved | None:
     """None unless it has the likelihood that was stored."""
-    if content.get("as_version_1") or content.get("has_expected_weights"):  # known to be faulty
-        return None
     require_priors(model, content["priors"])
     solved, stored, found = _with_baselines(_solved(content), model), content["loglik"], np.nan
     if solved.suits(model):
