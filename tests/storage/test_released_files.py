@@ -6,7 +6,6 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 from marks import further
 from saved_code import PASSED_BACK
@@ -100,13 +99,13 @@ def test_no_search_comes_between_a_file_and_its_figures(name, monkeypatch):
     with warnings.catch_warnings(action="error"):
         fit, expected = opened(name)
     tables = {"tidy": fit.tidy()[["estimate", "std_error"]]}
-    tables["varcorr"] = fit.varcorr()[["estimate", "conf_low", "conf_high"]]
     if "ranef" in expected:
         tables["ranef"] = fit.ranef()[["estimate", "std_error"]].head(3)
     for key, table in tables.items():
-        pd.testing.assert_frame_equal(
-            table, pd.DataFrame(expected[key], table.index, table.columns), False, rtol=1e-9, atol=0
-        )
+        np.testing.assert_array_equal(table, expected[key])
+    # The expected limits come from a second search for them, from another start than the file's.
+    limits = fit.varcorr()[["estimate", "conf_low", "conf_high"]].to_numpy(dtype=float)
+    np.testing.assert_allclose(limits, np.reshape(expected["varcorr"], (-1, 3)), 1e-7)
     for key in ("loglik", "aic"):
         np.testing.assert_equal({e: getattr(fit, key)(e) for e in expected[key]}, expected[key])
     assert [fit.method, fit.reml, fit.converged, fit.nobs] == expected["fit"]
