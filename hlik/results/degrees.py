@@ -24,6 +24,7 @@ from hlik.results.moves import (
     is_linear,
     positive_weighting,
     tau_errors,
+    with_beta,
 )
 from hlik.solvers.verdict import Solution
 
@@ -113,7 +114,7 @@ def satterthwaite(
     if is_linear(method):  # the information does not depend on the modes
         moves = np.hstack([np.zeros((len(errors), at.n_random)), errors])
     else:
-        moves = followed(method, solution, errors, steps)
+        moves = with_beta(method, expansion, followed(method, solution, errors, steps), errors)
     both_ways = np.stack([moves, -moves], axis=1) * steps[:, None, None]
 
     def informations() -> Iterator[np.ndarray]:

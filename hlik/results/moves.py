@@ -63,6 +63,16 @@ def followed(
     return moves
 
 
+def with_beta(method: Method, at: Expansion, moves: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Those moves, with an eliminated beta moved as in `errors` and the effects following it."""
+    if len(beta := method.eliminated_beta):
+        border, moves = method.mean_border, moves.copy()
+        gaps = errors[:, beta - method.h.coordinates.n_random] - moves[:, beta]
+        moves[:, beta] += gaps
+        moves[:, border.information.effects] -= gaps @ border.regression(at)[0]
+    return moves
+
+
 def expansions(method: Method, x: np.ndarray, moves: np.ndarray) -> Iterator[Expansion]:
     """After each of these moves, in batches."""
     limit = 1 if len(method.h.coordinates.sparse) else method.profile.batch_limit

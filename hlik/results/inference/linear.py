@@ -23,7 +23,13 @@ from hlik.linalg.factor import SparseFactor
 from hlik.linalg.information import row_variances, standard_rows
 from hlik.results.degrees import matched
 from hlik.results.fitted import Fitted
-from hlik.results.moves import dispersion_weighting, followed, positive_weighting, tau_errors
+from hlik.results.moves import (
+    dispersion_weighting,
+    followed,
+    positive_weighting,
+    tau_errors,
+    with_beta,
+)
 from hlik.results.singular import centred_slopes, from_centred, reported_factors
 from hlik.terms.description import Values
 from hlik.terms.expression import Expression
@@ -89,13 +95,9 @@ class Uncertainty:
         covariance gives, that of x, and the share of it that makes a short step."""
         method, solution, n_random = self._method, self._fitted.solution, self._at.n_random
         errors, steps = tau_errors(method, solution, self._covariance)
-        moves, beta = followed(method, solution, errors, steps), self._at.beta
-        if len(method.eliminated_beta) and errors[:, beta - n_random].any():
-            gaps = errors[:, beta - n_random] - moves[:, beta]
-            moves[:, beta] += gaps
-            moves[:, self._mean.information.effects] -= (
-                gaps @ self._mean.regression(self._expansion)[0]
-            )
+        moves = followed(method, solution, errors, steps)
+        if errors[:, self._at.beta - n_random].any():  # their covariance says how beta moves
+            moves = with_beta(method, self._expansion, moves, errors)
         return errors, moves, steps
 
     @cached_property
