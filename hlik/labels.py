@@ -36,7 +36,10 @@ def composed(column: Any) -> Any:
     if column.dtype.kind not in "OU" or column.ndim > 1 or getattr(column, "nlevels", 1) > 1:
         return column
     is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
-    labels = column.dtype.categories if is_categorical else pd.unique(column)
+    try:
+        labels = column.dtype.categories if is_categorical else pd.unique(column)
+    except TypeError:  # cells such as lists are no labels
+        return column
     texts = [each for each in np.asarray(labels, dtype=object) if isinstance(each, str)]
     if unicodedata.is_normalized("NFC", "\n".join(texts)):
         return column
