@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -91,7 +92,7 @@ def read_ends(left: str, family: Family, table: Table) -> list[np.ndarray]:
     time, status = (table.numbers(table.variable(code)) for code in (codes[0], codes[-1]))
     status = status - (kind != "interval" and is_coded_from_1(status))
     # As in R: 0 is censored, on the right unless the type is "left"; 2 is censored on the left.
-    ends = [(-np.inf, time) if kind == "left" else (time, np.inf), (time, time)]
+    ends: list[Any] = [(-np.inf, time) if kind == "left" else (time, np.inf), (time, time)]
     if kind == "interval":
         ends += [(-np.inf, time), opened(time, _end(codes[1], table))]
     for row in np.flatnonzero(~np.isin(status, range(len(ends))))[:1]:
