@@ -78,7 +78,7 @@ def argument_types(term: Term) -> dict[str, jax.ShapeDtypeStruct]:
 
 def _spell(item: Any, words: list[Any]) -> bool:
     """Add all that a jaxpr computes to `words`, and say whether no code outside it has a say."""
-    if hasattr(item, "consts") and hasattr(item, "jaxpr") and item.jaxpr is not item:
+    if hasattr(item, "consts") and hasattr(item, "jaxpr"):  # newer JAX has one class for both
         words += [np.asarray(each).tobytes() for each in item.consts]
         item = item.jaxpr
     if isinstance(item, tuple | list):
