@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 
 import workloads
-from timing import fit_in_fresh_process, peer_worker
+from timing import DEFAULTS, fit_in_fresh_process, peer_worker
 
 LIMIT = 120  # seconds for a peer; TMB, which also compiles, has no limit
 LME4 = {"lme4": ("Rscript", "lme4.R", "{data}", "{model}", "{criterion}")}
@@ -58,19 +58,20 @@ def compare(workload, size, peers):
         workloads.pd.DataFrame(arguments["data"]).to_csv(path, index=False)
         fields = {"data": path, "model": arguments["model"], "folder": folder}
         fields["criterion"] = "REML" if is_restricted else "ML"
-        cold = fit_in_fresh_process(workload, size, cache=folder)
-        own = fit_in_fresh_process(workload, size, cache=folder, repeats=True)
+        cold = fit_in_fresh_process(workload, size, cache=folder, **DEFAULTS)
+        own = alike = fit_in_fresh_process(workload, size, folder, repeats=True, **DEFAULTS)
+        if not is_restricted:  # the peers' criterion is the joint Laplace step, by ML
+            alike = fit_in_fresh_process(workload, size, folder, True, method="laplace", reml=False)
         theirs = {
             peer: peer_worker(
                 *(part.format(**fields) for part in command), limit=None if peer == "TMB" else LIMIT
             )
             for peer, command in peers.items()
         }
-    loglik = own["restricted" if is_restricted else "loglik"]
-    if workload == "normal_dhglm":  # TMB's criterion is the joint step, which is not the default
-        loglik = fit_in_fresh_process(workload, size, method="laplace", reml=False)["loglik"]
-    print(f"{workload}, {size:,}: log-likelihood {loglik:.6f}")
+    loglik = alike["restricted" if is_restricted else "loglik"]
+    print(f"{workload}, {size:,}: by default {own['method']}; the peers' criterion is {loglik:.6f}")
     print(f"  {'hlik':8}{seconds(own)}, and {cold['seconds']:.3g} s with an empty cache")
+    print(f"  {'':8}{alike['again']:.3g} s again by the peers' criterion")
     for peer, run in theirs.items():
         if run is None:
             print(f"  {peer:8}no answer in {LIMIT} s", flush=True)

@@ -13,7 +13,7 @@ from collections import Counter
 import jax
 import numpy as np
 import workloads
-from timing import worker
+from timing import FIRST_ORDER, worker
 
 import hlik
 from hlik.backends import choice, device, tape
@@ -87,7 +87,7 @@ def measure(name, rows, backend):
 
     def run():
         began = time.perf_counter()
-        fit = hlik.fit(**arguments, backend=backend)
+        fit = hlik.fit(**FIRST_ORDER | arguments, backend=backend)
         table, seconds = fit.tidy(), time.perf_counter() - began
         assert fit.converged
         return [*table["estimate"], *table["std_error"], fit.loglik()], seconds

@@ -12,7 +12,7 @@ import warnings
 from pathlib import Path
 
 import workloads
-from timing import peer_worker, timed
+from timing import FIRST_ORDER, peer_worker, timed
 
 import hlik
 
@@ -34,7 +34,7 @@ def by_peer(case, data):
 
 def compare(name):
     case, arguments = workloads.corpus()[name], workloads.from_corpus(name)
-    own = timed(lambda: hlik.fit(**arguments).tidy())[1]["again"]
+    own = timed(lambda: hlik.fit(**FIRST_ORDER | arguments).tidy())[1]["again"]
     peer = by_peer(case, arguments["data"])
     print(
         f"{name:26}{own:8.3f} s, the peer {peer['again']:7.3f} s, at {peer['loglik']:.6f}",

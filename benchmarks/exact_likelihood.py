@@ -81,7 +81,7 @@ def shares():
             spent.append(time.perf_counter() - began)
             return found
 
-        hlik.interface.fitting.gauge, runs = timed, []
+        hlik.results.diagnostics.automatic.gauge, runs = timed, []
         for _ in range(4):
             began = time.perf_counter()
             hlik.fit(**arguments)

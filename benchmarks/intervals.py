@@ -11,6 +11,7 @@ import numpy as np
 from jax.nn import log_sigmoid, sigmoid
 from jax.scipy.stats import norm
 from simulation import matched_pairs
+from timing import FIRST_ORDER
 
 import hlik
 
@@ -76,7 +77,7 @@ def covered(design, replicates):
     for k in range(replicates):
         arguments, truth = design(np.random.default_rng([27, k]))
         with warnings.catch_warnings(action="ignore", category=hlik.ConvergenceWarning):
-            fit = hlik.fit(**arguments)
+            fit = hlik.fit(**FIRST_ORDER | arguments)
         if fit.converged:
             ends = [fit.confint("mu", errors=each) for each in ("model", "conditional")]
             found.append([[e.conf_low[t] < truth[t] < e.conf_high[t] for t in truth] for e in ends])

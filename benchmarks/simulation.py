@@ -19,7 +19,7 @@ METHODS = {
     "EQL": {"method": "EQL"},
     "HL(0,1)": {"method": "HL(0,1)"},
     "laplace, ML": {"method": "laplace", "reml": False},
-    "HL(1,1)": {},
+    "HL(1,1)": {"method": "HL(1,1)"},
     "HL(1,2)": {"method": "HL(1,2)"},
     "HL(2,2)": {"method": "HL(2,2)"},
     "EP": {"method": "EP"},
@@ -100,7 +100,7 @@ def outcome(arguments, truth):
     """The method, whether it warned, and each estimate's error and whether its interval covers. A
     variance of 0 covers nothing."""
     with warnings.catch_warnings(record=True, action="always") as said:
-        fit = hlik.fit(**arguments)
+        fit = hlik.fit(**{"reml": True} | arguments)
     if not fit.converged:
         return None
     table, found = fit.tidy().set_index(["component", "term"]), []

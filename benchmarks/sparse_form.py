@@ -10,6 +10,7 @@ from unittest.mock import patch
 
 import double_designs as designs
 import numpy as np
+from timing import FIRST_ORDER
 
 import hlik
 from hlik.criteria import stages
@@ -38,7 +39,7 @@ def variances(arguments, most_linked):
     """Their logs and the errors of those, or None if the fit does not converge."""
     with patch.object(stages, "MAX_LINKED", most_linked), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        fit = hlik.fit(**arguments)
+        fit = hlik.fit(**FIRST_ORDER | arguments)
     table = fit.tidy().query("component.str.startswith('var')").set_index("component")
     return table[["estimate", "std_error"]] if fit.converged else None
 

@@ -11,6 +11,8 @@ import time
 from pathlib import Path
 
 FOLDER = Path(__file__).parent
+FIRST_ORDER = {"method": "HL(1,1)", "reml": True}  # unless a workload or a benchmark says otherwise
+DEFAULTS = {"method": "auto", "reml": "auto"}
 
 
 def wall_seconds(*command):
@@ -76,10 +78,11 @@ if __name__ == "__main__":
     arguments = of_notes() if of_notes else getattr(workloads, name)(int(size))
 
     def run():
-        fit = hlik.fit(**arguments | json.loads(options))
+        fit = hlik.fit(**FIRST_ORDER | arguments | json.loads(options))
         fit.tidy()
         return fit
 
     fit, figures = timed(run, int(repeats))
     assert fit.converged
-    print(json.dumps(figures | {"loglik": fit.loglik(), "restricted": fit.loglik("restricted")}))
+    figures |= {"loglik": fit.loglik(), "restricted": fit.loglik("restricted")}
+    print(json.dumps(figures | {"method": fit.method}))
