@@ -46,10 +46,10 @@ def _without_collection() -> Iterator[None]:
 
 
 def _loadable_quietly(code: bytes) -> bytes:
-    """With AVX-512 these releases add two tuning flags to a program's list of features, and on each
-    load print that the processor lacks them (xla#44565). Only that check reads the list, and an
+    """With AVX-512 this release adds two tuning flags to a program's list of features, and on each
+    load prints that the processor lacks them (xla#44565). Only that check reads the list, and an
     entry's name already holds the processor's features."""
-    if jaxlib.__version__ not in ("0.10.0", "0.10.1"):
+    if jaxlib.__version__ != "0.10.1":
         return code
     return code.replace(b",+prefer-no-", b",-prefer-no-").replace(b",+avx512", b",-avx512")
 

@@ -45,7 +45,7 @@ def one_way():
     return model, -(ROWS * np.log(2 * np.pi) + GROUPS * np.log(1 + size) + squares) / 2
 
 
-@pytest.mark.parametrize("release", ["0.8.1", "0.10.2"])
+@pytest.mark.parametrize("release", ["0.8.1", "0.10.0", "0.10.2"])
 def test_releases_that_compute_wrongly_are_excluded(release):
     named = map(Requirement, [*PROJECT["dependencies"], *PROJECT["optional-dependencies"]["cuda"]])
     allowed = [release in each.specifier for each in named if each.name in ("jax", "jaxlib")]
@@ -132,3 +132,13 @@ def test_the_memory_is_that_of_the_cgroup(groups, files, tmp_path, monkeypatch):
         (tmp_path / name).write_text(f"{text}\n")
     monkeypatch.setattr(limits, "_ROOT", tmp_path)
     assert limits.memory() == 5000
+
+
+@pytest.mark.parametrize("wrapped", [lambda f: f, jax.jit], ids=["plain", "under jit"])
+def test_an_array_that_a_density_holds_is_part_of_its_kernels_name(wrapped):
+    def estimate(weights):
+        density = wrapped(lambda y, m: -(jnp.asarray(weights) * (y - m) ** 2 - m).sum())
+        return hlik.fit(hlik.Model(hlik.Term(density, y=np.arange(5.0), m=hlik.fixed("m"))))
+
+    for weights in (np.array([1.0, 1.0]), np.array([1.0, 3.0])):
+        assert estimate(weights).coef().item() == pytest.approx(2 + 1 / weights.sum())
