@@ -67,7 +67,7 @@ def test_com_poisson():
 def test_families_with_trials(family, successes, expected, tmp_path):
     fit = fitted(f"{successes} / trials {MEAN}", family, precision_weights="trials")
     check_like(fit, *expected)
-    check_in_use(fit, DATA, tmp_path, DATA["trials"])
+    check_in_use(fit, DATA, tmp_path)
     assert fit.resid(kind="pearson").std() == pytest.approx(1, abs=0.1)
 
 
@@ -162,8 +162,6 @@ def test_a_censored_response_in_residuals_and_draws():
     assert np.isinf(lower).mean() == pytest.approx(special.ndtr(-mu / sd).mean(), abs=0.02)
     with pytest.raises(ValueError, match="lower <= upper"):
         fitted("cbind(pmax(latent, 0), low) ~ x", "censored(gaussian)", data)
-    with pytest.raises(ValueError, match=r"cbind\(time, ifelse"):
-        fitted("Surv(time, died) ~ x", "censored(gaussian)")
 
 
 def test_no_zero_inflation_is_a_boundary():

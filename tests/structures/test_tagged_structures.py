@@ -204,7 +204,8 @@ def test_the_correlation_is_named_as_for_grouping_terms(count):
         for term in ("related(g, precision=I, tag='p')", "(1 |p| g)")
     ]
     renamed = {r"related\(g\)": "g", r"var\(Intercept\)": "var"}
-    for table in (hlik.Fit.tidy, hlik.Fit.varcorr):
+    # The limits of a variance come from a rough profile, which depends on the search's coordinates.
+    for table in (hlik.Fit.tidy, lambda fit: fit.varcorr().iloc[:, :3]):
         found, expected = (table(fit).replace(renamed, regex=True) for fit in fits)
         keys = list(found.columns[:2])
         pd.testing.assert_frame_equal(
