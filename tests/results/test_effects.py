@@ -82,6 +82,20 @@ def test_sandwich_errors_of_effects_take_the_whole_covariance():
     assert list(fit.ranef(errors="sandwich")["std_error"] ** 2) == pytest.approx(list(expected))
 
 
+@thorough
+def test_intervals_allow_for_the_dispersion_effects():
+    """With every parameter held, each group's v is normal given its b, and b has a known error."""
+    data = simulate("gaussian", 1, size=3, sd_phi=1.0)
+    hold = {"mu": 0.3, "phi": -1.0, "var(mu|g)": 0.0, "var(phi|g)": 0.0}
+    fit = hlik.fit("y ~ 1 + (1 | g); phi ~ 1 + (1 | g)", data, hold=hold, method="HL(1,1)")
+    v, b = fit.ranef("mu|g"), fit.ranef("phi|g", errors="conditional")
+    share = 1 / (1 + np.exp(b["estimate"] - 1) / 3)
+    total = 1 - share + (v["estimate"] * (1 - share) * b["std_error"]) ** 2
+    df = 2 * (total / (share * (1 - share) * b["std_error"])) ** 2
+    expected = stats.t.ppf(0.975, df, v["estimate"], np.sqrt(total))
+    assert list(v["conf_high"]) == pytest.approx(list(expected), abs=1e-3)
+
+
 def test_a_well_determined_variance_gives_the_t_interval():
     effects = hlik.fit("y ~ x + (1 | g)", simulate("gaussian", 1, groups=300)).ranef(level=0.9)
     margins = (effects["conf_high"] - effects["estimate"]) / effects["std_error"]

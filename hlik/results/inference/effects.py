@@ -70,12 +70,13 @@ def _averaged_ends(
     for t in low + (high - low) * (np.arange(_NODES) + 0.5) / _NODES:
         with suppress(NoMode, NotPositiveDefinite):
             if point := profile.point(t, _ROUGHLY / 3):
-                variance = uncertainty.conditional_variance(expression, point.at.point.expansion)
+                variance = uncertainty.variance_at(expression, point.at.point)
+                adjustment = uncertainty.adjustment_for_gamma(point.at.point.expansion)
                 variance = np.maximum(variance + others[0], 1e-300)
                 widening = t_quantile((1 + level) / 2, matched(variance, others[1])) / quantile
                 deviations.append(np.sqrt(variance) * widening)
                 means.append(expression.evaluate(fitted.h.coordinates.values(point.at.x[0])))
-                logs.append(np.log(np.cosh(t)) - point.root**2 / 2)
+                logs.append(np.log(np.cosh(t)) - point.root**2 / 2 + adjustment)
     if not logs:
         return None
     return _mixture_ends(special.softmax(logs), np.array(means), np.array(deviations), level)
@@ -98,16 +99,19 @@ def _with_intervals(
     own = Uncertainty(fitted, errors)
     variance, share = own.variance(expression), (1 + level) / 2
     known, slopes = own.slopes(partial(own.conditional_variance, expression))
-    df = matched(np.maximum(variance, known), (slopes**2).sum(axis=0))
+    by_b = own.through_b(expression)
+    total = np.maximum(variance, 0) + by_b[0]
+    df = matched(np.maximum(total, known), (slopes**2).sum(axis=0) + by_b[1])
     ends = expression.evaluate(fitted.values) + np.outer(
-        [-1, 1], t_quantile(share, df) * np.sqrt(np.maximum(variance, 0))
+        [-1, 1], t_quantile(share, df) * np.sqrt(total)
     )
     averaged = np.full(ends.shape, np.nan)
     for profile, rows in _profiles(fitted, unknown):
+        at_estimate = own.variance_at(expression, fitted.solution.at.point)
         direction = own.share_of(profile.engine_gradient)
-        added = variance - known - (direction @ own.changes(expression)) ** 2
+        added = variance - at_estimate - (direction @ own.changes(expression)) ** 2
         spread = ((slopes - np.outer(direction, direction @ slopes)) ** 2).sum(axis=0)
-        others = np.stack([np.maximum(added, 0), spread])
+        others = np.stack([np.maximum(added, 0), spread]) + by_b
         found = _averaged_ends(fitted, own, profile, expression[rows], others[:, rows], level)
         if found is not None:
             averaged[0, rows] = np.fmin(averaged[0, rows], found[0])

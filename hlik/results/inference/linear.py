@@ -9,11 +9,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from hlik.backends.maps import apply
 from hlik.cores import cached_property
+from hlik.criteria.clusters import Clusters
 from hlik.criteria.mode import positive_factor
+from hlik.criteria.profile import Point
 from hlik.criteria.stages import beside_b
 from hlik.derivatives.inputs import Input
 from hlik.derivatives.likelihood import Expansion
@@ -35,6 +38,8 @@ from hlik.terms.description import Values
 from hlik.terms.expression import Expression
 
 _ENTRIES_AT_ONCE = 10_000_000  # of the slopes in the parameters
+_MOST_LINKED = 16  # dispersion effects, each of which costs a pass over the data
+_SHORT = 1e-4  # of a standard deviation
 _ONE_SIDED = 0.1  # of a central difference's step
 
 Unseen = Callable[[Values], np.ndarray]
@@ -81,12 +86,15 @@ class Uncertainty:
 
     @cached_property
     def _scale_of_b(self) -> Any:
+        return self._scale_at(self._fitted.solution.at.point)
+
+    def _scale_at(self, point: Point) -> Any:
         assert self._second is not None
         border = Border.of(self._method.h, self._at.b, self._method.eliminated_with_b)
-        factor = positive_factor(border, self._weighted(self._expansion))[0]
+        factor = positive_factor(border, self._weighted(point.expansion))[0]
         own = np.arange(len(self._at.b))
         working = factor.inverse_at(own, own, border.information.plan.diagonal[own])
-        exact = self._fitted.solution.at.point.covariance()[0][0]
+        exact = point.covariance()[0][0]
         return sparse.diags_array(np.sqrt(np.where(working > 0, np.abs(exact / working), 1)))
 
     @cached_property
@@ -113,7 +121,9 @@ class Uncertainty:
         """The covariance of the parameters that those moves leave, which is beta's."""
         return self._covariance - self._tau[0].T @ self._tau[0]
 
-    def parts(self, mapped: Input, size: int, at: Expansion | None = None) -> Parts:
+    def parts(
+        self, mapped: Input, size: int, at: Expansion | None = None, scale: Any = None
+    ) -> Parts:
         """At the estimates, or by the information of h at another point."""
         expansion, n_random, given = at or self._expansion, self._at.n_random, []
         slopes = np.zeros((len(self._covariance), size))
@@ -132,8 +142,8 @@ class Uncertainty:
             slopes[border.parameters - n_random] -= apply(rows, regression[0])
         if self._second and (rows := mapped.effects_on(self._at.b)) is not None:
             factor = positive_factor(self._second, self._weighted(expansion))[0]
-            is_scaled = self.carries_tau and at is None
-            given.append((factor.sparse, rows @ self._scale_of_b if is_scaled else rows))
+            scale = self._scale_of_b if self.carries_tau and at is None else scale
+            given.append((factor.sparse, rows if scale is None else rows @ scale))
             slopes[self._second.parameters - n_random] -= apply(rows, factor.regression[0])
         return Parts(given, slopes)
 
@@ -143,12 +153,14 @@ class Uncertainty:
         found = [np.broadcast_to(mapped.push(e[None])[0], expression.size) for e in self.moves]
         return np.reshape(found, (len(found), expression.size))
 
-    def _by_rows(self, expression: Expression, at: Expansion | None, covariance: Any) -> np.ndarray:
+    def _by_rows(
+        self, expression: Expression, at: Expansion | None, covariance: Any, scale: Any = None
+    ) -> np.ndarray:
         at_once, found = max(1, _ENTRIES_AT_ONCE // max(len(covariance), 1)), [np.zeros(0)]
         for k in range(0, expression.size, at_once):
             own = expression if expression.size <= at_once else expression[k : k + at_once]
             mapped = self._at.input(own, own.size).densified()
-            found.append(self.parts(mapped, own.size, at).variance(covariance))
+            found.append(self.parts(mapped, own.size, at, scale).variance(covariance))
         return np.concatenate(found)
 
     def variance(self, expression: Expression) -> np.ndarray:
@@ -171,6 +183,41 @@ class Uncertainty:
     def conditional_variance(self, expression: Expression, at: Expansion) -> np.ndarray:
         """By the same, for the effects and the fixed effects together."""
         return self._by_rows(expression, at, self.conditional_covariance(at))
+
+    def variance_at(self, expression: Expression, point: Point) -> np.ndarray:
+        """The same at other modes, where b has the variances that its own criterion gives it."""
+        at, scale = point.expansion, self._scale_at(point) if self._second else None
+        return self._by_rows(expression, at, self.conditional_covariance(at), scale)
+
+    def adjustment_for_gamma(self, at: Expansion) -> float:
+        """What integrating out the fixed effects beside b adds to a criterion that has them."""
+        if self._second is None or len(self._method.eliminated_with_b):
+            return 0.0
+        return -positive_factor(self._second, self._weighted(at))[0].schur_log_determinant[0] / 2
+
+    def through_b(self, expression: Expression) -> np.ndarray:
+        """For effects of the mean, what the uncertainty in b adds to their variances, and to the
+        variances of those. It is left out where many b are linked, or any are constrained."""
+        at, expansion, found = self._at, self._expansion, np.zeros((2, expression.size))
+        mapped = at.input(expression, expression.size)
+        if self._second is None or mapped.effects_on(at.b) is not None:
+            return found
+        # Independent sets of b can move at once, so the k-th of every set shares a pass.
+        sets = pd.Series(Clusters.of(self._method.h).of_effect[at.b])
+        ranks = sets.groupby(sets).cumcount().to_numpy()
+        if ranks.max() >= _MOST_LINKED or np.isin(at.pinned, at.b).any():
+            return found
+        factor = positive_factor(self._second, self._weighted(expansion))[0].sparse
+        of_v, known = self._mean.information.factor(expansion), np.zeros(self._covariance.shape)
+        centre = self._by_rows(expression, expansion, known)
+        for z in 1.0 * (ranks == np.arange(ranks.max() + 1)[:, None]):
+            move = np.zeros_like(expansion.x)
+            move[0, at.b] = self._scale_of_b @ factor.root_times(z[None, None])[0, 0]
+            move[0, at.v] = -of_v.solve(expansion.information_times(move)[None, :, at.v])[0, 0]
+            ahead = self._method.h.expand(expansion.x + _SHORT * move)
+            slope = (self._by_rows(expression, ahead, known) - centre) / _SHORT
+            found += np.square([mapped.push(move)[0], slope])
+        return found
 
     def slopes(self, variance: Callable[[Expansion], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """A function of the point, and its change for each independent standard error of tau."""
