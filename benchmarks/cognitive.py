@@ -24,7 +24,7 @@ def fitted(name, **options):
     """The fit, and a printed row. The curvature is the least in any patient's b."""
     arguments = {key: lecture_models.MULTIVARIATE[name]()[key] for key in ("model", "data")}
     with warnings.catch_warnings(action="ignore"):
-        fit = hlik.fit(**arguments, **options)
+        fit = hlik.fit(**arguments, **{"method": "HL(1,1)"} | options)
     free = METHODS["HL(1,1)"](HLikelihood(hlik.build_model(**arguments)), True)
     coordinates, form = free.h.coordinates, free.profile.form
     at = free.at(coordinates.point(fit._fitted.values)[None])
