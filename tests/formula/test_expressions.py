@@ -29,7 +29,9 @@ def table(data=DATA, **context):
 
 
 def columns(text, data=DATA, **context):
-    return design(f"0 + {text}", table(data, **context)).matrix.squeeze()
+    found = design(f"0 + {text}", table(data, **context))
+    is_own = [not label.endswith("[False]") for label in found.labels]  # a condition has two
+    return found.matrix[:, is_own].squeeze()
 
 
 ARITHMETIC = {
@@ -184,7 +186,7 @@ DESIGNS = [
     "0 + f:C(top) + x:f",
     "(f + C(b) + x + w) ** 2 - x:w",
     "f / C(top) + x %in% f",
-    "2:x + b + b:f",
+    "2:x + w + w:f",
     "x:C(f, contr.helmert):poly(w, 2)",
     "bs(x, df=4, include_intercept=True) * f",
     "C(f, levels=['z', 'w', 'v', 'u']) + C(c, {'a': [1, 0, 0, -1], 'b': [0, 1, -1, 0]})",

@@ -135,8 +135,6 @@ def calculate(function: Callable[..., Any], left: Any, right: Any) -> Any:
     """`function` is one of Python's arithmetic operators."""
     charge([left, right], _growth(function, left, right))
     kinds = {kind_of(left), kind_of(right)}
-    if kinds == {"b"} and function is operator.mul:
-        return left & right
     if kinds <= {"b", "i"} and function is not operator.truediv:
         return _of_whole_numbers(function, left, right)
     if kinds <= {"b", "i", "f"}:

@@ -36,16 +36,18 @@ class Layout:
     codings: dict[Symbol, Coding]
     table: Table
 
-    def _columns(self, symbol: Symbol, reduced: bool) -> tuple[list[str], np.ndarray, str]:
-        """The names of a variable's columns, their values at its levels, and its kind."""
+    def _columns(self, symbol: Symbol, reduced: bool) -> tuple[list[str], np.ndarray, bool]:
+        """The names of a variable's columns, their values at its levels, and if it is a factor."""
         coding = self.codings[symbol]
         if (levels := coding.levels) is not None:
             table = replace(self.table, labels=pd.RangeIndex(len(levels)))
-            return *coding.columns(pd.Series(levels), table, reduced), "factor"
-        names, values = coding.columns(self.table.value(coding.variable), self.table, reduced)
-        if values.dtype == bool and len(names) == 1:
-            return names, np.array([[0.0], [1.0]]), "condition"
-        return names, np.eye(coding.width + 1, len(names), -1), "number"
+            return *coding.columns(pd.Series(levels), table, reduced), True
+        if coding.is_condition:
+            table = replace(self.table, labels=pd.RangeIndex(2))
+            names, values = coding.columns(np.array([False, True]), table, reduced)
+            return names, 1.0 * values, True
+        names, _ = coding.columns(self.table.value(coding.variable), self.table, reduced)
+        return names, np.eye(coding.width + 1, len(names), -1), False
 
     def balanced(self) -> pd.DataFrame:
         """By term, the combinations of the columns' coefficients that are its own coefficients when
@@ -63,21 +65,17 @@ class Layout:
         ]
         at = {symbol: [each.get(symbol, 0) for each in cells] for symbol in sizes}
 
-        def matrix(centred: Any) -> np.ndarray:
+        def matrix(is_centred: bool) -> np.ndarray:
             def times(block: np.ndarray, pair: tuple[Symbol, bool]) -> np.ndarray:
-                _, own, kind = coded[pair]
-                if kind in centred and own.shape[1] < len(own):
+                _, own, is_factor = coded[pair]
+                if is_centred and is_factor and own.shape[1] < len(own):
                     own = _centred(own, self.codings[pair[0]].levels)
                 return (own[at[pair[0]], :, None] * block[:, None]).reshape(len(cells), -1)
 
             ones = np.ones((len(cells), 1))
             return np.hstack([reduce(times, e.variables, ones * e.scale) for e in self.products])
 
-        own = matrix(())
-        for kinds in (("factor", "condition"), ("factor",)):  # a condition may lack its main effect
-            weights = np.linalg.lstsq(centred := matrix(kinds), own)[0]
-            if np.allclose(centred @ weights, own):
-                break
+        weights = np.linalg.lstsq(matrix(True), matrix(False))[0]
         terms, labels = list[Any](), list[str]()
         for each in self.products:
             names = product(*(coded[pair][0] for pair in reversed(each.variables)))

@@ -62,7 +62,12 @@ class Coding:
             self.variable.is_factor = True
         self._metadata = _metadata(value)
         self.has_level = bool(self._metadata.spans_intercept)
-        if self.levels is not None:
+        self.is_condition = (
+            self.levels is None and len(shape_of(value)) == 1 and kind_of(value) == "b"
+        )
+        if self.is_condition:  # as in R, it is a factor whose one contrast is itself
+            self.has_level, self.width = True, 2
+        elif self.levels is not None:
             self.width = len(self.levels)
         else:
             self.width = len(value) if isinstance(value, Mapping) else (*shape_of(value), 1, 1)[1]
@@ -134,6 +139,9 @@ class Coding:
         elif 0 in shape_of(value):
             fields, matrix = [], np.zeros((len(table), 0))
         elif (matrix := self._require_numbers(value, table)).ndim == 1:
+            if self.is_condition and not reduced:
+                names = [f"{self.label}[{truth}]" for truth in (False, True)]
+                return names, np.column_stack([1 - matrix, matrix])
             return [self.label], matrix[:, None]
         else:
             fields = list(metadata.column_names or range(matrix.shape[1]))
