@@ -20,6 +20,7 @@ from hlik.results.degrees import matched
 from hlik.results.moves import positive_weighting
 
 _ENTRIES_AT_ONCE, _MOST_OPERATIONS = 20_000_000, 1e12
+_STEP = 1e-4
 _SMALL = 1e-4  # a leverage whose square is nothing
 _WHOLE = 1 - 1e-8  # one that leaves no residual
 
@@ -32,6 +33,16 @@ def _inverse_roots(H: np.ndarray) -> np.ndarray:
     roots = (values < _WHOLE) / np.sqrt(1 - np.minimum(values, _WHOLE))
     A[large] = vectors * roots[:, None] @ vectors.mT
     return A
+
+
+def _information_times(at: Expansion, move: np.ndarray) -> np.ndarray:
+    """Each cluster's share, as (parameters, clusters), for a move of one standard error."""
+    h, clusters = at.h, Clusters.of(at.h)
+    if not any(term.source.has_vector for term in h.terms):
+        return clusters.pull(at.row_information_times(h.push(at.to_natural(move))), at.x)[0]
+    # A long vector has only its scores by row.
+    down, up = (clusters.pull(h.expand(at.x + e * move).row_scores, at.x) for e in (-_STEP, _STEP))
+    return (down - up)[0] / (2 * _STEP)
 
 
 class ClusterLeverages:
@@ -58,8 +69,7 @@ class ClusterLeverages:
         for j, unit in enumerate(self.root):
             move = np.zeros_like(at.x)
             move[0, self._border.coordinates] = np.append(-unit @ self._factor.regression[0], unit)
-            falls = at.row_information_times(h.push(at.to_natural(move)))
-            H[:, j] = joined @ Clusters.of(h).pull(falls, at.x)[0, beta].T @ self.root.T
+            H[:, j] = joined @ _information_times(at, move)[beta].T @ self.root.T
         H /= self.counts[own, None, None]
         return own, H, _inverse_roots(H)
 

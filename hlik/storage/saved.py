@@ -41,5 +41,5 @@ class Saved:
         if self.model is None:
             raise self.refusal(f"A prediction ({self.obstacle})")
         if self.has_data:
-            return Resumed(self.model, self.solved)
+            return Resumed(self.model, self.solved, self.results.get("cov_params"))
         return Rowless(self.model, self.solved, **self.for_new_rows)

@@ -148,9 +148,13 @@ def not_the_same(kind: str, stored: float, found: float) -> ValueError:
 
 
 class Resumed(Fitted):
-    """A fit at stored estimates. The engine is set up there only when a result needs it."""
+    """A fit at stored estimates. The engine is set up there only when a result needs it.
 
-    def __init__(self, model: Model, solved: Solved) -> None:
+    stored: the covariance of the coefficients, as the fit reported it.
+    """
+
+    def __init__(self, model: Model, solved: Solved, stored: np.ndarray | None = None) -> None:
+        self._stored = stored
         self.name, self.reml, self.solved = solved.method, solved.reml, solved
         self.__post_init__()
         self.asked, self._model = Asked(*solved.asked), solved.holding(model)
@@ -163,6 +167,20 @@ class Resumed(Fitted):
     @cached_property
     def likelihood(self) -> HLikelihood:
         return HLikelihood(self.model)
+
+    def covariance(self, errors: str = "model") -> np.ndarray:
+        """The stored one, in the engine's coordinates. On a boundary that has gaps."""
+        if errors != "model" or self._stored is None or not np.isfinite(self._stored).all():
+            return super().covariance(errors)
+        if errors not in self._covariances:
+            at, expansion = self.h.coordinates, self.solution.at.point.expansion
+            free = np.concatenate([np.zeros(0, dtype=bool), *(at.free[u] for u in at.roots)])
+            shown = [u.shown_slope(self.values[u.name])[at.free[u], None] for u in at.roots]
+            basis = linalg.block_diag(np.zeros((0, 0)), *map(np.multiply, shown, at.bases.values()))
+            centred = centred_slopes(reported_factors(expansion), np.eye(len(basis)), at.n_random)
+            inverse = np.linalg.inv(basis @ centred)
+            self._covariances[errors] = inverse @ self._stored[np.ix_(free, free)] @ inverse.T
+        return self._covariances[errors]
 
     @property
     def _is_maximum(self) -> bool:

@@ -155,7 +155,8 @@ def test_case(name, reference):
     [case] = [case for case in reference.cases("reference.json") if case["id"] == name]
     family, equations, options = CASES[name]
     table = PREPARE.get(case["data"], lambda d: d)(reference.table(case["data"]))
-    found = figures(hlik.fit(equations, table, family=family, **options | OPTIONS.get(name, {})))
+    options = {"method": "HL(1,1)"} | options | OPTIONS.get(name, {})
+    found = figures(hlik.fit(equations, table, family=family, **options))
     for key, expected in case["values"].items():
         if key in ("deviance", "pearson", "lr_dispersion"):  # not results of a single fit
             continue

@@ -165,6 +165,7 @@ def test_the_sparse_form_takes_fewer_pairs_where_they_cost_too_much(limit, use, 
 def test_a_fit_past_the_exact_form(family, use, rng, tmp_path):
     """Expected: the exact form's fit, to within 3% in each variance."""
     arguments = double_designs.pedigree(rng, 320, 4, 0.4).arguments(rng, family)
+    arguments["method"] = "HL(1,1)"
     fit = hlik.fit(**arguments)
     fit.save(tmp_path / "fit")
     assert "sparse form" in hlik.load(tmp_path / "fit").summary()
@@ -183,7 +184,7 @@ def test_a_fit_past_the_exact_form(family, use, rng, tmp_path):
 @thorough
 def test_a_wide_fit_is_that_of_plain_steps(use, rng):
     """Its rough first search and one-sided differences change nothing."""
-    arguments = double_designs.crossed(rng, 14, 8).arguments(rng)
+    arguments = double_designs.crossed(rng, 14, 8).arguments(rng) | {"method": "HL(1,1)"}
     plain = hlik.fit(**arguments)
     use(AssembledForm)
     wide = hlik.fit(**arguments)

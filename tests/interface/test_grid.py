@@ -163,6 +163,6 @@ def keeping(fit, data, folder, **_):
     fit.save(folder / "fit.hlik")
     for back in (hlik.load(folder / "fit.hlik"), pickle.loads(pickle.dumps(fit))):
         assert repr(back.summary()) == repr(fit.summary())
-        pd.testing.assert_frame_equal(
-            back.predict(data[:9], se=True), fit.predict(data[:9], se=True)
-        )
+        tables = [each.predict(data[:9], se=True) for each in (back, fit)]
+        # A limit may lie at 0, so it compares by its distance from the estimate.
+        pd.testing.assert_frame_equal(*(e.eval("conf_low = estimate - conf_low") for e in tables))

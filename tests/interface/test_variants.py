@@ -90,7 +90,9 @@ def test_ordinal():
 
     assert own.assert_near_the_maximum(loglik, 0.4) == pytest.approx(own.fit.loglik(), abs=0.3)
     cuts = own.fit.coef("thresholds").to_numpy()[:, None]
-    above = special.expit((own.fit.fitted().to_numpy() - cuts) / own.fit.fitted("scale").to_numpy())
+    above = special.expit(
+        (own.fit.fitted("mu").to_numpy() - cuts) / own.fit.fitted("scale").to_numpy()
+    )
     np.testing.assert_allclose(own.mean, above.sum(axis=0), rtol=1e-9)
     assert set(own.draws[0]) == {0, 1, 2, 3, 4}
 
@@ -170,7 +172,7 @@ def test_series():
         return integrated(rows, own.g, c["var(rate|g)"], grid=np.linspace(-6, 6, 49))
 
     assert own.assert_near_the_maximum(loglik, 0.3) == pytest.approx(own.fit.loglik(), abs=0.05)
-    fitted = chances(np.log(own.fit.fitted().to_numpy()), own.fit.fitted("nu")[0])
+    fitted = chances(np.log(own.fit.fitted("rate").to_numpy()), own.fit.fitted("nu")[0])
     np.testing.assert_allclose(own.mean, (j * np.exp(fitted)).sum(axis=(0, 1)), rtol=1e-9)
 
 
@@ -240,7 +242,7 @@ def test_neural_mean():
         penalty = stats.norm.logpdf(trained["w"]).sum()
         assert float(own.loglik(own.trained)) == pytest.approx(loglik(trained) + penalty, abs=1e-7)
     assert np.std(network(trained["w"]) - np.sin(2 * own.a) - own.a * own.b / 2) < 0.12
-    np.testing.assert_allclose(own.mean, own.fit.fitted() + network(trained["w"]), atol=1e-8)
+    np.testing.assert_allclose(own.mean, own.fit.fitted("mu") + network(trained["w"]), atol=1e-8)
 
 
 @thorough
@@ -257,6 +259,6 @@ def test_smoothed_quantile():
         return integrated(rows, own.g, c["var(mu|g)"])
 
     assert own.assert_near_the_maximum(loglik, 0.5) == pytest.approx(own.fit.loglik(), abs=0.5)
-    assert (own.data["y"] < own.fit.fitted()).mean() == pytest.approx(0.8, abs=0.02)
+    assert (own.data["y"] < own.fit.fitted("mu")).mean() == pytest.approx(0.8, abs=0.02)
     shift = 0.3 * own.fit.fitted("scale") * (special.digamma(0.06) - special.digamma(0.24))
-    np.testing.assert_allclose(own.mean, own.fit.fitted() + shift, atol=1e-7)
+    np.testing.assert_allclose(own.mean, own.fit.fitted("mu") + shift, atol=1e-7)

@@ -76,10 +76,11 @@ def test_a_correlation_of_one_equals_the_model_with_one_effect(family, options):
     assert list(fit.varcorr()["estimate"]) == pytest.approx([variance, variance, 1], rel=1e-4)
     assert fit.loglik() == pytest.approx(limit.loglik(), abs=1e-4)
     assert list(fit.se()) == pytest.approx(list(limit.se()), rel=1e-3)
+    known = {"errors": "conditional"}  # the ratio of the two variances is a further unknown
     for column in ("estimate", "std_error"):
-        own, expected = fit.ranef()[column].to_numpy(), limit.ranef()[column].to_numpy()
+        own, expected = (each.ranef(**known)[column].to_numpy() for each in (fit, limit))
         assert own == pytest.approx(expected.repeat(2), abs=1e-4)
-    predictions = [each.predict(data, se=True).to_numpy() for each in (fit, limit)]
+    predictions = [e.predict(data, se=True, **known).to_numpy()[:, :2] for e in (fit, limit)]
     assert predictions[0] == pytest.approx(predictions[1], rel=1e-3)
 
 

@@ -155,7 +155,7 @@ def test_a_pole_of_laplaces_approximation_is_named():
     data = {"y": x + v[g] + rng.normal(size=1000), "x": x, "g": g}
     options = {"model": "y ~ x + classes(1 | g)", "effects": [classes], "reml": False}
     with pytest.warns(hlik.ConvergenceWarning, match="pole.*not log-concave.*'quadrature'"):
-        hlik.fit(data=data, **options)
+        hlik.fit(data=data, method="HL(1,1)", **options)
     assert hlik.fit(data=data, method="quadrature", **options).converged
 
 
@@ -175,9 +175,10 @@ def test_an_indefinite_information_for_the_mean_is_named():
         hlik.EffectTerm(growth, now=n[1:], before=n[:-1], q=q, **own),
     )
     with pytest.raises((ValueError, hlik.ConvergenceWarning), match=INDEFINITE) as caught:
-        hlik.fit(model)
+        hlik.fit(model, method="HL(1,1)", reml=True)
     assert "`start`" not in str(caught.value)
-    fit = hlik.fit(model, reml=False)
+    fit = hlik.fit(model, method="HL(1,1)")
+    assert not fit.reml
     assert fit.converged and np.isnan(fit.loglik("restricted")) and "Converged" in fit.summary()
     assert ((fit.ranef()["estimate"] - states) / fit.ranef()["std_error"]).std() == pytest.approx(
         1, abs=0.3
