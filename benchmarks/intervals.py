@@ -79,8 +79,9 @@ def covered(design, replicates):
         with warnings.catch_warnings(action="ignore", category=hlik.ConvergenceWarning):
             fit = hlik.fit(**FIRST_ORDER | arguments)
         if fit.converged:
-            ends = [fit.confint("mu", errors=each) for each in ("model", "conditional")]
-            found.append([[e.conf_low[t] < truth[t] < e.conf_high[t] for t in truth] for e in ends])
+            errors = [fit.se(errors=each) for each in ("model", "conditional")]
+            misses = {term: abs(fit.coef()[term] - value) for term, value in truth.items()}
+            found.append([[misses[t] < 1.96 * e[t] for t in truth] for e in errors])
     return np.array(found), list(truth)
 
 

@@ -5,7 +5,6 @@ Usage: python simulation.py [design ...]. It prints Markdown, and takes about 40
 
 import sys
 import warnings
-from collections import Counter
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +23,6 @@ METHODS = {
     "HL(2,2)": {"method": "HL(2,2)"},
     "EP": {"method": "EP"},
     "quadrature": {"method": "quadrature"},
-    "auto": {"method": "auto"},
 }
 
 
@@ -97,7 +95,7 @@ DESIGNS = {
 
 
 def outcome(arguments, truth):
-    """The method, whether it warned, and each estimate's error and whether its interval covers. A
+    """Whether it warned, and each estimate's error and whether its interval covers. A
     variance of 0 covers nothing."""
     with warnings.catch_warnings(record=True, action="always") as said:
         fit = hlik.fit(**{"reml": True} | arguments)
@@ -105,10 +103,11 @@ def outcome(arguments, truth):
         return None
     table, found = fit.tidy().set_index(["component", "term"]), []
     for key, value in truth.items():
-        row = table.loc[key, ["estimate", "conf_low", "conf_high"]].to_numpy(dtype=float)
+        centre, error = table.loc[key, ["estimate", "std_error"]]
+        row = centre + special.ndtri([0.5, 0.025, 0.975]) * error
         estimate, low, high = np.exp(row) if key[0].startswith("var") else row
         found.append((estimate - value, low < value < high))
-    return fit.method, any(each.category is hlik.ApproximationWarning for each in said), found
+    return any(each.category is hlik.ApproximationWarning for each in said), found
 
 
 def report(design):
@@ -128,7 +127,7 @@ def report(design):
     )
     for name in (name for name in METHODS if name not in left_out):
         outcomes = [outcome(arguments | METHODS[name], truth) for arguments, _ in cases]
-        used, warned, kept = map(np.array, zip(*filter(None, outcomes), strict=True))
+        warned, kept = map(np.array, zip(*filter(None, outcomes), strict=True))
         means, errors = kept.mean(axis=0), kept.std(axis=0, ddof=1) / np.sqrt(len(kept))
         cells = [
             f"{bias:+.3f} ({bias_error:.3f}) | {100 * cover:.0f} ({100 * cover_error:.1f})"
@@ -136,8 +135,6 @@ def report(design):
         ]
         counts = f"{replicates - len(kept)} | {warned.sum()}"
         print(f"| {name} | {counts} |", " | ".join(cells), "|", flush=True)
-    chosen = (f'`"{name}"` {count}' for name, count in Counter(used.tolist()).most_common())
-    print(f'\nThe choices of `"auto"`: {", ".join(chosen)}.')
 
 
 if __name__ == "__main__":

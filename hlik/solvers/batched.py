@@ -8,6 +8,7 @@ from hlik.criteria.laplace import Laplace
 from hlik.criteria.method import Method, Order
 from hlik.criteria.second_stage.profile import Staged
 from hlik.errors import NoMode
+from hlik.solvers.peaks import has_several_peaks
 from hlik.solvers.step import Curvature
 
 _MAX_STEPS, _CONVERGED = 10, 1e-12
@@ -34,6 +35,8 @@ def can_batch(method: Method) -> bool:
     profile, h = method.profile, method.h
     is_narrow = isinstance(profile, Staged) and profile.is_exact and not profile.is_wide
     is_by_row = h.has_rows_only and not h.model.description.is_structural
+    if has_several_peaks(h.model):  # a batch would stay on that of the first fit
+        return False
     return method.order is Order.FIRST and (isinstance(profile, Laplace) or is_narrow) and is_by_row
 
 

@@ -18,6 +18,7 @@ from hlik.errors import NoMode
 from hlik.solvers.newton import Search
 from hlik.solvers.verdict import Solution
 from hlik.terms.description import Predictor, Values
+from hlik.terms.model import Model
 from hlik.terms.unknown import Role, Unknown
 
 HIGHER = 1e-3  # in log-likelihood
@@ -61,9 +62,21 @@ def _to_be_free(method: Method, found: Solution, effects: Unknown, elements: sli
     return float(np.log(max(shrinkage * _OUTWEIGHS, np.e)))
 
 
+def _shapes(model: Model) -> list[str]:
+    """The correlations and ranges of structures and errors, which are one number each."""
+    in_a_matrix = {u.name for e in model.terms if e.shared for u in e.shared.parameters}
+    lines = model.description.predictors.items()
+    names = (k for k, e in lines if e.effect and not e.variance_of and k not in in_a_matrix)
+    return [name for name in names if model.unknowns[name].size == 1]
+
+
+def has_several_peaks(model: Model) -> bool:
+    """Whether they are looked for even from a maximum that is well inside every range."""
+    return bool(_shapes(model)) or any(each.is_structured for each in model.effects)
+
+
 def _trials(method: Method, found: Solution, values: Values, origin: Values) -> Iterator[_Trial]:
     at, model = method.h.coordinates, method.h.model
-    in_a_matrix = {u for e in model.terms if e.shared for u in e.shared.parameters}
     is_vague = found.curvature is None or found.curvature.eigen[0].min(initial=np.inf) < _VAGUE
     for name, line in model.description.predictors.items():
         unknown = model.unknowns[name]
@@ -80,7 +93,7 @@ def _trials(method: Method, found: Solution, values: Values, origin: Values) -> 
                 yield from (_Trial(unknown, line, moved - each, False) for each in _BELOW)
             elif line.variance_of[0].role is Role.B and moved > _ABOVE / 2:
                 yield _Trial(unknown, line, 0.0)  # the mean may rest on a few nearly exact clusters
-        elif not line.variance_of and unknown not in in_a_matrix and unknown.size == 1:
+        elif name in _shapes(model):
             is_signed = line.link.name == "atanh"
             levels = [start, -start] if is_signed else []
             if is_vague:  # weak effects may fit as well with quite another shape
@@ -141,14 +154,8 @@ def higher_points(method: Method, found: Solution) -> list[Evaluation]:
         return []
     at, points, best = method.h.coordinates, [], None
     values, origin = at.values(host(found.at.x)[0]), at.values(host(found.origin))
-    lines = at.model.description.predictors.items()
     # A correlation of errors has been fitted there already, so its guess is the better guide.
-    origin |= {
-        name: at.model.unknowns[name].guess
-        for name, e in lines
-        if e.effect and not e.variance_of
-        if at.free[at.model.unknowns[name]].all()
-    }
+    origin |= {name: at.model.unknowns[name].guess for name in _shapes(at.model)}
     for trial in _trials(method, found, values, origin):
         with suppress(NoMode):
             best = best or (method.of_point(found.at.point) if method.refinement else found.at)

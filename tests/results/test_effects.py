@@ -105,7 +105,9 @@ def test_a_well_determined_variance_gives_the_t_interval():
 @thorough
 def test_default_intervals_cover_with_six_groups():
     """One cell of the benchmark, whose verdict must also catch intervals that are wrong."""
-    benchmark = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "coverage.py"))
+    benchmark = runpy.run_path(
+        str(Path(__file__).parents[2] / "benchmarks" / "default_coverage.py")
+    )
     table, faults = benchmark["cell"]("normal", 6, 2, 60), benchmark["faults"]
     assert not faults(table, 6)
     assert faults(table.assign(between=np.arange(60) % 4 > 0), 6) == ["between too low"]

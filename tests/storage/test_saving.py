@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from saved_code import bell, counts
 from scipy import sparse
 from simulated import simulate
 
@@ -67,14 +68,6 @@ def test_transforms_weights_holds_and_a_refit_are_kept(tmp_path):
 
 
 def test_own_code_is_passed_back(tmp_path):
-    @hlik.family(mu="log")
-    def counts(y, mu):
-        return y * jnp.log(mu) - mu
-
-    @hlik.effect()
-    def bell(u, lam):
-        return -(u**2 / lam + jnp.log(lam)) / 2
-
     own = {"family": counts, "effects": [bell], "context": {"twice": lambda x: 2 * x}}
     fit = hlik.fit("y ~ twice(x) + bell(1 | g)", DATA, **own)
     fit.save(path := tmp_path / "fit")

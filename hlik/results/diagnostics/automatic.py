@@ -75,7 +75,7 @@ def _largest_move(first: Fitted, other: Fitted) -> tuple[float, str]:
 
 def _unchecked(first: Fitted, best: Fitted) -> Gauge | None:
     """How far off a fit may be, where there is nothing better to set beside it."""
-    if best.name not in _SHARE_LEFT or first.solution.failure or first.reml != best.reml:
+    if best.name not in _SHARE_LEFT or first.solution.failure:
         return None
     move, coefficient = _largest_move(best, first)
     return Gauge(_SHARE_LEFT[best.name] * move, coefficient, None, is_bound=True)

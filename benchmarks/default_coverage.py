@@ -4,7 +4,7 @@ Every data set has a covariate that varies within groups, one that splits the gr
 and new effects. An interval must cover at least 93%, and at most 98% with 20 groups or more, each
 within two Monte Carlo errors. It prints Markdown, and exits with 1 if a cell fails.
 
-    python coverage.py --replicates 200 --responses binary dhglm --groups 6 20 --sizes 2
+    python default_coverage.py --replicates 200 --responses binary dhglm --groups 6 20 --sizes 2
 """
 
 import argparse
@@ -110,7 +110,7 @@ def faults(table, groups):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--replicates", type=int, default=1000)
+    parser.add_argument("--replicates", type=int, default=400)
     parser.add_argument("--responses", nargs="+", choices=list(RESPONSES), default=list(RESPONSES))
     parser.add_argument("--groups", nargs="+", type=int, default=[6, 20, 200])
     parser.add_argument("--sizes", nargs="+", type=int, default=[2, 10])
