@@ -41,7 +41,7 @@ def risen(method: Method, origin: np.ndarray, at: Evaluation, rise: float) -> li
         if model.unknowns[name].role is Role.TAU
         and line.link.name == "log"
         and np.isnan(model.start[name]).all()
-        and (line.expression.evaluate(after) - line.expression.evaluate(before)).max() > rise
+        and (line.expression.evaluate(after) - line.expression.evaluate(before)).mean() > rise
     }
     names = [k for k, e in lines.items() if e.variance_of and not e.variance_of[0].is_structured]
     if names or not lines or not method.restricts:
