@@ -153,10 +153,14 @@ def higher_points(method: Method, found: Solution) -> list[Evaluation]:
     if method.approximates_h or not found.is_maximum:  # equations alone do not rank their roots
         return []
     at, points, best = method.h.coordinates, [], None
-    values, origin = at.values(host(found.at.x)[0]), at.values(host(found.origin))
+    parameters = host(found.at.x[0, at.n_random :])  # the effects stay on a device until needed
+    values = at.values(np.append(np.zeros(at.n_random), parameters))
+    origin = at.values(host(found.origin))
     # A correlation of errors has been fitted there already, so its guess is the better guide.
     origin |= {name: at.model.unknowns[name].guess for name in _shapes(at.model)}
-    for trial in _trials(method, found, values, origin):
+    if trials := list(_trials(method, found, values, origin)):
+        values = at.values(host(found.at.x)[0])
+    for trial in trials:
         with suppress(NoMode):
             best = best or (method.of_point(found.at.point) if method.refinement else found.at)
             point = _climbed(method, best, trial, values, origin)

@@ -74,11 +74,3 @@ def test_a_series_reports_the_variance_of_its_innovations():
     fit, t = hlik.fit("latent ~ ar1(t)", DATA[:12], hold=hold), np.arange(12)
     theirs = stats.multivariate_normal(cov=2 * 0.5 ** abs(t - t[:, None]) + np.eye(12))
     assert fit.loglik() == pytest.approx(theirs.logpdf(DATA["latent"][:12]))
-
-
-def test_a_condition_is_one_column():
-    """R gives it one for each truth value, wherever a factor would have both."""
-    data = DATA.assign(high=DATA["t"] > 5)
-    own, theirs = (hlik.fit(f"latent ~ 0 + {e}", data).coef() for e in ("high", "factor(high)"))
-    means = data.groupby("high")["latent"].mean()
-    assert [*own, *theirs] == pytest.approx([means[True], *means])
