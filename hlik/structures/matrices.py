@@ -1,5 +1,6 @@
 """A user's graph or matrix, checked and matched to the levels of a column."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -86,22 +87,33 @@ def _is_sound(matrix: np.ndarray) -> bool:
     return bool(is_bounded) and np.allclose(matrix, matrix.T)
 
 
+def _without_x(header: pd.Index, column: pd.Series) -> pd.Index:
+    """R puts an X before a name that is a number. X1, X2, ... in turn only count."""
+    if not all(re.fullmatch(r"X\d+", str(each)) for each in header):
+        return header
+    numbers = pd.Index([each[1:] for each in header])
+    is_own = (positions(header, column.drop_duplicates()) >= 0).any()
+    is_mangled = not is_own and (positions(numbers, column.drop_duplicates()) >= 0).all()
+    return numbers if is_mangled and not _only_counts(numbers) else header
+
+
 def _with_labels(frame: pd.DataFrame, column: pd.Series, source: str) -> tuple[Any, Any]:
     """The values with their columns in the order of their rows, and the labels if there are any."""
     if frame.shape[1] == len(frame) + 1:
         frame = frame.set_index(frame.columns[0])
-    rows, columns = composed(frame.index), composed(frame.columns)
+    rows, columns = composed(frame.index), _without_x(composed(frame.columns), column)
     named = [each for each in (rows, columns) if not _is_default(each)]
     if len(rows) != len(columns) or not named or not all(each.is_unique for each in named):
         return frame, next((each for each in named if not each.is_unique), None)
     places = positions(columns, rows)
     # The numbers 0, 1, ... along one axis may be labels, or may only count.
-    if (places >= 0).all() and (named[1:] or _is_sound(frame.to_numpy(float)[:, places])):
+    are_labels = named[1:] and not any(map(_only_counts, named))
+    if (places >= 0).all() and (are_labels or _is_sound(frame.to_numpy(float)[:, places])):
         return frame.iloc[:, places], rows
     ids = column.drop_duplicates()
     covering = [each for each in named if (positions(each, ids) >= 0).all()]
     is_shifted = ((places >= 0) & (places != np.arange(len(places)))).any()
-    if named[1:] and is_shifted and not any(map(_only_counts, named)):
+    if are_labels and is_shifted:
         raise ValueError(
             f"The rows and columns of {source} have different labels: "
             f"{plain(rows[places.argmin()])!r} names no column."

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,16 +11,28 @@ import pandas as pd
 from hlik.labels import composed, plain, positions
 
 # A dash is a sign only at the start of a word, unlike that of "V-2" or "10-19".
-_NUMBER = re.compile(r"((?:(?<![^\s(\[=,])[-\u2212])?\d+(?:[.,]\d+)?)")
+_SIGN = r"(?:(?<![^\s(\[=,])[-+\u2212])?"
+_THOUSANDS = r"[1-9]\d{0,2}(?:[, \u00a0\u202f]\d{3})+(?!\d)(?:\.\d+)?"
+_DECIMAL = r"(?:\d+(?:[.,]\d+)?|(?<![\w.])\.\d+)(?:e[-+]\d+)?"
+_NUMBER = re.compile(rf"({_SIGN}(?:{_THOUSANDS}|{_DECIMAL}))")
+_INTERVAL = re.compile(r"[(\[]\s*(-?(?:[\d.]+(?:e[-+]\d+)?|[Ii]nf))\s*,[^,]+[)\]]")  # of R's cut()
+_DATE = re.compile(r"[12]\d{3}(-\d\d(-\d\d)?|[- ]?Q[1-4])")
+_FRACTION = re.compile(r"(?<![\d./])1/\d{1,3}(?![\d./])")  # it falls as its number rises
 _UNIT = re.compile(r"[\W_]*(s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|w|wks?|weeks?"
-                   r"|m|mos?|months?|y|yrs?|years?)\b")  # fmt: skip
+                   r"|m|mos?|months?|y|yrs?|years?|[mkn\u00b5]?g|[mdc]?l|[mck]m)\b")  # fmt: skip
 _LEAST_ATTENDED = 2 / 3  # of an even grid, for its other points to be missed visits
+
+
+def _number(text: str) -> float:
+    is_grouped = re.fullmatch(_SIGN + _THOUSANDS, text)
+    text = re.sub(r"[,\s]", "", text) if is_grouped else text.replace(",", ".")
+    return float(text.replace("\u2212", "-"))
 
 
 def _parts(label: str) -> tuple[tuple[str, ...], list[float]]:
     """The words around its numbers, and those numbers."""
     pieces = _NUMBER.split(label.strip().lower())
-    numbers = [float(e.replace(",", ".").replace("\u2212", "-")) for e in pieces[1::2]]
+    numbers = [_number(each) for each in pieces[1::2]]
     return tuple(e.strip().removesuffix("s") or e.strip() for e in pieces[::2]), numbers
 
 
@@ -35,15 +48,35 @@ def _of_one_form(numbers: np.ndarray) -> np.ndarray | None:
     return None
 
 
+def _of_a_notation(labels: pd.Index) -> np.ndarray | None:
+    """From intervals such as "(0,5]", or from dates, months or quarters."""
+    with suppress(ValueError):  # they only look like it
+        if all(ends := [_INTERVAL.fullmatch(each) for each in labels]):
+            lower = np.array([float(each[1]) for each in ends if each])
+            return 1.0 * np.unique(lower, return_inverse=True)[1]
+        if all(map(_DATE.fullmatch, labels)):
+            periods = pd.PeriodIndex([pd.Period(each.replace(" ", "")) for each in labels])
+            if periods.freqstr == "D" and (periods.day == periods.day[0]).all():
+                periods = periods.asfreq("M")
+            return 1.0 * periods.asi8
+    return None
+
+
 def numbers_in(labels: pd.Index) -> np.ndarray | None:
     """A distinct number for each label, if they are like "week 2" or like "1: poor"."""
     if labels.dtype.kind in "mM":
         return ((labels - labels.min()) / pd.Timedelta(days=1)).to_numpy()
-    if isinstance(labels, pd.PeriodIndex | pd.IntervalIndex):
+    if isinstance(labels, pd.PeriodIndex):
+        return 1.0 * labels.asi8
+    if isinstance(labels, pd.IntervalIndex):
         return 1.0 * np.argsort(labels.argsort())
     if labels.inferred_type != "string":
         found = pd.to_numeric(labels.to_numpy(dtype=object), errors="coerce").astype(float)
         return found if np.isfinite(found).all() else None
+    if (found := _of_a_notation(labels)) is not None:
+        return found if len(set(found)) == len(found) else None
+    if all(map(_FRACTION.search, labels)):
+        return None
     words, numbers = zip(*map(_parts, labels), strict=True)
     if not all(numbers) or len({each[0] for each in words}) > 1:
         return None

@@ -32,6 +32,12 @@ CASES = {
     "first column": (NAMES, BOTH.iloc[MIXED].reset_index()),
     "row numbers of R": (NAMES, pd.DataFrame(K, range(1, N + 1), NAMES)),
     "header of R": (MIXED + 5, pd.DataFrame(K, MIXED + 5, [f"X{k}" for k in MIXED + 5])),
+    "header of R beside its row numbers": (
+        MIXED + 1,
+        pd.DataFrame(K, range(1, N + 1), [f"X{k}" for k in MIXED + 1]),
+    ),
+    "header of R alone": (MIXED + 5, pd.DataFrame(K, columns=[f"X{k}" for k in MIXED + 5])),
+    "numbers beside row numbers": (MIXED + 1, pd.DataFrame(K, range(1, N + 1), MIXED + 1)),
     "numbers as text": (MIXED + 5, pd.DataFrame(K, MIXED + 5, (MIXED + 5).astype(str))[::-1]),
     "numbers in the header": (MIXED, pd.DataFrame(K, columns=MIXED)),
     "numbers in the index": (MIXED, pd.DataFrame(K, MIXED)),
