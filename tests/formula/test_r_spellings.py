@@ -47,6 +47,17 @@ def test_spellings(typed, own, tmp_path):
     assert list(found) == pytest.approx(list(expected.fitted()[3:5]))
 
 
+def test_na_rm_changes_nothing():
+    data = DATA.assign(x=DATA["x"].where(DATA["k"] > 0))
+    fit, expected = (hlik.fit(f"y ~ I(x - mean(x{e}))", data) for e in (", na.rm = TRUE", ""))
+    assert list(fit.coef()) == pytest.approx(list(expected.coef()))
+
+
+def test_and_between_counts_is_refused():
+    with pytest.raises(ValueError, match="no condition"):
+        hlik.fit("y ~ I(k & subject)", DATA)
+
+
 def test_labels_are_as_typed():
     labels = (
         hlik.fit("y ~ factor(k > 1) + log(wt.loss) + sqrt(x.1) + ordered(a)", DATA).coef().index

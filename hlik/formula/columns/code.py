@@ -36,7 +36,11 @@ _OF_R = {
     r"!(?!=)": "~(x > 0) for R's !",
     r"\$": "the column's own name for R's d$x",
     r"&&|\|\|": "& and | between conditions",
+    r"\b\d+L\b": "2 for R's 2L",
+    r"[(=,]\s*\d+\s*:\s*\d+\s*[),]": "c(1, 2, 3) for R's 1:3",
 }
+# Summaries always leave out missing values.
+_NA_RM = re.compile(rf"({QUOTED})|,\s*na\.rm\s*=\s*(?:TRUE|True|T)\b")
 
 
 class Unreadable(ValueError):
@@ -49,7 +53,7 @@ def explained(text: str, advice: str = "") -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
             yield
-    except OverLimit:
+    except (OverLimit, Unreadable):
         raise
     except Exception as error:  # Python's parser raises a bare MemoryError for deep nesting
         reason = str(error).strip().partition("\n")[0].rstrip(".") or "it is too large"
@@ -131,6 +135,7 @@ def parse(text: str, columns: Collection[Any] = (), regroups: bool = False) -> a
     regroups: whether `x > 0 & z > 0` of columns is grouped as R groups it.
     """
     with explained(text, _advice(text)):
+        text = _NA_RM.sub(lambda found: found[1] or "", text)
         tree = _tree(powers := _respelt(text, {"^": "**", **PERCENTS}), columns)
         words = _respelt(powers, {"&": " and ", "|": " or "})
         if words == powers or not regroups:

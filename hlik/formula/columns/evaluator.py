@@ -132,6 +132,16 @@ def _are_truths(value: Any) -> bool:
     return is_number(value) and bool(np.all((value == 0) | (value == 1)))
 
 
+def _is_bitwise(node: ast.expr) -> bool:
+    return isinstance(node, ast.BinOp) and type(node.op) in _LOGIC
+
+
+def _require_conditions(sides: tuple[Any, Any]) -> None:
+    """Between columns of counts, R would ask which are not 0, and Python would compare bits."""
+    if all(is_number(e) and np.ndim(e) for e in sides) and not all(map(_are_truths, sides)):
+        raise TypeError("a side of & or | is no condition. Write (k != 0), or use np.bitwise_and")
+
+
 def _matrix(value: Any) -> np.ndarray:
     parts = list(value.values()) if isinstance(value, Mapping) else [value]
     return np.column_stack([np.asarray(bare(each)) for each in parts])
@@ -290,7 +300,10 @@ class _Walk:
             case ast.IfExp(test, body, other) if not self._scope.is_stored:
                 return self.value(body if self.value(test) else other)
             case ast.BinOp(left, op, right) if type(op) in _LOGIC:
-                return self._logic(op, self.value(left), self.value(right))
+                sides = self.value(left), self.value(right)
+                if self._learns and not all(map(_is_bitwise, (left, right))):
+                    _require_conditions(sides)
+                return self._logic(op, *sides)
             case ast.BoolOp(op, parts):
                 return reduce(partial(self._logic, op), self._values(parts))
             case ast.Compare(left, ops, others) if all(type(op) in _LOGIC for op in ops):
