@@ -163,3 +163,12 @@ def test_a_simulated_garch_series_gives_back_its_parameters(rng):
     y = hlik.fit("y ~ 0; phi ~ 1 + garch(t)", data, hold=truth).simulate()[0]
     table = hlik.fit("y ~ 0; phi ~ 1 + garch(t)", data | {"y": y}).tidy()
     assert (abs(table["estimate"] - list(truth.values())) < 3 * table["std_error"]).all()
+
+
+def test_a_truncated_mean_takes_new_trials_after_a_fit_to_many(tmp_path):
+    data = {"y": 990 + np.arange(20), "n": np.full(20, 2000)}
+    fit = hlik.fit("cbind(y, n - y) ~ 1", data, family="truncated(binomial)")
+    fit.save(tmp_path / "fit", data=False)
+    chance = 999.5 / 2000
+    for each in (fit, hlik.load(tmp_path / "fit")):
+        assert each.predict({"n": [2]}).item() == pytest.approx(1 / (2 - chance), rel=1e-3)

@@ -12,6 +12,7 @@ import pandas as pd
 from hlik.distributions import laws
 from hlik.distributions.axes import from_line, to_line
 from hlik.distributions.cubature import normal_average
+from hlik.distributions.distribution import NoDistribution
 from hlik.families import gaussian
 from hlik.results.degrees import t_quantile
 from hlik.results.fitted import Fitted
@@ -56,6 +57,20 @@ def _hands_back_its_first(observed: Observed) -> bool:
     return False
 
 
+def _depends_on_trials(fitted: Fitted, observed: Observed) -> bool:
+    """A truncation does not show in the fit's rows if they have many trials, so one is tried."""
+    family, distribution = observed.family, fitted.distribution(observed)
+    if "per_trial" not in family.extras:
+        return False
+    rows = distribution.trial_rows
+    one = np.ones(len(rows[family.variates[0]]))
+    single = rows | dict(zip(family.variates, family.columns(0 * one, one), strict=True))
+    with suppress(NoDistribution), np.errstate(all="ignore"):
+        if (abs(distribution.mean(single, "") - distribution.mean(rows, "")) > 1e-9).any():
+            return True
+    return distribution.moves_the_mean(family.variates[-1])
+
+
 def mean_function(fitted: Fitted, observed: Observed, is_required: bool) -> "MeanFunction | None":
     """None if the first parameter is the mean, or stands in for one that does not exist.
 
@@ -73,7 +88,10 @@ def mean_function(fitted: Fitted, observed: Observed, is_required: bool) -> "Mea
         if is_required:
             raise ValueError("An event time has no mean here. Use survival() for its curve.")
         return None
-    if _hands_back_its_first(observed) or fitted.distribution(observed).has_the_mean_first:
+    if _hands_back_its_first(observed):
+        return None
+    is_first = fitted.distribution(observed).has_the_mean_first
+    if is_first and not _depends_on_trials(fitted, observed):
         return None
     if is_required or fitted.distribution(observed).has_a_mean:
         return MeanFunction(fitted, observed)
@@ -107,9 +125,7 @@ class MeanFunction:
         names = dict(zip(family.parameters, observed.components, strict=True))
         self._has_phi = names.get("phi") in self.lines
         self.precision = self._has_phi and PRECISION in observed.term.data
-        self.trials = "per_trial" in family.extras and distribution.moves_the_mean(
-            family.variates[-1]
-        )
+        self.trials = _depends_on_trials(fitted, observed)
 
     def own_data(self) -> Values:
         """Its other inputs in the fit's rows."""
