@@ -90,8 +90,9 @@ class Inference(Estimates):
         """The parameters of the effects on their natural scale, with their intervals.
 
         method: `"auto"` gives a variance the interval of a quick profile, which starts at 0 when
-            the likelihood allows that, and anything else Wald's. `"wald"`, `"profile"` and
-            `"bootstrap"` are as in `confint`.
+            the likelihood allows that. So it does a pair's correlation of 1 or -1. Anything else
+            has Wald's, or its whole range on a boundary. `"wald"`, `"profile"` and `"bootstrap"`
+            are as in `confint`.
 
         One that has covariates is given at their mean over the effect's levels.
         """

@@ -59,6 +59,38 @@ def test_default_intervals_follow_the_profile_among_other_variances(terms, compo
     assert (full[:, 0] == 0).any() and fit.summary().variances.equals(fit.varcorr())
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_correlation_of_one_has_the_interval_of_its_likelihood(sign):
+    """Expected: the dense restricted deviance, with the variances at their best."""
+    rng, g = np.random.default_rng(1), np.repeat(np.arange(GROUPS), SIZE)
+    x, noise = rng.normal(size=(2, len(g)))
+    y = rng.normal(size=GROUPS)[g] * (1 - 0.7 * x) + noise
+    X = np.column_stack([np.ones(len(g)), -sign * x])
+
+    def deviance(logs, rho):
+        Z = X * np.exp(logs[:2])
+        V = Z @ [[1, rho], [rho, 1]] @ Z.T * (g[:, None] == g) + np.exp(logs[2]) * np.eye(len(g))
+        W = np.linalg.inv(V)
+        left = y - X @ np.linalg.solve(information := X.T @ W @ X, X.T @ W @ y)
+        return np.linalg.slogdet(V)[1] + np.linalg.slogdet(information)[1] + left @ W @ left
+
+    fit = hlik.fit("y ~ x + (x | g)", {"y": y, "x": -sign * x, "g": g})
+    estimate, *ends = fit.varcorr().iloc[2, 2:]
+    inner, outer = ends[::sign]
+    best, at_end = (optimize.minimize(deviance, np.zeros(3), (e,)).fun for e in (sign, inner))
+    assert estimate == outer == sign
+    assert at_end - best == pytest.approx(CUT, abs=0.1)
+
+
+def test_a_correlation_between_effects_that_vanish_may_be_anything():
+    data = simulate("gaussian", 2, sd=0)
+    own = data.groupby("g")[["x", "y"]].apply(lambda d: np.polyfit(d["x"], d["y"], 1))
+    slope, level = np.vstack(own[data["g"]]).T
+    data["y"] -= level + slope * data["x"]
+    table = hlik.fit("y ~ x + (x | g)", data).varcorr()
+    assert list(table["estimate"][:2]) == [0, 0] and list(table.iloc[2, -2:]) == [-1, 1]
+
+
 def test_a_series_that_has_vanished_blocks_nothing():
     """Expected: least squares, which has 118 degrees of freedom."""
     y, x = np.random.default_rng(2).normal(size=(2, 120))

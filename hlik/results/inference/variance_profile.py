@@ -1,4 +1,4 @@
-"""The profile likelihood of one variance, from a few evaluations of the fit's criterion.
+"""The profile likelihood of a variance or correlation, from a few evaluations of the fit's criterion.
 
 A profile by refits costs a search for each point. Here the other parameters follow by their
 regression on the variance, and then by Newton's steps under the information of the fit.
@@ -65,7 +65,7 @@ class VarianceProfile:
     def __init__(self, fitted: Fitted, unknown: Unknown) -> None:
         self._fitted, self._method, self._unknown = fitted, fitted.method, unknown
         at, table, rows = self._method.h.coordinates, fitted.coefficients, fitted.rows_of(unknown)
-        weights, offset = typical_weights(fitted, unknown)
+        weights, offset = self._weights()
         free, self._own = at.free[unknown], at.of_unknown[unknown]
         self._gradient = np.zeros(at.size)  # of its log, in centred coordinates
         self._gradient[self._own] = weights[free] @ at.bases[unknown]
@@ -93,6 +93,15 @@ class VarianceProfile:
             and fitted.model.has_likelihood
             and (self.is_zero or (square > 0 and (table.status.iloc[rows][free] == "").all()))
         )
+
+    def _weights(self) -> tuple[np.ndarray, float]:
+        """From the coefficients to its log."""
+        return typical_weights(self._fitted, self._unknown)
+
+    @property
+    def _has_curvature(self) -> bool:
+        """Whether the fit's covariance of its own coordinates is more than round-off."""
+        return not self.is_zero
 
     def _variance(self, centred: np.ndarray) -> float:
         return float(np.exp(self._gradient @ centred + self._offset))
@@ -153,7 +162,7 @@ class VarianceProfile:
         own, is_mean = method.searched - method.h.coordinates.n_random, method.is_mean
         covariance = self._fitted.covariance()[np.ix_(own, own)] * np.outer(~is_mean, ~is_mean)
         gradient = self._in_engine(at)[own]
-        if self.is_zero:  # its own covariance is round-off
+        if not self._has_curvature:
             is_other = ~np.isin(method.searched, self._own)
             covariance = covariance * np.outer(is_other, is_other)
         elif (square := gradient @ (column := covariance @ gradient)) > 0:
@@ -248,3 +257,34 @@ class VarianceProfile:
         """Of the variance. One that the likelihood is not seen to reach is 0 or infinite."""
         (low, has_low), (high, has_high) = (self.reach(e * quantile, 0.03) for e in (-1, 1))
         return self.variance_at(low * has_low), self.variance_at(high) if has_high else np.inf
+
+
+class CorrelationProfile(VarianceProfile):
+    """Of a pair of effects whose correlation is estimated as 1 or -1.
+
+    With that sign s, (1 - s rho) / (1 + s rho) is the variance of the standardised effects'
+    difference over that of their sum. It is 0, and is profiled as any variance is.
+    """
+
+    def __init__(self, fitted: Fitted, unknown: Unknown, sign: float) -> None:
+        self._sign = sign
+        super().__init__(fitted, unknown)
+        self.applies &= any(np.isin(self._own, e.parameters).any() for e in self._method.h.factors)
+
+    def _weights(self) -> tuple[np.ndarray, float]:
+        weights, offset = super()._weights()
+        return -2 * self._sign * weights, -2 * self._sign * offset
+
+    @property
+    def _has_curvature(self) -> bool:
+        return True  # a factor of lower rank is an ordinary point
+
+    @cached_property
+    def _scale(self) -> float:
+        return 0.25
+
+    def _start(self, variance: float) -> np.ndarray:
+        return self._centred
+
+    def atanh_ends(self, quantile: float) -> np.ndarray:
+        return np.sort(-self._sign * np.log(self.ends(quantile)) / 2)

@@ -11,7 +11,11 @@ import pandas as pd
 from hlik.families.links import Link
 from hlik.results.fitted import Fitted
 from hlik.results.inference.intervals import normal_quantile, percentiles, profile_ends
-from hlik.results.inference.variance_profile import VarianceProfile, typical_weights
+from hlik.results.inference.variance_profile import (
+    CorrelationProfile,
+    VarianceProfile,
+    typical_weights,
+)
 from hlik.terms.description import Derived, Predictor
 from hlik.terms.unknown import Unknown
 
@@ -116,12 +120,22 @@ class Variances:
         profile = VarianceProfile(self._fitted, row.unknown)
         return profile if profile.applies else None
 
+    def _correlation_profile(self, row: _Row) -> CorrelationProfile | None:
+        is_line = row.unknown.name in self._fitted.model.description.predictors
+        if not (is_line and row.link.name == "atanh" and np.isinf(centre := self._centre(row))):
+            return None
+        profile = CorrelationProfile(self._fitted, row.unknown, np.sign(centre))
+        return profile if profile.applies else None
+
     def wald(self, level: float) -> pd.DataFrame:
-        """A variance of 0 has no error, so its upper end is the likelihood's."""
+        """A variance of 0 or a correlation of 1 has no error, so it has the likelihood's ends."""
         return self.likelihood(level, np.inf)
 
     def likelihood(self, level: float, least_error: float = _DETERMINED) -> pd.DataFrame:
-        """For variances whose logs have at least this error. The other intervals are Wald's."""
+        """For variances whose logs have at least this error, and for a pair's correlation of 1.
+
+        The other intervals are Wald's, or the parameter's whole range where it has no error.
+        """
         quantile, lines = normal_quantile(level), self._fitted.model.description.predictors
 
         def ends(row: _Row) -> Any:
@@ -129,7 +143,11 @@ class Variances:
                 return self._of_loadings(row, quantile)
             if (profile := self._profile_of(row)) and profile.error >= least_error:
                 return np.log(profile.ends(quantile))
+            if of_pair := self._correlation_profile(row):
+                return of_pair.atanh_ends(quantile)
             low, high = self._wald_ends(row, quantile)
+            if self._fitted.solution.failure is None:
+                return [np.fmax(low, -np.inf), np.fmin(high, np.inf)]
             return [low, np.inf if row.link.name == "log" and low == -np.inf else high]
 
         return self._table(ends)
