@@ -52,6 +52,7 @@ class Fitted:
         self._likelihoods: dict[str, float] = {}
         self._covariances: dict[str, np.ndarray] = {}
         self._tables: dict[str, Coefficients] = {}
+        self.profile_ends: dict[tuple[Unknown, float], tuple[float, float]] = {}  # by quantile
         self._nearest: dict[tuple[str, bool], Fitted] = {}
         self._distributions: dict[str | Term, Distribution] = {}
 

@@ -85,6 +85,8 @@ def sandwich_covariance(method: Method, solution: Solution) -> np.ndarray:
     The scores of beta have the CR2 correction. Those of tau have the one that it gives to clusters
     of equal leverage on one parameter.
     """
+    if not solution.is_maximum:
+        return np.full_like(parameter_covariance(method, solution), np.nan)
     method, solution = generalised(method, solution)
     at, curvature = method.h.coordinates, solution.curvature
     (joined, counts), model_based = _independent(method), parameter_covariance(method, solution)
@@ -93,7 +95,7 @@ def sandwich_covariance(method: Method, solution: Solution) -> np.ndarray:
             f"Sandwich errors need more independent clusters than the {len(model_based)} "
             f"parameters, but the effects tie the rows into {counts.sum():.0f}."
         )
-    if not solution.is_maximum or curvature is None or curvature.response is None:
+    if curvature is None or curvature.response is None:
         return model_based
     leverages = ClusterLeverages(method, solution.at.point.expansion, joined, counts)
     steps = 1e-3 * np.sqrt(np.where(np.diag(model_based) > 1e-20, np.diag(model_based), 1.0))

@@ -53,6 +53,16 @@ def test_sandwich_is_the_infinitesimal_jackknife(family, phi, options):
     assert list(fit(many).tidy(errors="sandwich")["std_error"]) == pytest.approx(expected, rel=0.03)
 
 
+def test_a_failed_fit_has_no_sandwich_errors():
+    """The model fits these rows exactly, so phi has no estimate."""
+    data = simulate("gaussian", 1).assign(
+        y=lambda d: 2 * d["x"] + d.groupby("g")["y"].transform("mean")
+    )
+    with pytest.warns(hlik.ConvergenceWarning):
+        fit = hlik.fit("y ~ x + (1 | g)", data)
+    assert fit.se(errors="sandwich").isna().all() and "did not converge" in fit.summary()
+
+
 def test_sandwich_needs_clusters():
     fit = hlik.fit("y ~ x + (1 | g) + (1 | c)", simulate("gaussian", 1, crossed=1))
     with pytest.raises(ValueError, match="tie the rows into 1"):

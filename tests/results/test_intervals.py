@@ -91,6 +91,14 @@ def test_a_correlation_between_effects_that_vanish_may_be_anything():
     assert list(table["estimate"][:2]) == [0, 0] and list(table.iloc[2, -2:]) == [-1, 1]
 
 
+def test_the_default_intervals_are_found_once_for_each_level(monkeypatch):
+    fit = hlik.fit("y ~ 1 + (1 | g)", simulate("gaussian", 1))
+    shown = fit.summary().variances
+    assert fit.varcorr(level=0.8)["conf_high"].item() < shown["conf_high"].item()
+    monkeypatch.delattr("hlik.results.inference.variance_profile.VarianceProfile.point")
+    assert fit.varcorr().equals(shown)
+
+
 def test_a_series_that_has_vanished_blocks_nothing():
     """Expected: least squares, which has 118 degrees of freedom."""
     y, x = np.random.default_rng(2).normal(size=(2, 120))

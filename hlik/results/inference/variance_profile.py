@@ -1,4 +1,4 @@
-"""The profile likelihood of a variance or correlation, from a few evaluations of the fit's criterion.
+"""The profile likelihood of a variance or correlation, from a few evaluations of the criterion.
 
 A profile by refits costs a search for each point. Here the other parameters follow by their
 regression on the variance, and then by Newton's steps under the information of the fit.
@@ -255,8 +255,12 @@ class VarianceProfile:
 
     def ends(self, quantile: float) -> tuple[float, float]:
         """Of the variance. One that the likelihood is not seen to reach is 0 or infinite."""
-        (low, has_low), (high, has_high) = (self.reach(e * quantile, 0.03) for e in (-1, 1))
-        return self.variance_at(low * has_low), self.variance_at(high) if has_high else np.inf
+        known, key = self._fitted.profile_ends, (self._unknown, quantile)
+        if key not in known:
+            (low, has_low), (high, has_high) = (self.reach(e * quantile, 0.03) for e in (-1, 1))
+            upper = self.variance_at(high) if has_high else np.inf
+            known[key] = self.variance_at(low * has_low), upper
+        return known[key]
 
 
 class CorrelationProfile(VarianceProfile):
