@@ -110,7 +110,7 @@ def faults(table, groups):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--replicates", type=int, default=400)
+    parser.add_argument("--replicates", type=int, default=300)
     parser.add_argument("--responses", nargs="+", choices=list(RESPONSES), default=list(RESPONSES))
     parser.add_argument("--groups", nargs="+", type=int, default=[6, 20, 200])
     parser.add_argument("--sizes", nargs="+", type=int, default=[2, 10])

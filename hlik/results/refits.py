@@ -213,7 +213,7 @@ class Refitter:
         h, first = _with_response(self.h, data), None
         if root is not None:
             method = self.method(h)
-            solution = Solution(method.at(root[0][None]), root[1], 0)
+            solution = Solution(method.at(root[0][None]), root[1], 0, origin=self.x)
             first = Fitted(self.name, self.reml, method, solution)
         if self.asked:
             return as_asked(h, self.asked, backend=self.backend, start=self.start, first=first)

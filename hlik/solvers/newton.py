@@ -15,7 +15,7 @@ from hlik.criteria.second_stage.profile import StagedPoint
 from hlik.errors import NoMode
 from hlik.solvers.information import is_cheap, measure
 from hlik.solvers.line_search import FIRST_RADIUS, line_search
-from hlik.solvers.runaway import risen, unbounded
+from hlik.solvers.runaway import ENDLESS, if_unbounded, risen
 from hlik.solvers.step import FLAT, UNINFORMED, Curvature
 from hlik.solvers.verdict import Solution, verdict
 
@@ -29,7 +29,7 @@ _POLE = (
 )
 # Beside a pole, the share of a pivot that convex rows leave, and the steps that are allowed there.
 _LEAST_SHARE, _STEPS_BESIDE_A_POLE = 0.2, 25
-_USUAL_STEPS, _RUNAWAY = 12, 12.0  # the latter is the rise of a log-variance
+_USUAL_STEPS = 12
 _POLE_OF_V = (
     "it climbs a pole of Laplace's approximation, where a density that is not log-concave cancels "
     "the curvature in some effect"
@@ -136,11 +136,11 @@ class Search:
                 self.at = self.method.at(self.at.x, near=self.at)
         ended = self.at, self.curvature, self.iterations, failure
         failed = Solution(*ended, origin=self.origin, advice=advice)
-        return unbounded(self.method, failed, names) if (names := self._risen()) else failed
+        return if_unbounded(self.method, failed, self.origin, ENDLESS)
 
     def _risen(self) -> list[str]:
         is_late = self.iterations > _USUAL_STEPS  # an early step may overshoot
-        return risen(self.method, self.origin, self.at, _RUNAWAY) if is_late else []
+        return risen(self.method, self.origin, self.at, ENDLESS) if is_late else []
 
     def _measure(self, exact: bool = False) -> Curvature:
         # Differences magnify whatever the mode is short by.

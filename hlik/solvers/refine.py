@@ -3,8 +3,6 @@
 from contextlib import suppress
 from dataclasses import replace
 
-import numpy as np
-
 from hlik.criteria.method import Evaluation, Method
 from hlik.criteria.refinements.rules import Rules
 from hlik.criteria.refinements.second_order import DOUBTFUL, SecondOrder
@@ -12,15 +10,14 @@ from hlik.errors import NoMode
 from hlik.solvers.information import measure
 from hlik.solvers.newton import Search
 from hlik.solvers.root import find_root
-from hlik.solvers.runaway import risen, unbounded
+from hlik.solvers.runaway import ENDLESS, HIGH, HUGE, if_unbounded, risen
 from hlik.solvers.step import Curvature
 from hlik.solvers.verdict import Solution
 
 _TO_QUADRATURE = "Use method='quadrature' or 'EP', or let method='auto' choose."
 _FIRST_ORDER = "The estimates shown are those of the first-order fit."
 _BY_FIRST_ORDER = "The likelihoods shown are of first order, at the point where the search stopped."
-_HUGE = 7.5  # the rise of a log-variance from its start, past which no rule settles
-_FINE = 100  # nodes; under fewer such a rise may be the rule's own fault
+_FINE = 100  # nodes; under fewer, a huge variance may be the rule's own fault
 _SETTLED = 1e-4  # the move that more nodes cause, in standard errors and in the log-likelihood
 _ROUGH = 1e-2  # the same, for the finest rule there is
 _STEPS = 6  # under a rule that has not been checked, since a poor one may have no root
@@ -73,11 +70,6 @@ def _moves(curvature: Curvature, coarse: Evaluation, fine: Evaluation) -> tuple[
     return distance, float(abs(fine.value - coarse.value)[0])
 
 
-def _if_unbounded(method: Method, failed: Solution, origin: np.ndarray) -> Solution:
-    names = risen(method, origin, failed.at, _HUGE)
-    return unbounded(method, failed, names) if names else failed
-
-
 def by_nodes(rules: Rules, coarsest: Search, solver: str) -> tuple[Method, Solution]:
     """The root under the first rule that the next agrees with. Each coarser rule takes the search
     as near as it can see."""
@@ -94,8 +86,8 @@ def by_nodes(rules: Rules, coarsest: Search, solver: str) -> tuple[Method, Solut
                 at = _beside(own, at)
             check = _beside(other, at)
             distance, change = _moves(curvature, at, check)
-            if sizes[k] > _FINE and change > _SETTLED and risen(own, origin, at, _HUGE):
-                return own, _if_unbounded(own, Solution(at, None, iterations), origin)
+            if change > _SETTLED and risen(own, origin, at, HUGE if sizes[k] > _FINE else ENDLESS):
+                return own, if_unbounded(own, Solution(at, None, iterations), origin, HUGE)
             if max(distance, change) > _SETTLED and own is not ladder[-1]:
                 if curvature.decrement(check) > max(distance, _NEAR) ** 2:
                     search = Search(other, check, origin, like=curvature)
@@ -118,7 +110,7 @@ def by_nodes(rules: Rules, coarsest: Search, solver: str) -> tuple[Method, Solut
             at = check
     except NoMode as reason:
         failed = replace(solution, failure=f"under {rules.name}, {reason}", advice=rules.advice)
-        failed = _if_unbounded(used, failed, origin)
+        failed = if_unbounded(used, failed, origin, HIGH)
         with suppress(NoMode):  # whatever is asked of the fit later must not need those nodes
             first = used.refined(None)
             return first, replace(failed, at=first.at(failed.at.x), notes=(_BY_FIRST_ORDER,))
@@ -134,4 +126,4 @@ def by_nodes(rules: Rules, coarsest: Search, solver: str) -> tuple[Method, Solut
     )
     notes = (*solution.notes, note, *rules.notes)
     solution = replace(solution, iterations=iterations, failure=failure, notes=notes)
-    return used, _if_unbounded(used, solution, origin) if failure else solution
+    return used, if_unbounded(used, solution, origin, HIGH) if failure else solution

@@ -10,6 +10,9 @@ from hlik.derivatives.likelihood import HLikelihood
 from hlik.solvers.verdict import Solution
 from hlik.terms.unknown import Role
 
+# Rises of a log-variance from its start: one that explains a failure, one that no rule of nodes can
+# integrate, and one at which any search gives up.
+HIGH, HUGE, ENDLESS = 4.5, 7.5, 12.0
 _LOST = 1e-3  # the share that is left
 _WITHOUT_A = "A restricted likelihood can do that where the marginal one does not. Try reml=False."
 _WITH_A_PRIOR = (
@@ -50,8 +53,10 @@ def risen(method: Method, origin: np.ndarray, at: Evaluation, rise: float) -> li
     return list(lines) if last < _LOST * first else []
 
 
-def unbounded(method: Method, failed: Solution, names: list[str]) -> Solution:
-    """The failure by that cause."""
-    failure = f"there seems to be no finite estimate, as {', '.join(names)} keeps rising"
+def if_unbounded(method: Method, solution: Solution, origin: np.ndarray, rise: float) -> Solution:
+    """A failure by that cause, if some dispersion has risen so far."""
+    if not (names := ", ".join(risen(method, origin, solution.at, rise))):
+        return solution
+    failure = f"there seems to be no finite estimate, as {names} keeps rising"
     advice = _WITHOUT_A if method.restricts or method.integrates_beta else _WITH_A_PRIOR
-    return replace(failed, failure=failure, advice=advice, is_unbounded=True, undetermined=[])
+    return replace(solution, failure=failure, advice=advice, is_unbounded=True, undetermined=[])

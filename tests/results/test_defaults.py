@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from marks import thorough
+from marks import further, thorough
 from scipy import optimize, special, stats
 from simulated import binary_pairs, simulate
 
@@ -53,9 +53,11 @@ def test_reml_when_it_is_asked_for_is_never_swapped():
     assert fit.reml
 
 
-def test_no_finite_estimate_where_no_cluster_has_both():
+@pytest.mark.parametrize("more", ["", further(" + (1 | k)")])
+def test_no_finite_estimate_where_no_cluster_has_both(more):
+    data = clusters([0, 4, 4, 0, 0, 4] * 2, 4).assign(k=np.arange(48) % 7)
     with pytest.warns(hlik.ConvergenceWarning, match=r"no finite estimate, as var\(mu\|g\)"):
-        fit = hlik.fit(MODEL, clusters([0, 4, 4, 0, 0, 4], 4), family="bernoulli")
+        fit = hlik.fit(MODEL + more, data, family="bernoulli")
     assert not fit.converged
 
 

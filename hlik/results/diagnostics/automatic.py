@@ -5,14 +5,17 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from hlik.criteria.methods import METHODS
 from hlik.criteria.refinements.nesting import MAX_DIMENSION, Nesting
 from hlik.derivatives.likelihood import HLikelihood
 from hlik.results.coefficients import moves_between
 from hlik.results.diagnostics.gauge import POOR, Gauge, gauge, is_exact, with_caution
-from hlik.results.diagnostics.restriction import can_run_away, restricted_if_sound
+from hlik.results.diagnostics.restriction import RUNAWAY, can_run_away, restricted_if_sound
 from hlik.results.fitted import Asked, Fitted
 from hlik.solvers.estimate import estimate
+from hlik.solvers.runaway import HIGH, if_unbounded, risen, row_information
 from hlik.terms.description import Values
 
 ACCURATE = 0.1  # standard errors
@@ -73,6 +76,15 @@ def _largest_move(first: Fitted, other: Fitted) -> tuple[float, str]:
     return (moves.max(), "{} [{}]".format(*moves.idxmax())) if len(moves) else (0.0, "")
 
 
+def _is_suspect(fitted: Fitted) -> bool:
+    """Where a huge variance saturates the rows, an expansion has a maximum even if the likelihood
+    has none."""
+    if not risen(fitted.method, fitted.solution.origin, fitted.solution.at, HIGH):
+        return False
+    before, after = row_information(fitted.h, fitted.solution.origin, fitted.x).sum(axis=1)
+    return bool(before > RUNAWAY * after)
+
+
 def _unchecked(first: Fitted, best: Fitted) -> Gauge | None:
     """How far off a fit may be, where there is nothing better to set beside it."""
     if best.name not in _SHARE_LEFT or first.solution.failure:
@@ -84,7 +96,7 @@ def _unchecked(first: Fitted, best: Fitted) -> Gauge | None:
 def _improved(first: Fitted, found: Gauge | None, fit: Fitter) -> tuple[Fitted, str, Gauge | None]:
     """The first accurate fit by a better method, or else the least inaccurate; why; its error."""
     best, reason = first, "no better method applies and converges"
-    error = found.error if found else float("inf") if first.solution.failure else 0.0
+    error = found.error if found else np.inf if first.solution.failure else 0.0
     is_near = error < _FAR and first.is_interior
     for name, because in _candidates(first.h):
         try:
@@ -113,11 +125,16 @@ def _automatic(h: HLikelihood, fit: Fitter) -> Fitted:
     found = gauge(first)
     if found and ACCURATE / 3 < found.error < ACCURATE and Nesting.fits(h, 1):
         found = gauge(first, _CLOSER)  # five nodes can miss half the error of skewed clusters
-    error = found.error if found else float("inf") if first.solution.failure else 0.0
+    if found and found.error < POOR and _is_suspect(first):
+        found = Gauge(np.inf, "", None)  # its errors are as huge, so the gauge says nothing
+    error = found.error if found else np.inf if first.solution.failure else 0.0
     remark = _BY_SLICES * bool(found and not found.better)
     if error < ACCURATE and first.is_interior:
         return _kept(first, error, remark)
     best, reason, left = _improved(first, found, fit)
+    if best.name in ("HL(1,1)", "HL(2,2)") and _is_suspect(best):
+        solution = if_unbounded(best.method, best.solution, best.solution.origin, HIGH)
+        return _chosen(replace(best, solution=solution), reason)
     why = f"under HL(1,1), {found}" if found and found.coefficient else "HL(1,1) broke down"
     if error < ACCURATE:  # every score is zero on a boundary, so only a whole fit can tell
         why = "HL(1,1) ended on a boundary, and the better fit differs"

@@ -71,8 +71,8 @@ def _is_sound(restricted: Fitted) -> bool:
 
 
 def _would_run_away(plain: Fitted) -> bool:
-    if plain.solution.failure:
-        return plain.solution.is_unbounded
+    if plain.solution.failure:  # A would only make it worse
+        return True
     with suppress(NoMode), cores.without_blas_threads():
         return _has_lost_information(plain.method, plain.x, _other(plain))
     return False
