@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from marks import further, thorough
+from marks import rare, thorough
 from scipy import optimize, special, stats
 from simulated import binary_pairs, simulate
 
@@ -53,7 +53,7 @@ def test_reml_when_it_is_asked_for_is_never_swapped():
     assert fit.reml
 
 
-@pytest.mark.parametrize("more", ["", further(" + (1 | k)")])
+@pytest.mark.parametrize("more", ["", rare(" + (1 | k)")])
 def test_no_finite_estimate_where_no_cluster_has_both(more):
     data = clusters([0, 4, 4, 0, 0, 4] * 2, 4).assign(k=np.arange(48) % 7)
     with pytest.warns(hlik.ConvergenceWarning, match=r"no finite estimate, as var\(mu\|g\)"):
