@@ -100,7 +100,7 @@ def faults(table, groups):
     def excess(name, limit):
         own = shares[name].dropna()
         error = np.sqrt(limit * (1 - limit) / len(own)) if name in TRUTH else own.sem()
-        return (own.mean() - limit) / error
+        return (own.mean() - limit) / max(error, 1e-12)
 
     found = [f"{name} too low" for name in shares if not excess(name, LEAST) >= -2]
     found += [f"{name} too high" for name in shares if groups >= MANY and excess(name, MOST) > 2]
