@@ -188,7 +188,7 @@ def outcome(seed):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     counts = Counter()
-    for seed in range(*map(int, sys.argv[1:] or [90_000, 92_000])):
+    for seed in range(*map(int, sys.argv[1:] or [110_000, 112_000])):
         began = time.perf_counter()
         try:
             kind, detail = outcome(seed)
