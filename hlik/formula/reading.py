@@ -63,9 +63,12 @@ class Reading:
         return tuple(self.prefix + name for name in self.family.parameters)
 
     @property
+    def left(self) -> str:
+        return split(self.reduced.equations[0], "~")[0].strip()
+
+    @property
     def has_entry_times(self) -> bool:
-        left = split(self.reduced.equations[0], "~")[0]
-        return is_timed(left) and len(response_codes(left)) == 3
+        return is_timed(self.left) and len(response_codes(self.left)) == 3
 
     @property
     def covariates(self) -> tuple[str, ...]:

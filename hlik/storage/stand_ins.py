@@ -17,7 +17,6 @@ from hlik.formula.columns.rows import in_rows
 from hlik.formula.reading import Reading, read
 from hlik.formula.syntax.equations import Equation
 from hlik.formula.syntax.responses import is_timed, response_codes
-from hlik.formula.syntax.text import split
 from hlik.formula.terms.lines import variables
 from hlik.labels import plain
 from hlik.limits import spend
@@ -56,10 +55,6 @@ def _in_used_rows(column: pd.Series, kept: np.ndarray) -> pd.Series:
     return in_rows(column, kept)
 
 
-def _left(reading: Reading) -> str:
-    return split(reading.reduced.equations[0], "~")[0].strip()
-
-
 def _labels(reading: Reading) -> Iterator[Key]:
     """Those of the effects, strata and series of errors."""
     table = reading.table
@@ -78,7 +73,7 @@ def _labels(reading: Reading) -> Iterator[Key]:
 
 def _keys(reading: Reading, of_levels: list[str]) -> Iterator[Key]:
     """of_levels: the columns that describe the levels of some effect."""
-    table, left = reading.table, _left(reading)
+    table, left = reading.table, reading.left
     for names, values in (each for each in _labels(reading) if each[0]):
         by_level = table.columns[of_levels].groupby(values, observed=True)
         yield [*names, *(e for e in of_levels if by_level[e].nunique().max() == 1)], values
@@ -105,7 +100,7 @@ def _typical(column: pd.Series) -> pd.Series:
 def _of_the_rest(reading: Reading, columns: dict[str, pd.Series]) -> pd.DataFrame:
     """One row, which is a valid response."""
     row = {name: _typical(each).reset_index(drop=True) for name, each in columns.items()}
-    left = _left(reading)
+    left = reading.left
     own = [code.strip("` ") for code in response_codes(left)]
     if is_timed(left):
         row |= {name: pd.Series([columns[name].mean()]) for name in own[:2] if name in row}

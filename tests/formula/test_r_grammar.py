@@ -66,6 +66,8 @@ def test_errors_are_correlated_within_the_innermost_groups():
     ("typed", "message"),
     [
         ("I(x - x[1])", r"x\[1\] is R's form"),
+        ("x + y", "response 'y' is also a term"),
+        ("C(a + 1, contr.treatment(base=2))", "level in place 2"),
         ("x %in% (f + k)", "%in%"),
         ("residual(ar1(t | a * b))", "one grouping"),
         ("ar1(t | a/b, tag='p')", "several terms"),

@@ -26,6 +26,7 @@ _AS_SPARSE = ModelSpec(formula=[], output="sparse")
 _OTHER_CONTRASTS = re.compile(
     r"ordered|poly|helmert|diff|custom|[\[{]", re.IGNORECASE
 )  # with few zeros
+_NUMBERED_BASE = re.compile(r"contr\.treatment\s*\(\s*(?:base\s*=\s*)?([1-9]\d*)\s*\)")
 _IN_ORDER = re.compile(r"^ordered\s*\(|^C\s*\(.*\b(contr\.(poly|diff)|Poly|Diff)\b")
 
 
@@ -39,6 +40,16 @@ def _is_factor(value: Any, is_column: bool) -> bool:
     if is_number(value):  # but whole numbers too long for any integer type are labels
         return is_column and value.dtype == object
     return len(shape_of(value)) == 1 and kind_of(value) in ("O", "S", "U")
+
+
+def _require_one_meaning(code: str, levels: pd.Index) -> None:
+    """R's base is a position, and formulaic's a label."""
+    found = _NUMBERED_BASE.search(code)
+    if found and list(levels[int(found[1]) - 1 :][:1]) != [int(found[1])]:
+        raise ValueError(
+            f"In {code}, R would take the level in place {found[1]} as the reference, and "
+            f"formulaic the one labelled {found[1]}. Give its label, as in Treatment({found[1]})."
+        )
 
 
 class Coding:
@@ -56,6 +67,7 @@ class Coding:
         if _is_factor(value, symbol.label in table.columns):
             with explained(self.label):
                 self.levels = pd.Series(bare(value)).astype("category").cat.categories
+            _require_one_meaning(symbol.code, self.levels)
             if _IN_ORDER.search(symbol.code) and not symbol.is_name:
                 self.levels = for_contrasts(self.levels, pd.Series(bare(value), name=self.label))
             value = value if _metadata(value).encoder else C(value)

@@ -95,6 +95,10 @@ class ResponseLines:
             )
             for name, parameter in family.parameters.items()
         ]
+        if reading.left in lines.predictors[reading.components[0]].terms:
+            raise ValueError(
+                f"The response {reading.left!r} is also a term on its right-hand side. Remove it."
+            )
         self._recursion = next((line.recursion for line in self._built if line.recursion), None)
         is_on_a_frailty = any(line.reader.random for line in self._built)
         if is_on_a_frailty and reading.has_entry_times:
