@@ -71,12 +71,17 @@ def _kept(first: Fitted, error: float, remark: str = "") -> Fitted:
     return _chosen(first, f"its error is gauged at {error:.2f} standard errors{remark}")
 
 
+def _error(first: Fitted, found: Gauge | None) -> float:
+    """A fit has no gauge if it failed, or if it needs none."""
+    return found.error if found else np.inf if first.solution.failure else 0.0
+
+
 def _largest_move(first: Fitted, other: Fitted) -> tuple[float, str]:
     moves = moves_between(first.coefficients, other.coefficients).abs()
     return (moves.max(), "{} [{}]".format(*moves.idxmax())) if len(moves) else (0.0, "")
 
 
-def _is_suspect(fitted: Fitted) -> bool:
+def _is_saturated(fitted: Fitted) -> bool:
     """Where a huge variance saturates the rows, an expansion has a maximum even if the likelihood
     has none."""
     if not risen(fitted.method, fitted.solution.origin, fitted.solution.at, HIGH):
@@ -96,7 +101,7 @@ def _unchecked(first: Fitted, best: Fitted) -> Gauge | None:
 def _improved(first: Fitted, found: Gauge | None, fit: Fitter) -> tuple[Fitted, str, Gauge | None]:
     """The first accurate fit by a better method, or else the least inaccurate; why; its error."""
     best, reason = first, "no better method applies and converges"
-    error = found.error if found else np.inf if first.solution.failure else 0.0
+    error = _error(first, found)
     is_near = error < _FAR and first.is_interior
     for name, because in _candidates(first.h):
         try:
@@ -125,14 +130,14 @@ def _automatic(h: HLikelihood, fit: Fitter) -> Fitted:
     found = gauge(first)
     if found and ACCURATE / 3 < found.error < ACCURATE and Nesting.fits(h, 1):
         found = gauge(first, _CLOSER)  # five nodes can miss half the error of skewed clusters
-    if found and found.error < POOR and _is_suspect(first):
+    if found and found.error < POOR and _is_saturated(first):
         found = Gauge(np.inf, "", None)  # its errors are as huge, so the gauge says nothing
-    error = found.error if found else np.inf if first.solution.failure else 0.0
+    error = _error(first, found)
     remark = _BY_SLICES * bool(found and not found.better)
     if error < ACCURATE and first.is_interior:
         return _kept(first, error, remark)
     best, reason, left = _improved(first, found, fit)
-    if best.name in ("HL(1,1)", "HL(2,2)") and _is_suspect(best):
+    if best.name in ("HL(1,1)", "HL(2,2)") and _is_saturated(best):
         solution = if_unbounded(best.method, best.solution, best.solution.origin, HIGH)
         return _chosen(replace(best, solution=solution), reason)
     why = f"under HL(1,1), {found}" if found and found.coefficient else "HL(1,1) broke down"
