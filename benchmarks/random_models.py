@@ -52,7 +52,7 @@ def effects(rng, term, sd, count):
         return sd * signal.lfilter([0.7], [1, -0.7], rng.normal(size=count))
     law = hlik.families.EFFECTS[term.partition("(")[0] or "normal"]
     lam = sd**2 if law.name == "normal" else sd / 2
-    return law.link.to_eta(law.extras["sample"](rng, np.full(count, lam)))
+    return law.link.to_eta(law.defined.sample(rng, np.full(count, lam)))
 
 
 def correlated_slopes(rng, g, x):

@@ -14,7 +14,7 @@ from jax import Array
 
 from hlik.families.composite import described
 from hlik.families.continuous import POSITIVE
-from hlik.families.density import Family, Outcomes, Parameter
+from hlik.families.density import Family, Outcomes, Parameter, Thresholds
 from hlik.families.intervals import log_between
 from hlik.families.links import Link
 
@@ -47,7 +47,7 @@ def _between(link: Link) -> Family:
         ("is_first", "is_last", "lower", "upper"),
         {"mu": _LOCATION, "phi": POSITIVE},
     )
-    return Family("ordinal", log_density, variates, parameters, {"is_costly": True})
+    return Family("ordinal", log_density, variates, parameters, is_costly=True)
 
 
 @lru_cache(maxsize=64)
@@ -97,14 +97,15 @@ def _for_categories(
 
     vector = Parameter("identity", mean=True, size=len(labels))
     parameters = {"mu": _LOCATION, "phi": POSITIVE, "thresholds": vector}
-    extras = {
-        "outcomes": Outcomes(True, values[0], values[-1], values=values),
-        "labels": {"thresholds": labels},
-        "in_rows": in_rows,
-        "levelless": ("mu", "phi"),
-    }
     listed = ", ".join(f"{each:g}" for each in values)
-    return Family(f"{name} {link.name}", log_density, ("y",), parameters, extras).define(
+    return Family(
+        f"{name} {link.name}",
+        log_density,
+        ("y",),
+        parameters,
+        outcomes=Outcomes(True, values[0], values[-1], values=values),
+        thresholds=Thresholds(labels, in_rows),
+    ).define(
         sample=sample,
         cdf=cdf,
         mean=partial(moment, 0.0, 1),
@@ -124,8 +125,12 @@ def _unadapted(y: Array, mu: Array, log_phi: Array) -> Array:
 
 
 ordinal, equidistant = (
-    Family(_name(each), _unadapted, ("y",), {"mu": _LOCATION, "phi": POSITIVE})._with(
-        adapt=partial(_for_categories, each)
+    Family(
+        _name(each),
+        _unadapted,
+        ("y",),
+        {"mu": _LOCATION, "phi": POSITIVE},
+        for_categories=partial(_for_categories, each),
     )
     for each in (False, True)
 )

@@ -1,6 +1,7 @@
 """A response that is known only to lie in an interval."""
 
 import inspect
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from hlik.families.composite import built_on, described, outcomes_of
-from hlik.families.density import Family, Outcomes
+from hlik.families.density import Defined, Family, Outcomes
 from hlik.families.intervals import log_probability
 
 
@@ -35,7 +36,7 @@ def censored(family: Family) -> Family:
             "censored() needs a family of counts, or a continuous one without a probability at 0, "
             f"which {family.name!r} is not."
         )
-    between, inside = log_probability(family, outcomes), family.extras.get("support")
+    between, inside = log_probability(family, outcomes), family.defined.support
 
     def log_density(lower: Array, upper: Array, *given: Array) -> Array:
         is_exact = lower == upper
@@ -54,10 +55,7 @@ def censored(family: Family) -> Family:
 
     text = "cbind(lower, upper) with lower <= upper"
     text += f", for a value that is {inspect.getdoc(inside)}" if inside else ""
-    extras = {
-        "latent": family._with(outcomes=outcomes),
-        "outcomes": outcomes,
-        "support": described(support, text),
-        "columns": lambda y: (y, y),
-    }
-    return built_on(family, f"censored({family.name})", log_density, ("lower", "upper"), {}, extras)
+    defined = Defined(support=described(support, text), columns=lambda y: (y, y))
+    name = f"censored({family.name})"
+    built = built_on(family, name, log_density, ("lower", "upper"), {}, defined, outcomes)
+    return replace(built, latent=replace(family, outcomes=outcomes))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hlik.families.density import COUNTS, Family, LogDensity, Outcomes, Parameter
+from hlik.families.density import COUNTS, Defined, Family, LogDensity, Outcomes, Parameter
 from hlik.families.links import as_link
 from hlik.families.survival import Proportional
 
@@ -39,13 +39,21 @@ def built_on(
     function: LogDensity,
     variates: tuple[str, ...],
     more: dict[str, Parameter],
-    extras: dict[str, Any],
+    defined: Defined,
+    outcomes: Outcomes,
 ) -> Composite:
     """`function` takes the variates, the base's parameters, `more`, and the covariates."""
     function.__module__ = getattr(base.function, "__module__", "")  # the user's, if the base is
-    given = {key: each for key, each in extras.items() if each is not None} | {"is_costly": True}
     return Composite(
-        name, function, variates, base.parameters | more, given, base.covariates, base=base
+        name,
+        function,
+        variates,
+        base.parameters | more,
+        base.covariates,
+        defined=defined,
+        outcomes=outcomes,
+        is_costly=True,
+        base=base,
     )
 
 
@@ -62,14 +70,19 @@ def outcomes_of(family: Any, purpose: str) -> Outcomes:
             f"{purpose}() takes a family, such as hlik.families.poisson or a function decorated "
             f"with @hlik.family, not {family!r}."
         )
-    if isinstance(family, Proportional) or {"is_quasi", "adapt", "latent"} & family.extras.keys():
+    if (
+        isinstance(family, Proportional)
+        or family.is_quasi
+        or family.for_categories
+        or family.latent
+    ):
         raise ValueError(
             f"{purpose}() needs a family with a distribution for counts or measurements, which "
             f"{family.name!r} is not."
         )
-    if "outcomes" in family.extras:
-        return family.extras["outcomes"]
-    if len(family.variates) > 1 and not ("per_trial" in family.extras and family.is_discrete):
+    if family.outcomes:
+        return family.outcomes
+    if len(family.variates) > 1 and not (family.defined.per_trial and family.is_discrete):
         raise ValueError(f"{purpose}() cannot take {family.name!r}, which has several columns.")
     return COUNTS if family.is_discrete else _by_totals(family, purpose)
 
@@ -101,8 +114,8 @@ def _by_totals(family: Family, purpose: str) -> Outcomes:
         y = np.stack([np.arange(len(t)), *(each[0] for each in rules)])
         logs = np.array(jax.jit(lambda y: family(**{family.variates[0]: y}, **given))(y))
         logs[1:] += [np.asarray(slope) + np.log(np.cosh(t) * _STEP) for _, slope in rules]
-    if "support" in family.extras:
-        logs[~np.reshape(family.extras["support"](y.ravel()), y.shape)] = -np.inf
+    if family.defined.support:
+        logs[~np.reshape(family.defined.support(y.ravel()), y.shape)] = -np.inf
     chances = np.exp(np.where(np.isfinite(logs), np.minimum(logs, 100), -np.inf))
     totals = [*chances.sum(axis=1), chances[2].sum() + chances[0, 0]]
     candidates.append(Outcomes(False, 0, np.inf, has_atom=True))

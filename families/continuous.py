@@ -1,5 +1,6 @@
 """Built-in families for continuous responses."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -94,7 +95,7 @@ def _power_start(exponent: int) -> Any:
     return lambda y: {"mu": y.mean(), "phi": y.var() / y.mean() ** exponent}
 
 
-gaussian = gaussian._with(log_tails=tails.gaussian, outcomes=_LINE).define(
+gaussian = replace(gaussian, log_tails=tails.gaussian, outcomes=_LINE).define(
     sample=lambda rng, mu, phi: rng.normal(mu, phi**0.5),
     cdf=lambda y, mu, phi: special.ndtr((y - mu) / phi**0.5),
     mean=lambda mu, phi: mu,
@@ -102,7 +103,7 @@ gaussian = gaussian._with(log_tails=tails.gaussian, outcomes=_LINE).define(
     deviance=lambda y, mu: (y - mu) ** 2,
     start=_power_start(0),
 )
-lognormal = lognormal._with(log_tails=tails.lognormal, outcomes=_HALF_LINE).define(
+lognormal = replace(lognormal, log_tails=tails.lognormal, outcomes=_HALF_LINE).define(
     sample=lambda rng, mu, phi: mu * rng.lognormal(0, phi**0.5),
     cdf=lambda y, mu, phi: special.ndtr(np.log(y / mu) / phi**0.5),
     mean=lambda mu, phi: mu * np.exp(phi / 2),
@@ -110,7 +111,7 @@ lognormal = lognormal._with(log_tails=tails.lognormal, outcomes=_HALF_LINE).defi
     support=_positive,
     start=lambda y: {"mu": np.exp(np.log(y).mean()), "phi": np.log(y).var()},
 )
-gamma = gamma._with(log_tails=tails.gamma, outcomes=_HALF_LINE).define(
+gamma = replace(gamma, log_tails=tails.gamma, outcomes=_HALF_LINE).define(
     sample=lambda rng, mu, phi: np.maximum(rng.gamma(1 / phi, mu * phi), _TINY),
     cdf=lambda y, mu, phi: special.gammainc(1 / phi, y / mu / phi),
     mean=lambda mu, phi: mu,
@@ -119,7 +120,7 @@ gamma = gamma._with(log_tails=tails.gamma, outcomes=_HALF_LINE).define(
     support=_positive,
     start=_power_start(2),
 )
-inverse_gaussian = inverse_gaussian._with(outcomes=_HALF_LINE).define(
+inverse_gaussian = replace(inverse_gaussian, outcomes=_HALF_LINE).define(
     sample=lambda rng, mu, phi: rng.wald(mu, 1 / phi),
     cdf=_inverse_gaussian_cdf,
     mean=lambda mu, phi: mu,
@@ -128,7 +129,7 @@ inverse_gaussian = inverse_gaussian._with(outcomes=_HALF_LINE).define(
     support=_positive,
     start=_power_start(3),
 )
-beta = beta._with(log_tails=tails.beta, outcomes=Outcomes(False, 0, 1)).define(
+beta = replace(beta, log_tails=tails.beta, outcomes=Outcomes(False, 0, 1)).define(
     sample=lambda rng, mu, phi: np.clip(rng.beta(mu / phi, (1 - mu) / phi), _TINY, 1 - 1e-16),
     cdf=lambda y, mu, phi: special.betainc(mu / phi, (1 - mu) / phi, y),
     mean=lambda mu, phi: mu,
@@ -136,7 +137,7 @@ beta = beta._with(log_tails=tails.beta, outcomes=Outcomes(False, 0, 1)).define(
     support=_inside_unit_interval,
     start=lambda y: {"mu": y.mean(), "phi": y.var() / (y.mean() * (1 - y.mean()))},
 )
-student_t = student_t._with(log_tails=tails.student_t, outcomes=_LINE).define(
+student_t = replace(student_t, log_tails=tails.student_t, outcomes=_LINE).define(
     sample=lambda rng, mu, phi, df: mu + phi**0.5 * rng.standard_t(df),
     cdf=lambda y, mu, phi, df: special.stdtr(df, (y - mu) / phi**0.5),
     limit="gaussian",

@@ -90,7 +90,7 @@ def family(**parameters: Any) -> Callable[[LogDensity], Family]:
             function = _reordered(function, [*names, *covariates])
         written = tuple(_parameter_name(each, declared) for each in every) if covariates else ()
         variates = tuple(names[:n_variates])
-        return Family(name, function, variates, declared, {}, covariates, written)
+        return Family(name, function, variates, declared, covariates, written)
 
     return decorate
 

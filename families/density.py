@@ -1,11 +1,11 @@
-"""A response family or an effect distribution: its log-density, parameters and extras."""
+"""A response family or an effect distribution: its log-density and what is known of it."""
 
 import inspect
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,8 @@ from hlik.errors import require_count, unknown_name
 from hlik.families.links import Link, as_link
 
 LogDensity = Callable[..., Array]
+OfRows = Callable[..., Any]  # takes arrays by row
+Extra = Literal["sample", "cdf", "mean", "variance", "deviance", "start", "per_trial"]
 _SCALES = ("natural", "log", "logit")
 
 
@@ -70,6 +72,36 @@ class Outcomes:
 COUNTS = Outcomes(True, 0, math.inf)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Defined:
+    """What `Density.define` has been given, which it documents."""
+
+    sample: OfRows | None = None
+    cdf: OfRows | None = None
+    mean: OfRows | None = None
+    variance: OfRows | None = None
+    deviance: OfRows | None = None
+    support: OfRows | None = None
+    start: Callable[..., dict[str, Any]] | None = None
+    columns: OfRows | None = None
+    variance_function: OfRows | None = None
+    per_trial: OfRows | None = None
+    saturated: OfRows | None = None
+    alternatives: tuple[str, ...] = ()
+    limit: str | None = None
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """Those of an ordinal family: its last parameter, which stands in for its lines' intercepts.
+
+    in_rows(y, thresholds): a family of each row's own two thresholds, and its variates.
+    """
+
+    labels: tuple[str, ...]
+    in_rows: Callable[[np.ndarray, Any], tuple["Family", list[Any]]]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Density:
     """A log-density of some variates given named parameters, with optional extras."""
@@ -80,9 +112,13 @@ class Density:
     function: LogDensity
     variates: tuple[str, ...]
     parameters: dict[str, Parameter]
-    extras: dict[str, Any] = field(default_factory=dict)
     covariates: tuple[str, ...] = ()
     written: tuple[str, ...] = ()  # the arguments in the user's order, if that is another
+    _: KW_ONLY
+    defined: Defined = Defined()
+    outcomes: Outcomes | None = None  # None leaves them to be found from the density
+    is_costly: bool = False  # its fourth derivatives would take long to compile
+    peaks_at_y: bool = False  # it is highest where the first parameter equals the response
 
     @property
     def arguments(self) -> tuple[str, ...]:
@@ -168,20 +204,20 @@ class Density:
         for name, function in functions.items():
             if function is not None and not callable(function):
                 raise TypeError(f"`{name}` of {self.name!r} must be a function, not {function!r}.")
-        given = {**functions, "alternatives": alternatives, "limit": limit}
+        given: dict[str, Any] = {**functions, "alternatives": alternatives, "limit": limit}
         added = {name: extra for name, extra in given.items() if extra is not None}
-        return replace(self, extras=self.extras | added)
+        return replace(self, defined=replace(self.defined, **added))
 
-    def extra(self, name: str, purpose: str) -> Any:
+    def extra(self, name: Extra, purpose: str) -> OfRows:
         """The extra that `purpose` needs, or an error that says how to supply it."""
-        if name not in self.extras:
+        if (function := getattr(self.defined, name)) is None:
             raise ValueError(
                 f"{purpose} needs the `{name}` of {self.name!r}, which is not defined. "
                 f"Use {self.name}.define({name}=...)."
             )
-        return self.extras[name]
+        return function
 
-    def apply(self, name: str, purpose: str, values: Sequence[Any], named: dict[str, Any]) -> Any:
+    def apply(self, name: Extra, purpose: str, values: Sequence[Any], named: dict[str, Any]) -> Any:
         """Call an extra with the values in turn, and with whichever of `named` it asks for."""
         function = self.extra(name, purpose)
         if not self.covariates:
@@ -207,12 +243,22 @@ class Density:
     def variance_function(self) -> Callable[..., Any] | None:
         """V, if this is the density of a GLM, with a variance of V(mean) times any dispersion."""
         is_glm = len(self.parameters) == 1 and self.is_plain
-        return self.extras.get("variance_function") if is_glm else None
+        return self.defined.variance_function if is_glm else None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Family(Density):
     """The distribution of a response."""
+
+    _: KW_ONLY
+    log_tails: Callable[..., tuple[Array, Array]] | None = None  # gives `logcdf` and `logsf`
+    is_quasi: bool = False  # it has no law
+    latent: "Family | None" = None  # that of the value itself, if the response is an interval
+    has_zi: bool = False  # its last parameter is the chance of a structural zero
+    without_zeros: str | None = None  # the name of the family that it is where `zi` is 0
+    thresholds: Thresholds | None = None
+    # Gives the family to fit from the response's scores, their names and the link.
+    for_categories: Callable[[tuple[float, ...], tuple[str, ...], Link], "Family"] | None = None
 
     def logcdf(self, *values: Any, **named: Any) -> Array:
         """The log of the probability of `y` or less. It takes the arguments of the density.
@@ -228,28 +274,13 @@ class Family(Density):
         return self._log_tails(values, named)[1]
 
     def _log_tails(self, values: Any, named: dict[str, Any]) -> tuple[Array, Array]:
-        if "log_tails" not in self.extras:
+        if self.log_tails is None:
             raise ValueError(f"The family {self.name!r} has no log distribution function.")
-        return self.extras["log_tails"](*jnp.broadcast_arrays(*self._scaled(values, named)))
-
-    def _with(self, **extras: Any) -> Self:
-        """With extras that only hlik's own families have.
-
-        log_tails: gives `logcdf` and `logsf`. outcomes: its `Outcomes`. is_quasi: it has no law.
-        adapt: from the response's levels and the link, gives the family to fit.
-        latent: the family of a response that is known only to lie between two columns.
-        is_costly: its fourth derivatives would take long to compile.
-        peaks_at_y: the density is highest where the first parameter equals the response.
-        without_zeros: the name of the family that it is where `zi` is 0, if any.
-        in_rows: from the response and the last parameter, a vector, gives a simpler family to fit,
-            and its variates.
-        labels: by vector parameter. levelless: the parameters whose lines have no intercept.
-        """
-        return replace(self, extras=self.extras | extras)
+        return self.log_tails(*jnp.broadcast_arrays(*self._scaled(values, named)))
 
     def columns(self, y: np.ndarray, trials: Any) -> list[np.ndarray]:
         """The response columns for one number in each row: the successes, if there are trials."""
-        if "latent" in self.extras:
+        if self.latent:
             return [y, y]
         if len(self.variates) > 1:
             self.extra("per_trial", "Drawing or predicting a response of several columns")
@@ -257,16 +288,16 @@ class Family(Density):
 
     @property
     def is_discrete(self) -> bool:
-        if "outcomes" in self.extras:
-            return self.extras["outcomes"].is_discrete
-        if "support" not in self.extras:
+        if self.outcomes:
+            return self.outcomes.is_discrete
+        if not self.defined.support:
             return False
-        inside = self.extras["support"](*self.columns(np.array([0.5, 1.0, 1.5]), 2.0))
+        inside = self.defined.support(*self.columns(np.array([0.5, 1.0, 1.5]), 2.0))
         return list(inside) == [False, True, False]
 
     @cached_property
     def variance_function(self) -> Callable[..., Any] | None:
-        variance = self.extras.get("variance") if self.is_plain else None
+        variance = self.defined.variance if self.is_plain else None
         if variance is None or len(self.parameters) != 2:
             return variance if len(self.parameters) == 1 else None
         mu = float(as_link(next(iter(self.parameters.values())).link).from_eta(0.3))

@@ -4,6 +4,7 @@ Each is written as a deviance plus the saturated log-probability, which keeps it
 counts up to 1e9, where `y log(mu) - log(y!)` loses ten of them.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -187,7 +188,7 @@ def _quasibinomial_cdf(successes: Any, failures: Any, mu: Any, phi: Any) -> Any:
     return saddle_point_cdf(successes - expected[0], 2 * half / phi)
 
 
-poisson = poisson._with(log_tails=tails.poisson).define(
+poisson = replace(poisson, log_tails=tails.poisson).define(
     sample=lambda rng, mu: rng.poisson(mu),
     cdf=special.pdtr,
     mean=lambda mu: mu,
@@ -204,7 +205,7 @@ poisson = poisson._with(log_tails=tails.poisson).define(
         "com_poisson",
     ),
 )
-quasipoisson = quasipoisson._with(is_quasi=True).define(
+quasipoisson = replace(quasipoisson, is_quasi=True).define(
     sample=lambda rng, mu, phi: phi * rng.poisson(mu / phi),
     cdf=lambda y, mu, phi: saddle_point_cdf(y - mu, 2 * special.kl_div(y, mu) / phi),
     mean=lambda mu, phi: mu,
@@ -214,7 +215,7 @@ quasipoisson = quasipoisson._with(is_quasi=True).define(
     support=not_negative,
     start=lambda y: count_start(y) | {"phi": y.var() / count_start(y)["mu"]},
 )
-negative_binomial = negative_binomial._with(log_tails=tails.negative_binomial).define(
+negative_binomial = replace(negative_binomial, log_tails=tails.negative_binomial).define(
     sample=lambda rng, mu, phi: rng.poisson(rng.gamma(1 / phi, mu * phi)),
     cdf=lambda y, mu, phi: special.betaincc(y + 1, 1 / phi, mu * phi / (1 + mu * phi)),
     limit="poisson",
@@ -223,8 +224,8 @@ negative_binomial = negative_binomial._with(log_tails=tails.negative_binomial).d
     support=counts,
     start=count_start,
 )
-negative_binomial_1 = negative_binomial_1._with(
-    log_tails=tails.negative_binomial_1, is_costly=True
+negative_binomial_1 = replace(
+    negative_binomial_1, log_tails=tails.negative_binomial_1, is_costly=True
 ).define(
     sample=lambda rng, mu, phi: rng.poisson(rng.gamma(mu / phi, phi)),
     cdf=lambda y, mu, phi: special.betaincc(y + 1, mu / phi, phi / (1 + phi)),
@@ -234,7 +235,7 @@ negative_binomial_1 = negative_binomial_1._with(
     support=counts,
     start=count_start,
 )
-generalized_poisson = generalized_poisson._with(outcomes=COUNTS).define(
+generalized_poisson = replace(generalized_poisson, outcomes=COUNTS).define(
     mean=lambda mu, phi: mu,
     variance=lambda mu, phi: phi * mu,
     support=counts,
@@ -264,7 +265,7 @@ binomial = binomial.define(
     columns=lambda y: (y, 1 - y),
     alternatives=("quasibinomial", "beta_binomial"),
 )
-beta_binomial = beta_binomial._with(is_costly=True).define(
+beta_binomial = replace(beta_binomial, is_costly=True).define(
     sample=lambda rng, mu, phi, trials=1: rng.binomial(
         np.asarray(trials, dtype=int), rng.beta(mu / phi, (1 - mu) / phi)
     ),
@@ -277,7 +278,7 @@ beta_binomial = beta_binomial._with(is_costly=True).define(
     start=lambda yes, no: _share_start(yes, no) | {"phi": 0.2},
     columns=lambda y: (y, 1 - y),
 )
-quasibinomial = quasibinomial._with(is_quasi=True).define(
+quasibinomial = replace(quasibinomial, is_quasi=True).define(
     sample=_scaled_binomial,
     cdf=_quasibinomial_cdf,
     mean=lambda mu, phi: mu,

@@ -86,10 +86,8 @@ def log_probability(family: Family, outcomes: Outcomes) -> Callable[..., Array]:
         no_lower = lower < outcomes.low if outcomes.is_discrete else lower <= outcomes.low
         is_open = jnp.stack([no_lower, upper >= outcomes.high])
         ends = jnp.where(is_open, jnp.where(is_open.all(), outcomes.inside, ends[::-1]), ends)
-        if "log_tails" in family.extras:
-            return log_between(
-                family.extras["log_tails"](*jnp.broadcast_arrays(ends, *given)), is_open
-            )
+        if family.log_tails:
+            return log_between(family.log_tails(*jnp.broadcast_arrays(ends, *given)), is_open)
         tails = _summed if outcomes.is_discrete else _integrated
         own = partial(tails, lambda y: family.function(y, *given), outcomes)
         return log_between(jax.vmap(own)(ends), is_open)

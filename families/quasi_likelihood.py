@@ -1,6 +1,7 @@
 """Families that are given by a variance function alone."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -92,7 +93,7 @@ def quasi(variance: Unary, *, link: str | Link = "log", deviance: Deviance | Non
             return saddle_point_cdf(y - mu, np.asarray(jax.vmap(unit_deviance)(y, mu)) / phi)
 
     parameters = {"mu": Parameter(link, mean=True), "phi": POSITIVE}
-    return Family("quasi", log_density, ("y",), parameters, {"is_quasi": True}).define(
+    return Family("quasi", log_density, ("y",), parameters, is_quasi=True).define(
         cdf=cdf,
         mean=lambda mu, phi: mu,
         variance=lambda mu, phi: phi * variance(mu),
@@ -127,4 +128,4 @@ def tweedie(power: float) -> Family:
     else:
         built = quasi(lambda mu: mu**power, deviance=deviance).define(support=support)
     built = built.define(sample=partial(_tweedie_draws, power))
-    return Family(f"tweedie({power:g})", built.function, ("y",), built.parameters, built.extras)
+    return replace(built, name=f"tweedie({power:g})")

@@ -1,5 +1,6 @@
 """Built-in families whose densities hold an infinite series."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -93,11 +94,11 @@ def compound_poisson(y: Array, log_mu: Array, log_phi: Array, power: Array) -> A
     return jnp.where(y > 0, positive, -jnp.exp(a * log_mu - log_phi) / a)
 
 
-com_poisson = com_poisson._with(outcomes=COUNTS, is_costly=True, peaks_at_y=True).define(
+com_poisson = replace(com_poisson, outcomes=COUNTS, is_costly=True, peaks_at_y=True).define(
     mean=lambda mu, phi: mu, support=counts, start=count_start
 )
-compound_poisson = compound_poisson._with(
-    outcomes=Outcomes(False, 0, np.inf, True), is_costly=True, peaks_at_y=True
+compound_poisson = replace(
+    compound_poisson, outcomes=Outcomes(False, 0, np.inf, True), is_costly=True, peaks_at_y=True
 ).define(
     sample=compound_draws,
     mean=lambda mu, phi, power: mu,

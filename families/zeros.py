@@ -14,13 +14,11 @@ from jax import Array
 
 from hlik.families.composite import built_on, described, outcomes_of
 from hlik.families.continuous import PROPORTION
-from hlik.families.density import Family, Outcomes
+from hlik.families.density import Defined, Family, OfRows, Outcomes
 from hlik.families.intervals import log_probability
 from hlik.families.links import as_link
 from hlik.families.special import expm1, softplus
 
-Extras = dict[str, Any]
-_OF_COLUMNS = ("per_trial", "columns")
 _RARE = 1e-4  # a chance of passing 0 at which 1 - cdf has too few digits left
 
 
@@ -44,25 +42,26 @@ def _support(family: Family, outcomes: Outcomes) -> Callable[..., Any]:
         return ((y > outcomes.low) & (y < outcomes.high)) | (outcomes.has_atom & (y == 0))
 
     text = "a count" if outcomes.is_discrete else f"between {outcomes.low} and {outcomes.high}"
-    return family.extras.get("support") or described(within, text)
+    return family.defined.support or described(within, text)
 
 
-def _closed_forms(family: Family) -> Extras:
-    """Its extras, each taking `trials` whether it needs them or not."""
+def _closed_forms(family: Family) -> dict[str, OfRows]:
+    """Its sample, cdf, mean and variance, each taking `trials` whether it needs them or not."""
 
-    def with_trials(function: Callable[..., Any]) -> Callable[..., Any]:
+    def with_trials(function: OfRows) -> OfRows:
         is_asked = "trials" in getattr(getattr(function, "__code__", None), "co_varnames", ())
         return lambda *given, trials=None: function(
             *given, **{"trials": trials} if is_asked and trials is not None else {}
         )
 
-    names = ("sample", "cdf", "mean", "variance") if family.is_plain else ()
-    return {name: with_trials(family.extras[name]) for name in names if name in family.extras}
+    own = family.defined if family.is_plain else Defined()
+    forms = {"sample": own.sample, "cdf": own.cdf, "mean": own.mean, "variance": own.variance}
+    return {name: with_trials(each) for name, each in forms.items() if each}
 
 
-def _beyond_zero(family: Family, outcomes: Outcomes) -> Extras:
+def _beyond_zero(family: Family, outcomes: Outcomes) -> Defined:
     """The closed forms of a law given that it is not 0."""
-    own, has_trials = _closed_forms(family), "per_trial" in family.extras
+    own, has_trials = _closed_forms(family), family.defined.per_trial is not None
     log_density, between = jax.jit(family), log_probability(family, outcomes)
     scales = [each.scale for each in family.parameters.values()]
 
@@ -115,9 +114,12 @@ def _beyond_zero(family: Family, outcomes: Outcomes) -> Extras:
             low, step = low + step * is_short, np.floor(np.where(is_growing, 2 * step, step / 2))
         return np.minimum(low + 1, trials) if has_trials else low + 1
 
-    forms = {"mean": mean, "variance": variance, "cdf": cdf, "sample": sample}
-    needs = {"variance": {"mean", "variance"}, "sample": {"cdf"}}
-    return {name: each for name, each in forms.items() if needs.get(name, {name}) <= own.keys()}
+    return Defined(
+        mean=mean if "mean" in own else None,
+        variance=variance if {"mean", "variance"} <= own.keys() else None,
+        cdf=cdf if "cdf" in own else None,
+        sample=sample if "cdf" in own else None,
+    )
 
 
 def _between(family: Family, outcomes: Outcomes, lower: float, upper: float) -> Family:
@@ -148,12 +150,13 @@ def _between(family: Family, outcomes: Outcomes, lower: float, upper: float) -> 
         lambda y, *more: inside(y, *more) & (y > lower) & (y <= upper),
         ", and ".join(filter(None, [inspect.getdoc(inside), *limits])),
     )
-    extras = {name: family.extras.get(name) for name in (*_OF_COLUMNS, "start")}
-    extras |= {"outcomes": kept, "support": support}
-    extras |= _beyond_zero(family, outcomes) if is_at_zero else {}
+    own, forms = family.defined, _beyond_zero(family, outcomes) if is_at_zero else Defined()
+    defined = replace(
+        forms, per_trial=own.per_trial, columns=own.columns, start=own.start, support=support
+    )
     options = f", lower={lower!s}" * (lower != 0) + f", upper={upper!s}" * (upper < np.inf)
     name = f"truncated({family.name}{options})"
-    return _nested(built_on(family, name, log_density, family.variates, {}, extras), family)
+    return _nested(built_on(family, name, log_density, family.variates, {}, defined, kept), family)
 
 
 def _nested(built: Family, base: Family) -> Family:
@@ -162,8 +165,8 @@ def _nested(built: Family, base: Family) -> Family:
     def like(other: str) -> str:
         return built.name.replace(f"({base.name}", f"({other}", 1)
 
-    others = [each for each in base.extras.get("alternatives", ()) if "quasi" not in each]
-    limit = base.extras.get("limit")
+    others = [each for each in base.defined.alternatives if "quasi" not in each]
+    limit = base.defined.limit
     return built.define(alternatives=tuple(map(like, others)), limit=limit and like(limit))
 
 
@@ -182,7 +185,7 @@ def truncated(family: Family, lower: float = 0.0, upper: float = np.inf) -> Fami
     return _truncated(family, float(lower), float(upper))
 
 
-def _mixed_forms(rest: Family, is_discrete: bool) -> Extras:
+def _mixed_forms(rest: Family, is_discrete: bool) -> Defined:
     """The closed forms of a mixture of 0 with this law. The last parameter is the share of 0."""
     own = _closed_forms(rest)
 
@@ -198,10 +201,15 @@ def _mixed_forms(rest: Family, is_discrete: bool) -> Extras:
         drawn = own["sample"](rng, *given[:-1], trials=trials)
         return np.where(rng.uniform(size=np.shape(drawn)) < given[-1], 0, drawn)
 
-    forms = {"mean": mean, "variance": variance, "sample": sample}
-    if is_discrete:
-        forms["cdf"] = lambda *given: given[-1] + (1 - given[-1]) * own["cdf"](*given[:-1])
-    return {name: e for name, e in forms.items() if {name, *["mean"] * (e is variance)} <= set(own)}
+    def cdf(*given: Any) -> Any:
+        return given[-1] + (1 - given[-1]) * own["cdf"](*given[:-1])
+
+    return Defined(
+        mean=mean if "mean" in own else None,
+        variance=variance if {"mean", "variance"} <= own.keys() else None,
+        cdf=cdf if is_discrete and "cdf" in own else None,
+        sample=sample if "sample" in own else None,
+    )
 
 
 def _with_zeros(kind: str, family: Family, rest: Family, outcomes: Outcomes) -> Family:
@@ -228,21 +236,24 @@ def _with_zeros(kind: str, family: Family, rest: Family, outcomes: Outcomes) -> 
         if is_zero.all():
             raise ValueError("The response is 0 in every row, so only `zi` could be estimated.")
         share = (is_zero.sum() + 0.5) / (len(is_zero) + 1) / (1 + _has_zeros(outcomes))
-        return family.extras["start"](*(each[~is_zero] for each in columns)) | {"zi": share}
+        return family.extra("start", "")(*(each[~is_zero] for each in columns)) | {"zi": share}
 
     whole = replace(outcomes, low=min(outcomes.low, 0), has_atom=not outcomes.is_discrete)
-    extras = {name: rest.extras.get(name) for name in _OF_COLUMNS} | {
-        "outcomes": replace(whole, high=max(whole.high, 0)),
-        "support": described(
+    whole = replace(whole, high=max(whole.high, 0))
+    defined = replace(
+        _mixed_forms(rest, outcomes.is_discrete),
+        per_trial=rest.defined.per_trial,
+        columns=rest.defined.columns,
+        support=described(
             lambda y, *more: inside(y, *more) | ((y == 0) & (np.min(more, initial=0) >= 0)),
             inspect.getdoc(inside) if _has_zeros(outcomes) else f"0, or {inspect.getdoc(inside)}",  # type: ignore[arg-type]
         ),
-        "start": start if "start" in family.extras and not family.covariates else None,
-    }
-    extras |= _mixed_forms(rest, outcomes.is_discrete)
+        start=start if family.defined.start and not family.covariates else None,
+    )
     name = f"{kind}({family.name})"
-    built = built_on(family, name, log_density, rest.variates, {"zi": PROPORTION}, extras)
-    return _nested(built, family)._with(without_zeros=family.name if _has_zeros(outcomes) else None)
+    built = built_on(family, name, log_density, rest.variates, {"zi": PROPORTION}, defined, whole)
+    without_zeros = family.name if _has_zeros(outcomes) else None
+    return replace(_nested(built, family), has_zi=True, without_zeros=without_zeros)
 
 
 @lru_cache(maxsize=256)

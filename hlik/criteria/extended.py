@@ -58,8 +58,8 @@ def _working_function(law: Law, pearson: bool) -> Callable[..., Array]:
         mu, slope = jax.jvp(link.value, (current,), (jnp.ones_like(current),))
         precision = jnp.where(variance(mu) == 0, 0.0, weight / variance(mu))
         columns = [jnp.asarray(y)] if is_effect else [inputs[name] for name in density.variates]
-        if "deviance" in density.extras:
-            deviance = density.extras["deviance"](*columns, mu)
+        if density.defined.deviance:
+            deviance = density.defined.deviance(*columns, mu)
         else:
             deviance = weight * integrated_deviance(variance)(y + 0 * mu, mu)
         component = precision * (y - mu) ** 2 if pearson else deviance
@@ -69,8 +69,8 @@ def _working_function(law: Law, pearson: bool) -> Callable[..., Array]:
         to_deviance = jax.lax.stop_gradient((deviance - component) * jnp.exp(-log_phi))
         if is_effect:
             constant = saddle_point_constant(variance(y) / link.slope(link.to_eta(y)) ** 2)
-        elif "saturated" in density.extras:
-            constant = density.extras["saturated"](*columns)
+        elif density.defined.saturated:
+            constant = density.defined.saturated(*columns)
         else:
             constant = saddle_point_constant(variance(y) / weight)
         return constant - (kernel * jnp.exp(-log_phi) + to_deviance + log_phi * (weight > 0)) / 2

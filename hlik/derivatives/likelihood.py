@@ -104,7 +104,7 @@ class HLikelihood:
         if term.takes_vectors:
             return (WholeTerm if term.is_whole else VectorTerm)(term, known, self.coordinates)
         is_costly = known.is_costly and term.is_users
-        is_costly = is_costly or (term.law and "is_costly" in term.law.density.extras)
+        is_costly = is_costly or (term.law and term.law.density.is_costly)
         kind = CostlyTerm if is_costly and not len(self.coordinates.b) else RowTerm
         return kind(term, known, self.coordinates, self.n_rows)
 

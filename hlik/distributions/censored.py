@@ -9,6 +9,7 @@ from hlik.distributions import laws
 from hlik.distributions.distribution import ROWS_AT_ONCE, Distribution
 from hlik.distributions.support import Support, Tabulated
 from hlik.families.censoring import stand_ins
+from hlik.families.density import Extra, Family
 from hlik.terms.description import Values
 from hlik.terms.law import Law
 
@@ -29,7 +30,9 @@ class Censored(Distribution):
     """Its moments and its draws are those of the response before it was censored."""
 
     def __init__(self, law: Law, fitted: Values) -> None:
-        latent, self._outcomes = law.density.extras["latent"], law.density.extras["outcomes"]
+        family = law.density
+        assert isinstance(family, Family) and family.latent and family.outcomes
+        latent, self._outcomes = family.latent, family.outcomes
         [self._variate], (self._lower, self._upper) = (
             latent.variates,
             map(fitted.__getitem__, _ENDS),
@@ -41,7 +44,7 @@ class Censored(Distribution):
         others = {key: each for key, each in inputs.items() if key not in _ENDS}
         return others if y is None else others | {self._variate: y}
 
-    def _moment(self, extra: str, purpose: str, inputs: Values) -> np.ndarray:
+    def _moment(self, extra: Extra, purpose: str, inputs: Values) -> np.ndarray:
         return super()._moment(extra, purpose, self._at(inputs))
 
     def sample(self, rng: np.random.Generator, inputs: Values, purpose: str, **more: Any) -> Any:
@@ -53,7 +56,7 @@ class Censored(Distribution):
         for side, end in enumerate((self._lower - outcomes.is_discrete, self._upper)):
             is_open = (end + outcomes.is_discrete <= outcomes.low) | (end >= outcomes.high)
             own = self._at(inputs, y := np.where(is_open, self._rough, end))
-            has_cdf = "cdf" in self._own.extras
+            has_cdf = self._own.defined.cdf is not None
             up_to = self.cdf(own, [y]) if has_cdf else super().probabilities(own, purpose)[1]
             found.append(np.where(is_open, float(side), up_to))
         return np.array(found)

@@ -1,4 +1,4 @@
-"""A density's moments, distribution function and draws: its own extras, or else from a table."""
+"""A density's moments, distribution function and draws: those it defines, or from a table."""
 
 import inspect
 import warnings
@@ -24,7 +24,7 @@ from hlik.distributions.support import (
     support_of,
     trial_rows,
 )
-from hlik.families.density import Effect, Family
+from hlik.families.density import Effect, Extra, Family
 from hlik.terms.description import Values
 from hlik.terms.law import Law
 
@@ -61,33 +61,33 @@ class Distribution:
         with np.errstate(all="ignore"):
             return support_of(self._density(self._fitted), self._fitted)
 
-    def _refusal(self, extra: str, purpose: str, reason: str) -> NoDistribution:
+    def _refusal(self, extra: Extra, purpose: str, reason: str) -> NoDistribution:
         name = self._own.name
         return NoDistribution(
             f"{purpose} needs the `{extra}` of {name!r}, which is not defined and cannot be found "
             f"from the density: {reason}. Use {name}.define({extra}=...)."
         )
 
-    def require(self, extra: str, purpose: str) -> None:
-        if extra not in self._own.extras and self.support is None:
+    def require(self, extra: Extra, purpose: str) -> None:
+        if getattr(self._own.defined, extra) is None and self.support is None:
             reason = "its total over the response is not finite, and no `support` bounds it"
             is_several = len(self._own.variates) > 1
             raise self._refusal(extra, purpose, "it has several columns" if is_several else reason)
 
-    def _given(self, extra: str, inputs: Values, *first: Any, **more: Any) -> np.ndarray:
+    def _given(self, extra: Extra, inputs: Values, *first: Any, **more: Any) -> np.ndarray:
         """A user's extra may be written in JAX, which would otherwise round to float32."""
         named = {name: inputs[name] for name in self._own.covariates} | more
         own, has_columns = self._own, set(self._own.variates) <= inputs.keys()
-        if "per_trial" in own.extras and has_columns and extra in ("mean", "variance"):
-            is_asked = "trials" in inspect.signature(own.extras[extra]).parameters
-            trials = own.extras["per_trial"](*(inputs[name] for name in own.variates))[1]
+        if own.defined.per_trial and has_columns and extra in ("mean", "variance"):
+            is_asked = "trials" in inspect.signature(own.extra(extra, "")).parameters
+            trials = own.defined.per_trial(*(inputs[name] for name in own.variates))[1]
             named |= {"trials": trials} if is_asked else {}
         with jax.enable_x64(True):
             found = self._own.apply(extra, "", [*first, *laws.parameters(self.law, inputs)], named)
             return np.asarray(found, dtype=float)
 
     def _tabulated(
-        self, extra: str, purpose: str, inputs: Values, read: Callable[[Tabulated, Any], Any]
+        self, extra: Extra, purpose: str, inputs: Values, read: Callable[[Tabulated, Any], Any]
     ) -> np.ndarray:
         """`read` takes the table of some rows, and those rows. It is NaN where a parameter is.
 
@@ -119,8 +119,8 @@ class Distribution:
             )
         return np.where(np.isfinite(totals), found, np.nan)
 
-    def _moment(self, extra: str, purpose: str, inputs: Values) -> np.ndarray:
-        if extra in self._own.extras:
+    def _moment(self, extra: Extra, purpose: str, inputs: Values) -> np.ndarray:
+        if getattr(self._own.defined, extra):
             return self._given(extra, inputs)
 
         def read(own: Tabulated, _: Any) -> Any:
@@ -158,7 +158,7 @@ class Distribution:
 
     @property
     def is_circular(self) -> bool:
-        return "mean" not in self._own.extras and bool(self.support and self.support.is_circular)
+        return not self._own.defined.mean and bool(self.support and self.support.is_circular)
 
     @property
     def turn(self) -> tuple[float, float]:
@@ -198,7 +198,7 @@ class Distribution:
 
     def _are_the_means(self, found: np.ndarray) -> bool:
         """In those trial rows that have one."""
-        means, support = self._means_in_trial_rows, "mean" not in self._own.extras and self.support
+        means, support = self._means_in_trial_rows, not self._own.defined.mean and self.support
         error = 1e-7 * np.ptp(support.seen) if support else 0.0
         both = np.isfinite(means) & np.isfinite(found)
         return bool(both.mean() > 0.5 and np.allclose(found[both], means[both], 1e-12, error))
@@ -213,7 +213,7 @@ class Distribution:
     @cached_property
     def has_a_mean(self) -> bool:
         """At the estimates. A Cauchy law has none, nor has a function that is no density."""
-        if "mean" in self._own.extras:
+        if self._own.defined.mean:
             return True
         with suppress(NoDistribution), np.errstate(all="ignore"):
             rows = laws.in_rows(self.law, self.trial_rows, slice(FITTED_ROWS))
@@ -261,7 +261,7 @@ class Distribution:
 
     def sample(self, rng: np.random.Generator, inputs: Values, purpose: str, **more: Any) -> Any:
         n = len(inputs[next(key for key in inputs if key not in self.law.vectors)])
-        if "sample" in self._own.extras:
+        if self._own.defined.sample:
             times = 1 if self.law.links else n  # without parameters it cannot know how many
             draws = [self._given("sample", inputs, rng, **more) for _ in range(times)]
             drawn = draws[0] if self.law.links else np.array(draws)

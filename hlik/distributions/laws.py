@@ -88,7 +88,7 @@ def parameters(law: Law, inputs: Values) -> list[np.ndarray]:
 def saturated(law: Law, inputs: Values, key: str) -> tuple[np.ndarray, np.ndarray]:
     """Twice the rise of the log-density to its maximum over one input, and the move to there."""
     density = log_density_of(law, inputs)
-    if "peaks_at_y" in law.density.extras:
+    if law.density.peaks_at_y:
         peak = law.links[0].to_eta(np.maximum(inputs[law.density.variates[0]], _NEAR_ZERO))
         move = peak - law.eta(0, inputs)
         rise = density(inputs | {key: inputs[key] + move}) - density(inputs)

@@ -115,7 +115,7 @@ class Density:
 
     def at(self, inputs: Values, y: np.ndarray) -> np.ndarray:
         logs = self.formula(inputs, y)
-        if (inside := self.law.density.extras.get("support")) is None or self.law.is_of_effects:
+        if (inside := self.law.density.defined.support) is None or self.law.is_of_effects:
             return logs
         return np.where(np.reshape(inside(y.ravel()), y.shape), logs, -np.inf)
 
@@ -198,7 +198,7 @@ def support_of(density: Density, inputs: Values) -> Support | None:
     Failing one on which the total is 1, it is the widest usual one of the data's own kind.
     """
     law, y = density.law, inputs[density.variate]
-    if own := law.density.extras.get("outcomes"):
+    if own := law.density.outcomes:
         return Support(own.is_discrete, own.low, own.high, (0.0,) * own.has_atom, _seen(y))
     trials, is_whole = trial_rows(law, inputs), not (y % 1).any() and not law.is_of_effects
     if not law.is_of_effects and (circle := _circle(density, trials, y)):

@@ -80,7 +80,7 @@ def _end(code: str, table: Table) -> np.ndarray:
 def read_ends(left: str, family: Family, table: Table) -> list[np.ndarray]:
     """The columns of cbind(), or the lower and upper ends that Surv() describes."""
     codes, kind = response_codes(left), _kind(left)
-    if surv(left) and (kind == "counting" or family.extras["outcomes"].is_discrete):
+    if surv(left) and (kind == "counting" or family.is_discrete):
         reason = "has no late entry" if kind == "counting" else "includes both ends of an interval"
         raise ValueError(
             f"The family {family.name!r} {reason}, so it takes cbind(lower, upper), not {left!r}."

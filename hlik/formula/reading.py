@@ -108,9 +108,7 @@ def merged(equations: list[tuple[str, Equation]]) -> dict[str, Equation]:
 
 def _require_phi(family: Family, wanted_by: str) -> None:
     if "phi" not in family.parameters:
-        others = " or ".join(
-            f"family={name!r}" for name in family.extras.get("alternatives", ())[:2]
-        )
+        others = " or ".join(f"family={name!r}" for name in family.defined.alternatives[:2])
         advice = f"Use {others}, or give each row a random effect." if others else ""
         raise ValueError(
             f"{wanted_by} needs a dispersion `phi`, which the family {family.name!r} does not "
@@ -121,7 +119,7 @@ def _require_phi(family: Family, wanted_by: str) -> None:
 def _has_trials(family: Family, first: Equation) -> bool:
     """Whether the response is a proportion, whose precision weights are its numbers of trials."""
     is_single = len(response_codes(first.left)) == 1 and not is_timed(first.left)
-    return is_single and "per_trial" in family.extras and family.is_discrete
+    return is_single and bool(family.defined.per_trial) and family.is_discrete
 
 
 def _with_zeros(family: Family, equations: list[Equation]) -> Family:
@@ -178,7 +176,7 @@ def read(name: str, recipe: Recipe, missing: str) -> Reading:
         if (each := getattr(response, option)) is not None
     }
     required = columns
-    if "latent" in family.extras:
+    if family.latent:
         columns, required = with_open_ends(
             equations[0].left, columns, [*others, *family.covariates]
         )
@@ -201,16 +199,16 @@ def read(name: str, recipe: Recipe, missing: str) -> Reading:
         link=dict(links),
         **weights,
     )
-    unbounded = set(names) - set(others) if "latent" in family.extras else ()
+    unbounded = set(names) - set(others) if family.latent else ()
     table = tables.select(columns, frame.index, kept, recipe.scope, unbounded)
     memory = recipe.learnt.get(name, {})
     table = replace(table, memory=memory, stored=recipe.stored.get(name, {}))
     if "precision_weights" in weights and _has_trials(family, equations[0]):
         weights["trials"] = weights.pop("precision_weights")
-    if "adapt" in family.extras:  # the link is then the family's own
+    if family.for_categories:  # the link is then the family's own
         links = dict(links)
         own = as_link(links.pop(first, "logit"))
-        family = family.extras["adapt"](*categories_of(equations[0].left, table)[1:], own)
+        family = family.for_categories(*categories_of(equations[0].left, table)[1:], own)
     reading = Reading(
         prefix,
         family,

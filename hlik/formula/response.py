@@ -22,7 +22,7 @@ _ROUNDING = 1e-3  # in a count of successes
 
 
 def _expanded(family: Family, columns: list[np.ndarray]) -> list[np.ndarray]:
-    expand = family.extras.get("columns")
+    expand = family.defined.columns
     if expand is not None and len(columns) == len(inspect.signature(expand).parameters):
         return [as_numbers(each) for each in expand(*columns)]
     return columns
@@ -30,9 +30,9 @@ def _expanded(family: Family, columns: list[np.ndarray]) -> list[np.ndarray]:
 
 def is_binary(family: Family) -> bool:
     columns = _expanded(family, [np.array([0.0, 1.0, 2.0])])
-    if "support" not in family.extras or len(columns) != len(family.variates):
+    if not family.defined.support or len(columns) != len(family.variates):
         return False
-    return list(family.extras["support"](*columns)) == [True, True, False]
+    return list(family.defined.support(*columns)) == [True, True, False]
 
 
 def categories_of(left: str, table: Table) -> tuple[np.ndarray, tuple[float, ...], tuple[str, ...]]:
@@ -52,12 +52,12 @@ def categories_of(left: str, table: Table) -> tuple[np.ndarray, tuple[float, ...
 
 
 def _as_numbers(left: str, family: Family, table: Table) -> tuple[list[np.ndarray], list[str]]:
-    if "labels" in family.extras:
+    if family.thresholds:
         y, values, names = categories_of(left, table)
         scores = ", ".join(f"{each:g}" for each in values)
         note = f"The categories {' < '.join(names)} of {left} have the scores {scores}."
         return [y], [note] * (scores != ", ".join(names))
-    if "latent" in family.extras:
+    if family.latent:
         return read_ends(left, family, table), []
     variables = [table.variable(code) for code in response_codes(left)]
     may_be_text = len(variables) == 1 and is_binary(family)
@@ -89,8 +89,8 @@ def read_response(
     left: str, family: Family, table: Table, trials: np.ndarray | None
 ) -> tuple[list[np.ndarray], list[str]]:
     """The family's response columns, and any note on how they were coded."""
-    has_status = is_timed(left) and "latent" not in family.extras
-    if (found := surv(left)) and not (has_status or "latent" in family.extras):
+    has_status = is_timed(left) and not family.latent
+    if (found := surv(left)) and not (has_status or family.latent):
         raise ValueError(
             f"{left!r} has type={found.type!r}, which the family {family.name!r} cannot take. Use "
             "a censored family, such as 'censored(lognormal)' or 'censored(gaussian)'."
@@ -116,8 +116,7 @@ def read_response(
         )
     if has_status:
         require_times(left, given, table)
-    if "support" in family.extras:
-        support = family.extras["support"]
+    if support := family.defined.support:
         wanted = " ".join((inspect.getdoc(support) or "inside its support").split())
         for row in np.flatnonzero(~np.asarray(support(*columns), dtype=bool))[:1]:
             raise ValueError(
@@ -141,19 +140,19 @@ def new_response(
         raise ValueError(f"A new response needs {n_given:,} rows, not the shape {numbers.shape}.")
     numbers = numbers.reshape(len(numbers), -1)[kept if len(numbers) == n_given else slice(None)]
     given = list(numbers.T)
-    if "latent" in family.extras and len(given) == 2 and not is_traced(numbers):
+    if family.latent and len(given) == 2 and not is_traced(numbers):
         given = opened(*given)
     if isinstance(family, Proportional) and len(given) == 1 and old[-1].all():  # as in Surv(time)
         given.append(old[-1])
     columns = _expanded(family, given)
-    if numbers.shape[1] == 1 and "per_trial" in family.extras:
+    if numbers.shape[1] == 1 and family.defined.per_trial:
         columns = family.columns(numbers[:, 0], sum(old))
     if len(columns) != len(family.variates):
         raise ValueError(f"A new response needs the columns {', '.join(family.variates)}.")
-    inside = family.extras.get("support", lambda *_: True)
+    inside = family.defined.support or (lambda *_: True)
     valid = np.True_
     if not is_traced(numbers):
-        valid = (np.isfinite(numbers).all(axis=1) | ("latent" in family.extras)) & inside(*columns)
+        valid = (np.isfinite(numbers).all(axis=1) | bool(family.latent)) & inside(*columns)
     for row in np.flatnonzero(~valid)[:1]:
         raise ValueError(
             f"Row {kept[row]} of the new response is {numbers[row].squeeze()}, outside the "
@@ -166,11 +165,11 @@ def first_guesses(
     family: Family, columns: list[np.ndarray], covariates: Values
 ) -> dict[str, list[Any]]:
     """Candidate values for each parameter on its natural scale, likeliest first."""
-    if "latent" in family.extras:
-        columns = [stand_ins(columns[0], columns[1], family.extras["outcomes"])]
-        family = family.extras["latent"]
+    if family.latent and family.outcomes:
+        columns = [stand_ins(columns[0], columns[1], family.outcomes)]
+        family = family.latent
     y = columns[0]
-    own = family.apply("start", "", columns, covariates) if "start" in family.extras else None
+    own = family.apply("start", "", columns, covariates) if family.defined.start else None
     sizes = [size for each in covariates.values() if (size := np.abs(each).mean()) > 0]
     of_a_curve = [y.max(), y.min(), *sizes, *(1 / each for each in sizes)] * bool(covariates)
     guesses: dict[str, list[Any]] = {}

@@ -60,7 +60,7 @@ class Criterion:
                 "model's own times. Build a model for each response."
             )
         for each in self._model.description.responses:
-            if each.errors or "in_rows" in each.family.extras:
+            if each.errors or each.family.thresholds:
                 raise ValueError(
                     "An ordinal response, or one with residual(), is part of its model's layout, "
                     "so the criterion takes no `response`. Build a model for each response."

@@ -15,6 +15,7 @@ from hlik.distributions.censored import Censored
 from hlik.distributions.distribution import Distribution
 from hlik.distributions.laws import inputs_of
 from hlik.errors import NoMode, require_choice
+from hlik.families.density import Family
 from hlik.results.coefficients import Coefficients, coefficients
 from hlik.results.covariance import effective_parameters, parameter_covariance, residual_parameters
 from hlik.results.sandwich import sandwich_covariance
@@ -151,7 +152,8 @@ class Fitted:
             is_term = isinstance(of, Term)
             inputs = (inputs_of if is_term else self.row_inputs)(of, self.values)  # type: ignore[arg-type]
             assert of.law is not None
-            kind = Censored if "latent" in of.law.density.extras else Distribution
+            density = of.law.density
+            kind = Censored if isinstance(density, Family) and density.latent else Distribution
             self._distributions[key] = kind(of.law, inputs)
         return self._distributions[key]
 

@@ -37,7 +37,7 @@ class Split:
             raise ValueError(
                 "select() needs a response that splits into rows, unlike a recursion or residual()."
             )
-        if "labels" in reading.family.extras or len(self.model.profiled) + 1 < sum(
+        if reading.family.thresholds or len(self.model.profiled) + 1 < sum(
             not isinstance(each, EffectTerm) and each.repeats is None for each in self.model.terms
         ):
             raise ValueError(f"select() does not take the family {reading.family.name!r}.")

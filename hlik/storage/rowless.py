@@ -101,7 +101,7 @@ def supports(fitted: Fitted) -> dict[str, Any]:
     return {
         each.name: (found := fitted.distribution(each).support) and _blurred(found)
         for each in fitted.model.responses("save()")
-        if not (each.is_timed or each.in_turn or "mean" in each.family.extras)
+        if not (each.is_timed or each.in_turn or each.family.defined.mean)
     }
 
 

@@ -82,7 +82,7 @@ def _keys(reading: Reading, of_levels: list[str]) -> Iterator[Key]:
     if periods := reading.periods:
         names = [name for code in codes for name in names_in(code, table.columns.columns)]
         yield names, [table.columns[periods.column], table.columns[reading.equations[0].left]]
-    elif "labels" in reading.family.extras or is_timed(left):
+    elif reading.family.thresholds or is_timed(left):
         factors.append(table.variable(codes[-1]))
     yield from ((each.names, [table.series(each)]) for each in factors)
     yield from (([k], [e]) for k, e in table.columns.items() if e.dtype.kind in "Ob")
@@ -104,7 +104,7 @@ def _of_the_rest(reading: Reading, columns: dict[str, pd.Series]) -> pd.DataFram
     own = [code.strip("` ") for code in response_codes(left)]
     if is_timed(left):
         row |= {name: pd.Series([columns[name].mean()]) for name in own[:2] if name in row}
-    elif "latent" in reading.family.extras and len(own) == 2 and {*own} <= row.keys():
+    elif reading.family.latent and len(own) == 2 and {*own} <= row.keys():
         row[own[1]] = row[own[0]]
     elif "trials" in reading.weights and own[0] in row:
         row[own[0]] = row[own[0]].round(2)

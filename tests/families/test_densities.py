@@ -56,11 +56,11 @@ def test_integrates_to_one(density, parameters, law):
 
 @each_law
 def test_draws_and_moments(density, parameters, law, rng):
-    draws = density.extras["sample"](rng, *(np.full(20_000, each) for each in parameters))
+    draws = density.defined.sample(rng, *(np.full(20_000, each) for each in parameters))
     assert np.mean(draws <= law.ppf(0.6)) == pytest.approx(law.cdf(law.ppf(0.6)), abs=0.015)
-    if "mean" in density.extras:
-        assert density.extras["mean"](*parameters) == pytest.approx(law.mean())
-        assert density.extras["variance"](*parameters) == pytest.approx(law.var())
+    if density.defined.mean:
+        assert density.defined.mean(*parameters) == pytest.approx(law.mean())
+        assert density.defined.variance(*parameters) == pytest.approx(law.var())
 
 
 @pytest.mark.parametrize("name", EFFECTS)
@@ -94,9 +94,9 @@ def test_quasi_families():
         expected = (at_mu - saturated) / 3 - np.log(3) / 2 + saturated
         assert np.asarray(quasi(*columns, mu, 1.0)) == pytest.approx(at_mu)
         assert np.asarray(quasi(*columns, mu, 3.0)) == pytest.approx(expected)
-        assert np.asarray(
-            quasi.extras["deviance"](*(1.0 * c for c in columns), mu)
-        ) == pytest.approx(2 * (saturated - at_mu))
+        assert np.asarray(quasi.defined.deviance(*(1.0 * c for c in columns), mu)) == pytest.approx(
+            2 * (saturated - at_mu)
+        )
 
 
 def test_counts_of_a_billion_keep_their_digits():

@@ -107,7 +107,7 @@ def test_censoring_of_densities_without_tails_of_their_own():
     assert np.asarray(found) == pytest.approx(np.log(law.sf(lower) - law.sf(upper)), abs=1e-9)
 
     own = families.negative_binomial
-    summed = jax.jit(families.censored(replace(own, extras={"support": own.extras["support"]})))
+    summed = jax.jit(families.censored(replace(own, log_tails=None)))
     lower, upper = np.array([0, 5, 400, 3000, 7]), np.array([3, np.inf, 900, np.inf, 7])
     for mu, phi in [(20, 4), (500, 0.1), (5000, 0.8)]:
         law = stats.nbinom(1 / phi, 1 / (1 + mu * phi))

@@ -61,7 +61,7 @@ class ResponseLines:
         )
         if replaced:
             self._columns = [replaced[name] for name in family.variates]
-            if is_timed(self._left) and "latent" not in family.extras:
+            if is_timed(self._left) and not family.latent:
                 self._columns = with_ties(self._columns)
         lines.notes += notes
         self._baseline = family.baseline if isinstance(family, Proportional) else None
@@ -71,17 +71,14 @@ class ResponseLines:
         self._covariates = self._covariates_in(reading.table)
         guesses = first_guesses(family, self._columns, self._covariates)
         self._correlation = correlation_of(lines, reading)
-        has_baseline, labels = (
-            self._is_timed and self._baseline is None,
-            family.extras.get("labels", {}),
-        )
+        has_baseline = self._is_timed and self._baseline is None
         self._built = [
             lines.vector(
                 reading.prefix + name,
                 reading.table,
                 parameter,
                 next(iter(guesses[name]), None),
-                labels.get(name),
+                family.thresholds.labels if family.thresholds else None,
             )
             if parameter.size
             else lines.line(
@@ -91,7 +88,7 @@ class ResponseLines:
                 Role.BETA if parameter.mean else Role.TAU,
                 guesses[name],
                 has_baseline=has_baseline,
-                has_level=not (has_baseline or name in family.extras.get("levelless", ())),
+                has_level=not (has_baseline or family.thresholds),
             )
             for name, parameter in family.parameters.items()
         ]
@@ -106,7 +103,7 @@ class ResponseLines:
         self.is_structural = (
             self._is_timed
             or bool(self._recursion or self._correlation)
-            or "in_rows" in family.extras
+            or family.thresholds is not None
         )
 
     def _covariates_in(self, table: Table) -> Values:
@@ -173,9 +170,7 @@ class ResponseLines:
         plain = family, self._columns, self._built, reading.periods
         density, variates, lines, timeline = self._in_time() if self._is_timed else plain
         # A term takes finite data, and the ends of a censored response need not be.
-        ends = (
-            dict(zip(family.variates, variates, strict=True)) if "latent" in family.extras else {}
-        )
+        ends = dict(zip(family.variates, variates, strict=True)) if family.latent else {}
         variates = list(map(np.nan_to_num, variates)) if ends else variates
         term = density_term(Term, density, variates, lines, known, **more).described(
             f"{family.name} for {self._left!r}",
@@ -197,8 +192,8 @@ class ResponseLines:
             source_rows=reading.source_rows,
             reader=reader,
         )
-        if "in_rows" in family.extras:
-            simpler, columns = family.extras["in_rows"](*variates, lines[-1].expression)
+        if family.thresholds:
+            simpler, columns = family.thresholds.in_rows(variates[0], lines[-1].expression)
             own = density_term(Term, simpler, columns, lines[:-1], known, **more)
             own.expressions = dict(
                 sorted(own.expressions.items(), key=lambda e: e[0] not in term.expressions)

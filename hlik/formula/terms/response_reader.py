@@ -44,7 +44,7 @@ class ResponseReader:
             names = [*filter(None, [reading.precision_column]), "precision_weights"]
         else:
             names = []
-        sides = self._sides if "per_trial" in reading.family.extras else []
+        sides = self._sides if reading.family.defined.per_trial else []
         return names + [name for each in sides for name in each.names if len(sides) > 1]
 
     @property
@@ -89,7 +89,7 @@ class ResponseReader:
             return self.precision(data)
         left, table, sides = self.reading.equations[0].left, self.reading.table, self._sides
         names = [name for each in sides for name in each.names]
-        per_trial = self.reading.family.extras["per_trial"]
+        per_trial = self.reading.family.extra("per_trial", "A number of trials")
 
         def total(frame: pd.DataFrame) -> np.ndarray:
             rows, _, kept = table.new_rows(frame, names)

@@ -158,7 +158,7 @@ class ComponentGlms:
 
     def _with_zeros(self, component: str) -> ResponseRows | None:
         """The response, if this is its chance of a structural zero."""
-        for own in (each for each in self._responses if "without_zeros" in each.family.extras):
+        for own in (each for each in self._responses if each.family.has_zi):
             if component == own.observed.components[-1]:
                 return own
         return None

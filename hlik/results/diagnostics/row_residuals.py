@@ -54,7 +54,7 @@ class ResponseRows:
     def weights(self) -> np.ndarray:
         """The expected information where a variance gives it, and otherwise the observed."""
         family = self.family
-        has_variance = "variance" in family.extras and family.is_plain
+        has_variance = bool(family.defined.variance) and family.is_plain
         has_variance = has_variance and not isinstance(family, Composite)
         if has_variance and (family.variance_function or family.is_discrete):
             return np.asarray(self.law.links[0].slope(self.eta)) ** 2 / self._variance("")
@@ -66,13 +66,13 @@ class ResponseRows:
     @cached_property
     def _deviance(self) -> np.ndarray:
         mu, link = self.parameters[0], self.law.links[0]
-        if "deviance" in self.family.extras and self.family.variance_function:
-            scaled = map_rows(self.family.extras["deviance"], *self.observed.columns, mu) / self.phi
+        if self.family.defined.deviance and self.family.variance_function:
+            scaled = map_rows(self.family.defined.deviance, *self.observed.columns, mu) / self.phi
             if np.isfinite(scaled).all():
                 return np.sign(self.y - mu) * np.sqrt(np.maximum(scaled, 0) * self.dispersion)
         scaled, move = laws.saturated(self.law, self.inputs, self.law.predictors[0])
         sign = np.sign(move * np.asarray(link.slope(self.eta)))
-        if "without_zeros" in self.family.extras:  # zi is saturated too, at 0 or 1
+        if self.family.has_zi:  # zi is saturated too, at 0 or 1
             is_zero = self.observed.columns[0] == 0
             chances = np.where(is_zero, self.chance_of_zero, 1 - self.parameters[-1])
             sign, scaled = np.where(is_zero, -1, sign), scaled * ~is_zero - 2 * np.log(chances)
@@ -93,7 +93,7 @@ class ResponseRows:
         if errors := self.observed.errors:  # each given the earlier ones
             standard = self.response() / np.sqrt(self.phi)
             return [special.ndtr(errors.whitener(self._fitted.values) @ standard)] * 2
-        if "cdf" not in self.family.extras:
+        if not self.family.defined.cdf:
             return self.distribution.probabilities(self.inputs, "A quantile residual")
         y, upper = (
             self.observed.columns[0],
@@ -101,7 +101,7 @@ class ResponseRows:
         )
         if not self.family.is_discrete:
             return upper, upper
-        if getattr(self.family.extras.get("outcomes"), "values", ()):
+        if self.family.thresholds:
             return self.distribution.cdf(self.inputs, [np.nextafter(y, -np.inf)]), upper
         below = self.family.columns(np.maximum(y - 1, 0), self.trials)
         return np.where(y > 0, self.distribution.cdf(self.inputs, below), 0.0), upper
@@ -113,7 +113,7 @@ class ResponseRows:
     def _of_quasi_counts(self, uniform: Any) -> np.ndarray:
         """The saddle point's, corrected for continuity and skewness."""
         y, (mu, *rest) = self.observed.columns[0], self.parameters
-        variance, step = self.family.extras["variance"], 1e-6 * mu
+        variance, step = self.family.extra("variance", ""), 1e-6 * mu
         slope = (variance(mu, *rest) - variance(mu - step, *rest)) / step / self.trials
         shift = slope / np.sqrt(self._variance("")) / 6
         most = self.trials if len(self.observed.columns) > 1 else np.inf
@@ -121,7 +121,7 @@ class ResponseRows:
         def below(t: np.ndarray) -> np.ndarray:
             columns = self.family.columns(np.clip(t, 0, most), self.trials)
             inside = special.ndtr(
-                normal_score(self.family.extras["cdf"](*columns, mu, *rest)) + shift
+                normal_score(self.family.extra("cdf", "")(*columns, mu, *rest)) + shift
             )
             return np.where(t < 0, 0.0, np.where(t > most, 1.0, inside))
 
@@ -134,8 +134,8 @@ class ResponseRows:
         return np.exp(laws.log_density(self.law, inputs))
 
     def nearest_law(self) -> Callable[[Any], np.ndarray]:
-        extras, family = self.family.extras, self.family
-        is_quasi = {"saturated", "variance", "cdf"} <= extras.keys() and family.is_plain
+        own, family = self.family.defined, self.family
+        is_quasi = bool(own.saturated and own.variance and own.cdf) and family.is_plain
         is_quasi = is_quasi and not family.is_discrete
         is_whole = is_quasi and not (self.observed.columns[0] % 1).any()
         return self._of_quasi_counts if is_whole else self.probability
@@ -181,17 +181,17 @@ def of_effects(fitted: Fitted, term: Term, part: str) -> np.ndarray:
     if part == "dispersion":
         return lam + 0 * u
     if part == "probability":
-        if "cdf" in effect.extras:
+        if effect.defined.cdf:
             return distribution.cdf(inputs, [u])
         below = distribution.probabilities(inputs, "A quantile residual")[1]
         return np.where(np.asarray(effect.link.slope(inputs[key])) < 0, 1 - below, below)
-    if part == "deviance" and not {"deviance", "mean"} <= effect.extras.keys():
+    if part == "deviance" and not (effect.defined.deviance and effect.defined.mean):
         scaled, move = laws.saturated(term.law, inputs, key)
         return -np.sign(move) * np.sqrt(scaled * lam)
     psi = distribution.mean(inputs, "A response or Pearson residual")
     if part == "deviance":
         return np.sign(u - psi) * np.sqrt(
-            np.maximum(map_rows(effect.extras["deviance"], psi, u), 0)
+            np.maximum(map_rows(effect.extra("deviance", ""), psi, u), 0)
         )
     if part == "response":
         return u - psi

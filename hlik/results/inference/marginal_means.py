@@ -25,9 +25,11 @@ _MOST_PAIRS = 50_000
 
 def _thresholds(fitted: Fitted, observed: Observed) -> Expression:
     """The mean of those of an ordinal response."""
-    scores = np.array(observed.family.extras["outcomes"].values[:-1])
+    family = observed.family
+    assert family.outcomes and family.thresholds
+    scores = np.array(family.outcomes.values[:-1])
     unknown = fitted.model.unknowns[observed.components[-1]]
-    return observed.family.extras["in_rows"](scores, unknown)[1][-1].sum() / len(scores)
+    return family.thresholds.in_rows(scores, unknown)[1][-1].sum() / len(scores)
 
 
 class MarginalMeans:
@@ -58,7 +60,7 @@ class MarginalMeans:
         located = observed if observed and self.name == observed.components[0] else None
         located = None if self._function else located
         names = self._function.lines if self._function else [self.name]
-        if located and "in_rows" in located.family.extras:
+        if located and located.family.thresholds:
             names = located.lines
         means = self._read(names, (factor, by, at))
         self._means = self._from_the_origin(located, means) if located else means
@@ -88,7 +90,7 @@ class MarginalMeans:
             design = self._fitted.predictor(self.name)[1].expression.maps[self._unknown]
             weights = observed.timeline.spells.weights
             own -= (weights @ design / weights.sum())[None] @ self._unknown
-        elif "in_rows" in observed.family.extras:
+        elif observed.family.thresholds:
             own, spread = own - _thresholds(self._fitted, observed), observed.lines[1]
             eta, link = means[spread].evaluate(values), self._fitted.predictor(spread)[1].link
             if self._fitted.model.unknowns[spread].size or eta.any():
@@ -155,7 +157,7 @@ class MarginalMeans:
 
         data = function.data_of(
             lambda: average(np.exp(observed.term.data[PRECISION])),
-            lambda: average(observed.family.extras["per_trial"](*observed.columns)[1]).round(),
+            lambda: average(observed.family.extra("per_trial", "")(*observed.columns)[1]).round(),
         )
         data |= {
             e: grid.average @ grid.cells[e].to_numpy(float) for e in observed.family.covariates

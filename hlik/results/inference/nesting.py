@@ -131,12 +131,8 @@ class Outline:
         """How many of its parameters the smaller model puts on a boundary; None if not nested."""
         count = 0
         for own, other in zip(self.families, smaller.families, strict=False):
-            is_limit = other.name in (own.extras.get("limit"), own.extras.get("without_zeros"))
-            if not (
-                own.name == other.name
-                or is_limit
-                or own.name in other.extras.get("alternatives", ())
-            ):
+            is_limit = other.name in (own.defined.limit, own.without_zeros)
+            if not (own.name == other.name or is_limit or own.name in other.defined.alternatives):
                 return None
             count += is_limit
         added = self.spans.keys() - smaller.spans.keys()

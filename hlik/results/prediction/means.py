@@ -60,7 +60,7 @@ def _hands_back_its_first(observed: Observed) -> bool:
 def _depends_on_trials(fitted: Fitted, observed: Observed) -> bool:
     """A truncation does not show in the fit's rows if they have many trials, so one is tried."""
     family, distribution = observed.family, fitted.distribution(observed)
-    if "per_trial" not in family.extras:
+    if not family.defined.per_trial:
         return False
     rows = distribution.trial_rows
     one = np.ones(len(rows[family.variates[0]]))
@@ -84,7 +84,7 @@ def mean_function(fitted: Fitted, observed: Observed, is_required: bool) -> "Mea
         )
     if inverse:
         return MeanFunction(fitted, observed, inverse)
-    if observed.is_timed and "mean" not in observed.family.extras:
+    if observed.is_timed and not observed.family.defined.mean:
         if is_required:
             raise ValueError("An event time has no mean here. Use survival() for its curve.")
         return None
@@ -162,7 +162,7 @@ class MeanFunction:
         law, distribution, size = self.observed.law, self._distribution, len(etas[self.lines[0]])
         if not size:
             return np.zeros(0)
-        variates = () if "per_trial" in law.density.extras else distribution.law.density.variates
+        variates = () if law.density.defined.per_trial else distribution.law.density.variates
         ignored = (*variates, PRECISION, *law.vectors)
         # An input that does not move the mean may have any valid value.
         rows = distribution.trial_rows
@@ -228,10 +228,9 @@ class MeanFunction:
         if self.inverse:
             ends = np.sort(self.inverse(np.array([-np.inf, np.inf])))
             return (-np.inf, np.inf) if np.isnan(ends).any() else (ends[0], ends[1])
-        if self.observed.is_timed or "per_trial" in family.extras:
+        if self.observed.is_timed or family.defined.per_trial:
             return 0, np.inf if self.observed.is_timed else 1
-        own: Any = family.extras.get("outcomes")
-        own = own or ("mean" not in family.extras and self._distribution.support)
+        own: Any = family.outcomes or (not family.defined.mean and self._distribution.support)
         if not own or getattr(own, "is_circular", False):
             return -np.inf, np.inf
         low, high = own.low, own.high

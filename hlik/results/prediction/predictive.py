@@ -87,8 +87,7 @@ class Predictive:
         for k, line in enumerate(lines):
             self._means[k, line.rows.kept] = line.eta
             self._deviations[k, line.rows.kept] = np.sqrt(line.variance(errors))
-        is_described = "sample" in family.extras and family.is_plain
-        is_described = is_described and "outcomes" not in family.extras
+        is_described = family.defined.sample and family.is_plain and not family.outcomes
         self._support = None if is_described else self._distribution.support
         if method == "normal" and self._law.vectors:
             raise ValueError(
@@ -131,12 +130,12 @@ class Predictive:
     def _range(self, etas: Values, trials: float) -> tuple[bool, Any, Any]:
         """Whether the outcomes are counts, and their least and their largest."""
         family, support = self._family, self._support
-        if support and "saturated" not in family.extras:
+        if support and not family.defined.saturated:
             ends = (etas[e][0] if isinstance(e, str) else e for e in (support.low, support.high))
             return support.is_discrete, *ends  # type: ignore[return-value]
-        inside = family.extras.get("support", lambda y, *_: np.ones(len(y), dtype=bool))
+        inside = family.defined.support or (lambda y, *_: np.ones(len(y), dtype=bool))
         below, above = inside(*family.columns(np.array([-1.0, 2.0]) * trials, trials))
-        is_whole = "saturated" in family.extras and not (self._observed.columns[0] % 1).any()
+        is_whole = bool(family.defined.saturated) and not (self._observed.columns[0] % 1).any()
         is_count = family.is_discrete or is_whole
         return (
             is_count,
@@ -145,13 +144,13 @@ class Predictive:
         )
 
     def _grid(self, etas: Values, trials: float) -> _Grid:
-        if values := getattr(self._family.extras.get("outcomes"), "values", ()):
-            return _Grid(np.array(values), np.ones(len(values)))
+        if (outcomes := self._family.outcomes) and outcomes.values:
+            return _Grid(np.array(outcomes.values), np.ones(len(outcomes.values)))
         sample, options = (
             self._observed.columns[0],
             dict.fromkeys(trials_of(self._observed), trials),
         )
-        if "sample" in self._family.extras or self._support:
+        if self._family.defined.sample or self._support:
             is_valid = np.isfinite(self._log_density(sample[:1], etas, trials)[0])
             if is_valid.any() and not options:
                 etas = laws.in_rows(self._law, etas, is_valid)
@@ -214,7 +213,7 @@ class Predictive:
     def _of_row(self, row: int, asked: np.ndarray | None, trials: float) -> pd.DataFrame:
         etas = self._etas(row)
         grid = self._grid(etas, trials)
-        inside = self._family.extras.get("support", lambda y, *_: np.isfinite(y))
+        inside = self._family.defined.support or (lambda y, *_: np.isfinite(y))
         is_inside = inside(*self._family.columns(grid.values, trials))
         grid = _Grid(grid.values[is_inside], grid.weights[is_inside])
         shown = grid.values if asked is None else asked

@@ -17,7 +17,7 @@ from hlik.terms.description import Observed, Values
 
 def trials_of(observed: Observed) -> dict[str, np.ndarray]:
     """The keyword that a sampler takes, if its family has trials."""
-    per_trial = observed.family.extras.get("per_trial")
+    per_trial = observed.family.defined.per_trial
     return {} if per_trial is None else {"trials": per_trial(*observed.columns)[1]}
 
 
