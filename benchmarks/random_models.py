@@ -31,6 +31,13 @@ DRAWS = {
     "bernoulli": lambda rng, eta, phi: rng.binomial(1, special.expit(eta)),
     "binomial": lambda rng, eta, phi: rng.binomial(8, special.expit(eta)),
 }
+# By the name in an equation, on the link scale. All but the normal have lam = sd / 2.
+EFFECTS = {
+    "": lambda rng, sd: rng.normal(0, sd),
+    "gamma": lambda rng, sd: np.log(rng.gamma(2 / sd, sd / 2)),
+    "inverse_gamma": lambda rng, sd: -np.log(rng.gamma(1 + 2 / sd, sd / 2)),
+    "beta": lambda rng, sd: special.logit(rng.beta(1 / sd, 1 / sd)),
+}
 TIMED, COUNTS = ("cox", "weibull"), ("poisson", "bernoulli", "binomial")
 HAS_NO_EQL = ("student_t", "beta", "negative_binomial", *TIMED)
 METHODS = [
@@ -50,9 +57,7 @@ def effects(rng, term, sd, count):
     """From the term's own distribution, or for a structure from an autoregression."""
     if term not in GROUPED or not sd:
         return sd * signal.lfilter([0.7], [1, -0.7], rng.normal(size=count))
-    law = hlik.families.EFFECTS[term.partition("(")[0] or "normal"]
-    lam = sd**2 if law.name == "normal" else sd / 2
-    return law.link.to_eta(law.defined.sample(rng, np.full(count, lam)))
+    return EFFECTS[term.partition("(")[0]](rng, np.full(count, sd))
 
 
 def correlated_slopes(rng, g, x):
