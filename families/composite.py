@@ -43,7 +43,6 @@ def built_on(
     outcomes: Outcomes,
 ) -> Composite:
     """`function` takes the variates, the base's parameters, `more`, and the covariates."""
-    function.__module__ = getattr(base.function, "__module__", "")  # the user's, if the base is
     return Composite(
         name,
         function,

@@ -54,7 +54,6 @@ def _reordered(function: LogDensity, arguments: list[str]) -> LogDensity:
         named = {k: given[k] for k, each in signature.items() if each.kind is each.KEYWORD_ONLY}
         return function(*(given[key] for key in signature if key not in named), **named)
 
-    in_order.__module__ = getattr(function, "__module__", "")  # it is still the user's own
     return in_order
 
 

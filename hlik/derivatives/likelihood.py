@@ -103,8 +103,7 @@ class HLikelihood:
         known = known or traced(term, self._hold)
         if term.takes_vectors:
             return (WholeTerm if term.is_whole else VectorTerm)(term, known, self.coordinates)
-        is_costly = known.is_costly and term.is_users
-        is_costly = is_costly or (term.law and term.law.density.is_costly)
+        is_costly = known.is_costly or (term.law and term.law.density.is_costly)
         kind = CostlyTerm if is_costly and not len(self.coordinates.b) else RowTerm
         return kind(term, known, self.coordinates, self.n_rows)
 
@@ -367,12 +366,10 @@ class Expansion:
         return self.h.factors.add_effects(total, np.ones_like(self.x[0]))
 
     def may_be_convex(self, coordinates: np.ndarray) -> bool:
-        """Whether a term of the user's own curves upward in these anywhere, as far as rows show."""
-        if not self.h.model.has_users_terms:
-            return False
+        """Whether a term unlike a GLM's curves upward in these anywhere, as far as rows show."""
         for local, active in zip(self.terms, self.h.active_inputs(coordinates), strict=True):
             term = local.term
-            if not (active and term.source.is_users) or term.traced.is_quadratic(active):
+            if not active or term.source.is_like_a_glm or term.traced.is_quadratic(active):
                 continue
             if term.source.takes_vectors:
                 return True

@@ -213,8 +213,7 @@ def _is_held(expression: Any, hold: Values) -> bool:
 
 def traced(term: Term, hold: Values) -> Traced:
     """hlik's own densities read no global that could change, and are traced once."""
-    if term.is_users:
-        return Traced(term, [key for key, e in term.expressions.items() if _is_held(e, hold)])
+    held = tuple(key for key, e in term.expressions.items() if _is_held(e, hold))
     law = term.law
     if (
         term.is_whole
@@ -222,9 +221,9 @@ def traced(term: Term, hold: Values) -> Traced:
         or not law.is_built_in
         or term.function is not row_function(law)
     ):
-        return Traced(term)
-    key = law, len(term.expressions), tuple(argument_types(term).items())
-    return _BUILT_IN.get(key) or _BUILT_IN.setdefault(key, Traced(term))
+        return Traced(term, held)
+    key = law, held, len(term.expressions), tuple(argument_types(term).items())
+    return _BUILT_IN.get(key) or _BUILT_IN.setdefault(key, Traced(term, held))
 
 
 @lru_cache(maxsize=256)

@@ -24,7 +24,13 @@ from hlik.solvers.newton import Search
 from hlik.solvers.peaks import HIGHER, higher_points
 from hlik.solvers.root import find_root
 from hlik.solvers.scoring import scored
-from hlik.solvers.shapes import off_symmetry, released_in_turn, set_units
+from hlik.solvers.shapes import (
+    irregular_terms,
+    may_mislead,
+    off_symmetry,
+    released_in_turn,
+    set_units,
+)
 from hlik.solvers.start import (
     checked_start,
     with_small_variances,
@@ -82,7 +88,7 @@ def _approached(method: Method, starts: Iterable[np.ndarray], origin: np.ndarray
 
 def _likeliest(refined: Method, first: Search, others: Iterable[np.ndarray]) -> Any:
     """Starts in the order of a refined criterion. A first-order search finds its way past the
-    symmetric points of a user's density, but its root can be spurious where nodes are needed."""
+    symmetric points of a density, but its root can be spurious where nodes are needed."""
     begun, reached = first.at, first.approach(tolerance=1e-2)
     found = filter(None, [off_symmetry(first.method, reached), reached, begun])
     starts = [*(each.x[0] for each in found), *others]
@@ -101,7 +107,7 @@ def _by_nodes(
     """plain: the starts that no search has moved, with the origin last."""
     coarsest, origin = method.refined(rules.of_size(rules.worth_trying[0])), host(plain[-1])
     starts, again = tee(starts)
-    if method.h.model.has_users_terms:
+    if may_mislead(method.h, plain[-1]):
         starts = _likeliest(coarsest, _approached(method, starts, origin), plain)
     try:
         search = _search(coarsest, starts, origin)
@@ -190,7 +196,7 @@ def _highest_by_nodes(
 
 def _blaming_the_restriction(method: Method, failed: Solution, x: np.ndarray) -> Solution:
     """The failure in other words, if the fit without A converges."""
-    if not method.restricts or not method.h.model.has_users_terms:
+    if not method.restricts or not irregular_terms(method.h):
         return failed
     try:
         start = method.of_first.at(released_in_turn(method, x)[None])

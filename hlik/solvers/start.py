@@ -170,7 +170,7 @@ def without_effects(checked: Expansion) -> np.ndarray:
     at = checked.conditional()
     coordinates = at.h.coordinates
     beta, tau = _to_fit(at, coordinates.beta), _to_fit(at, coordinates.tau)
-    tau = np.setdiff1d(tau, coordinates.of([u for u in coordinates.unknowns if u.is_shape]))
+    tau = np.setdiff1d(tau, coordinates.of([u for u in coordinates.unknowns if u.starts_held]))
     if len(coordinates.profiled):
         at, beta = _with_baselines(at, beta)
     if len(tau):  # loosely, since a dispersion may be heading for a boundary

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from hlik import families
-from hlik.families.density import Density, Effect
-from hlik.families.links import NAMED, Link
+from hlik.families.density import Density, Effect, Family
+from hlik.families.links import NAMED, Link, as_link
 
 PRECISION = "log(precision)"
 
@@ -53,6 +53,26 @@ class Law:
     @property
     def is_of_effects(self) -> bool:
         return isinstance(self.density, Effect)
+
+    @property
+    def shapes(self) -> list[int]:
+        """The positions of the numbers that are neither a mean, nor the scale, nor `zi`."""
+        own = list(self.density.parameters.values())
+        if isinstance(self.density, Family) and self.density.has_zi:
+            own.pop()
+        others = [k for k, each in enumerate(own) if not each.size]
+        if self.is_of_effects:
+            return others[1:]
+        others = [k for k in others if not own[k].mean]
+        scales = [k for k in others if NAMED["log"] in (self.links[k], as_link(own[k].link))]
+        return [k for k in others if k not in scales[:1]]
+
+    @property
+    def is_like_a_glm(self) -> bool:
+        """Whether the density defines its variance, and has no shape, covariate or second mean."""
+        density = self.density
+        means = sum(each.mean for each in density.parameters.values())
+        return bool(density.defined.variance) and density.is_plain and means < 2 and not self.shapes
 
     @property
     def predictors(self) -> list[str]:

@@ -82,10 +82,6 @@ class Model:
         """A known phi that follows the fit gives estimating equations alone."""
         return not any(term.law and term.law.known_phi for term in self.terms)
 
-    @property
-    def has_users_terms(self) -> bool:
-        return any(term.is_users for term in self.terms)
-
     def with_role(self, *roles: Role) -> list[Unknown]:
         return [unknown for unknown in self.unknowns.values() if unknown.role in roles]
 

@@ -40,12 +40,6 @@ class Separable:
     root: Callable[[dict[str, np.ndarray]], np.ndarray]
 
 
-def _is_foreign(function: Any) -> bool:
-    return not str(getattr(getattr(function, "func", function), "__module__", "")).startswith(
-        "hlik."
-    )
-
-
 class Term:
     """Part of the log-density of the data given the effects: a JAX function summed over rows.
 
@@ -69,7 +63,6 @@ class Term:
             raise TypeError(f"A term's first argument must be a function, not {function!r}.")
         self.function = function
         self.is_whole = is_whole
-        self._is_foreign = _is_foreign(function)
         self.name = f"{getattr(function, '__name__', 'function')}({', '.join(inputs)})"
         self.wholes = Packed({k: v for k, v in inputs.items() if isinstance(v, Whole)}, is_whole)
         inputs = {k: v for k, v in inputs.items() if k not in self.wholes.wholes}
@@ -107,9 +100,8 @@ class Term:
         return self.is_whole or self.has_vector
 
     @property
-    def is_users(self) -> bool:
-        """Whether its density is the user's own."""
-        return _is_foreign(self.law.density.function) if self.law else self._is_foreign
+    def is_like_a_glm(self) -> bool:
+        return self.law is not None and self.law.is_like_a_glm
 
     def is_entire(self, key: str) -> bool:
         """Whether the function receives all of this input."""

@@ -56,7 +56,8 @@ class Unknown(Expression):
     shown_through: a link, if the unknown is a log that the user sees through that link.
     suggest: gives a better guess from the other unknowns' first estimates.
     describes_b: whether it is a parameter of the distribution of stage-2 effects.
-    is_shape: whether it is a parameter of a user's density that is neither a mean nor its scale.
+    is_shape: whether it is one of the `shapes` of a density's `Law`.
+    starts_held: whether it is a shape that keeps its guess until the rest has been fitted.
     is_structured: whether they are the effects of a structure, and not of independent levels.
     constraints: for effects, sparse rows C. Their density has the factor delta(C v).
     pinned: one element for each constraint; given these, the density of the rest is proper.
@@ -84,6 +85,7 @@ class Unknown(Expression):
         self.suggest: Callable[[Any], np.ndarray] | None = None
         self.describes_b: bool = False
         self.is_shape: bool = False
+        self.starts_held: bool = False
         self.is_structured: bool = False
         self.constraints: Any = _no_rows(int(size))
         self.pinned: np.ndarray = np.arange(0)

@@ -115,7 +115,7 @@ def test_every_built_in_density_is_found_on_disk_without_differentiating_it():
         a = random_model(seed)
         model = hlik.build_model(a["model"], a["data"], family=a["family"], context=a["context"])
         names = [e.name for e in model.terms if traced(e, model.hold).digest is None]
-        assert not names and not any(each.is_users for each in model.terms)
+        assert not names
 
 
 @pytest.mark.parametrize("setting", ["off", "file/below"])

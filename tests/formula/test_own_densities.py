@@ -233,3 +233,22 @@ def test_faulty_covariates():
             call()
     named = hlik.family(mu="log", covariates="log")(lambda y, mu, covariates: y)
     assert list(named.parameters) == ["mu", "covariates"]
+
+
+@pytest.mark.filterwarnings("ignore::hlik.ApproximationWarning")
+@pytest.mark.parametrize("module", ["__main__", "hlik.families.continuous"])
+def test_a_copy_of_a_built_in_family_finds_the_same_maximum(module):
+    """Holding `df` at first would lead to a second maximum, which is lower by 12."""
+    built_in = hlik.families.student_t
+
+    def copied(y, mu, phi, df):
+        return built_in(y, mu, phi, df)
+
+    copied.__module__ = module
+    own = hlik.family(mu="identity", phi="log", df="log")(copied)
+    fits = [
+        hlik.fit("y ~ B + (1 | patient)", hlik.dataset("epilepsy"), family=each, method="HL(1,1)")
+        for each in (own.define(start=built_in.defined.start), built_in)
+    ]
+    assert fits[0].converged and fits[0].loglik() > -715
+    assert fits[0].tidy()["estimate"].tolist() == pytest.approx(fits[1].tidy()["estimate"].tolist())

@@ -339,13 +339,13 @@ def density_term(
             inputs |= dict(zip(names, pair, strict=True))
     term = kind(row_function(law), **inputs, **more)
     term.law = law
-    others = [e for e in lines if e.coefficients.role is Role.TAU and not e.is_vector]
-    scale = next((e for e in others if e.link is LOG or law.is_of_effects), None)
-    for line in others if term.is_users else ():
+    for line in (lines[position] for position in law.shapes):
         own = line.coefficients
-        own.is_shape = line is not scale
-        if own.is_shape and own.other_guesses and line.link is LOG:
+        own.is_shape = True
+        # A lone guess away from 0 is the start that the density defines.
+        own.starts_held = bool(own.other_guesses) or np.allclose(own.guess, 0)
+        if own.other_guesses and line.link is LOG:
             own.other_guesses = [line.coefficients_for(_LARGE_SHAPE)]
-        elif own.is_shape and own.other_guesses and line.link.name == "identity":
+        elif own.other_guesses and line.link.name == "identity":
             own.other_guesses.insert(0, line.coefficients_for(_BESIDE_ZERO))
     return term
