@@ -16,7 +16,7 @@ from jax import Array
 from scipy import sparse, special
 
 from hlik.families.special import LOG_2PI
-from hlik.structures.patterns import Pattern
+from hlik.structures.patterns import Pattern, Scalars
 from hlik.structures.series import Times, decay, power
 from hlik.terms.description import Errors, Values
 from hlik.terms.expression import Expression
@@ -45,7 +45,7 @@ class History:
 class Correlation:
     """slots: for each row of the density, the data's rows that it reads.
 
-    log_density: of their standardised errors, the log of their phi, the `coefficients` and `data`.
+    log_density: of their errors, the log of their phi, the `coefficients` and `data`.
     history: from the times of new rows, and their groups if there are any.
     """
 
@@ -62,14 +62,15 @@ def serial(times: Times, z: Expression, is_signed: bool) -> Correlation:
     rows, n = np.argsort(times.codes), len(times.codes)
     before, lags = np.where(times.is_first, rows, np.roll(rows, 1)), times.lags
 
-    def log_density(errors: Array, log_phi: Array, coefficients: Array, lag: Array) -> Array:
+    def log_density(errors: Scalars, log_phi: Scalars, coefficients: Scalars, lag: Array) -> Array:
         rho, left = decay(coefficients[0], lag, is_signed)
-        square = (errors[1] - rho * errors[0]) ** 2 / left
+        earlier, own = (e * jnp.exp(-s / 2) for e, s in zip(errors, log_phi, strict=True))
+        square = (own - rho * earlier) ** 2 / left
         return -(square + jnp.log(left) + log_phi[1] + LOG_2PI) / 2
 
     natural = np.tanh if is_signed else special.expit
 
-    def whitener(values: Values) -> Any:
+    def whitener(values: Values) -> sparse.csr_array:
         rho = power(natural(z.evaluate(values)), lags) * (lags > 0)
         entries = np.append(np.ones(n), -rho) / np.tile(np.sqrt(1 - rho**2), 2)
         return sparse.csr_array((entries, (np.tile(rows, 2), np.append(rows, before))), (n, n))
@@ -113,11 +114,7 @@ def in_blocks(
     is_present = slots >= 0
     slots = np.where(is_present, slots, slots.max(axis=1, keepdims=True))
 
-    def log_density(errors: Array, log_phi: Array, coefficients: Array, present: Array) -> Array:
-        kernel = pattern.log_density(errors, coefficients, present)
-        return kernel - present @ (log_phi + LOG_2PI) / 2
-
-    def whitener(values: Values) -> Any:
+    def whitener(values: Values) -> sparse.csr_array:
         both = is_present[:, :, None] & is_present[:, None]
         matrices = np.where(both, pattern.matrix(coefficients.evaluate(values)), np.eye(pattern.k))
         i, j = np.broadcast_arrays(slots[:, :, None], slots[:, None])
@@ -140,7 +137,7 @@ def in_blocks(
         return History(np.where(is_tied, slots[group], -1), is_repeat, regression)
 
     errors, data = Errors(whitener, np.arange(len(slots))), {"present": 1.0 * is_present}
-    return Correlation(slots, coefficients, data, log_density, errors, history)
+    return Correlation(slots, coefficients, data, pattern.log_density, errors, history)
 
 
 def correlated_errors(by_row: Term, correlation: Correlation) -> Term:
@@ -155,15 +152,13 @@ def correlated_errors(by_row: Term, correlation: Correlation) -> Term:
     shape = correlation.coefficients
     inputs |= {f"shape {j}": shape[j] for j in range(shape.size)}
 
-    def log_density(**inputs: Any) -> Array:
-        coefficients = jnp.stack([inputs[f"shape {j}"] for j in range(shape.size)])
+    def log_density(**inputs: Array) -> Array:
+        coefficients = [inputs[f"shape {j}"] for j in range(shape.size)]
         rows = [{e: inputs[e if e in inputs else f"{e} {j}"] for e in given} for j in range(width)]
-        errors = jnp.stack([e["y"] - law.parameter(0, "natural", e) for e in rows])
-        log_phi = jnp.stack([law.parameter(1, "log", each) for each in rows])
+        errors = [e["y"] - law.parameter(0, "natural", e) for e in rows]
+        log_phi = [law.parameter(1, "log", each) for each in rows]
         data = {key: inputs[key] for key in correlation.data}
-        return correlation.log_density(
-            errors * jnp.exp(-log_phi / 2), log_phi, coefficients, **data
-        )
+        return correlation.log_density(errors, log_phi, coefficients, **data)
 
     term = Term(log_density, **inputs, **correlation.data)
     term = term.described(by_row.name, by_row.row_labels[correlation.slots[:, -1]])

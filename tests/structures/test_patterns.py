@@ -5,10 +5,11 @@ import pandas as pd
 import pytest
 from in_use import check_in_use, check_like
 from marks import further, rare, thorough
-from scipy import linalg
+from scipy import linalg, stats
 from trials import clustered, repeated_measures
 
 import hlik
+from hlik.structures.patterns import Pattern
 
 IN_ORDER = pd.CategoricalDtype([*"abcd"], ordered=True)
 DATA = clustered().astype({"f": IN_ORDER})
@@ -151,3 +152,16 @@ def test_known_sampling_variances():
 def test_refusals(model, options, message):
     with pytest.raises(ValueError, match=message):
         hlik.build_model(model, VISITS, **options)
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("has_gaps", [False, True])
+@pytest.mark.parametrize(("name", "k", "count"), [("us", 3, 3), ("us", 5, 10), ("toep", 5, 4)])
+def test_a_pattern_has_the_normal_density_of_its_matrix(name, k, count, has_gaps, rng):
+    """Expected: SciPy's multivariate normal, of the values that are present."""
+    pattern, (v, log_lam), z = Pattern(name, k), rng.normal(size=(2, k)), rng.uniform(-1, 1, count)
+    kept = np.arange(k) != (1 if has_gaps else k)
+    covariance = pattern.matrix(z) * np.exp(np.add.outer(log_lam, log_lam) / 2)
+    expected = stats.multivariate_normal.logpdf(v[kept], cov=covariance[np.ix_(kept, kept)])
+    found = pattern.log_density(list(v), list(log_lam), list(z), 1.0 * kept if has_gaps else None)
+    assert float(found) == pytest.approx(expected, abs=1e-9)

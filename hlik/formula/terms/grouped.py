@@ -23,9 +23,8 @@ from hlik.formula.terms.shared import place_shared
 from hlik.formula.terms.tags import SHARED, Tags
 from hlik.labels import joined, positions
 from hlik.limits import OverAllowance, spend
-from hlik.structures.correlated import correlated_term
 from hlik.structures.order import Order
-from hlik.structures.patterns import Pattern, patterned_term
+from hlik.structures.patterns import Pattern, correlated_term
 from hlik.terms.description import Derived
 from hlik.terms.expression import Expression
 from hlik.terms.term import EffectTerm, SharedCovariance
@@ -165,10 +164,11 @@ def _shared(
 
 
 def correlations(
-    lines: Lines, name: str, labels: list[str], table: Table, pattern: Pattern
+    lines: Lines, name: str, labels: list[str], table: Table, pattern: Pattern, n_rows: int
 ) -> tuple[Unknown, list[Expression], Line | None]:
     """The component `cor(name)` and each of its coefficients, with the line that two effects have
-    in the rows of `table`."""
+    in the rows of `table`. `n_rows` is that of their density."""
+    spend(pattern.k**4 * (200 + n_rows / 10), f"the correlations of {name!r}")
     component, entries = f"cor({name})", pattern.entries(labels)
     if pattern.k == 2 or pattern.name == "cs":
         is_pair = pattern.k == 2
@@ -211,22 +211,19 @@ def _correlate(
         raise OverLimit(
             f"The tag {name!r} correlates {k} effects, where the limit is {2 * MOST_CORRELATED}."
         )
-    spend(k**4 * (200 + len(first.levels) / 10), f"the correlations of {name!r}")
     table = first.table
     if k == 2:
         table = lines.by_level(f"cor({name})", table, first.codes, first.levels)
-    pattern = Pattern((k > 2 and first.term.pattern) or "us", k, places)
-    unknown, partials, line = correlations(lines, name, labels, table, pattern)
+    pattern = Pattern.of(first.term.pattern, k, places)
+    unknown, partials, line = correlations(lines, name, labels, table, pattern, len(first.levels))
     unknown.describes_b = any(block.effects.role is Role.B for block in blocks)
     effects = [block.column(j) for block in blocks for j in range(len(block.variances))]
     for block in blocks:
         block.joint = Joint(blocks, unknown, line, pattern)
     variances = [require_link(e, LOG, "correlated effects") for b in blocks for e in b.variances]
-    if pattern.name == "us":
-        term = correlated_term(effects, variances, partials)
+    term = correlated_term(pattern, effects, variances, partials)
+    if pattern.name == "us":  # only then is every factor L a valid covariance
         columns = [(block, j) for block in blocks for j in range(len(block.variances))]
         own = [each for block in blocks for each in block.variances]
         term.shared = _shared(columns, [*own, line]) if line else _shared(columns, own, unknown)
-    else:
-        term = patterned_term(pattern, effects, variances, partials)
     lines.terms.append(term.described(f"normal for {name!r}", first.levels))

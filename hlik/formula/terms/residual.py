@@ -17,7 +17,6 @@ from hlik.formula.terms.calls import columns_of, declared, option_of
 from hlik.formula.terms.grouped import MOST_CORRELATED, correlations
 from hlik.formula.terms.lines import Lines, letters, require_link
 from hlik.labels import plain, positions
-from hlik.limits import spend
 from hlik.structures.errors import Correlation, History, in_blocks, serial
 from hlik.structures.order import Order
 from hlik.structures.patterns import Pattern
@@ -106,14 +105,13 @@ def correlation_of(lines: Lines, reading: Reading) -> Correlation | None:
     _require_distinct(call, groups * k + places, table)
     if groups.max() + 1 == len(groups):
         raise ValueError(f"Every group of {call.text} has one row, so nothing is correlated.")
-    spend(k**4 * (200 + groups.max() / 10), f"the correlations of {name!r}")
-    pattern = Pattern(call.name if k > 2 else "us", k)
+    pattern = Pattern.of(call.name, k)
     if pattern.name == "toep":
         order = Order.of(declared(table, column.rename(visit.code)))
         pattern = replace(pattern, places=tuple(order.places_of(pd.Series(levels))))
         lines.notes.append(order.describe(name))
     rows = lines.one_row(f"cor({name})", name, table, call.text)
-    unknown = correlations(lines, name, list(map(str, levels)), rows, pattern)[0]
+    unknown = correlations(lines, name, list(map(str, levels)), rows, pattern, len(names))[0]
     correlation = in_blocks(pattern, groups, places, unknown)
 
     def history(t: pd.Series, by: pd.Series) -> History:

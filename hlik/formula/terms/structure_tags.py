@@ -18,7 +18,6 @@ from hlik.formula.terms.grouped import correlations
 from hlik.formula.terms.lines import Line, Lines
 from hlik.formula.terms.tags import respelt, with_those_of
 from hlik.labels import positions
-from hlik.limits import spend
 from hlik.structures.patterns import Pattern
 from hlik.structures.separable import separable_terms
 from hlik.structures.site import Site, Structure
@@ -125,21 +124,19 @@ class StructureTag:
         """Add the joint density."""
         effects = [site._effects for site in self.sites]
         labels = [each.reported[1] if each.reported else each.labels for each in effects]
-        members, k = list(self.sites.values()), len(effects)
+        members, pattern = list(self.sites.values()), Pattern("us", len(effects))
         for member, own in zip(members, labels, strict=True):
             if not own.equals(labels[0]):
                 raise self.refusal("the same levels, times or sites", members[0], member)
-        spend(k**4 * (200 + effects[0].size / 10), f"the correlations of {self.name!r}")
         table = lines.one_row(
             f"cor({self.name})", self.name, members[0].reading.table, str(members[0])
         )
-        unknown = correlations(
-            lines, self.name, [e.name for e in effects], table, Pattern("us", k)
-        )[0]
+        names = [each.name for each in effects]
+        unknown = correlations(lines, self.name, names, table, pattern, effects[0].size)[0]
         for each in (unknown, *(line.coefficients for line in self.shape.values())):
             each.describes_b = any(own.role is Role.B for own in effects)
         for terms in zip(*(site._terms for site in self.sites), strict=True):
-            lines.terms += separable_terms(terms, effects, unknown)
+            lines.terms += separable_terms(pattern, terms, effects, unknown)
 
 
 def _is_same(first: Any, second: Any) -> bool:
