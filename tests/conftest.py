@@ -63,11 +63,12 @@ def backend(request):
 
 
 def pytest_collection_modifyitems(items):
-    """On JAX each case compiles for 10 s or more, so a test's later ones wait to be asked for."""
-    met = set()
+    """On JAX each case compiles for 10 s or more. CI runs a test's first, and "all" the rest."""
+    met, level = set(), os.environ.get("HLIK_THOROUGH")
     for item in items:
         if "backend" in item.fixturenames and item.callspec.params["backend"] == "jax":
             is_rare = item.function in met or item.get_closest_marker("rare_on_jax")
-            if is_rare and os.environ.get("HLIK_THOROUGH") != "all":
-                item.add_marker(pytest.mark.skip(reason="HLIK_THOROUGH is not 'all'"))
+            if not level or (is_rare and level != "all"):
+                needed = "'all'" if is_rare else "set"
+                item.add_marker(pytest.mark.skip(reason=f"HLIK_THOROUGH is not {needed}"))
             met.add(item.function)

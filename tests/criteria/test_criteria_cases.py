@@ -5,12 +5,11 @@ from conftest import Reference
 from marks import thorough
 
 import hlik
-from hlik.criteria.methods import METHODS
 
 CASES = [
     case
     for case in Reference().cases("criteria.json")
-    if case["method"] in METHODS and "rho" not in case
+    if case["method"] != "importance sampling" and "rho" not in case
 ]
 
 

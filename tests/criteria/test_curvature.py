@@ -4,15 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from dense import Dense, random_values
-from each_backend import on_backend, on_each_backend, once
+from dense import Dense, engine_information, stored_values
+from each_backend import on_each_backend
 from jax.scipy.stats import multivariate_normal
-from marks import rare, rare_on_jax, thinned, thorough
+from marks import rare_on_jax, thorough
 from simulated import WITH_PHI, left, simulate
+from stored_dense import gradient_and_hessian
 
 import hlik
-from hlik.criteria.methods import METHODS
-from hlik.derivatives.likelihood import HLikelihood
 from hlik.solvers import information
 from hlik.solvers.information import measure
 from hlik.structures.dense import dense_normal
@@ -20,49 +19,26 @@ from hlik.structures.dense import dense_normal
 pytestmark = pytest.mark.usefixtures("float64")
 
 
-def reported(at, parameters):
-    """The coefficients by name, from the engine's parameters, in JAX."""
-    x = jnp.concatenate([jnp.zeros(at.n_random), parameters])
-    for factor in at.factors:
-        L = (x[factor.parameters] @ factor.basis).reshape(factor.width, factor.width)
-        root = jnp.linalg.cholesky(L @ L.T)
-        pairs = zip(*np.tril_indices(factor.width, -1), strict=True)
-        partials = [jnp.arctanh(root[i, j] / jnp.linalg.norm(root[i, j:])) for i, j in pairs]
-        x = x.at[factor.parameters].set(jnp.array([*jnp.log(jnp.diag(L @ L.T)), *partials]))
-    return {u.name: basis @ x[at.of_unknown[u]] for u, basis in at.bases.items()}
-
-
-def hessian(criterion, method, x):
-    at, own = method.h.coordinates, method.searched - method.h.coordinates.n_random
-
-    def function(searched):
-        return criterion(reported(at, jnp.asarray(x[at.n_random :]).at[own].set(searched)))
-
-    return once(lambda: np.asarray(jax.jit(jax.hessian(function))(x[method.searched])))
-
-
-def with_beta_eliminated(dense, criterion):
-    return lambda values: criterion({k: v for k, v in values.items() if k not in dense.beta})
-
-
 def assert_exact(model, name, reml, rng):
-    dense, method = Dense(model), METHODS[name](HLikelihood(model), reml).reduced
-    x = method.h.coordinates.point(random_values(model, rng))
-    if method.integrates_beta:
-        last = with_beta_eliminated(dense, dense.eliminate(dense.h, dense.v | dense.b | dense.beta))
-    elif method.maximises_beta:
-        beta = dense.eliminate(dense.marginal, dense.beta).mode
-        last = with_beta_eliminated(dense, lambda tau: dense.marginal(tau | beta(tau)))
-    else:
-        last = dense.restricted if reml else dense.eliminate(dense.h, dense.v | dense.b)
-    expected = -hessian(last, method, x)
-    if method.in_first.any():
-        expected[method.in_first] = -hessian(dense.marginal, method, x)[method.in_first]
-    found = on_backend(
-        method.h.n_rows, lambda place: measure(method, method.at(place(x[None])), None, exact=True)
+    dense, values = Dense(model), stored_values(model, rng)
+    witness, start = dense.witness(values), {key: values[key] for key in dense.beta}
+    beta = dense.eliminate(dense.marginal, start).mode
+    integrated = dense.eliminate(dense.h, dense.v | dense.b | start)
+
+    def tau(values):
+        return {key: values[key] for key in dense.tau}
+
+    criteria = {
+        "marginal": dense.marginal,
+        "restricted": dense.restricted,
+        "joint": dense.eliminate(dense.h, dense.v | dense.b),
+        "integrated": lambda values: integrated(tau(values)),
+        "profiled": lambda values: dense.marginal(tau(values) | beta(tau(values))),
+    }
+    found, expected = engine_information(
+        model, name, reml, values, lambda e: gradient_and_hessian(e, criteria[e], values, witness)
     )
-    assert method.has_curvature and found.is_exact
-    assert found.matrix == pytest.approx(found.scale.T @ expected @ found.scale, abs=1e-7)
+    assert found == pytest.approx(expected, abs=1e-7)
 
 
 @pytest.fixture(autouse=True)
@@ -77,7 +53,7 @@ CRITERIA = [("HL(1,1)", True), ("HL(1,1)", False), ("HL(0,1)", True), ("laplace"
 
 @thorough
 @on_each_backend
-@pytest.mark.parametrize(("seed", "family"), thinned(enumerate(FAMILIES), 3))
+@pytest.mark.parametrize(("seed", "family"), list(enumerate(FAMILIES)))
 def test_random_models(seed, family):
     rng = np.random.default_rng(seed)
     terms = [TERMS[seed % 2], *rng.choice(TERMS[2:], 1)]
@@ -88,14 +64,13 @@ def test_random_models(seed, family):
     assert_exact(model, *CRITERIA[[0, 0, 2, 1, 3, 0, 1][seed]], rng)
 
 
-@thorough
 @on_each_backend
 @pytest.mark.parametrize(
     ("equations", "family", "name", "reml"),
     [
         ("y ~ x + (1 | g); var(mu|g) ~ w", "poisson", "HL(1,1)", True),
-        rare("y ~ x + (1 | c) + gamma(1 | g)", "gaussian", "HL(1,1)", True),
-        rare("y ~ x + (1 | g); phi ~ 1 + (1 | g)", "gaussian", "laplace", True),
+        ("y ~ x + (1 | c) + gamma(1 | g)", "gaussian", "HL(1,1)", True),
+        ("y ~ x + (1 | g); phi ~ 1 + (1 | g)", "gaussian", "laplace", True),
         ("y ~ x; phi ~ 1 + (1 | g)", "gaussian", "HL(1,1)", True),
         ("y ~ x + matern(g, w)", "poisson", "HL(0,1)", True),
     ],

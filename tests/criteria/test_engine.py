@@ -3,44 +3,39 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from dense import Dense, engine_point, random_values, value_and_gradient
+from dense import Dense, engine_method, engine_point, stored_values, value_and_gradient
 from each_backend import on_each_backend
 from jax.scipy.stats import multivariate_normal, norm
-from marks import rare, thinned, thorough
 from scipy import sparse
 from simulated import RESPONSES, WITH_PHI, left, simulate
 
 import hlik
-from hlik.criteria.methods import METHODS
-from hlik.criteria.stages import beside_b
-from hlik.derivatives.likelihood import HLikelihood
 
 pytestmark = pytest.mark.usefixtures("float64")
 
 
 def assert_matches_dense(model, method, reml, rng):
-    dense, values = Dense(model), random_values(model, rng)
-    value, gradient, modes = engine_point(METHODS[method](HLikelihood(model), reml), values)
-    beta = {name: modes[name] for name in dense.beta}
+    dense, values = Dense(model), stored_values(model, rng)
+    value, gradient, _ = engine_point(engine_method(model, method, reml), values)
+    beta, witness = {name: values[name] for name in dense.beta}, dense.witness(values)
     if method == "HL(1,1)":
         criterion, eliminated = dense.restricted if reml else dense.marginal, {}
     elif method == "laplace":
         eliminated = beta if reml else {}
         criterion = dense.eliminate(dense.h, dense.v | dense.b | eliminated)
     else:
-        gamma = {u.name: values[u.name] for u in beside_b(model)}
+        gamma = {"phi": values["phi"]} if dense.b else {}
         criterion = dense.eliminate(dense.eliminate(dense.h, dense.v | beta), dense.b | gamma)
         eliminated = beta | gamma
     values = {name: each for name, each in values.items() if name not in eliminated}
-    expected, expected_gradient = value_and_gradient(criterion, values)
+    expected, expected_gradient = value_and_gradient(criterion, values, witness)
     assert value == pytest.approx(float(expected), abs=1e-8)
     for name in values:
         assert gradient[name] == pytest.approx(np.asarray(expected_gradient[name]), abs=1e-6)
 
 
-@thorough
 @on_each_backend
-@pytest.mark.parametrize(("seed", "family"), thinned(enumerate(RESPONSES), 3))
+@pytest.mark.parametrize(("seed", "family"), list(enumerate(RESPONSES)))
 def test_random_one_stage_models(seed, family):
     rng = np.random.default_rng(seed)
     distributions = rng.choice(["normal", "gamma", "inverse_gamma", "beta"], 3)
@@ -54,20 +49,19 @@ def test_random_one_stage_models(seed, family):
     assert_matches_dense(model, method, reml, rng)
 
 
-@thorough
 @on_each_backend
 @pytest.mark.parametrize(
     ("family", "equations", "method", "reml"),
     [
         ("gaussian", "y ~ x + (1 | g); phi ~ x + (1 | g)", "HL(1,1)", True),
-        rare("gaussian", "y ~ x + (1 | g); phi ~ 1 + (1 | g)", "HL(0,1)", True),
+        ("gaussian", "y ~ x + (1 | g); phi ~ 1 + (1 | g)", "HL(0,1)", True),
         ("gaussian", "y ~ x + (1 | g); phi ~ 1 + (1 | g)", "laplace", True),
         # Linked through v.
-        rare("gaussian", "y ~ x + (1 | c); phi ~ 1 + (1 | g)", "HL(1,1)", False),
+        ("gaussian", "y ~ x + (1 | c); phi ~ 1 + (1 | g)", "HL(1,1)", False),
         ("gaussian", "y ~ x; phi ~ 1 + (1 | g) + (1 | c)", "HL(1,1)", True),  # no v
         ("gaussian", "y ~ 0; phi ~ x + (1 | g)", "HL(0,1)", True),
-        rare("poisson", "y ~ x + (1 | g); var(mu|g) ~ w + (1 | top)", "HL(1,1)", True),
-        rare("quasipoisson", "y ~ x + (1 | g); phi ~ 1 + (1 | top/g)", "HL(1,1)", False),
+        ("poisson", "y ~ x + (1 | g); var(mu|g) ~ w + (1 | top)", "HL(1,1)", True),
+        ("quasipoisson", "y ~ x + (1 | g); phi ~ 1 + (1 | top/g)", "HL(1,1)", False),
     ],
 )
 def test_two_stage_models(family, equations, method, reml, rng):
@@ -79,7 +73,6 @@ def normal(v, log_variance):
     return norm.logpdf(v, 0, jnp.exp(log_variance / 2))
 
 
-@thorough
 @on_each_backend
 def test_chain_loading_and_sparse_maps(rng):
     n = 25
@@ -101,7 +94,6 @@ def test_chain_loading_and_sparse_maps(rng):
     assert_matches_dense(model, "HL(1,1)", True, rng)
 
 
-@thorough
 @on_each_backend
 @pytest.mark.parametrize("method", ["HL(1,1)", "HL(0,1)"])
 def test_whole_terms(method, rng):

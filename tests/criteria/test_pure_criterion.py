@@ -6,15 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from dense import engine_point
+from dense import engine_method, engine_point
 from jax.flatten_util import ravel_pytree
 from jax.scipy.stats import norm
 from marks import exhaustive, rare, thorough
 from simulated import event_times, simulate
 
 import hlik
-from hlik.criteria.methods import METHODS
-from hlik.derivatives.likelihood import HLikelihood
 from hlik.structures import graphs
 
 
@@ -36,7 +34,7 @@ def test_structures_lower_for_cuda_without_callbacks(equations, method, monkeypa
     function = jax.jit(jax.value_and_grad(criterion))
     text = jax.export.export(function, platforms=["cuda"])(criterion.start).mlir_module()
     assert "stablehlo.while" in text and not re.search(r"@\w*callback", text)
-    expected = engine_point(METHODS[method](HLikelihood(model), True), criterion.start)[0]
+    expected = engine_point(engine_method(model, method, True), criterion.start)[0]
     assert jax.jit(criterion)(criterion.start) == pytest.approx(expected, abs=1e-7)
 
 

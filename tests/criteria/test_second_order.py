@@ -4,33 +4,23 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from dense import Dense, engine_point, random_values, value_and_gradient
+from dense import Dense, engine_second_order, random_values, stored_values, value_and_gradient
 from each_backend import on_each_backend
 from jax.scipy.stats import multivariate_normal, norm
-from marks import exhaustive, rare, rare_on_jax, thorough
+from marks import rare, rare_on_jax, thorough
 from simulated import simulate
 
 import hlik
-from hlik.criteria.methods import METHODS
 from hlik.criteria.refinements import tensors
-from hlik.criteria.refinements.second_order import SecondOrder
-from hlik.derivatives.likelihood import HLikelihood
 
 pytestmark = pytest.mark.usefixtures("float64")
 
 
-def engine_term(model, values, name="HL(2,2)"):
-    """S2 and its gradient, as the difference that it makes to the criterion."""
-    method = METHODS[name](HLikelihood(model), name == "HL(0,2)")
-    term = SecondOrder(method.h.expand(method.h.coordinates.initial()[None]))
-    first, second = engine_point(method, values), engine_point(method.refined(term), values)
-    return second[0] - first[0], {key: second[1][key] - first[1][key] for key in values}
-
-
 def assert_matches(model, rng, criterion, tolerance):
-    values = random_values(model, rng)
-    value, gradient = engine_term(model, values)
-    expected, expected_gradient = value_and_gradient(criterion, values)
+    values = stored_values(model, rng)
+    value, gradient = engine_second_order(model, values)
+    witness = Dense(model).witness(values)
+    expected, expected_gradient = value_and_gradient(criterion, values, witness)
     assert abs(expected) > 1e-4
     assert value == pytest.approx(float(expected), abs=tolerance)
     for name in values:
@@ -41,7 +31,6 @@ def assert_matches_dense(model, rng):
     assert_matches(model, rng, Dense(model).second_order, 1e-8)
 
 
-@thorough
 @on_each_backend
 @pytest.mark.parametrize(
     ("family", "equations"),
@@ -60,8 +49,9 @@ def test_one_stage(family, equations, rng, monkeypatch):
     )
 
 
+@thorough
 @on_each_backend
-@exhaustive
+@rare_on_jax
 def test_two_inputs_and_a_whole_term(rng):
     v, beta, tau = hlik.random("v", 6), hlik.fixed("beta", 2), hlik.dispersion("tau")
     g, t = np.arange(12) % 3, rng.uniform(size=12)
@@ -94,8 +84,7 @@ def closed_form_stage_1(data, b, values, levels):
 
 @on_each_backend
 @rare_on_jax
-@thorough
-@pytest.mark.parametrize("levels", ["top", rare("c")])  # 2 and 1 effects linked; all 3
+@pytest.mark.parametrize("levels", ["top", "c"])  # 2 and 1 effects linked; all 3
 def test_second_stage(levels, rng):
     data = simulate("gaussian", 2, groups=3, size=4, sd_phi=0.7)
     model = hlik.build_model(f"y ~ 1 + (1 | {levels}); phi ~ 1 + (1 | g)", data)
@@ -123,10 +112,10 @@ def test_gradient_is_the_slope_of_the_value(name, equations, rng):
     """Against central differences, with every mode following."""
     model = hlik.build_model(equations, simulate("gamma", 3, sd_phi=0.5), family="gamma")
     values = random_values(model, rng)
-    gradient = engine_term(model, values, name)[1]
+    gradient = engine_second_order(model, values, name)[1]
     move = {key: rng.normal(size=1) * 1e-2 for key in values if key.startswith("var")}
     ends = [
-        engine_term(model, values | {k: values[k] + sign * move[k] for k in move}, name)[0]
+        engine_second_order(model, values | {k: values[k] + sign * move[k] for k in move}, name)[0]
         for sign in (1, -1)
     ]
     slope = sum(gradient[key] @ move[key] for key in move)

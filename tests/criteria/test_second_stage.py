@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from dense import Dense, engine_point, random_values
+from dense import Dense, engine_method, engine_point, random_values
 from each_backend import on_each_backend
 from jax.scipy.stats import multivariate_normal, norm
 from marks import rare_on_jax, thorough
@@ -17,7 +17,6 @@ from simulated import event_times, simulate
 
 import hlik
 from hlik.criteria import stages
-from hlik.criteria.methods import METHODS
 from hlik.criteria.second_stage import shared_rows
 from hlik.criteria.second_stage.assembled import AssembledForm
 from hlik.criteria.second_stage.exact import ExactForm
@@ -43,7 +42,7 @@ def use(monkeypatch):
 
 def checked_value(model, values, name="HL(1,1)", reml=True, form=None):
     """The criterion, once its gradient has proved to be its slope."""
-    method = METHODS[name](HLikelihood(model), reml)
+    method = engine_method(model, name, reml)
     assert form is None or type(method.profile.form) is form
     value, gradient, _ = engine_point(method, values)
     rng = np.random.default_rng(0)
@@ -106,7 +105,7 @@ def test_the_sparse_form_keeps_g_on_shared_rows(use, rng):
     model = hlik.build_model("y ~ 1 + (1 | g) + (1 | c); phi ~ (1 | g) + (1 | c)", data)
     use(SparseForm)
     values = random_values(model, rng)
-    value, _, at = engine_point(METHODS["HL(1,1)"](HLikelihood(model), False), values)
+    value, _, at = engine_point(engine_method(model, "HL(1,1)", False), values)
 
     def both(name):
         return [np.broadcast_to(at[name % each], n) for each, n in (("g", 8), ("c", 4))]
@@ -195,7 +194,7 @@ def test_a_wide_fit_is_that_of_plain_steps(use, rng):
 def test_a_mode_costs_one_pass(monkeypatch, rng):
     """So the curvature and the gradient need no fit at any other b."""
     model = hlik.build_model(**double_designs.nested(rng, 3, 4, 5).arguments(rng))
-    method, passes, expand = METHODS["HL(1,1)"](HLikelihood(model), True), [], HLikelihood.expand
+    method, passes, expand = engine_method(model, "HL(1,1)", True), [], HLikelihood.expand
     at = method.at(method.h.coordinates.point(random_values(model, rng))[None])
     monkeypatch.setattr(HLikelihood, "expand", lambda h, x: passes.append(len(x)) or expand(h, x))
     method.at(at.x, near=at)
@@ -261,7 +260,7 @@ def test_a_density_with_three_derivatives(kind):
     terms = lambda **e: hlik.Term(log_normal_mean, **e), lambda **e: kind(limited, **e)
     values = {"beta": np.ones(1), "tau": np.array([1.0, -2, 0])}
     models = (in_terms(np.random.default_rng(1), each) for each in terms)
-    smooth, rough = (engine_point(METHODS["HL(1,1)"](HLikelihood(e), True), values) for e in models)
+    smooth, rough = (engine_point(engine_method(e, "HL(1,1)", True), values) for e in models)
     assert rough[0] == pytest.approx(smooth[0], abs=1e-8)
     assert rough[1]["tau"] == pytest.approx(smooth[1]["tau"], abs=1e-6)
 

@@ -31,7 +31,12 @@ QUICK = chosen(
         "own/rows",
     ]
 )
-SLOW = ["quadrature/location_scale", "double/sparse_serial", "corpus_auto/guimmun"]
+SLOW = [
+    "quadrature/location_scale",
+    "double/sparse_serial",
+    "double/sparse_pedigree",
+    "corpus_auto/guimmun",
+]
 SLOW += chosen(["random/3080..3300", "random_auto/3310..3330"])
 
 
@@ -41,7 +46,7 @@ def case(name):
 
 @pytest.mark.parametrize("name", [case(e) for e in MODELS if not e.startswith("corpus/")])
 def test_a_fit_is_as_stored(name):
-    assert not report(refitted(name), STORED[name])
+    assert not report(name, refitted(name))
 
 
 def test_every_stored_fit_has_its_model():

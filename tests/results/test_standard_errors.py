@@ -6,20 +6,20 @@ import numpy as np
 import pytest
 from dense import Dense
 from jax.flatten_util import ravel_pytree
-from marks import rare, thorough
+from marks import thorough
 from scipy import stats
 from simulated import simulate
+from stored_dense import stored
 
 import hlik
 
 
-@thorough
 @pytest.mark.parametrize(
     ("family", "model"),
     [
         ("bernoulli", "y ~ x + (1 | g)"),
         ("gamma", "y ~ x; phi ~ x"),
-        rare("gaussian", "y ~ x + (1 | g); phi ~ 1 + (1 | g)"),
+        ("gaussian", "y ~ x + (1 | g); phi ~ 1 + (1 | g)"),
     ],
 )
 def test_beta_carries_the_uncertainty_in_tau(family, model, float64):
@@ -33,9 +33,8 @@ def test_beta_carries_the_uncertainty_in_tau(family, model, float64):
     assert list(table["estimate"]) == list(x)
 
     def information(criterion):
-        return -jax.jit(
-            jax.hessian(lambda x: criterion(dict(zip(names, unravel(x), strict=True))))
-        )(x)
+        hessian = jax.hessian(lambda x: criterion(dict(zip(names, unravel(x), strict=True))))
+        return -stored("hessian", lambda: jax.jit(hessian)(x), x)
 
     own, restricted = information(dense.marginal)[:2], information(dense.restricted)[2:]
     inverse = np.linalg.inv(own[:, :2])

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from dense import value_and_gradient
 from jax.scipy.stats import norm
 from marks import further, thorough
 from matplotlib.figure import Figure
 from scipy import stats
 from simulated import event_times
+from stored_dense import stored, value_and_gradient
 
 import hlik
 
@@ -37,7 +37,6 @@ def partial_loglik(eta, data=DATA):
     return eta @ data["status"].to_numpy() - jnp.log(at_risk(data) @ jnp.exp(eta)).sum()
 
 
-@thorough
 @pytest.mark.parametrize(("law", "order"), [("", 1), ("gamma", 1), ("", 2), ("gamma", 2)])
 def test_the_fit_maximises_the_dense_criterion(law, order, float64):
     """With ties, strata and late entry."""
@@ -65,9 +64,9 @@ def test_a_heavy_tailed_and_structured_frailty_variance(float64):
         return partial_loglik(0.5 * x + v[g]) + effects
 
     profile = hlik.adjusted_profile(hlik.adjusted_profile(h, np.zeros(10)), np.zeros(10))
-    assert hlik.fit(
-        model, DATA, family="cox_breslow", method="HL(1,1)", hold=hold
-    ).loglik() == pytest.approx(jax.jit(profile)().item(), abs=1e-6)
+    expected = stored("value", jax.jit(profile), h(np.ones(10), np.ones(10)))
+    fit = hlik.fit(model, DATA, family="cox_breslow", method="HL(1,1)", hold=hold)
+    assert fit.loglik() == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize(
