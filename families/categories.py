@@ -6,6 +6,7 @@ only the means of making it.
 
 from functools import cache, lru_cache, partial
 from itertools import pairwise
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -61,7 +62,7 @@ def _for_categories(
     design = np.column_stack([places**0, places]) if is_equidistant else np.eye(len(places))
     labels = ("first", "spacing") if is_equidistant else tuple(map("|".join, pairwise(names)))
 
-    def around(y: Any, xp: Any) -> tuple[Any, Any]:
+    def around(y: Any, xp: ModuleType) -> tuple[Any, Any]:
         """Along a last axis of two, whether each threshold is lacking, and its weights."""
         own = (y[..., None] > scores).sum(axis=-1)[..., None] + np.array([-1, 0])
         chosen = xp.clip(own, 0, places[-1])[..., None] == places
@@ -75,22 +76,22 @@ def _for_categories(
         is_open, weights = around(y, np)
         return _between(link), [*is_open.T, *(each @ thresholds for each in weights.swapaxes(0, 1))]
 
-    def cumulative(mu: Any, phi: Any, thresholds: Any) -> np.ndarray:
+    def cumulative(mu: np.ndarray, phi: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
         """Rows by thresholds."""
         return link.from_eta((design @ thresholds - mu[:, None]) / np.sqrt(phi)[:, None])
 
-    def moment(centre: Any, order: int, *given: Any) -> np.ndarray:
+    def moment(centre: np.ndarray | float, order: int, *given: np.ndarray) -> np.ndarray:
         chances = np.diff(cumulative(*given), prepend=0, append=1)
         return (chances * (scores - centre) ** order).sum(axis=1)
 
-    def cdf(y: Any, *given: Any) -> np.ndarray:
+    def cdf(y: np.ndarray, *given: np.ndarray) -> np.ndarray:
         steps = np.pad(cumulative(*given), [(0, 0), (1, 1)], constant_values=(0, 1))
         return steps[np.arange(len(y)), np.searchsorted(scores, y, "right")]
 
-    def sample(rng: Any, mu: Any, *given: Any) -> np.ndarray:
+    def sample(rng: np.random.Generator, mu: np.ndarray, *given: np.ndarray) -> np.ndarray:
         return scores[(rng.uniform(size=(len(mu), 1)) > cumulative(mu, *given)).sum(axis=1)]
 
-    def start(y: Any) -> dict[str, Any]:
+    def start(y: np.ndarray) -> dict[str, np.ndarray | float]:
         counts = np.cumsum((y[:, None] == scores).sum(axis=0) + 0.5)
         thresholds = np.linalg.lstsq(design, link.to_eta(counts[:-1] / counts[-1]))[0]
         return {"mu": 0.0, "phi": 1.0, "thresholds": thresholds}

@@ -3,7 +3,6 @@
 import inspect
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -46,7 +45,7 @@ def censored(family: Family) -> Family:
         interval = between(first, upper, *given)
         return jnp.where(is_exact, family.function(y, *given), interval)
 
-    def support(lower: Any, upper: Any) -> Any:
+    def support(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         is_exact, gap = lower == upper, 0.5 * outcomes.is_discrete
         valid = (lower <= upper) & (upper + gap > outcomes.low) & (lower - gap < outcomes.high)
         if outcomes.is_discrete:

@@ -1,16 +1,14 @@
 """What the families that are built from another have in common."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hlik.families.density import COUNTS, Defined, Family, LogDensity, Outcomes, Parameter
+from hlik.families.density import COUNTS, Defined, Family, LogDensity, OfRows, Outcomes, Parameter
 from hlik.families.links import as_link
 from hlik.families.survival import Proportional
 
@@ -56,13 +54,13 @@ def built_on(
     )
 
 
-def described(function: Callable[..., Any], text: str) -> Callable[..., Any]:
+def described(function: OfRows, text: str) -> OfRows:
     """A `support`, with the words that errors quote."""
     function.__doc__ = text
     return function
 
 
-def outcomes_of(family: Any, purpose: str) -> Outcomes:
+def outcomes_of(family: object, purpose: str) -> Outcomes:
     """For a family that has a distribution, and is otherwise refused."""
     if not isinstance(family, Family):
         raise TypeError(
@@ -86,7 +84,7 @@ def outcomes_of(family: Any, purpose: str) -> Outcomes:
     return COUNTS if family.is_discrete else _by_totals(family, purpose)
 
 
-def from_line(z: Array, outcomes: Outcomes) -> tuple[Array, Any]:
+def from_line(z: Array, outcomes: Outcomes) -> tuple[Array, Array | float]:
     """A continuous outcome and the log of its slope, from a scale that has no ends."""
     low, high = outcomes.low, outcomes.high
     if np.isfinite(low) and np.isfinite(high):

@@ -1,7 +1,7 @@
 """Built-in families for continuous responses."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -75,23 +75,23 @@ def student_t(y: Array, mu: Array, log_phi: Array, log_df: Array) -> Array:
     return kernel + normaliser - (log_phi + LOG_2PI) / 2
 
 
-def _positive(y: Any) -> Any:
+def _positive(y: np.ndarray) -> np.ndarray:
     """positive"""
     return y > 0
 
 
-def _inside_unit_interval(y: Any) -> Any:
+def _inside_unit_interval(y: np.ndarray) -> np.ndarray:
     """strictly between 0 and 1"""
     return (y > 0) & (y < 1)
 
 
-def _inverse_gaussian_cdf(y: Any, mu: Any, phi: Any) -> Any:
+def _inverse_gaussian_cdf(y: np.ndarray, mu: np.ndarray, phi: np.ndarray) -> np.ndarray:
     root = (phi * y) ** -0.5
     far = np.exp(2 / (phi * mu) + special.log_ndtr(-root * (y / mu + 1)))
     return special.ndtr(root * (y / mu - 1)) + far
 
 
-def _power_start(exponent: int) -> Any:
+def _power_start(exponent: int) -> Callable[[np.ndarray], dict[str, float]]:
     return lambda y: {"mu": y.mean(), "phi": y.var() / y.mean() ** exponent}
 
 

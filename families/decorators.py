@@ -35,7 +35,7 @@ def _require_a_line(name: str, declared: dict[str, Parameter]) -> None:
             )
 
 
-def _covariate_names(given: Any, name: str, arguments: list[str]) -> tuple[str, ...]:
+def _covariate_names(given: object, name: str, arguments: list[str]) -> tuple[str, ...]:
     listed = (given,) if isinstance(given, str) else given
     if not (isinstance(listed, list | tuple) and all(isinstance(each, str) for each in listed)):
         raise TypeError(f"`covariates` lists the names of columns, as in ('dose',), not {given!r}.")

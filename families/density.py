@@ -10,6 +10,7 @@ from typing import Any, Literal, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from hlik.errors import require_count, unknown_name
 from hlik.families.links import Link, as_link
@@ -128,7 +129,7 @@ class Density:
         arguments = ", ".join(self.written or self.arguments)
         return f"<hlik {type(self).__name__.lower()} {self.name}({arguments})>"
 
-    def __call__(self, *values: Any, **named: Any) -> Array:
+    def __call__(self, *values: ArrayLike, **named: ArrayLike) -> Array:
         """The log-density, with every argument on its natural scale."""
         arguments = self._scaled(values, named)
         vectors = [name for name, each in self.parameters.items() if each.size]
@@ -137,7 +138,7 @@ class Density:
         whole = frozenset(map(self.arguments.index, vectors))
         return jnp.vectorize(self._natural, excluded=whole)(*arguments)
 
-    def _scaled(self, values: Any, named: dict[str, Any]) -> list[Array]:
+    def _scaled(self, values: Sequence[ArrayLike], named: dict[str, ArrayLike]) -> list[Array]:
         """The arguments as `function` takes them."""
         kind, identity = inspect.Parameter.POSITIONAL_OR_KEYWORD, as_link("identity")
         listed = [inspect.Parameter(name, kind) for name in self.written or self.arguments]
@@ -153,17 +154,17 @@ class Density:
     def define(
         self,
         *,
-        sample: Callable[..., Any] | None = None,
-        cdf: Callable[..., Any] | None = None,
-        mean: Callable[..., Any] | None = None,
-        variance: Callable[..., Any] | None = None,
-        deviance: Callable[..., Any] | None = None,
-        support: Callable[..., Any] | None = None,
-        start: Callable[..., Any] | None = None,
-        columns: Callable[..., Any] | None = None,
-        variance_function: Callable[..., Any] | None = None,
-        per_trial: Callable[..., Any] | None = None,
-        saturated: Callable[..., Any] | None = None,
+        sample: OfRows | None = None,
+        cdf: OfRows | None = None,
+        mean: OfRows | None = None,
+        variance: OfRows | None = None,
+        deviance: OfRows | None = None,
+        support: OfRows | None = None,
+        start: OfRows | None = None,
+        columns: OfRows | None = None,
+        variance_function: OfRows | None = None,
+        per_trial: OfRows | None = None,
+        saturated: OfRows | None = None,
         alternatives: tuple[str, ...] | None = None,
         limit: str | None = None,
     ) -> Self:
@@ -240,7 +241,7 @@ class Density:
         return not (self.covariates or any(each.size for each in self.parameters.values()))
 
     @property
-    def variance_function(self) -> Callable[..., Any] | None:
+    def variance_function(self) -> OfRows | None:
         """V, if this is the density of a GLM, with a variance of V(mean) times any dispersion."""
         is_glm = len(self.parameters) == 1 and self.is_plain
         return self.defined.variance_function if is_glm else None
@@ -260,7 +261,7 @@ class Family(Density):
     # Gives the family to fit from the response's scores, their names and the link.
     for_categories: Callable[[tuple[float, ...], tuple[str, ...], Link], "Family"] | None = None
 
-    def logcdf(self, *values: Any, **named: Any) -> Array:
+    def logcdf(self, *values: ArrayLike, **named: ArrayLike) -> Array:
         """The log of the probability of `y` or less. It takes the arguments of the density.
 
         It keeps its accuracy in both tails, and JAX can differentiate it to any order. The families
@@ -269,16 +270,18 @@ class Family(Density):
         """
         return self._log_tails(values, named)[0]
 
-    def logsf(self, *values: Any, **named: Any) -> Array:
+    def logsf(self, *values: ArrayLike, **named: ArrayLike) -> Array:
         """The log of the probability of more than `y`, likewise."""
         return self._log_tails(values, named)[1]
 
-    def _log_tails(self, values: Any, named: dict[str, Any]) -> tuple[Array, Array]:
+    def _log_tails(
+        self, values: Sequence[ArrayLike], named: dict[str, ArrayLike]
+    ) -> tuple[Array, Array]:
         if self.log_tails is None:
             raise ValueError(f"The family {self.name!r} has no log distribution function.")
         return self.log_tails(*jnp.broadcast_arrays(*self._scaled(values, named)))
 
-    def columns(self, y: np.ndarray, trials: Any) -> list[np.ndarray]:
+    def columns(self, y: np.ndarray, trials: np.ndarray | float) -> list[np.ndarray]:
         """The response columns for one number in each row: the successes, if there are trials."""
         if self.latent:
             return [y, y]
@@ -296,7 +299,7 @@ class Family(Density):
         return list(inside) == [False, True, False]
 
     @cached_property
-    def variance_function(self) -> Callable[..., Any] | None:
+    def variance_function(self) -> OfRows | None:
         variance = self.defined.variance if self.is_plain else None
         if variance is None or len(self.parameters) != 2:
             return variance if len(self.parameters) == 1 else None

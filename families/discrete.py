@@ -120,37 +120,37 @@ def quasibinomial(successes: Array, failures: Array, logit_mu: Array, log_phi: A
     return kernel - normaliser + _saturated_binomial(successes, failures)
 
 
-def counts(*columns: Any) -> Any:
+def counts(*columns: np.ndarray) -> np.ndarray:
     """a count (0, 1, 2, ...)"""
     return np.all([(y >= 0) & (y == np.round(y)) for y in columns], axis=0)
 
 
-def _trials(successes: Any, failures: Any) -> Any:
+def _trials(successes: np.ndarray, failures: np.ndarray) -> np.ndarray:
     """0 or 1, counts given as cbind(successes, failures), or a proportion whose number of trials
     is in `precision_weights`"""
     return counts(successes, failures)
 
 
-def not_negative(y: Any) -> Any:
+def not_negative(y: np.ndarray) -> np.ndarray:
     """0 or more"""
     return y >= 0
 
 
-def _shares(successes: Any, failures: Any) -> Any:
+def _shares(successes: np.ndarray, failures: np.ndarray) -> np.ndarray:
     """between 0 and 1, or cbind(successes, failures) with neither negative"""
     return (successes >= 0) & (failures >= 0)
 
 
-def _binary(y: Any) -> Any:
+def _binary(y: np.ndarray) -> np.ndarray:
     """0 or 1"""
     return (y == 0) | (y == 1)
 
 
-def count_start(y: Any) -> dict[str, float]:
+def count_start(y: np.ndarray) -> dict[str, float]:
     return {"mu": y.mean() + 0.1 / len(y)}
 
 
-def _share_start(successes: Any, failures: Any) -> dict[str, float]:
+def _share_start(successes: np.ndarray, failures: np.ndarray) -> dict[str, float]:
     return {"mu": (successes.sum() + 0.5) / (successes.sum() + failures.sum() + 1)}
 
 
@@ -167,7 +167,9 @@ def _binomial_deviance(successes: Array, failures: Array, mu: Array) -> Array:
     return 2 * _binomial_half_deviance(successes, failures, jnp.log(mu) - jnp.log1p(-mu))
 
 
-def _scaled_binomial(rng: Any, mu: Any, phi: Any, trials: Any = 1) -> Any:
+def _scaled_binomial(
+    rng: np.random.Generator, mu: np.ndarray, phi: np.ndarray, trials: np.ndarray | int = 1
+) -> np.ndarray:
     """The share of about trials / phi trials, rounded at random to keep the variance."""
     wanted = np.maximum(trials / phi, 1)
     fewer = np.floor(wanted)
@@ -175,14 +177,18 @@ def _scaled_binomial(rng: Any, mu: Any, phi: Any, trials: Any = 1) -> Any:
     return trials * (rng.binomial(count.astype(int), mu) / count)
 
 
-def _beta_binomial_cdf(successes: Any, failures: Any, mu: Any, phi: Any) -> Any:
+def _beta_binomial_cdf(
+    successes: np.ndarray, failures: np.ndarray, mu: np.ndarray, phi: np.ndarray
+) -> np.ndarray:
     from scipy.stats import betabinom
 
     phi = np.maximum(phi, 1e-8)  # below which SciPy's loses its digits
     return betabinom.cdf(successes, successes + failures, mu / phi, (1 - mu) / phi)
 
 
-def _quasibinomial_cdf(successes: Any, failures: Any, mu: Any, phi: Any) -> Any:
+def _quasibinomial_cdf(
+    successes: np.ndarray, failures: np.ndarray, mu: np.ndarray, phi: np.ndarray
+) -> np.ndarray:
     expected = (successes + failures) * np.array([mu, 1 - mu])
     half = special.kl_div(successes, expected[0]) + special.kl_div(failures, expected[1])
     return saddle_point_cdf(successes - expected[0], 2 * half / phi)

@@ -5,7 +5,6 @@ A family without tails of its own has them summed or integrated, away from the n
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -81,7 +80,7 @@ def log_between(at_ends: Tails, is_open: Array) -> Array:
 def log_probability(family: Family, outcomes: Outcomes) -> Callable[..., Array]:
     """log P(lower < Y <= upper), as a function of those and of the density's later arguments."""
 
-    def of_row(lower: Array, upper: Array, *given: Any) -> Array:
+    def of_row(lower: Array, upper: Array, *given: Array) -> Array:
         ends = jnp.stack([lower, upper])
         no_lower = lower < outcomes.low if outcomes.is_discrete else lower <= outcomes.low
         is_open = jnp.stack([no_lower, upper >= outcomes.high])

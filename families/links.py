@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from scipy import special
 
 from hlik.errors import unknown_name
@@ -42,7 +43,7 @@ class Link:
             return self.log_value(eta) - self.log_complement(eta)
         return self.log_value(eta) if scale == "log" else self.value(eta)
 
-    def slope(self, eta: Any) -> Array:
+    def slope(self, eta: ArrayLike) -> Array:
         """d value / d eta."""
         with jax.enable_x64(True):
             eta = jnp.asarray(eta, dtype=float)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +36,7 @@ def integrated_deviance(variance: Unary) -> Deviance:
         return jnp.where((variances >= 0).all(), 2 * gap**2 * (_WEIGHTS @ parts), jnp.nan)
 
     @deviance.defjvp
-    def slope(point: Any, move: Any) -> tuple[Array, Array]:
+    def slope(point: tuple[Array, Array], move: tuple[Array, Array]) -> tuple[Array, Array]:
         y, mu = point
         return deviance(y, mu), 2 * (mu - y) / variance(mu) * move[1]
 
@@ -50,18 +49,22 @@ def saddle_point_constant(variance_at_y: Array) -> Array:
     return jnp.where(inside, -(LOG_2PI + jnp.log(jnp.where(inside, variance_at_y, 1.0))) / 2, 0.0)
 
 
-def saddle_point_cdf(residual: Any, scaled_deviance: Any) -> Any:
+def saddle_point_cdf(residual: np.ndarray, scaled_deviance: np.ndarray) -> np.ndarray:
     """A quasi-likelihood has no distribution, so its signed root deviance is taken as normal."""
     return special.ndtr(np.sign(residual) * np.sqrt(np.maximum(scaled_deviance, 0)))
 
 
-def compound_draws(rng: Any, mu: Any, phi: Any, power: Any) -> Any:
+def compound_draws(
+    rng: np.random.Generator, mu: np.ndarray, phi: np.ndarray, power: np.ndarray | float
+) -> np.ndarray:
     """For a power between 1 and 2."""
     count = rng.poisson(mu ** (2 - power) / phi / (2 - power))
     return rng.gamma(count * (2 - power) / (power - 1), phi * mu ** (power - 1) * (power - 1))
 
 
-def _tweedie_draws(power: float, rng: Any, mu: Any, phi: Any) -> Any:
+def _tweedie_draws(
+    power: float, rng: np.random.Generator, mu: np.ndarray, phi: np.ndarray
+) -> np.ndarray:
     """Exact up to a power of 2 and at 3; otherwise a gamma with the same two moments."""
     if power in (0, 1):
         return phi * rng.poisson(mu / phi) if power else rng.normal(mu, phi**0.5)
@@ -88,9 +91,11 @@ def quasi(variance: Unary, *, link: str | Link = "log", deviance: Deviance | Non
         kernel = -(unit_deviance(y, mu) * jnp.exp(-log_phi) + log_phi) / 2
         return kernel + saddle_point_constant(variance(y))
 
-    def cdf(y: Any, mu: Any, phi: Any) -> Any:
+    def cdf(y: np.ndarray, mu: np.ndarray, phi: np.ndarray) -> np.ndarray:
         with jax.enable_x64(True):
-            return saddle_point_cdf(y - mu, np.asarray(jax.vmap(unit_deviance)(y, mu)) / phi)
+            return saddle_point_cdf(
+                y - mu, np.asarray(jax.vmap(unit_deviance)(*map(jnp.asarray, (y, mu)))) / phi
+            )
 
     parameters = {"mu": Parameter(link, mean=True), "phi": POSITIVE}
     return Family("quasi", log_density, ("y",), parameters, is_quasi=True).define(
@@ -119,7 +124,7 @@ def tweedie(power: float) -> Family:
             jnp.where(y > 0, inside, mu ** (2 - power) / (2 - power)) if power < 2 else inside
         )
 
-    def support(y: Any) -> Any:
+    def support(y: np.ndarray) -> np.ndarray:
         return (y >= 0) if power < 2 else (y > 0)
 
     support.__doc__ = "0 or more" if power < 2 else "positive"

@@ -48,7 +48,7 @@ def _tilt(mean: Array, nu: Array, start: Array, nodes: tuple[Array, Array, Array
 
 
 @_tilt.defjvp
-def _(point: Any, move: Any) -> tuple[Array, Array]:
+def _(point: tuple[Array, ...], move: tuple[Array, ...]) -> tuple[Array, Array]:
     tilt = _tilt(*point)
     _, variance, covariance = _moments(tilt, point[1], *point[3])
     return tilt, (move[0] - covariance * move[1]) / variance
@@ -63,9 +63,9 @@ def com_poisson(y: Array, log_mu: Array, log_phi: Array) -> Array:
     nu, (log_c, held) = jnp.exp(-log_phi), jax.lax.stop_gradient((log_mu, jnp.exp(-log_phi)))
     c = jnp.exp(log_c)
     variance = 1 / (held / (c + 0.5) + 1 / (c * (1 + c)))
-    spread, has_zeros = _DEVIATIONS * variance**0.5, held * c < _NEGLIGIBLE
-    low = jnp.where(has_zeros, 0, jnp.maximum(jnp.floor(c - spread) - 2, 0))
-    reach = c - low + spread + _NEGLIGIBLE * variance / c
+    width, has_zeros = _DEVIATIONS * variance**0.5, held * c < _NEGLIGIBLE
+    low = jnp.where(has_zeros, 0, jnp.maximum(jnp.floor(c - width) - 2, 0))
+    reach = c - low + width + _NEGLIGIBLE * variance / c
     offsets, log_weights = count_nodes(192, reach, has_zeros)
     values = low[..., None] + offsets
     d, base = values - c[..., None], poisson.function(values, log_c[..., None])
@@ -84,9 +84,9 @@ def compound_poisson(y: Array, log_mu: Array, log_phi: Array, power: Array) -> A
     x, log_rate = log_mu - log_y, a * log_y - log_phi - jnp.log(a)
     kernel = -jnp.exp(log_rate) * (exp_remainder(a * x) + exp_remainder(-b * x) * a / b)
 
-    rate, spread = jax.lax.stop_gradient((jnp.exp(log_rate), jnp.sqrt(jnp.exp(log_rate) * b)))
-    low = jnp.maximum(jnp.floor(rate - _DEVIATIONS * spread) - 2, 1)
-    offsets, log_weights = count_nodes(96, rate - low + _DEVIATIONS * spread + 15, False)
+    rate, sd = jax.lax.stop_gradient((jnp.exp(log_rate), jnp.sqrt(jnp.exp(log_rate) * b)))
+    low = jnp.maximum(jnp.floor(rate - _DEVIATIONS * sd) - 2, 1)
+    offsets, log_weights = count_nodes(96, rate - low + _DEVIATIONS * sd + 15, False)
     j = low[..., None] + offsets
     logs = log_weights - stirling_error(j) - stirling_error(j * (a / b)[..., None])
     logs -= j * exp_remainder(log_rate[..., None] - jnp.log(j)) / b[..., None]

@@ -102,8 +102,8 @@ def stirling_error(a: Array) -> Array:
 def half_deviance(count: Array, log_mean: Array) -> Array:
     """count log(count / mean) - count + mean, for a count that may be 0."""
     positive = jnp.where(count > 0, count, 1.0)
-    excess = log_mean - jnp.log(positive)
-    return jnp.where(count > 0, positive * exp_remainder(excess), jnp.exp(excess))
+    log_ratio = log_mean - jnp.log(positive)
+    return jnp.where(count > 0, positive * exp_remainder(log_ratio), jnp.exp(log_ratio))
 
 
 def saturated_poisson(count: Array) -> Array:

@@ -20,11 +20,11 @@ def count_nodes(size: int, reach: Array, is_stretched: Array | bool) -> tuple[Ar
     then ever further apart. They carry no derivative.
     """
     u = np.arange(float(size))
-    excess = jnp.maximum(jax.lax.stop_gradient(reach) - u[-1], 0)[..., None]
-    scale = u[-1] / (_LOG_TOLERANCE + jnp.log1p(excess))
+    beyond = jnp.maximum(jax.lax.stop_gradient(reach) - u[-1], 0)[..., None]
+    scale = u[-1] / (_LOG_TOLERANCE + jnp.log1p(beyond))
     rise, is_stretched = jnp.exp((u - u[-1]) / scale), jnp.asarray(is_stretched)[..., None]
     share = jnp.where(is_stretched, rise, u / u[-1])
-    return u + excess * share, jnp.log1p(excess * jnp.where(is_stretched, rise / scale, 1 / u[-1]))
+    return u + beyond * share, jnp.log1p(beyond * jnp.where(is_stretched, rise / scale, 1 / u[-1]))
 
 
 def log_sum(logs: Array) -> Array:

@@ -1,7 +1,7 @@
 """Built-in families for event times: Surv(time, status) or Surv(start, stop, status)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +21,7 @@ class Proportional(Family):
     splits_ties: whether a free baseline takes tied events in turn, as Efron does.
     """
 
-    baseline: Any = None
+    baseline: Callable[..., np.ndarray] | None = None
     splits_ties: bool = False
 
 
@@ -46,17 +46,19 @@ def _cox(start: Array, stop: Array, status: Array, log_hazard: Array) -> Array:
     raise TypeError("A partial likelihood has no density for one row.")
 
 
-def _spells(start: Any, stop: Any, status: Any) -> Any:
+def _spells(start: np.ndarray, stop: np.ndarray, status: np.ndarray) -> np.ndarray:
     """times with 0 <= start < stop, and a status of 0 or 1"""
     return (start >= 0) & ((stop > start) | ((stop == 0) & (start == 0))) & np.isin(status, (0, 1))
 
 
-def _timed_spells(start: Any, stop: Any, status: Any) -> Any:
+def _timed_spells(start: np.ndarray, stop: np.ndarray, status: np.ndarray) -> np.ndarray:
     """times with 0 <= start < stop, a status of 0 or 1, and no event at time 0"""
     return _spells(start, stop, status) & ((stop > 0) | (status == 0))
 
 
-def _proportional(name: str, plain: Family, baseline: Any) -> Proportional:
+def _proportional(
+    name: str, plain: Family, baseline: Callable[..., np.ndarray] | None
+) -> Proportional:
     made = Proportional(name, plain.function, plain.variates, plain.parameters, baseline=baseline)
     return made.define(columns=lambda time, status: (0 * time, time, status))
 

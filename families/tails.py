@@ -2,7 +2,7 @@
 
 On a suitable scale z each density is exp(g(z)), with g concave. The tail away from the mode is
 
-    log P = g(z) + log integral over t > 0 of exp(-fall(t)),    fall(t) = g(z) - g(z -+ t),
+    log P = g(z) + log integral over t > 0 of exp(-exponent(t)),    exponent(t) = g(z) - g(z -+ t),
 
 and the other tail is its complement. The integral is a double-exponential rule whose nodes carry no
 derivative, so each derivative of log P is a cumulant under the same rule. Series and continued
@@ -32,21 +32,21 @@ Tails = tuple[Array, Array]
 _PLACES = np.linspace(0, 1, 80)
 _FIRST = -3.6  # exp(u - exp(-u)) is below round-off from here
 _DOUBLINGS = 2.0 ** np.arange(1, 33)
-_NEGLIGIBLE = 55.0  # a fall that outweighs the fifth power of anything in the integrand
+_NEGLIGIBLE = 55.0  # an exponent that outweighs the fifth power of anything in the integrand
 _LINEAR = 40.0  # from this t, exp(-t) is round-off
 _LOG_FAINT = -16.0  # a smaller shape puts so much mass at its end that the complement is lost
 
 
-def log_integral(fall: Callable[..., Array], rate: Array, *arguments: Array) -> Array:
-    """Of exp(-fall(t, *arguments)), which begins to fall over a distance of about 1 / rate."""
+def log_integral(exponent: Callable[..., Array], rate: Array, *arguments: Array) -> Array:
+    """Of exp(-exponent(t, *arguments)), which begins to fall over a distance of about 1 / rate."""
     given = [each[..., None] for each in arguments]
     scale, held = jax.lax.stop_gradient((1 / rate[..., None], given))
-    short = (fall(scale * _DOUBLINGS, *held) < _NEGLIGIBLE).sum(axis=-1, keepdims=True)
+    short = (exponent(scale * _DOUBLINGS, *held) < _NEGLIGIBLE).sum(axis=-1, keepdims=True)
     length = (short + 1) * np.log(2) + 0.2 - _FIRST
     u = _FIRST + length * _PLACES
     t = jnp.exp(u - jnp.exp(-u))
     weights = t * (1 + jnp.exp(-u)) * length * _PLACES[1]
-    total = (weights * jnp.exp(-fall(scale * t, *given))).sum(axis=-1)
+    total = (weights * jnp.exp(-exponent(scale * t, *given))).sum(axis=-1)
     return jnp.log(total) + jnp.log(scale[..., 0])
 
 
@@ -71,14 +71,14 @@ def _log_kernel(log_shape: Array, log_ratio: Array) -> Array:
 
 def _gamma(log_shape: Array, log_ratio: Array) -> Tails:
     """Of a standard gamma variate x, from log(x / a). The scale is z = log x."""
-    x, excess = jnp.exp(log_shape + log_ratio), jnp.exp(log_shape) * expm1(log_ratio)
-    side = jnp.where((excess > 1) | (log_shape < _LOG_FAINT), 1.0, -1.0)
+    x, from_mode = jnp.exp(log_shape + log_ratio), jnp.exp(log_shape) * expm1(log_ratio)
+    side = jnp.where((from_mode > 1) | (log_shape < _LOG_FAINT), 1.0, -1.0)
 
-    def fall(t: Array, x: Array, excess: Array, side: Array) -> Array:
-        return excess * side * t + x * exp_remainder(jnp.minimum(side * t, _LINEAR))
+    def exponent(t: Array, x: Array, from_mode: Array, side: Array) -> Array:
+        return from_mode * side * t + x * exp_remainder(jnp.minimum(side * t, _LINEAR))
 
-    rate = 1 + jnp.abs(excess) + jnp.sqrt(x)
-    direct = _log_kernel(log_shape, log_ratio) + log_integral(fall, rate, x, excess, side)
+    rate = 1 + jnp.abs(from_mode) + jnp.sqrt(x)
+    direct = _log_kernel(log_shape, log_ratio) + log_integral(exponent, rate, x, from_mode, side)
     return both(direct, side > 0)
 
 
@@ -96,13 +96,13 @@ def _beta(z: Array, log_a: Array, log_b: Array) -> Tails:
     side = jnp.where(z > 0, 1.0, -1.0)
     lesser, own = sigmoid(-side * z), jnp.where(z > 0, -b, a)
 
-    def fall(t: Array, lesser: Array, own: Array, total: Array, side: Array) -> Array:
+    def exponent(t: Array, lesser: Array, own: Array, total: Array, side: Array) -> Array:
         far = jnp.maximum(side * t - 2 * _LINEAR, 0)
         change = expm1(jnp.minimum(side * t, 2 * _LINEAR))
         return own * t + total * (jnp.log1p(lesser * change) + far)
 
     rate = 1 + jnp.abs(own + side * (a + b) * lesser) + jnp.sqrt((a + b) * lesser)
-    return both(kernel + log_integral(fall, rate, lesser, own, a + b, side), is_upper)
+    return both(kernel + log_integral(exponent, rate, lesser, own, a + b, side), is_upper)
 
 
 def _symmetric(log_upper: Callable[[Array], Array], y: Array, mu: Array, log_phi: Array) -> Tails:
@@ -124,7 +124,7 @@ def student_t(y: Array, mu: Array, log_phi: Array, log_df: Array) -> Tails:
     """The scale is z = asinh(x / sqrt(df)), on which the density is a power of cosh z."""
     df = jnp.exp(log_df)
 
-    def fall(t: Array, df: Array, tanh: Array) -> Array:
+    def exponent(t: Array, df: Array, tanh: Array) -> Array:
         near = jnp.minimum(t, _LINEAR)
         return df * (jnp.log1p(2 * jnp.sinh(near / 2) ** 2 + tanh * jnp.sinh(near)) + (t - near))
 
@@ -134,7 +134,7 @@ def student_t(y: Array, mu: Array, log_phi: Array, log_df: Array) -> Tails:
         constant += stirling_error(df / 2 + 0.5) - stirling_error(df / 2)
         tanh = x * jnp.exp(-log_cosh - log_df / 2)
         rate = 1 + df * tanh + jnp.sqrt(df) * jnp.exp(-log_cosh)
-        return constant - df * log_cosh + log_integral(fall, rate, df, tanh)
+        return constant - df * log_cosh + log_integral(exponent, rate, df, tanh)
 
     return _symmetric(log_upper, y, mu, log_phi)
 

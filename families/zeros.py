@@ -1,7 +1,6 @@
 """Zero inflation, hurdles and truncation, each as a function of a family."""
 
 import inspect
-from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 from numbers import Real
@@ -35,8 +34,8 @@ def _given_not_zero(family: Family, *arguments: Array) -> Array:
     return own - jnp.log(-expm1(jnp.where(total > 0, zero, -1.0) if pairs[1:] else zero))
 
 
-def _support(family: Family, outcomes: Outcomes) -> Callable[..., Any]:
-    def within(y: Any) -> Any:
+def _support(family: Family, outcomes: Outcomes) -> OfRows:
+    def within(y: np.ndarray) -> np.ndarray:
         if outcomes.is_discrete:
             return (y >= outcomes.low) & (y == np.round(y))
         return ((y > outcomes.low) & (y < outcomes.high)) | (outcomes.has_atom & (y == 0))
@@ -69,29 +68,31 @@ def _beyond_zero(family: Family, outcomes: Outcomes) -> Defined:
     def log_beyond(y: Array, *given: Array) -> Array:
         return between(y, jnp.inf, *map(as_link("identity").on_scale, scales, given))
 
-    def columns(y: Any, trials: Any) -> list[Any]:
+    def columns(y: np.ndarray | float, trials: Any) -> list[np.ndarray | float]:
         return [np.minimum(y, trials), np.maximum(trials - y, 0)] if has_trials else [y]
 
-    def share(given: tuple[Any, ...], trials: Any) -> Any:
+    def share(given: tuple[np.ndarray, ...], trials: Any) -> np.ndarray:
         with jax.enable_x64(True):
             return -np.expm1(np.asarray(log_density(*columns(0.0, trials), *given)))
 
-    def mean(*given: Any, trials: Any = None) -> Any:
+    def mean(*given: np.ndarray, trials: Any = None) -> np.ndarray:
         return own["mean"](*given, trials=trials) / share(given, trials)
 
-    def variance(*given: Any, trials: Any = None) -> Any:
+    def variance(*given: np.ndarray, trials: Any = None) -> np.ndarray:
         kept, centre = share(given, trials), own["mean"](*given, trials=trials)
-        excess = (trials if has_trials else 1) * centre**2 * (1 - kept) / kept
-        return (own["variance"](*given, trials=trials) - excess) / kept
+        correction = (trials if has_trials else 1) * centre**2 * (1 - kept) / kept
+        return (own["variance"](*given, trials=trials) - correction) / kept
 
-    def from_the_density(y: Any, trials: Any, *given: Any) -> Any:
+    def from_the_density(y: np.ndarray, trials: Any, *given: np.ndarray) -> np.ndarray | float:
         if not has_trials:
             return np.exp(log_beyond(y, *given))
         later = range(1, int(trials.max()) + 1)
         parts = (np.exp(log_density(*columns(k + 0 * y, trials), *given)) for k in later)
         return sum(each * ((y < k) & (k <= trials)) for k, each in zip(later, parts, strict=True))
 
-    def upper_tail(y: Any, given: tuple[Any, ...], trials: Any, kept: Any) -> Any:
+    def upper_tail(
+        y: np.ndarray, given: tuple[np.ndarray, ...], trials: Any, kept: np.ndarray
+    ) -> np.ndarray:
         """The chance of more than y, given more than 0, which has the chance `kept`."""
         found = np.array(1 - own["cdf"](*columns(y, trials), *given))
         if (is_rare := np.broadcast_to(kept < _RARE, found.shape)).any():
@@ -100,11 +101,11 @@ def _beyond_zero(family: Family, outcomes: Outcomes) -> Defined:
                 found[is_rare] = from_the_density(*(1.0 * each[is_rare] for each in every))
         return found / kept
 
-    def cdf(*arguments: Any) -> Any:
+    def cdf(*arguments: np.ndarray) -> np.ndarray:
         y, given = arguments[: len(family.variates)], arguments[len(family.variates) :]
         return np.maximum(1 - upper_tail(y[0], given, sum(y), share(given, sum(y))), 0)
 
-    def sample(rng: Any, *given: Any, trials: Any = None) -> Any:
+    def sample(rng: np.random.Generator, *given: np.ndarray, trials: Any = None) -> np.ndarray:
         """The least count whose upper tail is below a uniform share, by doubling and halving."""
         tail, kept = rng.uniform(size=np.shape(given[0])), share(given, trials)
         low, step, is_growing = np.zeros(tail.shape), np.ones(tail.shape), tail == tail
@@ -189,19 +190,19 @@ def _mixed_forms(rest: Family, is_discrete: bool) -> Defined:
     """The closed forms of a mixture of 0 with this law. The last parameter is the share of 0."""
     own = _closed_forms(rest)
 
-    def mean(*given: Any, trials: Any = None) -> Any:
+    def mean(*given: np.ndarray, trials: Any = None) -> np.ndarray:
         return (1 - given[-1]) * own["mean"](*given[:-1], trials=trials)
 
-    def variance(*given: Any, trials: Any = None) -> Any:
+    def variance(*given: np.ndarray, trials: Any = None) -> np.ndarray:
         (*others, zi), count = given, 1 if trials is None else trials
-        centre, spread = (own[each](*others, trials=trials) for each in ("mean", "variance"))
-        return (1 - zi) * (spread + count * zi * centre**2)
+        centre, within = (own[each](*others, trials=trials) for each in ("mean", "variance"))
+        return (1 - zi) * (within + count * zi * centre**2)
 
-    def sample(rng: Any, *given: Any, trials: Any = None) -> Any:
+    def sample(rng: np.random.Generator, *given: np.ndarray, trials: Any = None) -> np.ndarray:
         drawn = own["sample"](rng, *given[:-1], trials=trials)
         return np.where(rng.uniform(size=np.shape(drawn)) < given[-1], 0, drawn)
 
-    def cdf(*given: Any) -> Any:
+    def cdf(*given: np.ndarray) -> np.ndarray:
         return given[-1] + (1 - given[-1]) * own["cdf"](*given[:-1])
 
     return Defined(
@@ -231,7 +232,7 @@ def _with_zeros(kind: str, family: Family, rest: Family, outcomes: Outcomes) -> 
         total = jnp.where(is_zero, at_zero, own) - softplus(z)
         return jnp.where(sum(arguments[:count]) > 0, total, 0.0) if count > 1 else total
 
-    def start(*columns: Any) -> dict[str, Any]:
+    def start(*columns: np.ndarray) -> dict[str, Any]:
         is_zero = columns[0] == 0
         if is_zero.all():
             raise ValueError("The response is 0 in every row, so only `zi` could be estimated.")

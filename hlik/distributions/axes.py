@@ -6,7 +6,6 @@ values. For counts t is the variate itself, and the count y is the cell from y t
 
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -21,14 +20,16 @@ _LEAST_LOG, _MOST_LOG, _MOST_COUNT = -700.0, 230.0, 2.0**51
 Panels = tuple[np.ndarray, np.ndarray, np.ndarray]  # each one's row, start and end
 
 
-def to_line(y: Any, low: Any, high: Any) -> np.ndarray:
+def to_line(y: np.ndarray | float, low: np.ndarray | float, high: np.ndarray | float) -> np.ndarray:
     """The scale z that has no ends: y itself, or the log or logit of its place between them."""
     above, below = np.log(y - low), np.log(high - y)
     bounded = np.where(np.isfinite(low), above, 0) - np.where(np.isfinite(high), below, 0)
     return np.where(np.isinf(low) & np.isinf(high), y, bounded)
 
 
-def from_line(z: np.ndarray, low: Any, high: Any) -> tuple[np.ndarray, Any]:
+def from_line(
+    z: np.ndarray, low: np.ndarray | float, high: np.ndarray | float
+) -> tuple[np.ndarray, np.ndarray | float]:
     """And log dy/dz. An end is finite in every row or in none."""
     if np.isfinite(low).all() and np.isfinite(high).all():
         slope = np.log(high - low) + special.log_expit(z) + special.log_expit(-z)
@@ -48,7 +49,7 @@ class Continuous:
     scale: float
     is_discrete = False
 
-    def _at(self, rows: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, Any]:
+    def _at(self, rows: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
         z = self.centre[rows, None] + self.scale * np.sinh(t)
         return from_line(z, self.low[rows, None], self.high[rows, None])
 
@@ -76,14 +77,16 @@ class Continuous:
         """The far edge of the panel that follows one of this signed width."""
         return edge + np.sign(width) * np.minimum(np.abs(edge) / 2 + 0.5, np.abs(limit - edge))
 
-    def nodes(self, rows: np.ndarray, start: np.ndarray, end: np.ndarray) -> tuple[Any, Any]:
+    def nodes(
+        self, rows: np.ndarray, start: np.ndarray, end: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The variate, and log dy/dt where it is inside the support."""
         t = start[:, None] + (end - start)[:, None] * _POINTS
         y, slope = self._at(rows, t)
         is_inside = (y > self.low[rows, None]) & (y < self.high[rows, None])
         return y, np.where(is_inside, slope + np.log(self.scale * np.cosh(t)), -np.inf)
 
-    def series(self, values: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    def series(self, values: np.ndarray, widths: np.ndarray | float) -> np.ndarray:
         return values @ _TO_SERIES
 
     def middle(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
@@ -93,7 +96,7 @@ class Continuous:
         return end - start > 1e-13 * np.abs(start) + 1e-18
 
 
-def _offsets(widths: Any) -> np.ndarray:
+def _offsets(widths: np.ndarray | float) -> np.ndarray:
     return np.round(np.multiply.outer(widths - NODES, _POINTS)) + np.arange(NODES)
 
 
@@ -137,11 +140,13 @@ class Counts:
     def further(self, edge: np.ndarray, width: np.ndarray, limit: np.ndarray) -> np.ndarray:
         return edge + 2 * width
 
-    def nodes(self, rows: np.ndarray, start: np.ndarray, end: np.ndarray) -> tuple[Any, Any]:
+    def nodes(
+        self, rows: np.ndarray, start: np.ndarray, end: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         y = start[:, None] + _offsets(end - start)
         return y, np.where(y <= self.high[rows, None], 0.0, -np.inf)
 
-    def series(self, values: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    def series(self, values: np.ndarray, widths: np.ndarray | float) -> np.ndarray:
         found = np.empty(values.shape)
         for width in np.unique(widths):
             found[..., widths == width, :] = values[..., widths == width, :] @ _from_cells(width)

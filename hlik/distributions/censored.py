@@ -1,7 +1,6 @@
 """The distribution of a response that is known only to lie in an interval."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -47,7 +46,9 @@ class Censored(Distribution):
     def _moment(self, extra: Extra, purpose: str, inputs: Values) -> np.ndarray:
         return super()._moment(extra, purpose, self._at(inputs))
 
-    def sample(self, rng: np.random.Generator, inputs: Values, purpose: str, **more: Any) -> Any:
+    def sample(
+        self, rng: np.random.Generator, inputs: Values, purpose: str, **more: np.ndarray | float
+    ) -> np.ndarray:
         return super().sample(rng, self._at(inputs), purpose, **more)
 
     def probabilities(self, inputs: Values, purpose: str) -> np.ndarray:

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy import sparse
 
 from hlik.derivatives.mapping import RowMap
@@ -26,8 +27,8 @@ class _Link:
         data = map(np.atleast_1d, term.source.data.values())
         self._data = [np.broadcast_to(each, (term.n_rows, *each.shape[1:])) for each in data]
 
-        def log_density(values: Any, rest: Any, slopes: Any, *data: Any) -> Any:
-            def at(value: Any) -> Any:
+        def log_density(values: Array, rest: Array, slopes: Array, *data: Array) -> Array:
+            def at(value: Array) -> Array:
                 return term.traced.function(*jnp.unstack(rest + slopes * value), *data)
 
             return jnp.vectorize(at)(values)

@@ -1,11 +1,12 @@
 """Averages over however many independent standard normals a function asks for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from itertools import product
-from typing import Any
 
 import numpy as np
 from scipy import special
+
+from hlik.terms.description import StandardNormal
 
 _NODES = {1: 41, 2: 17, 3: 9}  # of Gauss and Hermite, by dimension
 _POINTS = 1024  # of Sobol, in more dimensions
@@ -28,9 +29,9 @@ def _rule(dimension: int) -> tuple[np.ndarray, np.ndarray]:
     return special.ndtri(uniform), np.full(_POINTS, 1 / _POINTS)
 
 
-def normal_average(function: Callable[[Callable[[Any], float]], np.ndarray]) -> np.ndarray:
+def normal_average(function: Callable[[StandardNormal], np.ndarray]) -> np.ndarray:
     """The function's argument gives a standard normal number for each key."""
-    asked: dict[Any, float] = {}
+    asked: dict[Hashable, float] = {}
     centre = function(lambda key: asked.setdefault(key, 0.0))
     if not asked:
         return centre

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from hlik.cores import cached_property
@@ -74,7 +75,13 @@ class Distribution:
             is_several = len(self._own.variates) > 1
             raise self._refusal(extra, purpose, "it has several columns" if is_several else reason)
 
-    def _given(self, extra: Extra, inputs: Values, *first: Any, **more: Any) -> np.ndarray:
+    def _given(
+        self,
+        extra: Extra,
+        inputs: Values,
+        *first: np.ndarray | np.random.Generator,
+        **more: np.ndarray | float,
+    ) -> np.ndarray:
         """A user's extra may be written in JAX, which would otherwise round to float32."""
         named = {name: inputs[name] for name in self._own.covariates} | more
         own, has_columns = self._own, set(self._own.variates) <= inputs.keys()
@@ -87,7 +94,11 @@ class Distribution:
             return np.asarray(found, dtype=float)
 
     def _tabulated(
-        self, extra: Extra, purpose: str, inputs: Values, read: Callable[[Tabulated, Any], Any]
+        self,
+        extra: Extra,
+        purpose: str,
+        inputs: Values,
+        read: Callable[[Tabulated, np.ndarray], ArrayLike],
     ) -> np.ndarray:
         """`read` takes the table of some rows, and those rows. It is NaN where a parameter is.
 
@@ -123,7 +134,7 @@ class Distribution:
         if getattr(self._own.defined, extra):
             return self._given(extra, inputs)
 
-        def read(own: Tabulated, _: Any) -> Any:
+        def read(own: Tabulated, _: np.ndarray) -> ArrayLike:
             about = (own.points - own.origin) ** np.array([1, 2])[:, None, None]
             first, second = own.rest * own.table.moments() + (about * own.chances).sum(axis=1)
             first[np.isinf(first)] = np.nan
@@ -245,7 +256,7 @@ class Distribution:
         """Those of less than the variate and of no more than it, from the density alone."""
         y = inputs[self._own.variates[0]]
 
-        def read(own: Tabulated, rows: np.ndarray) -> Any:
+        def read(own: Tabulated, rows: np.ndarray) -> ArrayLike:
             upper = own.table.cdf(y[rows])
             lower = (
                 own.table.cdf(y[rows] - 1) if self.support and self.support.is_discrete else upper
@@ -255,11 +266,13 @@ class Distribution:
 
         return self._tabulated("cdf", purpose, inputs, read)
 
-    def cdf(self, inputs: Values, variates: list[Any]) -> np.ndarray:
+    def cdf(self, inputs: Values, variates: list[np.ndarray]) -> np.ndarray:
         """By the extra."""
         return self._given("cdf", inputs, *variates)
 
-    def sample(self, rng: np.random.Generator, inputs: Values, purpose: str, **more: Any) -> Any:
+    def sample(
+        self, rng: np.random.Generator, inputs: Values, purpose: str, **more: np.ndarray | float
+    ) -> np.ndarray:
         n = len(inputs[next(key for key in inputs if key not in self.law.vectors)])
         if self._own.defined.sample:
             times = 1 if self.law.links else n  # without parameters it cannot know how many
@@ -268,7 +281,7 @@ class Distribution:
             return self._own.link.to_eta(drawn) if isinstance(self._own, Effect) else drawn
         shares, choices = rng.uniform(size=(2, n))
 
-        def read(own: Tabulated, rows: np.ndarray) -> Any:
+        def read(own: Tabulated, rows: np.ndarray) -> ArrayLike:
             chosen = (choices[rows] >= own.chances.cumsum(axis=0)).sum(axis=0)
             return np.choose(chosen, [*own.points, own.table.quantile(shares[rows])])
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from hlik.derivatives.mapping import RowMap
 from hlik.terms.description import Values
@@ -25,7 +26,7 @@ def inputs_of(term: Term, values: Values) -> Values:
     return {key: np.broadcast_to(each, term.n_rows) for key, each in inputs.items()} | vectors
 
 
-def in_rows(law: Law, inputs: Values, rows: Any) -> Values:
+def in_rows(law: Law, inputs: Values, rows: np.ndarray | slice) -> Values:
     return {key: each if key in law.vectors else each[rows] for key, each in inputs.items()}
 
 
@@ -36,13 +37,13 @@ class OfInputs:
         self._shared, self._rows = law.vectors, [key for key in keys if key not in law.vectors]
         names = [*self._rows, *self._shared]
 
-        def of_row(first: Any, *others: Any) -> Any:
+        def of_row(first: Array, *others: Array) -> Array:
             rest = dict(zip(names[1:], others, strict=True))
             return function(lambda own: rest | {names[0]: own}, first)
 
         self._map = RowMap(of_row)
 
-    def _split(self, inputs: Values) -> tuple[list[Any], list[Any]]:
+    def _split(self, inputs: Values) -> tuple[list[np.ndarray], list[np.ndarray]]:
         return [inputs[key] for key in self._rows], [inputs[key] for key in self._shared]
 
     def __call__(self, inputs: Values) -> np.ndarray:
@@ -69,7 +70,7 @@ def log_density(law: Law, inputs: Values) -> np.ndarray:
 def information(law: Law, inputs: Values, key: str) -> np.ndarray:
     """Minus the second derivative in one input."""
 
-    def curvature(given: Any, first: Any) -> Any:
+    def curvature(given: Any, first: Array) -> Array:
         return -jax.jacfwd(jax.jacfwd(_of_first(law, given)))(first)
 
     return OfInputs(law, {key: 0} | inputs, curvature)(inputs)

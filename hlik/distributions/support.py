@@ -97,8 +97,8 @@ class Tabulated:
         if support.is_discrete:
             reach = 2 * max(np.ptp(seen), seen.max() - low.min() if np.isfinite(low).all() else 0)
             return Counts(low, high, y[best], reach), y[best]
-        spread = to_line(seen, low.min(), high.max())
-        scale = np.std(spread[np.isfinite(spread)]) if np.isfinite(spread).any() else 0.0
+        on_line = to_line(seen, low.min(), high.max())
+        scale = np.std(on_line[np.isfinite(on_line)]) if np.isfinite(on_line).any() else 0.0
         return Continuous(low, high, z[best], float(scale) or 1.0), y[best]
 
 

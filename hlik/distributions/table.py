@@ -7,7 +7,6 @@ panel with such a peak is halved too.
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -28,7 +27,7 @@ LogDensity = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of rows, and (row
 class _Panels:
     """The last axis of each field is the panels'. Integrands are in units of exp(peak).
 
-    fall: of the log-density beside the peak. is_inner: whether nodes lie on both sides of that.
+    decrease: of the log-density beside the peak. is_inner: whether nodes lie on both sides of that.
     series: of the density, as (NODES, panels).
     integral, size, error, first, last: for each power of the variate, of its integrand.
     rises: whether the density does at the first and at the last node, going outwards.
@@ -38,7 +37,7 @@ class _Panels:
     start: np.ndarray
     end: np.ndarray
     peak: np.ndarray
-    fall: np.ndarray
+    decrease: np.ndarray
     is_inner: np.ndarray
     series: np.ndarray
     integral: np.ndarray
@@ -144,7 +143,7 @@ class Table:
         self._weights = np.nan_to_num(np.exp(below))
         self._sizes = self._by_row(panels.size * self._weights)
         is_rough = (panels.error * self._weights > _TOLERANCE * self._sizes[:, row]).any(axis=0)
-        may_hide = (panels.fall > _STEEP) & (below + 4 * panels.fall > np.log(_NEGLIGIBLE))
+        may_hide = (panels.decrease > _STEEP) & (below + 4 * panels.decrease > np.log(_NEGLIGIBLE))
         split = is_rough | (may_hide & (panels.is_inner | (below == 0)))
         is_wide = (panels.end - panels.start > _FINE) & (np.abs(panels.start) < _SEARCHED)
         split |= self._is_short[row] & is_wide
@@ -167,7 +166,7 @@ class Table:
         panels = self._panels
         return np.maximum(panels.integral[0], 0) * self._weights / self._integrals[0, panels.row]
 
-    def _within(self, chosen: np.ndarray) -> Callable[[Any], np.ndarray]:
+    def _within(self, chosen: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """From t to the share of their rows' mass that these panels hold below it."""
         panels = self._panels
         start, width = panels.start[chosen], (panels.end - panels.start)[chosen]

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hlik.backends.placement import on_the_cpu
 from hlik.families.density import Effect, Family
@@ -31,16 +32,16 @@ Equations = str | Sequence[str] | Mapping[str, Response]
 @on_the_cpu()
 def build_model(
     model: Equations,
-    data: Any = None,
+    data: object = None,
     *,
     family: str | Family = "gaussian",
     link: Any = None,
     effects: Iterable[Effect | Structure] = (),
-    context: Mapping[str, Any] | None = None,
+    context: Mapping[str, object] | None = None,
     start: Mapping | None = None,
     hold: Mapping | None = None,
-    frequency_weights: Any = None,
-    precision_weights: Any = None,
+    frequency_weights: str | ArrayLike | None = None,
+    precision_weights: str | ArrayLike | None = None,
     missing: str = "drop",
     known_phi: Callable[..., Any] | None = None,
     priors: Mapping | None = None,
@@ -73,7 +74,7 @@ def _warn(message: str) -> None:
     warnings.warn(message, stacklevel=2)
 
 
-def _several(model: Mapping[Any, Any], data: Any, own: dict[str, Any]) -> dict[str, Response]:
+def _several(model: Mapping[Any, Any], data: object, own: dict[str, Any]) -> dict[str, Response]:
     for option, value in own.items():
         if value is not None and not (isinstance(value, str) and value == "gaussian"):
             raise ValueError(f"With several responses, give `{option}` to each hlik.Response.")

@@ -1,8 +1,7 @@
 """The two ends of a censored response, of which a missing one is open."""
 
 import re
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from hlik.formula.columns.evaluator import names_in
 from hlik.formula.columns.table import Table
 from hlik.formula.events import is_coded_from_1
 from hlik.formula.syntax.responses import response_codes, surv
+from hlik.terms.description import PerRow
 
 _CHOOSES = re.compile(r"[<>=]|\b(ifelse|where)\b")
 
@@ -92,7 +92,10 @@ def read_ends(left: str, family: Family, table: Table) -> list[np.ndarray]:
     time, status = (table.numbers(table.variable(code)) for code in (codes[0], codes[-1]))
     status = status - (kind != "interval" and is_coded_from_1(status))
     # As in R: 0 is censored, on the right unless the type is "left"; 2 is censored on the left.
-    ends: list[Any] = [(-np.inf, time) if kind == "left" else (time, np.inf), (time, time)]
+    ends: list[Sequence[PerRow]] = [
+        (-np.inf, time) if kind == "left" else (time, np.inf),
+        (time, time),
+    ]
     if kind == "interval":
         ends += [(-np.inf, time), opened(time, _end(codes[1], table))]
     for row in np.flatnonzero(~np.isin(status, range(len(ends))))[:1]:

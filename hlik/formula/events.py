@@ -1,7 +1,6 @@
 """Surv() responses: their checks, their strata, and the person-periods of grouped durations."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -69,7 +68,7 @@ class Strata:
             self.codes, self._keys = table.groups(factors)
             self.levels = joined(self._keys)
 
-    def of(self, data: Any) -> np.ndarray:
+    def of(self, data: pd.DataFrame) -> np.ndarray:
         """-1 where a value is missing."""
         if self.levels is None:
             return np.zeros(len(data), dtype=int)

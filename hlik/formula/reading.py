@@ -2,7 +2,7 @@
 
 import builtins
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hlik.families.density import Family
-from hlik.families.links import as_link
+from hlik.families.links import Link, as_link
 from hlik.families.zeros import zero_inflated
 from hlik.formula.censored import with_open_ends
 from hlik.formula.columns import table as tables
@@ -46,7 +46,7 @@ class Reading:
     family: Family
     equations: list[Equation]
     by_component: dict[str, Equation]
-    links: dict[str, Any]
+    links: dict[str, str | Link]
     table: Table
     kept: np.ndarray
     weights: dict[str, np.ndarray]
@@ -78,7 +78,7 @@ class Reading:
 
 
 def parsed(
-    model: Any, effects: Any, context: Mapping[str, Any], columns: Collection[Any] = ()
+    model: Any, effects: Any, context: Mapping[str, Any], columns: Collection[Hashable] = ()
 ) -> list[Equation]:
     distributions, structures = effects_by_name(effects)
     calls, named = {k for k, e in context.items() if callable(e)}, {e.name for e in effects}
@@ -147,7 +147,7 @@ def _by_component(
     return by_component
 
 
-def _column_name(frame: pd.DataFrame, weights: Any) -> str | None:
+def _column_name(frame: pd.DataFrame, weights: object) -> str | None:
     if isinstance(weights, pd.Series) and weights.equals(frame.get(weights.name)):
         weights = weights.name
     return weights if isinstance(weights, str) else None

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from hlik.families.density import Family
 from hlik.formula.columns.evaluator import Scope
@@ -28,8 +29,8 @@ class Response:
     family: str | Family = "gaussian"
     data: Any = None
     link: Any = None
-    frequency_weights: Any = None
-    precision_weights: Any = None
+    frequency_weights: str | ArrayLike | None = None
+    precision_weights: str | ArrayLike | None = None
     known_phi: Callable[..., Any] | None = None
 
     def __repr__(self) -> str:

@@ -1,7 +1,6 @@
 """Times, numeric or dates, counted in steps."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -82,7 +81,9 @@ class Clock:
     unit: str
 
     @classmethod
-    def of(cls, times: pd.Series, step: Any = None, is_continuous: bool = False) -> "Clock":
+    def of(
+        cls, times: pd.Series, step: float | None = None, is_continuous: bool = False
+    ) -> "Clock":
         """is_continuous: whether numbers in labels are times, and not the names of visits."""
         is_date = times.dtype.kind == "M"
         in_months = is_date and step is None and times.dt.time.nunique() == 1

@@ -10,7 +10,6 @@ independent, so nothing is approximated.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -33,7 +32,9 @@ class _Level:
     columns: np.ndarray
     spacing: float
 
-    def _matrix(self, intervals: np.ndarray, weights: list[Any], size: int) -> Any:
+    def _matrix(
+        self, intervals: np.ndarray, weights: list[np.ndarray], size: int
+    ) -> sparse.csr_array:
         """Rows from weights on the value and slope at the left end, then at the right."""
         ends = np.repeat(self.columns[intervals[:, None] + [0, 1]], 2, axis=1)
         values = np.stack(np.broadcast_arrays(*weights), axis=1) / [
@@ -47,7 +48,7 @@ class _Level:
         layout = (values[used], (ends + np.array([0, 1, 0, 1]))[used], starts)
         return sparse.csr_array(layout, shape=(len(intervals), size))
 
-    def at(self, t: np.ndarray, size: int) -> Any:
+    def at(self, t: np.ndarray, size: int) -> sparse.csr_array:
         """Hermite's cubics, continued as straight lines."""
         intervals = np.clip(np.searchsorted(self.nodes, t) - 1, 0, len(self.nodes) - 2)
         h = np.diff(self.nodes)[intervals]
@@ -56,7 +57,7 @@ class _Level:
         slopes = h * s * r * r + np.minimum(t, 0), np.maximum(t - 1, 0) - h * s * s * r
         return self._matrix(intervals, [1 - rise, slopes[0], rise, slopes[1]], size)
 
-    def roughness(self, size: int) -> Any:
+    def roughness(self, size: int) -> sparse.csr_array:
         """Rows whose squares sum to the integral of f''^2."""
         intervals = np.flatnonzero(np.maximum(self.columns[1:], self.columns[:-1]) >= 0)
         h = np.diff(self.nodes)[intervals]
@@ -125,7 +126,7 @@ class Curve:
         t = (points[:, 0] - self._low) / (self._width or 1.0)
         return np.round(t % 1, 10) % 1 if self._is_cyclic else np.round(t, 13)
 
-    def _joined(self, matrix: Any) -> Any:
+    def _joined(self, matrix: sparse.csr_array) -> sparse.csr_array:
         """From the columns of an open curve."""
         if not self._is_cyclic:
             return matrix
@@ -133,11 +134,11 @@ class Curve:
         targets = np.where(own < last, own, np.where(own < last + 2, own - last, own - 2))
         return matrix @ sparse.eye_array(self.size, format="csr")[targets]
 
-    def _basis(self, t: np.ndarray) -> Any:
+    def _basis(self, t: np.ndarray) -> sparse.csr_array:
         first, *finer = (level.at(t, self._open) for level in self._levels)
         return self._joined(sum(finer, first))
 
-    def basis(self, points: np.ndarray) -> Any:
+    def basis(self, points: np.ndarray) -> sparse.csr_array:
         return self._basis(self._scaled(points))
 
     def terms(self, u: Expression, log_lams: list[Expression]) -> list[EffectTerm]:

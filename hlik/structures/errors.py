@@ -30,7 +30,7 @@ _SAME_TIME = 1e-3  # of a step
 class History:
     """What the fit's errors say of those in new rows.
 
-    slots: new rows by places, with the fit's row in each; -1 for none. A row that the fit has
+    slots: (new rows, places), with the fit's row in each; -1 for none. A row that the fit has
         already is a repeat with an error of its own, and has none.
     regression: from the correlation's coefficients, the slopes of each new standardised error on
         those in its slots, and the share of its variance that they leave.
@@ -43,7 +43,7 @@ class History:
 
 @dataclass(frozen=True)
 class Correlation:
-    """slots: for each row of the density, the data's rows that it reads.
+    """slots: (the density's rows, places), the data's rows that each reads.
 
     log_density: of their errors, the log of their phi, the `coefficients` and `data`.
     history: from the times of new rows, and their groups if there are any.

@@ -1,7 +1,7 @@
 """A user's graph or matrix, checked and matched to the levels of a column."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +11,12 @@ from scipy import sparse
 
 from hlik.labels import composed, plain, positions
 from hlik.structures.site import Site
+from hlik.terms.expression import Matrix
 
 
 @dataclass(frozen=True)
 class Labelled:
-    matrix: Any
+    matrix: Matrix
     labels: pd.Index
     source: str  # how messages name it
 
@@ -32,9 +33,9 @@ class Labelled:
         matrix = sparse.csr_array(self.matrix)
         if not np.isfinite(matrix.data).all():
             raise ValueError(f"There is a missing or infinite value in {self.source}.")
-        excess = sparse.coo_array(matrix - matrix.T)
-        for k in np.flatnonzero(excess.data > 1e-9 * abs(matrix).max())[:1]:
-            i, j = excess.row[k], excess.col[k]
+        asymmetry = sparse.coo_array(matrix - matrix.T)
+        for k in np.flatnonzero(asymmetry.data > 1e-9 * abs(matrix).max())[:1]:
+            i, j = asymmetry.row[k], asymmetry.col[k]
             a, b = plain(self.labels[i]), plain(self.labels[j])
             raise ValueError(
                 f"{sentence(self.source)} is not symmetric: it has {matrix[i, j]:g} from {a!r} "
@@ -62,7 +63,9 @@ def _as_positions(site: Site, column: pd.Series, size: int, source: str) -> pd.I
     )
 
 
-def row_labels(site: Site, column: pd.Series, size: int, labels: Any, source: str) -> pd.Index:
+def row_labels(
+    site: Site, column: pd.Series, size: int, labels: Collection[Hashable] | None, source: str
+) -> pd.Index:
     if labels is None:
         return _as_positions(site, column, size, source).rename(column.name)
     found = composed(pd.Index(labels))
@@ -97,7 +100,9 @@ def _without_x(header: pd.Index, column: pd.Series) -> pd.Index:
     return numbers if is_mangled and not _only_counts(numbers) else header
 
 
-def _with_labels(frame: pd.DataFrame, column: pd.Series, source: str) -> tuple[Any, Any]:
+def _with_labels(
+    frame: pd.DataFrame, column: pd.Series, source: str
+) -> tuple[np.ndarray, pd.Index]:
     """The values with their columns in the order of their rows, and the labels if there are any."""
     if frame.shape[1] == len(frame) + 1:
         frame = frame.set_index(frame.columns[0])
@@ -126,7 +131,13 @@ def _only_counts(axis: pd.Index) -> bool:
     return bool((positions(pd.RangeIndex(1, len(axis) + 1), axis) == np.arange(len(axis))).all())
 
 
-def read_matrix(site: Site, column: pd.Series, given: Any, labels: Any, option: str) -> Labelled:
+def read_matrix(
+    site: Site,
+    column: pd.Series,
+    given: Matrix | pd.DataFrame,
+    labels: Collection[Hashable] | None,
+    option: str,
+) -> Labelled:
     source = f"the `{option}` of {site.name!r}"
     if hasattr(given, "columns") and not isinstance(given, pd.DataFrame):  # Polars
         given = pd.DataFrame({name: given[name].to_list() for name in given.columns})
@@ -151,7 +162,9 @@ def read_matrix(site: Site, column: pd.Series, given: Any, labels: Any, option: 
     return Labelled(matrix, found, source).require_symmetric()
 
 
-def _from_edges(site: Site, column: pd.Series, edges: pd.DataFrame, labels: Any) -> Labelled:
+def _from_edges(
+    site: Site, column: pd.Series, edges: pd.DataFrame, labels: Collection[Hashable] | None
+) -> Labelled:
     source = f"the `graph` of {site.name!r}"
     areas = site.known_levels(column) if labels is None else pd.Index(labels)
     areas = composed(areas).unique().rename(column.name)
@@ -177,7 +190,9 @@ def _is_edge_list(graph: Any) -> bool:
     return len(graph) != 2 or list(np.asarray(graph).diagonal()) != [0, 0]
 
 
-def read_graph(site: Site, column: pd.Series, graph: Any, labels: Any) -> Labelled:
+def read_graph(
+    site: Site, column: pd.Series, graph: Any, labels: Collection[Hashable] | None
+) -> Labelled:
     """From pairs of areas, a dict of each area's neighbours, or a matrix of weights."""
     if isinstance(graph, Mapping):
         graph = [(area, other) for area, others in graph.items() for other in others]

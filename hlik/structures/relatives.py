@@ -1,7 +1,7 @@
 """Effects with a covariance or precision that the user supplies."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Hashable
 from functools import lru_cache
 from typing import Any
 
@@ -18,7 +18,7 @@ from hlik.structures.dense import dense_normal, require_room
 from hlik.structures.matrices import Labelled, read_matrix, row_labels, sentence
 from hlik.structures.normal import Pencil, quadratic_form, sum_of_squares, weighted_squares
 from hlik.structures.site import Site, taggable
-from hlik.terms.expression import Expression, stacked
+from hlik.terms.expression import Expression, Matrix, stacked
 
 
 def _add_density(site: Site, *arguments: Any) -> None:
@@ -26,7 +26,7 @@ def _add_density(site: Site, *arguments: Any) -> None:
     site.add((weighted_squares if site._is_tagged else quadratic_form)(*arguments))
 
 
-def _log_determinant(matrix: Any) -> float | None:
+def _log_determinant(matrix: Matrix) -> float | None:
     """None unless it is positive definite."""
     try:
         factor = Pencil(sparse.csr_array(matrix)).factor()
@@ -78,7 +78,7 @@ def _transformed(root: Callable[..., Array], link: Link) -> Callable[..., Array]
 
 
 def _from_root(
-    site: Site, column: pd.Series, root: Any, labels: Any, link: Link
+    site: Site, column: pd.Series, root: Any, labels: Collection[Hashable] | None, link: Link
 ) -> tuple[Labelled, Expression]:
     source = f"the `root` of {site.name!r}"
     names = list(inspect.signature(root).parameters) if callable(root) else []
@@ -105,10 +105,10 @@ def related(
     site: Site,
     column: pd.Series,
     *,
-    cov: Any = None,
-    precision: Any = None,
+    cov: Matrix | pd.DataFrame | None = None,
+    precision: Matrix | pd.DataFrame | None = None,
     root: Any = None,
-    labels: Any = None,
+    labels: Collection[Hashable] | None = None,
     link: str = "atanh",
 ) -> Expression:
     """Covariance lam * cov, precision / lam, or covariance lam * L L' with L = root(rho)."""

@@ -14,6 +14,7 @@ from hlik.labels import positions
 from hlik.structures.clock import Clock
 from hlik.structures.normal import sum_of_squares
 from hlik.structures.site import Site, taggable
+from hlik.terms.description import Values
 from hlik.terms.expression import Expression
 from hlik.terms.term import EffectTerm
 
@@ -42,7 +43,7 @@ def _is_odd(lag: Any) -> Any:
     return (lag > 0) & ((lag < 1) | ((lag + 0.5) // 1 % 2 == 1))
 
 
-def power(rho: Any, lag: np.ndarray) -> np.ndarray:
+def power(rho: np.ndarray | float, lag: np.ndarray) -> np.ndarray:
     """rho^lag, where a lag need not be whole. It is 0 at an infinite lag."""
     finite = np.where(np.isinf(lag), 0, lag)
     return np.abs(rho) ** finite * np.where((rho < 0) & _is_odd(finite), -1, 1) * np.isfinite(lag)
@@ -96,7 +97,7 @@ class Times:
     """
 
     def __init__(
-        self, t: pd.Series, by: pd.Series | None, step: Any, alternates: bool | None = None
+        self, t: pd.Series, by: pd.Series | None, step: float | None, alternates: bool | None = None
     ) -> None:
         """alternates: true of an autoregression, and false of a process in continuous time."""
         self.clock = Clock.of(t, step, is_continuous=alternates is False)
@@ -161,7 +162,9 @@ def _autoregression(site: Site, times: Times) -> Expression:
         density = _with_a_sign if is_signed else _any_time
         site.add(EffectTerm(density, **inputs, lag=times.lags))
 
-    def predict(parameters: Any, t: pd.Series, by: pd.Series | None = None) -> Any:
+    def predict(
+        parameters: Values, t: pd.Series, by: pd.Series | None = None
+    ) -> tuple[Expression, np.ndarray]:
         (left, back), (right, ahead) = times.around(t, by)
         rho = parameters["rho"]
         a, b = power(rho, back), power(rho, ahead)
@@ -174,18 +177,22 @@ def _autoregression(site: Site, times: Times) -> Expression:
 
 
 @taggable
-def ar1(site: Site, t: pd.Series, *, by: pd.Series | None = None, step: Any = None) -> Expression:
+def ar1(
+    site: Site, t: pd.Series, *, by: pd.Series | None = None, step: float | None = None
+) -> Expression:
     """v_t = rho v_(t-1) + an innovation of variance lam, from a stationary start."""
     return _autoregression(site, Times(site._declared(t), by, step, alternates=True))
 
 
 @taggable
-def ou(site: Site, t: pd.Series, *, by: pd.Series | None = None, step: Any = None) -> Expression:
+def ou(
+    site: Site, t: pd.Series, *, by: pd.Series | None = None, step: float | None = None
+) -> Expression:
     """The same in continuous time, where rho is positive."""
     return _autoregression(site, Times(site._declared(t), by, step, alternates=False))
 
 
-def _first_order_walk(site: Site, t: pd.Series, step: Any) -> Expression:
+def _first_order_walk(site: Site, t: pd.Series, step: float | None) -> Expression:
     """An increment's variance is proportional to the time it spans."""
     times = Times(site._declared(t), None, step)
     site.note(times.clock.describe(site.name))
@@ -197,7 +204,7 @@ def _first_order_walk(site: Site, t: pd.Series, step: Any) -> Expression:
     site.constrain(np.full((1, v.size), v.size**-0.5), [0])
     site.require_fixed(lambda t: pd.DataFrame({"Intercept": np.ones(len(t))}))
 
-    def predict(parameters: Any, t: pd.Series) -> Any:
+    def predict(parameters: Values, t: pd.Series) -> tuple[Expression, np.ndarray]:
         (left, back), (right, ahead) = times.around(t, None)
         span = 1 / (1 / back + 1 / ahead)
         variance = _at(parameters["var"], right) * span
@@ -233,7 +240,7 @@ def _filtered(
     log_determinant = 2 * np.log(np.abs(np.diag(root))).sum()
     site.add(sum_of_squares(sums, _last(log_lam, n - m), n - m, log_determinant))
 
-    def predict(parameters: Any, t: pd.Series) -> Any:
+    def predict(parameters: Values, t: pd.Series) -> tuple[Expression, np.ndarray]:
         places = clock.steps(t).astype(int)
         inside = np.clip(places, 0, n - 1)
         beyond = np.abs(places - inside)
@@ -249,7 +256,7 @@ def _filtered(
 
 
 @taggable
-def rw(site: Site, t: pd.Series, *, order: int = 1, step: Any = None) -> Expression:
+def rw(site: Site, t: pd.Series, *, order: int = 1, step: float | None = None) -> Expression:
     """A random walk: differences of this order are independent, with variance lam."""
     if order not in (1, 2):
         raise ValueError(f"The order of {site.name!r} must be 1 or 2, not {order!r}.")
@@ -265,7 +272,7 @@ def rw(site: Site, t: pd.Series, *, order: int = 1, step: Any = None) -> Express
 
 
 @taggable
-def seasonal(site: Site, t: pd.Series, *, period: int, step: Any = None) -> Expression:
+def seasonal(site: Site, t: pd.Series, *, period: int, step: float | None = None) -> Expression:
     """Sums over `period` successive steps are independent, with variance lam."""
     if not isinstance(period, int) or period < 2:
         raise ValueError(f"The period of {site.name!r} must be 2 or more steps, not {period!r}.")

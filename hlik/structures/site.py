@@ -1,18 +1,20 @@
 """The interface through which a structure builds its part of a model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
 from hlik.derivatives.inputs import MAX_DENSE_ENTRIES
 from hlik.errors import OverLimit
 from hlik.families.links import Link, as_link
 from hlik.limits import spend
-from hlik.terms.expression import Expression
+from hlik.terms.description import PerRow
+from hlik.terms.expression import Expression, Matrix
 from hlik.terms.term import Term
 from hlik.terms.unknown import Role, Unknown
 
@@ -97,10 +99,10 @@ class Site:
         self._terms: list[Term] = []
         self._notes: list[str] = []
         self._fixed: Callable[..., pd.DataFrame] | None = None
-        self._predict: Callable[..., tuple[Expression, Any]] | None = None
+        self._predict: Callable[..., tuple[Expression, PerRow]] | None = None
         self._is_smooth, self._has_picture = False, True
 
-    def effects(self, labels: Any) -> Unknown:
+    def effects(self, labels: Collection[Hashable]) -> Unknown:
         """The effects, one for each label. Their stage is that of the equation."""
         if self._unknown is not None:
             raise ValueError(f"The structure of {self.name!r} asks for its effects twice.")
@@ -109,7 +111,7 @@ class Site:
         self._unknown.is_structured = True
         return self._unknown
 
-    def report(self, values: Expression, labels: Any) -> None:
+    def report(self, values: Expression, labels: Collection[Hashable]) -> None:
         """What `ranef` gives, if the effects are only coefficients of a basis."""
         self._effects.reported = (values, pd.Index(labels))
 
@@ -117,7 +119,7 @@ class Site:
         """A column's sorted levels, with those of unused categories and of rows left out."""
         return self._known(column)
 
-    def variance(self, *, scale: float = 1.0, codes: Any = None) -> Expression:
+    def variance(self, *, scale: float = 1.0, codes: np.ndarray | None = None) -> Expression:
         """The log of the component `var(name)`, which starts at `scale` times the effects' spread.
 
         With each row's `codes` among the effects, it has a row for each effect and may be modelled.
@@ -142,7 +144,7 @@ class Site:
         """Add an `EffectTerm` to the density of the effects."""
         self._terms.append(term.described(f"{self.name!r}", term.row_labels))
 
-    def constrain(self, rows: Any, pinned: Any = None) -> None:
+    def constrain(self, rows: Matrix, pinned: ArrayLike | None = None) -> None:
         """Keep `rows @ effects` at 0. With orthonormal rows, the density is that of the subspace.
 
         pinned: an effect for each row, given which the density is proper.
@@ -161,7 +163,7 @@ class Site:
         """Add to the fixed part whatever it lacks of `columns(*the structure's columns)`."""
         self._fixed = columns
 
-    def predict_with(self, function: Callable[..., tuple[Expression, Any]]) -> None:
+    def predict_with(self, function: Callable[..., tuple[Expression, PerRow]]) -> None:
         """`function(parameters, *columns)` gives the effects in new rows, and the variance that
         remains given those fitted. `parameters` has the natural values by name, `"var"` first."""
         self._predict = function

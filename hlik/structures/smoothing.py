@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from hlik.labels import plain, positions
@@ -12,6 +13,7 @@ from hlik.structures.clock import Axis
 from hlik.structures.curves import Curve
 from hlik.structures.site import Site, taggable
 from hlik.structures.surfaces import Surface
+from hlik.terms.description import PerRow, Values
 from hlik.terms.expression import Expression, stacked
 from hlik.terms.term import EffectTerm
 
@@ -53,7 +55,7 @@ def _joined(terms: tuple[EffectTerm, ...]) -> EffectTerm:
     """The rows of terms that have the same function."""
     if len(terms) == 1:
         return terms[0]
-    inputs: dict[str, Any] = {
+    inputs: dict[str, Expression | np.ndarray] = {
         key: stacked([each.expressions[key].broadcast(each.n_rows) for each in terms])
         for key in terms[0].expressions
     }
@@ -63,7 +65,7 @@ def _joined(terms: tuple[EffectTerm, ...]) -> EffectTerm:
 
 
 def _require_options(
-    site: Site, columns: list[pd.Series], by: Any, knots: Any, period: Any
+    site: Site, columns: list[pd.Series], by: Any, knots: ArrayLike | None, period: Any
 ) -> None:
     if knots is not None and (not isinstance(knots, int) or knots < 3):
         raise ValueError(f"`knots` of {site.name!r} must be a count of 3 or more, not {knots!r}.")
@@ -143,7 +145,9 @@ def spline(
     for alike in zip(*terms, strict=True):
         site.add(_joined(alike))
 
-    def predict(parameters: Any, *given: pd.Series, by: pd.Series | None = None) -> Any:
+    def predict(
+        parameters: Values, *given: pd.Series, by: pd.Series | None = None
+    ) -> tuple[Expression, PerRow]:
         points, (codes, multipliers) = points_of(*given), groups.read(by, len(given[0]))
         order, variance, blocks = np.argsort(codes, kind="stable"), np.zeros(len(points)), []
         for k, piece in enumerate(pieces):

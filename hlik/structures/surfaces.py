@@ -5,8 +5,6 @@ of second derivatives and M those of the functions themselves. Where M is the id
 diagonal, so is that precision, which gives its determinant.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -81,7 +79,7 @@ class Surface:
         self.pinned = np.array([0, second.size - 1, self.size - second.size, self.size - 1])
         self.scales = [_ROUGH] * 2
 
-    def basis(self, points: np.ndarray) -> Any:
+    def basis(self, points: np.ndarray) -> np.ndarray:
         (i, a), (j, b) = (e.basis(x) for e, x in zip(self._margins, points.T, strict=True))
         columns = i[:, :, None] * self._margins[1].size + j[:, None]
         layout = (a[:, :, None] * b[:, None]).ravel(), columns.ravel(), 16 * np.arange(len(i) + 1)

@@ -42,7 +42,9 @@ class Recursion:
         return float(self.link.from_eta(self.link.to_eta(phi) * (1 - self.persistence)))
 
 
-def _recursion(site: Site, t: pd.Series, step: Any, link: str, **parameters: Any) -> Recursion:
+def _recursion(
+    site: Site, t: pd.Series, step: float | None, link: str, **parameters: tuple[str, float]
+) -> Recursion:
     clock = Clock.of(site._declared(t), step)
     places = clock.grid(t, site.name)
     for row in np.flatnonzero(pd.Series(places).duplicated())[:1]:
@@ -55,29 +57,34 @@ def _recursion(site: Site, t: pd.Series, step: Any, link: str, **parameters: Any
 
 
 @structure
-def arch(site: Site, t: pd.Series, *, step: Any = None) -> Recursion:
+def arch(site: Site, t: pd.Series, *, step: float | None = None) -> Recursion:
     return _recursion(site, t, step, "identity", arch=("log", 0.2))
 
 
 @structure
-def garch(site: Site, t: pd.Series, *, step: Any = None) -> Recursion:
+def garch(site: Site, t: pd.Series, *, step: float | None = None) -> Recursion:
     return _recursion(site, t, step, "identity", arch=("log", 0.1), garch=("logit", 0.6))
 
 
 @structure
-def egarch(site: Site, t: pd.Series, *, step: Any = None) -> Recursion:
+def egarch(site: Site, t: pd.Series, *, step: float | None = None) -> Recursion:
     """The exponential form of Lee & Nelder, on the log link."""
     return _recursion(site, t, step, "log", arch=("identity", 0.0), garch=("atanh", 0.3))
 
 
 def _path(
-    link: Link, links: tuple[Link, ...], coefficients: Array, rest: Array, squares: Array, rows: Any
+    link: Link,
+    links: tuple[Link, ...],
+    coefficients: Array,
+    rest: Array,
+    squares: Array,
+    rows: Array,
 ) -> Array:
     """link(phi) at every step. `rest` is by step, and `rows` gives each step's row or -1."""
     a, *more = (each.value(value) for each, value in zip(links, coefficients, strict=True))
     g, mean = sum(more), squares.mean()
 
-    def advance(carried: Array, step: Any) -> tuple[Array, Array]:
+    def advance(carried: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         now = step[0] + carried
         return a * jnp.where(step[2], step[1], link.value(now)) + g * now, now
 
@@ -85,7 +92,7 @@ def _path(
     return jax.lax.scan(advance, first, (rest, squares[rows], rows >= 0))[1]
 
 
-def squared_residuals(law: Law, inputs: dict[str, Any]) -> Array:
+def squared_residuals(law: Law, inputs: dict[str, Array]) -> Array:
     """Pearson's, where the family has a variance function."""
     mu = law.parameter(0, "natural", inputs)
     variance = law.density.variance_function or (lambda mu: 1.0)
@@ -103,7 +110,9 @@ def linearised(law: Law, link: Link, links: tuple[Link, ...]) -> Callable[..., A
     `z` has the law's predictors, the `coefficients`, and as `new` the line's rest at those steps.
     """
 
-    def at_steps(z: dict[str, Array], data: dict[str, Array], layout: Any) -> Array:
+    def at_steps(
+        z: dict[str, Array], data: dict[str, Array], layout: tuple[Array, Array, Array]
+    ) -> Array:
         (places, rows, nearest), z = layout, dict(z)
         coefficients, own = z.pop("coefficients"), z.pop("new")
         z = dict(zip(z | data, jnp.broadcast_arrays(*(z | data).values()), strict=True))
@@ -111,7 +120,9 @@ def linearised(law: Law, link: Link, links: tuple[Link, ...]) -> Callable[..., A
         by_step = z[_phi_input(law)][nearest].at[places].set(own)
         return _path(link, links, coefficients, by_step, squares, rows)[places]
 
-    def with_slopes(z: dict[str, Array], moves: list[Any], *fixed: Any) -> Any:
+    def with_slopes(
+        z: dict[str, Array], moves: list[dict[str, Array]], *fixed: Any
+    ) -> tuple[Array, list[Array]]:
         value, slope = jax.linearize(lambda z: at_steps(z, *fixed), z)
         return value, [jax.vmap(slope, 1, 1)(each) for each in moves]
 
@@ -123,7 +134,7 @@ def _whole_series(law: Law, link: Link, links: tuple[Link, ...]) -> Callable[...
     key = _phi_input(law)
 
     def series(
-        coefficients: Array, places: Array, rows: Array, nearest: Array, **inputs: Any
+        coefficients: Array, places: Array, rows: Array, nearest: Array, **inputs: Array
     ) -> Array:
         inputs = {name: jnp.broadcast_to(each, places.shape) for name, each in inputs.items()}
         squares = jax.vmap(lambda row: squared_residuals(law, row))(inputs)

@@ -110,7 +110,7 @@ class Breslow:
         )
         return np.cumsum(joins - leaves)[:-1]
 
-    def _nelson_aalen(self, at_risk: np.ndarray) -> Any:
+    def _nelson_aalen(self, at_risk: np.ndarray) -> np.ndarray:
         keys, time = self.times.keys, self._of_jump
         gone = pd.Series(self._ending).groupby(time).cumsum() - self._ending
         jumps = self._events / (at_risk[time] - gone * self._tied[time])
@@ -127,13 +127,15 @@ class Breslow:
     def in_rows(self) -> Expression:
         return self._at(self._last, self._at_risk)
 
-    def _entering(self, rows: Any, ends: np.ndarray) -> list[Any]:
+    def _entering(
+        self, rows: np.ndarray | slice, ends: np.ndarray
+    ) -> list[np.ndarray | Expression]:
         """The variates of rows that end at these jumps, if any of them enters late."""
         if not (is_late := self._at_risk[rows] & (self._entry[rows] >= 0)).any():
             return []
         return [1.0 * is_late, self._at(ends, is_late) - self._at(self._entry[rows], is_late)]
 
-    def density(self) -> tuple[Family, list[Any]]:
+    def density(self) -> tuple[Family, list[np.ndarray | Expression]]:
         """A row's density, whose predictor includes `in_rows`, and its variates."""
         logs = np.bincount(self._of_jump, self._events * np.log(self._events)) / self._tied
         at_risk = np.where(self._status > 0, self._ending[self._last], self._at_risk)
@@ -150,7 +152,9 @@ class Breslow:
         rows = np.repeat(np.arange(len(counts)), counts)
         return rows, self._last[rows] + np.arange(len(rows)) - counts.cumsum()[rows]
 
-    def earlier_turns(self) -> tuple[np.ndarray, Expression, Family, list[Any]] | None:
+    def earlier_turns(
+        self,
+    ) -> tuple[np.ndarray, Expression, Family, list[np.ndarray | Expression]] | None:
         """Those rows, the baseline in their predictor, and their density with its variates."""
         rows, jumps = self._turns
         if not len(rows):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from hlik.terms.expression import Expression
 
 @dataclass(frozen=True)
 class Spells:
-    """The times that were observed, with each row's stratum among `levels`."""
+    """The observed times, and each row's stratum among `levels`. Each is (rows,)."""
 
     start: np.ndarray
     stop: np.ndarray
@@ -45,17 +44,17 @@ class Stepwise:
     times: EventTimes
     z: Expression
     level: Expression
-    strata_of: Callable[[Any], np.ndarray]
+    strata_of: Callable[[pd.DataFrame], np.ndarray]
     exposure: Callable[[Values], np.ndarray]
 
     def log_baseline(
-        self, values: Values, strata: np.ndarray, t: np.ndarray, *_: Any
+        self, values: Values, strata: np.ndarray, t: np.ndarray, *_: np.ndarray
     ) -> np.ndarray:
         places = self.times.last_by(*np.broadcast_arrays(strata, t))
         logs = self.z.evaluate(values)[places] - self.level.evaluate(values)
         return np.where(places < 0, -np.inf, logs)
 
-    def time_at(self, values: Values, logs: np.ndarray, *_: Any) -> np.ndarray:
+    def time_at(self, values: Values, logs: np.ndarray, *_: np.ndarray) -> np.ndarray:
         """When each row's log baseline first reaches these; never, past the last event."""
         keys, strata = self.times.keys, self.spells.strata
         steps = keys.real + 1j * (self.z.evaluate(values) - self.level.evaluate(values))
@@ -71,15 +70,15 @@ class Smooth:
     spells: Spells
     baseline: Callable[..., np.ndarray]
 
-    def strata_of(self, data: Any) -> np.ndarray:
+    def strata_of(self, data: pd.DataFrame) -> np.ndarray:
         return np.zeros(len(data), dtype=int)
 
     def log_baseline(
-        self, values: Values, strata: np.ndarray, t: np.ndarray, *later: Any
+        self, values: Values, strata: np.ndarray, t: np.ndarray, *later: np.ndarray
     ) -> np.ndarray:
         return np.log(self.baseline(t + 0.0 * strata, *later))
 
-    def time_at(self, values: Values, logs: np.ndarray, *later: Any) -> np.ndarray:
+    def time_at(self, values: Values, logs: np.ndarray, *later: np.ndarray) -> np.ndarray:
         """By bisection on the log of time."""
         low, step = np.log(self.spells.stop.max()) - 400 + 0 * logs, 400.0
         for _ in range(60):

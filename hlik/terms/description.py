@@ -1,12 +1,13 @@
 """What equations know about a model and its terms do not: its lines, responses and labels."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from hlik.families.density import Family
 from hlik.families.links import Link
@@ -17,10 +18,12 @@ from hlik.terms.unknown import Unknown
 
 Values = dict[str, np.ndarray]  # of unknowns, or of a term's data, by name
 ResponseData = tuple[Values, ...]  # for each response in turn
+PerRow = np.ndarray | float  # (rows,), or one number for every row
+StandardNormal = Callable[[Hashable], float]  # gives the same number whenever the key is the same
 NO_TABLE = pd.DataFrame()
 
 
-def is_traced(array: Any) -> bool:
+def is_traced(array: object) -> bool:
     return isinstance(array, jax.core.Tracer)
 
 
@@ -31,8 +34,9 @@ def as_numbers(response: Any) -> Any:
 
 @dataclass(frozen=True)
 class NewRows:
-    """A predictor on the complete rows of some data.
+    """A predictor on the complete rows of some data. Each array is (complete rows,).
 
+    index, kept: the labels of all the rows, and the positions of the complete ones.
     variance: that of the effects which the fit has not seen.
     loadings: those of the tagged ones among them, on standard normals that other lines share.
     variance_at: gives that variance at other values of the unknowns.
@@ -43,7 +47,7 @@ class NewRows:
     variance: np.ndarray
     index: pd.Index
     kept: np.ndarray
-    loadings: dict[Any, np.ndarray] = field(default_factory=dict)
+    loadings: dict[Hashable, np.ndarray] = field(default_factory=dict)
     variance_at: Callable[[Values], np.ndarray] | None = None
     shift_at: Callable[[Values], np.ndarray] | None = None
 
@@ -78,7 +82,7 @@ class Predictor:
         function from standard normals by key to the predictor with the effects that they give.
     variance_of: the effects, and which of them, if this is their variance.
     terms: the term of the equation to which each coefficient belongs.
-    levels: marks the coefficients that give the level of a parameter whose 0 is no hypothesis.
+    levels: (coefficients,), marks those giving the level of a parameter whose 0 is no hypothesis.
     aliases: each dropped column, by term and label, as a combination of those that were kept.
     columns: the data in its rows.
     grid: gives it on a grid of its variables.
@@ -89,13 +93,13 @@ class Predictor:
     index: pd.Index
     effect: str | None = None
     parameter: str | None = None  # its name in a table of variances
-    at: Callable[[Any, Values, bool], NewRows] | None = None
+    at: Callable[[object, Values, bool], NewRows] | None = None
     is_linear: bool = True  # otherwise `at` alone gives it
     averaged: Callable[..., tuple[NewRows, np.ndarray]] | None = None
-    sampled: Callable[..., tuple[NewRows, Callable[[Any], np.ndarray]]] | None = None
+    sampled: Callable[..., tuple[NewRows, Callable[[StandardNormal], np.ndarray]]] | None = None
     variance_of: tuple[Unknown, slice] | None = None
     terms: tuple[str, ...] = ()
-    levels: Any = np.False_
+    levels: np.ndarray | np.bool_ = np.False_
     aliases: pd.DataFrame = field(default_factory=lambda: NO_TABLE)
     columns: pd.DataFrame = field(default_factory=lambda: NO_TABLE)
     grid: Any = None
@@ -119,12 +123,12 @@ class Curve:
 class Errors:
     """The correlation R of a normal response's errors.
 
-    whitener: from the unknowns' values, a sparse W with W R W' = I. It gives each error's
-        innovation, given the earlier ones.
-    series: for each row of the response's term in the model, the set of rows that it is tied to.
+    whitener: from the unknowns' values, a sparse W, (rows, rows), with W R W' = I. It gives each
+        error's innovation, given the earlier ones.
+    series: (rows of the response's term in the model,), the set of rows that each is tied to.
     """
 
-    whitener: Callable[[Values], Any]
+    whitener: Callable[[Values], sparse.csr_array]
     series: np.ndarray
 
 
@@ -132,7 +136,7 @@ class Errors:
 class Observed:
     """A response: its density by row, and the components that are that density's parameters.
 
-    index, kept: the labels of the input's rows, and the positions of those used.
+    index, kept: the labels of the input's rows, and the positions of those used, (rows,).
     read: checks new numbers for it, and gives them as its term's data.
     covariates: the columns that its right-hand sides and its density use.
     in_turn: draws it, if each row's parameters depend on the rows before. It takes the unknowns'
@@ -149,7 +153,7 @@ class Observed:
     components: tuple[str, ...]
     index: pd.Index
     kept: np.ndarray
-    read: Callable[[Any], Values]
+    read: Callable[[object], Values]
     covariates: tuple[str, ...]
     in_turn: Callable[..., np.ndarray] | None = None
     timeline: Any = None
@@ -212,7 +216,7 @@ class Description:
     responses: tuple[Observed, ...] = ()
     curves: dict[str, Curve] = field(default_factory=dict)
     vectors: dict[str, Link] = field(default_factory=dict)
-    covariates_at: dict[str, Callable[[Any], tuple[Values, np.ndarray]]] = field(
+    covariates_at: dict[str, Callable[[object], tuple[Values, np.ndarray]]] = field(
         default_factory=dict
     )
     recipe: Any = None

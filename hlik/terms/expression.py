@@ -4,6 +4,7 @@ import sys
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 from scipy import sparse
 
 if TYPE_CHECKING:
@@ -17,7 +18,7 @@ _NOT_LINEAR = (
 )
 
 
-def _numbers(data: Any, role: str) -> np.ndarray:
+def _numbers(data: object, role: str) -> np.ndarray:
     if isinstance(data, Expression):
         raise TypeError(_NOT_LINEAR)
     try:
@@ -30,7 +31,7 @@ def _numbers(data: Any, role: str) -> np.ndarray:
     return values
 
 
-def _vector(data: Any, role: str) -> np.ndarray:
+def _vector(data: object, role: str) -> np.ndarray:
     values = np.atleast_1d(_numbers(data, role))
     if values.ndim != 1:
         raise ValueError(f"{role} must be a number or a vector, but has shape {values.shape}.")
@@ -49,7 +50,10 @@ def _common_size(first: int, second: int) -> int:
 
 
 class Expression:
-    """offset + sum over unknowns of (matrix @ unknown). One row broadcasts against any number."""
+    """offset + sum over unknowns of (matrix @ unknown). One row broadcasts against any number.
+
+    Each matrix is (rows, the unknown's size), and the offset is (rows,).
+    """
 
     __array_ufunc__ = None  # makes NumPy defer to the reflected operators below
     __pandas_priority__ = 5000
@@ -59,7 +63,7 @@ class Expression:
         self.offset = offset
 
     @classmethod
-    def constant(cls, values: Any) -> "Expression":
+    def constant(cls, values: ArrayLike) -> "Expression":
         return cls({}, _vector(values, "Data added to an expression"))
 
     @property
@@ -155,12 +159,12 @@ class Expression:
         """The sum of the rows."""
         return self._times(sparse.csr_array(np.ones((1, self.size))))
 
-    def _refuse(self, *_: Any) -> NoReturn:
+    def _refuse(self, *_: object) -> NoReturn:
         raise TypeError(_NOT_LINEAR)
 
     __pow__ = __rpow__ = __rtruediv__ = __abs__ = __iter__ = _refuse
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         # SciPy defers when this gives an object scalar. `DataFrame @ expression` asks the same
         # question and never defers, so the caller is the only way to tell the two apart.
         if sys._getframe(1).f_globals.get("__name__", "").startswith("pandas"):

@@ -1,7 +1,6 @@
 """The terms for `priors=`."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +22,7 @@ def _shown(unknown: Unknown) -> Callable[[Array], Array]:
     return lambda values: jnp.exp(exponent * values)
 
 
-def _is_elementwise(function: Callable[[Any], Any], size: int) -> bool:
+def _is_elementwise(function: Callable[..., Array], size: int) -> bool:
     """Whether its total for a vector is the sum of its values for the elements."""
     points = np.random.default_rng(0).uniform(0.1, 0.9, size)
     with jax.enable_x64(True):
@@ -38,7 +37,9 @@ def _is_elementwise(function: Callable[[Any], Any], size: int) -> bool:
         return apart.shape == (size,) and bool(jnp.isclose(apart.sum(), together, 1e-12, 0))
 
 
-def prior_term(unknown: Unknown, position: int | None, function: Any) -> PriorTerm:
+def prior_term(
+    unknown: Unknown, position: int | None, function: Callable[[Array], Array]
+) -> PriorTerm:
     """For one of a component's coefficients, or with no position for all of them."""
     name = unknown.name + ("" if position is None else f" [{unknown.labels[position]}]")
     if not callable(function):

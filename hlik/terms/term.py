@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from hlik.terms.expression import Expression
 from hlik.terms.law import Law
@@ -107,7 +108,7 @@ class Term:
         """Whether the function receives all of this input."""
         return self.is_whole or (self.has_vector and key in self.wholes.inputs)
 
-    def _array(self, key: str, data: Any) -> np.ndarray:
+    def _array(self, key: str, data: ArrayLike) -> np.ndarray:
         values = np.array(data)
         if values.dtype.kind not in "biuf":
             raise TypeError(

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from hlik.families.links import Link
@@ -46,7 +47,7 @@ def _no_rows(size: int) -> Matrix:
 
 
 class Unknown(Expression):
-    """A named vector to estimate.
+    """A named vector to estimate. Its start and its guesses are (size,).
 
     labels: the names of its elements, or a function that gives them.
     start: where the user wants the search to begin; NaN where they have not said.
@@ -59,13 +60,18 @@ class Unknown(Expression):
     is_shape: whether it is one of the `shapes` of a density's `Law`.
     starts_held: whether it is a shape that keeps its guess until the rest has been fitted.
     is_structured: whether they are the effects of a structure, and not of independent levels.
-    constraints: for effects, sparse rows C. Their density has the factor delta(C v).
+    constraints: a sparse C, (constraints, size). The effects' density has the factor delta(C v).
     pinned: one element for each constraint; given these, the density of the rest is proper.
     reported: for effects that are coefficients of a basis, the values to report, and their labels.
     """
 
     def __init__(
-        self, name: str, size: int, role: Role, start: Any = None, labels: Any = None
+        self,
+        name: str,
+        size: int,
+        role: Role,
+        start: ArrayLike | None = None,
+        labels: pd.Index | Callable[[], pd.Index] | None = None,
     ) -> None:
         if not isinstance(name, str) or not name:
             raise TypeError(f"The name of an unknown must be a string, not {name!r}.")
@@ -74,7 +80,9 @@ class Unknown(Expression):
         super().__init__({self: _identity(int(size))}, np.zeros(size))
         self.name: str = name
         self.role: Role = role
-        self._labels: Any = partial(pd.RangeIndex, size) if labels is None else labels
+        self._labels: pd.Index | Callable[[], pd.Index] = (
+            partial(pd.RangeIndex, size) if labels is None else labels
+        )
         self.start: np.ndarray = (
             np.full(size, np.nan) if start is None else self.filled(start, "start")
         )
@@ -87,7 +95,7 @@ class Unknown(Expression):
         self.is_shape: bool = False
         self.starts_held: bool = False
         self.is_structured: bool = False
-        self.constraints: Any = _no_rows(int(size))
+        self.constraints: sparse.csr_array = _no_rows(int(size))
         self.pinned: np.ndarray = np.arange(0)
         self.reported: tuple[Expression, pd.Index] | None = None
         self.profiled: Profiled | None = None
@@ -121,7 +129,7 @@ class Unknown(Expression):
             return np.ones(self.size)
         return np.exp(values) / np.asarray(self.shown_through.slope(self.shown(values)))
 
-    def filled(self, values: Any, option: str) -> np.ndarray:
+    def filled(self, values: ArrayLike, option: str) -> np.ndarray:
         """One finite number for each element, from a number or a vector."""
         try:
             numbers = np.broadcast_to(np.asarray(values, dtype=float), self.size).copy()
@@ -134,19 +142,19 @@ class Unknown(Expression):
         return numbers
 
 
-def fixed(name: str, size: int = 1, *, start: Any = None) -> Unknown:
+def fixed(name: str, size: int = 1, *, start: ArrayLike | None = None) -> Unknown:
     """Fixed effects of the mean (beta)."""
     return Unknown(name, size, Role.BETA, start)
 
 
-def random(name: str, size: int = 1, *, stage: int = 1, start: Any = None) -> Unknown:
+def random(name: str, size: int = 1, *, stage: int = 1, start: ArrayLike | None = None) -> Unknown:
     """Random effects: stage 1 (v) in the mean, stage 2 (b) in a dispersion or a variance."""
     if stage not in (1, 2):
         raise ValueError(f"The stage of {name!r} must be 1 or 2, not {stage!r}.")
     return Unknown(name, size, Role(stage), start)
 
 
-def dispersion(name: str, size: int = 1, *, start: Any = None) -> Unknown:
+def dispersion(name: str, size: int = 1, *, start: ArrayLike | None = None) -> Unknown:
     """Any other parameters (tau): dispersions, variances, correlations, shapes.
 
     They are unconstrained, so let a variance enter by its log.

@@ -38,7 +38,7 @@ def whole(x: Any) -> Whole:
         the same pytree, with a vector in the place of each expression.
     """
 
-    def checked(leaf: Any) -> Any:
+    def checked(leaf: object) -> Any:
         if isinstance(leaf, Expression):
             return leaf
         values = np.array(leaf)
@@ -74,7 +74,7 @@ class Packed:
     def unpacking(self, function: Callable[..., Array]) -> Callable[..., Array]:
         """The function of the plain inputs."""
 
-        def unpacked(**given: Any) -> Array:
+        def unpacked(**given: Array) -> Array:
             own, used = [given.pop(name) for name in self.inputs], 0
 
             def vector_of(expression: Expression) -> Array:
@@ -91,7 +91,7 @@ class Packed:
 def summed_over_rows(function: Callable[..., Array], vector: str, n: int) -> Callable[..., Array]:
     """A function of one row and of the input `vector`, as one of whole inputs."""
 
-    def total(**given: Any) -> Array:
+    def total(**given: Array) -> Array:
         entire = {vector: given.pop(vector)}
         rows = {key: jnp.broadcast_to(each, (n, *each.shape[1:])) for key, each in given.items()}
         values = jax.vmap(lambda row: function(**row, **entire), axis_size=n)(rows)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from hlik.derivatives import designs
 from hlik.derivatives.designs import ALIAS_TOLERANCE, triangular_factor
 from hlik.derivatives.inputs import dense
 from hlik.limits import spend
+from hlik.terms.expression import Matrix
 
 
 def _eliminate(root: np.ndarray) -> list[int]:
@@ -29,7 +29,7 @@ def _eliminate(root: np.ndarray) -> list[int]:
     return kept
 
 
-def _from_cross_products(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+def _from_cross_products(matrix: Matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     """A sparse design's kept and dropped columns, and the weights; None if its rows deny them."""
     gram, lengths = designs.unit_cross_products(matrix)
     gram = gram.toarray()
@@ -66,7 +66,7 @@ class Dependence:
         return cls(np.arange(width), np.arange(0), np.zeros((width, 0)), np.zeros(0))
 
     @classmethod
-    def of(cls, matrix: Any) -> "Dependence":
+    def of(cls, matrix: Matrix) -> "Dependence":
         every = np.arange(matrix.shape[1])
         if sparse.issparse(matrix):
             if designs.is_clearly_independent(matrix):
@@ -92,7 +92,7 @@ class Dependence:
 
     @classmethod
     def _with_slack(
-        cls, matrix: Any, kept: np.ndarray, dropped: np.ndarray, weights: np.ndarray
+        cls, matrix: Matrix, kept: np.ndarray, dropped: np.ndarray, weights: np.ndarray
     ) -> "Dependence":
         columns = dense(matrix[:, dropped], "the aliased columns")
         # The first part forgives a new row that has passed through float32 or been typed in.
@@ -100,12 +100,12 @@ class Dependence:
         slack += ALIAS_TOLERANCE * (1 + len(kept)) * np.linalg.norm(columns, axis=0)
         return cls(kept, dropped, weights, slack)
 
-    def excess(self, matrix: Any) -> np.ndarray:
+    def residuals(self, matrix: Matrix) -> np.ndarray:
         """Rows by dropped columns: how far each is outside the span of the fit's rows, or 0."""
         kept, dropped = matrix[:, self.kept], dense(matrix[:, self.dropped], "the aliased columns")
         round_off = 1e-10 * (abs(kept) @ np.abs(self.weights))
-        excess = dropped - kept @ self.weights
-        return excess * (np.abs(excess) > self.slack + round_off)
+        residuals = dropped - kept @ self.weights
+        return residuals * (np.abs(residuals) > self.slack + round_off)
 
     def table(self, labels: pd.Index, terms: np.ndarray) -> pd.DataFrame:
         """The weights, with a column for the term and label of each that was dropped."""

@@ -4,9 +4,8 @@ import ast
 import keyword
 import re
 import unicodedata
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Hashable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -67,7 +66,7 @@ def _respelt(text: str, spellings: dict[str, str]) -> str:
     return re.sub(pattern, lambda found: spellings.get(found[0], found[0]), text)
 
 
-def _is_one_name(found: re.Match[str], columns: Collection[Any]) -> bool:
+def _is_one_name(found: re.Match[str], columns: Collection[Hashable]) -> bool:
     """Whether a word with dots is a name, as in R, and no attribute of its first part."""
     first, *rest = parts = found[0].split(".")
     if any(keyword.iskeyword(each) or not each.isidentifier() for each in parts):
@@ -77,7 +76,7 @@ def _is_one_name(found: re.Match[str], columns: Collection[Any]) -> bool:
     return found[0] in columns and not (is_called or is_property)
 
 
-def _tree(text: str, columns: Collection[Any]) -> ast.expr:
+def _tree(text: str, columns: Collection[Hashable]) -> ast.expr:
     """A name between backticks stands aside while Python parses, so it is never read as code."""
     names: dict[str, str] = {}
     stem = "_" * (1 + max(map(len, re.findall("_*", text))))
@@ -106,7 +105,7 @@ def _compared(tree: ast.expr) -> list[ast.expr]:
     return [side for each in comparisons for side in (each.left, *each.comparators)]
 
 
-def _joins_conditions(python: ast.expr, logical: ast.expr, columns: Collection[Any]) -> bool:
+def _joins_conditions(python: ast.expr, logical: ast.expr, columns: Collection[Hashable]) -> bool:
     """Whether a bare & or | stands between conditions on columns, unlike `flags & 4 > 0`."""
     bitwise = ast.BitAnd | ast.BitOr
     bound = sum(isinstance(getattr(each, "op", 0), bitwise) for each in _compared(python))
@@ -129,7 +128,7 @@ def _advice(text: str) -> str:
     return "".join(f" In hlik, write {e}." for form, e in _OF_R.items() if re.search(form, bare))
 
 
-def parse(text: str, columns: Collection[Any] = (), regroups: bool = False) -> ast.expr:
+def parse(text: str, columns: Collection[Hashable] = (), regroups: bool = False) -> ast.expr:
     """Python's grammar, but for R's operators of arithmetic and its names with dots.
 
     regroups: whether `x > 0 & z > 0` of columns is grouped as R groups it.

@@ -23,7 +23,7 @@ from hlik.formula.columns.evaluator import names_in
 from hlik.formula.columns.table import Table
 from hlik.limits import memory, spend
 from hlik.terms.description import NO_TABLE
-from hlik.terms.expression import zeros
+from hlik.terms.expression import Matrix, zeros
 
 MAX_COLUMNS = 10_000
 _BYTES_FOR_AN_ENTRY = 24  # a fit holds at least three copies of its design
@@ -114,10 +114,10 @@ class Design:
             return self
 
         def at(table: Table) -> np.ndarray:
-            excess = dependence.excess(whole := whole_at(table))
-            for j in np.flatnonzero(excess.any(axis=0)):
+            residuals = dependence.residuals(whole := whole_at(table))
+            for j in np.flatnonzero(residuals.any(axis=0)):
                 earlier = table.undetermined.get(name := labels[dependence.dropped[j]], 0.0)
-                table.undetermined[name] = np.where(excess[:, j], excess[:, j], earlier)
+                table.undetermined[name] = np.where(residuals[:, j], residuals[:, j], earlier)
             return whole[:, kept]
 
         aliases = dependence.table(labels, terms)
@@ -169,7 +169,7 @@ class Design:
         return level * scale * lsqr(self.matrix * scale, ones, atol=1e-12, btol=1e-12)[0]
 
 
-def _side_by_side(first: Any, second: Any) -> Any:
+def _side_by_side(first: Matrix, second: Matrix) -> Matrix:
     if sparse.issparse(first) or sparse.issparse(second):
         return sparse.hstack([sparse.csr_array(first), sparse.csr_array(second)], format="csr")
     return np.hstack([first, second])
@@ -251,7 +251,7 @@ def _coded(
     return [[coded[pair] for pair in each.variables] for each in products]
 
 
-def _by_row_product(first: Any, second: Any) -> Any:
+def _by_row_product(first: Matrix, second: Matrix) -> Matrix:
     """Of each column of one sparse matrix with each of another."""
     spend(np.diff(first.indptr).astype(float) @ np.diff(second.indptr), "a design")
     entries = second.tocoo()

@@ -9,7 +9,7 @@ evaluator, for the constructs that the walk lacks.
 import ast
 import builtins
 import operator
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -88,7 +88,7 @@ def _value_names(tree: ast.expr) -> list[str]:
     return [e.id for e in used if e.id not in bound] + [*filter(None, map(quoted_name, nodes))]
 
 
-def names_in(code: str, columns: Collection[Any]) -> list[str]:
+def names_in(code: str, columns: Collection[Hashable]) -> list[str]:
     """The names that an expression needs from the data or the context."""
     if code in columns:
         return [code]
@@ -118,7 +118,7 @@ def _spans(value: Any, rows: int) -> bool:
     return rows in shape_of(value)
 
 
-def _is_data(value: Any) -> bool:
+def _is_data(value: object) -> bool:
     """Unlike a method or a grouping, which still holds the rows."""
     is_array = isinstance(value, Mapping | list | tuple | set) or hasattr(value, "__array__")
     return is_array or pd.api.types.is_scalar(value)
@@ -151,8 +151,8 @@ def _agree(first: np.ndarray, second: np.ndarray) -> bool:
     if first.shape != second.shape or not (is_number(first) and is_number(second)):
         return np.array_equal(first, second)
     first, second = first.astype(float), second.astype(float)
-    spread = np.ptp(np.nan_to_num(first), axis=0)
-    return bool(np.isclose(first, second, 1e-12, 1e-6 * spread, equal_nan=True).all())
+    ranges = np.ptp(np.nan_to_num(first), axis=0)
+    return bool(np.isclose(first, second, 1e-12, 1e-6 * ranges, equal_nan=True).all())
 
 
 class Variable:

@@ -11,7 +11,7 @@ from hlik.formula.columns.arithmetic import bare
 from hlik.formula.columns.frames import plain_column
 
 
-def in_rows(column: pd.Series, rows: Any) -> pd.Series:
+def in_rows(column: pd.Series, rows: np.ndarray | slice) -> pd.Series:
     """A plain copy of these rows, numbered from 0."""
     own = pd.Series(column.array[rows], name=column.name, dtype=column.dtype, copy=True)
     return plain_column(own)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from hlik.errors import row_name, unknown_name
 from hlik.formula.columns.arithmetic import bare, is_number
@@ -150,7 +151,7 @@ class Table:
         )
         return self.with_rows(component, columns, levels)
 
-    def new_rows(self, data: Any, names: Iterable[str]) -> tuple["Table", pd.Index, np.ndarray]:
+    def new_rows(self, data: object, names: Iterable[str]) -> tuple["Table", pd.Index, np.ndarray]:
         """The complete rows of these columns, the index of all rows, and the positions kept."""
         frame, columns = as_frame(data), {}
         are_own = bool(self.scope.context) and self._has_the_rows_of(frame)
@@ -195,7 +196,9 @@ def column_of(frame: pd.DataFrame, name: str) -> pd.Series:
     return column
 
 
-def weights_of(frame: pd.DataFrame, given: Any, option: str, zero_allowed: bool) -> np.ndarray:
+def weights_of(
+    frame: pd.DataFrame, given: str | ArrayLike, option: str, zero_allowed: bool
+) -> np.ndarray:
     """Weights from a column's name or a vector. NaN marks a missing one."""
     if isinstance(given, str):
         option, given = f"{option} ({given!r})", column_of(frame, given)

@@ -1,10 +1,9 @@
 """Splitting equations into fixed terms, offsets and random terms. Nothing is evaluated here."""
 
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
 
 from hlik.formula.syntax import r_forms
 from hlik.formula.syntax.text import arguments_of, as_call, split, summands
@@ -24,7 +23,7 @@ class Vocabulary:
     functions: Collection[str] = ()
     structures: Collection[str] = ()
     own: Collection[str] = ()
-    columns: Collection[Any] = ()
+    columns: Collection[Hashable] = ()
 
 
 @dataclass(frozen=True)

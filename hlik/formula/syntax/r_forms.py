@@ -2,8 +2,7 @@
 
 import ast
 import re
-from collections.abc import Collection, Iterable
-from typing import Any
+from collections.abc import Collection, Hashable, Iterable
 
 from hlik.formula.syntax.text import (
     MAX_DEPTH,
@@ -57,7 +56,7 @@ def _refusal(form: str, advice: str) -> ValueError:
     return ValueError(f"{form} is R's form. In hlik, write {advice}.")
 
 
-def refuse_others(line: str, own: Collection[str], columns: Collection[Any]) -> None:
+def refuse_others(line: str, own: Collection[str], columns: Collection[Hashable]) -> None:
     for name in re.findall(rf"{QUOTED}|(?<![\w.])([\w.]+)\s*\(", line):
         if name in _ADVICE and name not in own and name.partition(".")[0] not in own:
             raise _refusal(f"{name}()", _ADVICE[name])
@@ -143,7 +142,7 @@ def without_zero(code: str, has_bar: bool) -> str:
     return parts[0][1] if len(parts) == 1 and parts[0][0] == "+" else code
 
 
-def groupings(text: str, columns: Collection[Any]) -> list[tuple[str, ...]]:
+def groupings(text: str, columns: Collection[Hashable]) -> list[tuple[str, ...]]:
     """The factors of each term after a bar: `a/b` is `a` and `a:b`, and `a * b` has `b` too."""
     signs = "".join(c if c in "+*/:%" else " " for _, c in outermost(text))
     if text in columns or re.search(r"//|\*\*|%", signs):
@@ -165,7 +164,7 @@ def groupings(text: str, columns: Collection[Any]) -> list[tuple[str, ...]]:
     return found
 
 
-def factors_in(codes: Iterable[str], columns: Collection[Any]) -> tuple[str, ...]:
+def factors_in(codes: Iterable[str], columns: Collection[Hashable]) -> tuple[str, ...]:
     """The columns that group rows, for which factor(g) is g itself."""
     found: list[str] = []
     for code in codes:
@@ -181,7 +180,7 @@ def has_dot(text: str) -> bool:
     return any(each[0] == "." for each in _DOT.finditer(text.partition("~")[2]))
 
 
-def without_dot(line: str, response: str, columns: Collection[Any]) -> str:
+def without_dot(line: str, response: str, columns: Collection[Hashable]) -> str:
     """A dot stands for all the columns that the response does not name."""
     if len(sides := split(line, "~")) != 2 or not has_dot(line) or not len(columns):
         return line

@@ -1,10 +1,9 @@
-"""One random term's effects: their value in any rows, and their spread in the population."""
+"""One random term's effects: their value in any rows, and their distribution in the population."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,17 +14,17 @@ from hlik.families.effects import normal
 from hlik.formula.columns.design import Design
 from hlik.formula.columns.table import Table
 from hlik.formula.syntax.equations import RandomTerm
+from hlik.formula.terms.effect_sum import EffectSum, law_nodes
 from hlik.formula.terms.lines import Line
 from hlik.formula.terms.new_rows import Population, warn_once
-from hlik.formula.terms.spread import Spread, law_nodes
 from hlik.labels import positions
 from hlik.structures.patterns import Pattern
-from hlik.terms.description import Values
+from hlik.terms.description import PerRow, Values
 from hlik.terms.expression import Expression, zeros
 from hlik.terms.unknown import Unknown
 
 
-def _typical(values: Values, line: Line) -> Any:
+def _typical(values: Values, line: Line) -> PerRow:
     natural = line.link.from_eta(line.expression.evaluate(values))
     return natural if line.is_vector else natural.mean()
 
@@ -34,6 +33,7 @@ def _typical(values: Values, line: Line) -> Any:
 class Block:
     """One term's effects, with the columns of each level side by side.
 
+    codes: (rows,), each row's level.
     keys, levels: the levels as they are matched, with a part for each factor, and as shown.
     """
 
@@ -69,43 +69,45 @@ class Block:
     def variables(self) -> list[str]:
         return self.columns.variables + self.law_variables
 
-    def spread(self, table: Table, given: Population) -> Spread:
-        return self.spread_of(self.columns.at(table), table, given)
+    def effect_sum(self, table: Table, given: Population) -> EffectSum:
+        return self.effect_sum_of(self.columns.at(table), table, given)
 
-    def spread_of(self, matrix: np.ndarray, table: Table, given: Population) -> Spread:
+    def effect_sum_of(self, matrix: np.ndarray, table: Table, given: Population) -> EffectSum:
         """With the effects multiplied by these columns."""
-        return self._spread(matrix, table, given.values, lambda e: e.reader.drawn(table, given))
+        return self._effect_sum(matrix, table, given.values, lambda e: e.reader.drawn(table, given))
 
-    def sampled(self, table: Table, given: Population) -> Any:
+    def sampled(self, table: Table, given: Population) -> np.ndarray:
         return self.sampled_of(self.columns.at(table), table, given)
 
-    def sampled_of(self, matrix: np.ndarray, table: Table, given: Population) -> Any:
-        def drawn(line: Line) -> Any:
+    def sampled_of(self, matrix: np.ndarray, table: Table, given: Population) -> np.ndarray:
+        def drawn(line: Line) -> PerRow:
             return line.reader.drawn(table, given)
 
-        total = 0.0
+        total: np.ndarray = np.zeros(len(matrix))
         for j, (x, own) in enumerate(zip(matrix.T, self.parameters, strict=True)):
             natural, shares = list(map(drawn, own)), self._shares(j, given.values, drawn)
             z = sum(share * given.normal(key) for key, share in shares.items())
             if self.distribution is normal:
-                total += x * np.sqrt(natural[0]) * z
+                total = total + x * np.sqrt(natural[0]) * z
             else:
-                total += law_nodes(self.distribution, natural, x).quantile(special.ndtr(z))
+                total = total + law_nodes(self.distribution, natural, x).quantile(special.ndtr(z))
         return total
 
-    def _shares(self, j: int, values: Values, natural: Callable[[Line], Any]) -> dict[Any, Any]:
+    def _shares(
+        self, j: int, values: Values, natural: Callable[[Line], PerRow]
+    ) -> dict[Hashable, PerRow]:
         return self.joint.shares(self, j, values, natural) if self.joint else {(id(self), j): 1.0}
 
-    def _spread(
-        self, matrix: np.ndarray, table: Table, values: Values, natural: Callable[[Line], Any]
-    ) -> Spread:
+    def _effect_sum(
+        self, matrix: np.ndarray, table: Table, values: Values, natural: Callable[[Line], PerRow]
+    ) -> EffectSum:
         """The first of a line's correlated terms speaks for them all."""
         if self.distribution is not normal:
             columns = zip(matrix.T, self.parameters, strict=True)
             nodes = [law_nodes(self.distribution, list(map(natural, own)), x) for x, own in columns]
-            return Spread(0.0, tuple(nodes))
+            return EffectSum(0.0, tuple(nodes))
         if self is not (blocks := self._on_its_line)[0]:
-            return Spread()
+            return EffectSum()
         matrix = np.hstack([matrix, *(block.columns.at(table) for block in blocks[1:])])
         variances = [line for block in blocks for line in block.variances]
         scaled = [x * np.sqrt(natural(line)) for x, line in zip(matrix.T, variances, strict=True)]
@@ -113,7 +115,7 @@ class Block:
         if self.joint and len(scaled) > 1:
             within = self.joint.correlations(self.owner, values, natural)
             variance += sum(2 * rho * scaled[i] * scaled[j] for (i, j), rho in within.items())
-        return Spread(variance)
+        return EffectSum(variance)
 
     def elements(self, j: int) -> slice:
         return slice(j, None, len(self.columns.labels))
@@ -137,7 +139,7 @@ class Block:
         layout, shape = (matrix[is_used], columns, starts), (len(codes), self.effects.size)
         return Expression({self.effects: sparse.csr_array(layout, shape)}, zeros(len(codes)))
 
-    def at(self, table: Table, values: Values) -> tuple[Expression, Any]:
+    def at(self, table: Table, values: Values) -> tuple[Expression, PerRow]:
         return self.times(self.columns.at(table), table, self.term.factors, values)
 
     def codes_in(self, table: Table, factors: tuple[str, ...]) -> np.ndarray:
@@ -146,11 +148,11 @@ class Block:
 
     def times(
         self, matrix: np.ndarray, table: Table, factors: tuple[str, ...], values: Values
-    ) -> tuple[Expression, Any]:
+    ) -> tuple[Expression, PerRow]:
         """A new level has no effect, and the variance of a typical one."""
         codes = self.codes_in(table, factors)
-        is_new, variance = codes < 0, 0.0
-        if is_new.any():
+        variance: PerRow = 0.0
+        if (is_new := codes < 0).any():
             warn_once(
                 table,
                 f"{is_new.sum():,} rows have new levels of {self.levels.name!r}, such as row "
@@ -158,10 +160,10 @@ class Block:
                 f"{self.effects.name!r}.",
             )
             typical = partial(_typical, values)
-            variance = self._spread(matrix, table, values, typical).mean_square * is_new
+            variance = self._effect_sum(matrix, table, values, typical).mean_square * is_new
         return self.in_rows(np.maximum(codes, 0), matrix * ~is_new[:, None]), variance
 
-    def new_loadings(self, table: Table, values: Values) -> Iterator[tuple[Any, np.ndarray]]:
+    def new_loadings(self, table: Table, values: Values) -> Iterator[tuple[Hashable, np.ndarray]]:
         if self.term.tag:
             yield from self.new_loadings_of(
                 self.columns.at(table), table, self.term.factors, values
@@ -169,7 +171,7 @@ class Block:
 
     def new_loadings_of(
         self, matrix: np.ndarray, table: Table, factors: tuple[str, ...], values: Values
-    ) -> Iterator[tuple[Any, np.ndarray]]:
+    ) -> Iterator[tuple[Hashable, np.ndarray]]:
         if not (is_new := self.codes_in(table, factors) < 0).any():
             return
         for j, (x, own) in enumerate(zip(matrix.T, self.parameters, strict=True)):
@@ -177,7 +179,9 @@ class Block:
             size = (
                 natural[0]
                 if self.distribution is normal
-                else Spread(0.0, (law_nodes(self.distribution, natural, np.ones(1)),)).mean_square
+                else EffectSum(
+                    0.0, (law_nodes(self.distribution, natural, np.ones(1)),)
+                ).mean_square
             )
             for key, share in self._shares(j, values, partial(_typical, values)).items():
                 yield (key, factors), x * is_new * np.sqrt(size) * share
@@ -192,7 +196,9 @@ class Joint:
     line: Line | None
     pattern: Pattern
 
-    def shares(self, block: Block, j: int, values: Values, natural: Any) -> dict[Any, Any]:
+    def shares(
+        self, block: Block, j: int, values: Values, natural: Callable[[Line], PerRow]
+    ) -> dict[Hashable, PerRow]:
         """One of the correlated effects at unit variance, in independent standard normals."""
         columns = [(id(each), k) for each in self.blocks for k in range(len(each.variances))]
         place = columns.index((id(block), j))
@@ -202,7 +208,9 @@ class Joint:
             row = [rho := natural(self.line), np.sqrt(1 - rho**2)] if place else [1.0]
         return dict(zip(columns[: place + 1], row, strict=False))
 
-    def correlations(self, owner: str, values: Values, natural: Any) -> dict[tuple[int, int], Any]:
+    def correlations(
+        self, owner: str, values: Values, natural: Callable[[Line], PerRow]
+    ) -> dict[tuple[int, int], PerRow]:
         """Between the effects of one component."""
         if self.line is not None:
             return {(0, 1): natural(self.line)}

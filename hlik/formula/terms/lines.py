@@ -1,12 +1,13 @@
 """The predictors of a model, each built from its equation when some density asks for it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from hlik.errors import unknown_name
 from hlik.families.density import Density, Parameter
@@ -24,7 +25,7 @@ from hlik.terms.expression import Expression
 from hlik.terms.law import KnownPhi, Law, row_function
 from hlik.terms.term import Term
 from hlik.terms.unknown import Role, Unknown
-from hlik.terms.whole import whole
+from hlik.terms.whole import Whole, whole
 
 LOG = as_link("log")
 # Effects on a log-dispersion start with this variance: a factor of about 1.6 between groups.
@@ -94,7 +95,7 @@ class Lines:
     def __init__(
         self,
         equations: Mapping[str, Equation],
-        links: Mapping[str, Any],
+        links: Mapping[str, str | Link],
         place: Placer,
         warn: Callable[[str], None],
     ) -> None:
@@ -232,8 +233,8 @@ class Lines:
         component: str,
         table: Table,
         parameter: Parameter,
-        given: Any = None,
-        labels: Any = None,
+        given: ArrayLike | None = None,
+        labels: Sequence[str] | None = None,
     ) -> Line:
         """Without `given` values, a vector parameter starts level or in order, as thresholds do."""
         if (key := letters(component)) in self.equations:
@@ -287,8 +288,8 @@ class Lines:
 
         def suggest(first: Any) -> np.ndarray:
             stage_2 = _FIRST_STAGE_2_VARIANCE * (self._coefficients[owner].unit or 1) ** 2 / size
-            spread = first.spread(effects, elements) if effects.role is Role.V else stage_2
-            return line.coefficients_for(scale * spread)
+            variance = first.spread(effects, elements) if effects.role is Role.V else stage_2
+            return line.coefficients_for(scale * variance)
 
         line.coefficients.suggest = suggest
         name = line.coefficients.name
@@ -322,16 +323,18 @@ def require_link(line: Line, link: Link, owner: str) -> Expression:
 def density_term(
     kind: type[Term],
     density: Density,
-    variates: list[Any],
+    variates: Sequence[np.ndarray | Expression],
     lines: list[Line],
     known_phi: KnownPhi | None = None,
     /,
-    **more: Any,
+    **more: np.ndarray | Expression,
 ) -> Term:
     """The term in which a density's parameters follow these lines."""
     counts = tuple(len(line.products) for line in lines)
     law = Law(density, tuple(line.link for line in lines), known_phi, counts * any(counts))
-    inputs = dict(zip(density.variates, variates, strict=True))
+    inputs: dict[str, np.ndarray | Expression | Whole] = dict(
+        zip(density.variates, variates, strict=True)
+    )
     for name, line in zip(law.predictors, lines, strict=True):
         inputs[name] = whole(line.expression) if line.is_vector else line.expression
     for position, line in enumerate(lines):

@@ -1,17 +1,18 @@
 """A predictor on rows that the fit may not have seen."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 
 from hlik.distributions.cubature import normal_average
 from hlik.families.links import Link
 from hlik.formula.columns.table import Table
-from hlik.formula.terms.spread import Spread
-from hlik.terms.description import NewRows, Values
+from hlik.formula.terms.effect_sum import EffectSum
+from hlik.terms.description import NewRows, PerRow, StandardNormal, Values
 from hlik.terms.expression import Expression
 
 
@@ -25,7 +26,7 @@ class Population:
 
     values: Values
     variance: Callable[[Expression], np.ndarray]
-    normal: Callable[[Any], float]
+    normal: StandardNormal
 
 
 class Unseen(Protocol):
@@ -34,12 +35,12 @@ class Unseen(Protocol):
     @property
     def variables(self) -> list[str]: ...
 
-    def spread(self, table: Table, given: Population) -> Spread: ...
+    def effect_sum(self, table: Table, given: Population) -> EffectSum: ...
 
-    def sampled(self, table: Table, given: Population) -> Any:
+    def sampled(self, table: Table, given: Population) -> np.ndarray:
         """Their sum by row, where they are those that the standard normals give."""
 
-    def new_loadings(self, table: Table, values: Values) -> Iterator[tuple[Any, np.ndarray]]:
+    def new_loadings(self, table: Table, values: Values) -> Iterator[tuple[Hashable, np.ndarray]]:
         """Pairs that sum to their part in `NewRows.loadings`."""
 
 
@@ -48,7 +49,7 @@ class Part:
     """A summand of a line: the names it reads, and its expression and unseen variance by row."""
 
     variables: list[str]
-    at: Callable[[Table, Values], tuple[Expression, Any]]
+    at: Callable[[Table, Values], tuple[Expression, PerRow]]
     population: Unseen | None = None
     is_smooth: bool = False
 
@@ -82,16 +83,17 @@ class Reader:
     fixed: Part
     random: list[Part]
 
-    def _rows(self, data: Any, names: list[str]) -> tuple[Table, Any, np.ndarray]:
+    def _rows(self, data: object, names: list[str]) -> tuple[Table, pd.Index, np.ndarray]:
         if data is None:
             return self.table, self.table.labels, np.arange(len(self.table))
         return self.table.new_rows(data, names)
 
-    def at(self, data: Any, values: Values, with_effects: bool) -> NewRows:
+    def at(self, data: object, values: Values, with_effects: bool) -> NewRows:
         parts = [self.fixed, *self.random] if with_effects else [self.fixed]
         rows, index, kept = self._rows(data, [name for part in parts for name in part.variables])
-        expression, variance = Expression.constant(np.zeros(len(rows))), np.zeros(len(rows))
-        loadings: dict[Any, np.ndarray] = {}
+        expression = Expression.constant(np.zeros(len(rows)))
+        variance: np.ndarray = np.zeros(len(rows))
+        loadings: dict[Hashable, np.ndarray] = {}
         partly_new: list[tuple[Part, Expression]] = []
         for part in parts if len(rows) else ():
             more, unseen = part.at(rows, values)
@@ -104,7 +106,7 @@ class Reader:
 
         def variance_at(others: Values) -> np.ndarray:
             found = (part.at(rows, others)[1] for part, _ in partly_new)
-            return sum(found, np.zeros(len(rows)))[own]
+            return (np.zeros(len(rows)) + sum(found))[own]
 
         def shift_at(others: Values) -> np.ndarray:
             moves = (part.at(rows, others)[0] - more for part, more in structures)
@@ -128,9 +130,10 @@ class Reader:
         names = [p.population.variables if p.population else p.variables for p in self.random]
         return [name for each in (self.fixed.variables, *names) for name in each]
 
-    def _without_groups(self, rows: Table, given: Population) -> tuple[np.ndarray, Any]:
+    def _without_groups(self, rows: Table, given: Population) -> tuple[np.ndarray, PerRow]:
         """The fixed part, and the variance of the structures."""
-        variance, normal = 0.0, Expression.constant(np.zeros(len(rows)))
+        variance: PerRow = 0.0
+        normal = Expression.constant(np.zeros(len(rows)))
         for part in (each for each in self.random if not each.population):
             expression, unseen = part.at(rows, given.values)
             variance, normal = variance + unseen, normal + expression
@@ -150,12 +153,16 @@ class Reader:
         """The natural value by row, with the effects that the standard normals give."""
         return self.link.from_eta(self._sampled(rows, given))
 
-    def sampled(self, data: Any, values: Values, variance: Any) -> tuple[NewRows, Any]:
+    def sampled(
+        self, data: object, values: Values, variance: Callable[[Expression], np.ndarray]
+    ) -> tuple[NewRows, Callable[[StandardNormal], np.ndarray]]:
         rows, index, kept = self._rows(data, self.population_variables)
-        known = len(rows) and self._without_groups(rows, Population(values, variance, float))
+        known = len(rows) and self._without_groups(
+            rows, Population(values, variance, lambda _: 0.0)
+        )
         own = _determined(rows)
 
-        def eta(normal: Callable[[Any], float]) -> np.ndarray:
+        def eta(normal: StandardNormal) -> np.ndarray:
             given = Population(values, variance, normal)
             return self._sampled(rows, given, known)[own] if len(rows) else np.zeros(0)
 
@@ -163,9 +170,9 @@ class Reader:
 
     def averaged(
         self,
-        data: Any,
+        data: object,
         values: Values,
-        variance: Any,
+        variance: Callable[[Expression], np.ndarray],
         shifted: tuple[Link, np.ndarray] | None = None,
     ) -> tuple[NewRows, np.ndarray]:
         """By quadrature, and over any effects in their variances by a coarser rule."""
@@ -178,14 +185,14 @@ class Reader:
         if not len(rows):
             return found(np.zeros(0))
 
-        def average(normal: Callable[[Any], float]) -> np.ndarray:
+        def average(normal: StandardNormal) -> np.ndarray:
             given = Population(values, variance, normal)
             centre, own = self._without_groups(rows, given)
-            spread = sum((each.spread(rows, given) for each in self._groups), Spread(own))
+            effects = sum((each.effect_sum(rows, given) for each in self._groups), EffectSum(own))
             if shifted is None:
-                return spread.average(self.link, centre)
+                return effects.average(self.link, centre)
             return np.array(
-                [spread.average(shifted[0], centre + each[kept]) for each in shifted[1]]
+                [effects.average(shifted[0], centre + each[kept]) for each in shifted[1]]
             )
 
         return found(normal_average(average))

@@ -1,14 +1,16 @@
 """A response's lines, and the term in which they meet its density."""
 
 import inspect
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from hlik.families.density import Family
-from hlik.families.links import as_link
+from hlik.families.links import Link, as_link
 from hlik.families.survival import Proportional
 from hlik.formula.columns.table import Table
 from hlik.formula.events import Strata, require_events, spells_of, with_ties
@@ -36,7 +38,9 @@ _LATE_ENTRY = (
 )
 
 
-def _known_phi(function: Any, effects: list[Any]) -> tuple[KnownPhi | None, dict[str, Any]]:
+def _known_phi(
+    function: Callable[..., Array] | None, effects: list[tuple[Expression, np.ndarray, Link]]
+) -> tuple[KnownPhi | None, dict[str, Any]]:
     """The function, and the inputs that bring it the effects of the mean."""
     if function is None:
         return None, {}
@@ -112,11 +116,13 @@ class ResponseLines:
         }
         return {name: table.numbers(each) for name, each in variables.items()}
 
-    def covariates_at(self, data: Any) -> tuple[Values, np.ndarray]:
+    def covariates_at(self, data: object) -> tuple[Values, np.ndarray]:
         rows, _, kept = self._reading.table.new_rows(data, self._reading.family.covariates)
         return self._covariates_in(rows), kept
 
-    def _in_time(self) -> tuple[Family, list[Any], list[Line], Any]:
+    def _in_time(
+        self,
+    ) -> tuple[Family, list[Any], list[Line], Smooth | Stepwise]:
         """The density, variates and lines of the term, and the timeline."""
         reading, hazard = self._reading, self._built[0]
         require_link(replace(hazard, products=()), LOG, "a proportional hazard")
@@ -135,7 +141,7 @@ class ResponseLines:
             + hazard.expression.offset.mean()
         )
 
-        def line(rows: Any, baseline: Expression) -> list[Line]:
+        def line(rows: np.ndarray | None, baseline: Expression) -> list[Line]:
             def own(each: Expression) -> Expression:
                 return each if rows is None or each.size == 1 else each[rows]
 

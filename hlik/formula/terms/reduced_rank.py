@@ -1,6 +1,6 @@
 """`rr(0 + f | g, d=2)`: a level's effects are loadings times d standard normal factors."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,12 +12,12 @@ from scipy import sparse
 from hlik.formula.columns.design import Design
 from hlik.formula.columns.table import Table
 from hlik.formula.syntax.equations import RandomTerm
+from hlik.formula.terms.effect_sum import EffectSum
 from hlik.formula.terms.lines import LOG, Lines, Placed
 from hlik.formula.terms.new_rows import Part, Population, warn_once
-from hlik.formula.terms.spread import Spread
 from hlik.labels import joined, positions
 from hlik.structures.normal import sum_of_squares
-from hlik.terms.description import Derived, Values
+from hlik.terms.description import Derived, PerRow, Values
 from hlik.terms.expression import Expression
 from hlik.terms.unknown import Role, Unknown
 
@@ -57,17 +57,17 @@ class _Factors:
     def _weights(self, table: Table, values: Values) -> np.ndarray:
         return self.columns.at(table) @ self.matrix(values[self.loadings.name])
 
-    def spread(self, table: Table, given: Population) -> Spread:
-        return Spread((self._weights(table, given.values) ** 2).sum(axis=1))
+    def effect_sum(self, table: Table, given: Population) -> EffectSum:
+        return EffectSum((self._weights(table, given.values) ** 2).sum(axis=1))
 
-    def sampled(self, table: Table, given: Population) -> Any:
+    def sampled(self, table: Table, given: Population) -> np.ndarray:
         weights = self._weights(table, given.values)
         return weights @ [given.normal((id(self), m)) for m in range(weights.shape[1])]
 
-    def new_loadings(self, table: Table, values: Values) -> Iterator[tuple[Any, np.ndarray]]:
+    def new_loadings(self, table: Table, values: Values) -> Iterator[tuple[Hashable, np.ndarray]]:
         return iter(())
 
-    def at(self, table: Table, values: Values) -> tuple[Expression, Any]:
+    def at(self, table: Table, values: Values) -> tuple[Expression, PerRow]:
         """Linearised at the estimates."""
         codes, keys = table.groups(self.term.factors)
         is_new = (codes := positions(self.keys, keys)[codes]) < 0
@@ -99,7 +99,12 @@ class _Factors:
 
 
 def place_factors(
-    lines: Lines, term: RandomTerm, name: str, columns: Design, groups: Any, role: Role
+    lines: Lines,
+    term: RandomTerm,
+    name: str,
+    columns: Design,
+    groups: tuple[np.ndarray, pd.Index],
+    role: Role,
 ) -> Placed:
     """groups: each row's level, and the levels as they are matched."""
     (codes, keys), k, d = groups, len(columns.labels), term.rank

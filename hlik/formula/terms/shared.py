@@ -1,9 +1,8 @@
 """`shared(1 |p| g)`: a tagged effect, reused in another line times an estimated loading."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
-from typing import Any
 
 import numpy as np
 
@@ -13,10 +12,10 @@ from hlik.formula.columns.table import Table
 from hlik.formula.response import is_binary
 from hlik.formula.syntax.equations import RandomTerm
 from hlik.formula.terms.blocks import Block
+from hlik.formula.terms.effect_sum import EffectSum
 from hlik.formula.terms.lines import Lines, Placed, Products
 from hlik.formula.terms.new_rows import Part, Population
-from hlik.formula.terms.spread import Spread
-from hlik.terms.description import Derived, Observed, Values
+from hlik.terms.description import Derived, Observed, PerRow, Values
 from hlik.terms.expression import Expression
 from hlik.terms.unknown import Role, Unknown
 
@@ -51,19 +50,19 @@ class _Shared:
         to_source = np.eye(len(self.source.columns.labels))[self.reuses]
         return matrix * values[self.loadings.name] @ to_source
 
-    def spread(self, table: Table, given: Population) -> Spread:
+    def effect_sum(self, table: Table, given: Population) -> EffectSum:
         multipliers = self._multipliers(self.columns.at(table), given.values)
-        return self.source.spread_of(multipliers, table, given)
+        return self.source.effect_sum_of(multipliers, table, given)
 
-    def sampled(self, table: Table, given: Population) -> Any:
+    def sampled(self, table: Table, given: Population) -> np.ndarray:
         multipliers = self._multipliers(self.columns.at(table), given.values)
         return self.source.sampled_of(multipliers, table, given)
 
-    def new_loadings(self, table: Table, values: Values) -> Iterator[tuple[Any, np.ndarray]]:
+    def new_loadings(self, table: Table, values: Values) -> Iterator[tuple[Hashable, np.ndarray]]:
         multipliers = self._multipliers(self.columns.at(table), values)
         return self.source.new_loadings_of(multipliers, table, self.factors, values)
 
-    def at(self, table: Table, values: Values) -> tuple[Expression, Any]:
+    def at(self, table: Table, values: Values) -> tuple[Expression, PerRow]:
         """Linearised at the estimates."""
         source, matrix = self.source, self.columns.at(table)
         own, unseen = source.times(self._multipliers(matrix, values), table, self.factors, values)

@@ -54,7 +54,7 @@ class StructureTag:
     found: dict[Any, Any] = field(default_factory=dict)
     sites: dict[Site, Member] = field(default_factory=dict)
 
-    def refusal(self, needed: str, *terms: Any) -> ValueError:
+    def refusal(self, needed: str, *terms: Member | str) -> ValueError:
         listed = " and ".join(map(str, terms or self.members))
         return ValueError(f"The tag {self.name!r} must join {needed}, but it is on {listed}.")
 

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,7 +15,7 @@ from hlik.formula.terms.new_rows import Part
 from hlik.formula.terms.structure_tags import StructureTag
 from hlik.structures import volatility
 from hlik.structures.site import Request, Share, Site, Structure
-from hlik.terms.description import NewRows, Predictor, Values
+from hlik.terms.description import NewRows, PerRow, Predictor, Values
 from hlik.terms.expression import Expression
 from hlik.terms.term import Term
 from hlik.terms.unknown import Role, Unknown
@@ -91,7 +90,7 @@ def place_structure(
             f"{len(table):,} rows of data, such as effects[codes], not {value!r}."
         )
 
-    def at(new: Table, values: Values) -> tuple[Expression, Any]:
+    def at(new: Table, values: Values) -> tuple[Expression, PerRow]:
         if new is table:
             return value, 0.0
         if site._predict is None:
@@ -130,7 +129,7 @@ def recursive_predictor(
     assert law is not None and rest.at is not None
     linear_at, linearised = rest.at, volatility.linearised(law, recursion.link, recursion.links)
 
-    def at(data: Any, values: Values, with_effects: bool) -> NewRows:
+    def at(data: object, values: Values, with_effects: bool) -> NewRows:
         new, places = linear_at(data, values, with_effects), recursion.places
         if data is not None:
             times, _, kept = table.new_rows(data, recursion.variables)
@@ -153,7 +152,7 @@ def recursive_predictor(
             expression = expression + np.asarray(own) @ (unknown - values[unknown.name])
         return replace(new, expression=expression)
 
-    def averaged(data: Any, values: Values, _: Any) -> tuple[NewRows, np.ndarray]:
+    def averaged(data: object, values: Values, _: object) -> tuple[NewRows, np.ndarray]:
         if any(unknown.is_random for unknown in rest.expression.maps):
             raise ValueError("A volatility recursion cannot be averaged over effects on its line.")
         rows = at(data, values, False)

@@ -49,14 +49,16 @@ def with_moving_weights(fitted: Fitted, rows: NewRows, errors: str | None) -> Ex
 class Prediction:
     """One component in the rows of `new`, or of the data, given the effects or with none."""
 
-    def __init__(self, fitted: Fitted, component: str | None, new: Any, with_effects: bool) -> None:
+    def __init__(
+        self, fitted: Fitted, component: str | None, new: pd.DataFrame | None, with_effects: bool
+    ) -> None:
         self._fitted, (self.name, self._predictor) = fitted, fitted.predictor(component)
         self.link = self._predictor.link
         self.rows, self.eta = self._read(new, with_effects)
         if new is None and (observed := fitted.model.response_of(self.name)):
             self.rows = replace(self.rows, index=observed.index, kept=observed.kept)
 
-    def _read(self, new: Any, with_effects: bool) -> tuple[NewRows, np.ndarray]:
+    def _read(self, new: pd.DataFrame | None, with_effects: bool) -> tuple[NewRows, np.ndarray]:
         predictor, values = self._predictor, self._fitted.values
         assert predictor.at is not None
         if new is None and with_effects and predictor.is_linear:
@@ -91,7 +93,7 @@ class Prediction:
         variance, df = self.error(errors) if len(self.eta) else (self.eta, self.eta)
         deviation, quantile = np.sqrt(variance), t_quantile((1 + level) / 2, df)
 
-        def moved(z: Any) -> np.ndarray:
+        def moved(z: np.ndarray | float) -> np.ndarray:
             return self._shown(self.eta + z * deviation, scale).to_numpy()
 
         table = self.series(scale).to_frame("estimate")
@@ -103,7 +105,7 @@ class Prediction:
 class Average(Prediction):
     """The natural value averaged over the distribution of the effects, and the link of that."""
 
-    def __init__(self, fitted: Fitted, component: str | None, new: Any) -> None:
+    def __init__(self, fitted: Fitted, component: str | None, new: pd.DataFrame | None) -> None:
         self._new, self._prior = new, Prior(fitted.h)
         super().__init__(fitted, component, new, False)
 
@@ -113,7 +115,7 @@ class Average(Prediction):
         rows, natural = self._predictor.averaged(self._new, values, variance)
         return rows, self._predictor.link.to_eta(natural)
 
-    def _read(self, new: Any, with_effects: bool) -> tuple[NewRows, np.ndarray]:
+    def _read(self, new: pd.DataFrame | None, with_effects: bool) -> tuple[NewRows, np.ndarray]:
         return self._at(self._fitted.values)
 
     def error(self, errors: str) -> tuple[np.ndarray, np.ndarray]:
@@ -122,7 +124,9 @@ class Average(Prediction):
         return variance + 0 * self.eta, df
 
 
-def fixed_degrees(fitted: Fitted, name: str, new: Any, kept: np.ndarray, errors: str) -> np.ndarray:
+def fixed_degrees(
+    fitted: Fitted, name: str, new: pd.DataFrame | None, kept: np.ndarray, errors: str
+) -> np.ndarray:
     """Those of a line's fixed part in these rows, which an average over its effects takes over."""
     fixed = Prediction(fitted, name, new, False)
     return fixed.error(errors)[1][np.searchsorted(fixed.rows.kept, kept)]

@@ -35,7 +35,9 @@ class Forecast(Prediction):
     is_repeat: whether the fit has a row of the same subject and time.
     """
 
-    def __init__(self, fitted: Fitted, observed: Observed, new: Any, with_effects: bool) -> None:
+    def __init__(
+        self, fitted: Fitted, observed: Observed, new: pd.DataFrame | None, with_effects: bool
+    ) -> None:
         super().__init__(fitted, observed.components[0], new, with_effects)
         self._observed, self.left = observed, np.ones(len(self.eta))
         self.is_repeat = np.zeros(len(self.eta), dtype=bool)
@@ -84,7 +86,7 @@ class Forecast(Prediction):
         ratios = np.nan_to_num(np.exp((new_log_phi[:, None] - log_phi[slots]) / 2)) * (slots >= 0)
         errors = (observed.columns[0] - mu)[slots] * ratios
 
-        def summed(weights: np.ndarray) -> Any:
+        def summed(weights: np.ndarray) -> sparse.csr_array:
             rows, places = np.nonzero(slots >= 0)
             entries = weights[rows, places], (rows, slots[rows, places])
             return sparse.csr_array(entries, shape=(len(slots), len(mu)))

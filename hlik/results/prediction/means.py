@@ -1,6 +1,7 @@
 """The mean of a response, which in a mixture or a non-linear model is none of its parameters."""
 
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial, reduce
@@ -27,7 +28,7 @@ from hlik.results.prediction.components import (
 )
 from hlik.results.prediction.forecast import Forecast, rows_at
 from hlik.results.prediction.prior import Prior
-from hlik.terms.description import NewRows, Observed, Values, on_index
+from hlik.terms.description import NewRows, Observed, PerRow, StandardNormal, Values, on_index
 from hlik.terms.expression import Expression
 from hlik.terms.law import PRECISION
 
@@ -104,7 +105,7 @@ def mean_function(fitted: Fitted, observed: Observed, is_required: bool) -> "Mea
     return None
 
 
-def _slopes(up: np.ndarray, down: np.ndarray, *, step: Any) -> np.ndarray:
+def _slopes(up: np.ndarray, down: np.ndarray, *, step: np.ndarray | float) -> np.ndarray:
     return np.nan_to_num((up - down) / (2 * step), posinf=0, neginf=0)
 
 
@@ -135,7 +136,7 @@ class MeanFunction:
         inputs = laws.inputs_of(self.observed.term, self.fitted.values) if names else {}
         return {name: inputs[name] for name in names}
 
-    def data_of(self, precision: Any, trials: Any) -> Values:
+    def data_of(self, precision: Callable[[], PerRow], trials: Callable[[], np.ndarray]) -> Values:
         """Those inputs, but for covariates. Each argument is a function that gives its values."""
         known, family = self.observed.law.known_phi, self.observed.family
         if self._has_phi and known and known.inputs:
@@ -248,13 +249,18 @@ class ResponseMean:
     """In the rows of `new`, or of the data, given the effects or with none."""
 
     def __init__(
-        self, fitted: Fitted, observed: Observed, new: Any, with_effects: bool, inverse: Any = None
+        self,
+        fitted: Fitted,
+        observed: Observed,
+        new: pd.DataFrame | None,
+        with_effects: bool,
+        inverse: Any = None,
     ) -> None:
         self._fitted, self._function = fitted, (function := MeanFunction(fitted, observed, inverse))
         lines, left = self._read(new, with_effects)
         if new is None:
             self._lines, self._data = lines, function.own_data()
-            self._rows: Any = observed.index, observed.kept
+            self._rows: tuple[pd.Index, np.ndarray] = observed.index, observed.kept
             self._own: dict[str, Any] = dict.fromkeys(lines, slice(None))
         else:
             data, complete = function.new_data(new)
@@ -268,7 +274,9 @@ class ResponseMean:
                 self._data[PRECISION] = self._data.get(PRECISION, 0.0) - own
         self.estimate = function.shown(self._moment(self._fitted.values))
 
-    def _read(self, new: Any, with_effects: bool) -> tuple[dict[str, NewRows], np.ndarray | None]:
+    def _read(
+        self, new: pd.DataFrame | None, with_effects: bool
+    ) -> tuple[dict[str, NewRows], np.ndarray | None]:
         """The lines, and the share of phi that is left once the earlier errors are known."""
         first = Forecast(self._fitted, self._function.observed, new, with_effects)
         others = (Prediction(self._fitted, e, new, with_effects) for e in self._function.lines[1:])
@@ -305,7 +313,9 @@ class ResponseMean:
 class AverageMean(ResponseMean):
     """Averaged over the joint distribution of the effects in all of the response's lines."""
 
-    def __init__(self, fitted: Fitted, observed: Observed, new: Any, inverse: Any) -> None:
+    def __init__(
+        self, fitted: Fitted, observed: Observed, new: pd.DataFrame | None, inverse: Any
+    ) -> None:
         lines = [fitted.predictor(e)[1] for e in MeanFunction(fitted, observed, inverse).lines]
         tags = (set(term.separable.effects) for term in fitted.model.terms if term.separable)
         is_tagged = any(
@@ -324,13 +334,15 @@ class AverageMean(ResponseMean):
         lines: dict[str, Any] = {e: self._fitted.predictor(e)[1] for e in self._function.lines}
         return {name: line.sampled(self._new, values, variance) for name, line in lines.items()}
 
-    def _read(self, new: Any, with_effects: bool) -> tuple[dict[str, NewRows], None]:
+    def _read(
+        self, new: pd.DataFrame | None, with_effects: bool
+    ) -> tuple[dict[str, NewRows], None]:
         return {k: rows for k, (rows, _) in self._sampled(self._fitted.values).items()}, None
 
     def _moment(self, values: Values) -> np.ndarray:
         lines = self._sampled(values)
 
-        def given(normal: Any) -> np.ndarray:
+        def given(normal: StandardNormal) -> np.ndarray:
             etas = {name: eta(normal)[self._own[name]] for name, (_, eta) in lines.items()}
             return self._function.moment(etas, values, self._data)
 
@@ -345,7 +357,7 @@ class AverageMean(ResponseMean):
 
 
 def mean_of(
-    fitted: Fitted, observed: Observed, new: Any, effects: str, is_required: bool
+    fitted: Fitted, observed: Observed, new: pd.DataFrame | None, effects: str, is_required: bool
 ) -> Prediction | ResponseMean:
     """By the response's first line alone, where that is enough."""
     function = mean_function(fitted, observed, is_required)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from hlik.criteria.methods import for_likelihood
@@ -46,8 +47,8 @@ def _count_grid(sample: np.ndarray, least: float, largest: float) -> _Grid:
     high = min(largest, np.ceil(sample.max() + margin))
     values = np.arange(low, high + 1) if high - low < _MOST_COUNTS else None
     if values is None:
-        spread = np.sinh(np.linspace(np.arcsinh(low), np.arcsinh(high), _MOST_COUNTS))
-        values = np.unique(np.round(spread))
+        spaced = np.sinh(np.linspace(np.arcsinh(low), np.arcsinh(high), _MOST_COUNTS))
+        values = np.unique(np.round(spaced))
     return _Grid(values, np.gradient(np.concatenate([[low - 1], values, [high + 1]]))[1:-1])
 
 
@@ -127,7 +128,7 @@ class Predictive:
             for name, key in zip(self._observed.components, law.predictors, strict=True)
         }
 
-    def _range(self, etas: Values, trials: float) -> tuple[bool, Any, Any]:
+    def _range(self, etas: Values, trials: float) -> tuple[bool, float, float]:
         """Whether the outcomes are counts, and their least and their largest."""
         family, support = self._family, self._support
         if support and not family.defined.saturated:
@@ -241,7 +242,7 @@ class Predictive:
         )
         return table if asked is not None else table.dropna()
 
-    def table(self, values: Any, trials: Any, progress: Any) -> pd.DataFrame:
+    def table(self, values: ArrayLike | None, trials: Any, progress: Any) -> pd.DataFrame:
         if trials is not None and not trials_of(self._observed):
             raise ValueError(f"The family {self._family.name!r} has no `trials`.")
         if trials is None:

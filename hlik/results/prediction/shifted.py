@@ -1,7 +1,6 @@
 """The mean of a response whose first line has more in it than the model knows."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,11 +24,15 @@ class _AtValues(Fitted):
 
 
 class _ShiftedMean(ResponseMean):
-    def __init__(self, fitted: Fitted, new: Any, with_effects: bool, shift: np.ndarray) -> None:
+    def __init__(
+        self, fitted: Fitted, new: pd.DataFrame | None, with_effects: bool, shift: np.ndarray
+    ) -> None:
         self._shift = shift
         super().__init__(fitted, fitted.model.description.responses[0], new, with_effects)
 
-    def _read(self, new: Any, with_effects: bool) -> tuple[dict[str, NewRows], np.ndarray | None]:
+    def _read(
+        self, new: pd.DataFrame | None, with_effects: bool
+    ) -> tuple[dict[str, NewRows], np.ndarray | None]:
         lines, left = super()._read(new, with_effects)
         name, first = next(iter(lines.items()))
         shift = self._shift if new is None else self._shift[first.kept]

@@ -1,9 +1,11 @@
 """Baseline hazards, survival curves, and new event times."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from hlik.errors import unknown_name
 from hlik.families.links import as_link
@@ -27,7 +29,10 @@ def _censoring_times(spells: Any, rng: np.random.Generator) -> np.ndarray:
 
 
 def drawn_times(
-    timeline: Any, values: Values, parameters: list[np.ndarray], rng: np.random.Generator
+    timeline: Any,
+    values: Values,
+    parameters: list[np.ndarray],
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Start, stop and status, as in the conditional bootstrap of Davison & Hinkley.
 
@@ -64,7 +69,7 @@ class Survival:
             return self._timeline.ends
         return np.unique(self.spells.stop[self.spells.status > 0])
 
-    def _later(self, new: Any) -> list[np.ndarray]:
+    def _later(self, new: pd.DataFrame | None) -> list[np.ndarray]:
         lines = (Prediction(self._fitted, each, new, True) for each in self.observed.components[1:])
         return [line.series("response").to_numpy() for line in lines]
 
@@ -101,7 +106,9 @@ class Survival:
             table.insert(0, "stratum", spells.levels[strata])
         return table
 
-    def curves(self, new: pd.DataFrame | None, times: Any, effects: str) -> pd.DataFrame:
+    def curves(
+        self, new: pd.DataFrame | None, times: ArrayLike | None, effects: str
+    ) -> pd.DataFrame:
         """Times by rows."""
         new = self._data if new is None else new
         times = self.event_times if times is None else np.atleast_1d(np.asarray(times, dtype=float))
@@ -152,7 +159,7 @@ class Survival:
             return np.exp(-totals)
         return self._surviving(new.assign(**{column: ends[0]}), np.log(totals) - etas[0], effects)
 
-    def beside_kaplan_meier(self) -> dict[Any, tuple[pd.Series, pd.Series]]:
+    def beside_kaplan_meier(self) -> dict[Hashable, tuple[pd.Series, pd.Series]]:
         """By stratum: the mean of the rows' curves given their effects, and Kaplan-Meier's."""
         spells, found = self.spells, {}
         data = self._data.iloc[

@@ -9,6 +9,7 @@ from scipy import special
 from hlik.distributions import laws
 from hlik.families.density import Effect
 from hlik.families.links import Link, as_link
+from hlik.terms.description import PerRow
 from hlik.terms.law import Law
 
 # The trapezoidal rule, which beats Gauss-Hermite where a wide effect meets a steep link.
@@ -19,7 +20,10 @@ _ENTRIES_AT_ONCE = 1_000_000
 
 @dataclass(frozen=True)
 class Nodes:
-    """An effect that is `multipliers` times one of a few distributions, chosen by `codes`."""
+    """An effect that is `multipliers` times one of a few distributions, chosen by `codes`.
+
+    points, weights: (distributions, nodes). codes, multipliers: (rows,).
+    """
 
     points: np.ndarray
     weights: np.ndarray
@@ -45,10 +49,10 @@ class Nodes:
         return np.array(found)[self.codes] * self.multipliers
 
 
-def law_nodes(effect: Effect, parameters: list[Any], multipliers: np.ndarray) -> Nodes:
+def law_nodes(effect: Effect, parameters: list[PerRow], multipliers: np.ndarray) -> Nodes:
     """From the density alone, on nodes that spread out into its tails."""
     law = Law(effect, (as_link("identity"),) * len(parameters))
-    inputs = dict(zip(law.predictors, parameters, strict=True))
+    inputs: dict[str, Any] = dict(zip(law.predictors, parameters, strict=True))
     scalars = [key for key in inputs if key not in law.vectors]
     by_row = np.column_stack(np.broadcast_arrays(0 * multipliers, *(inputs[e] for e in scalars)))
     distinct, codes = np.unique(by_row, axis=0, return_inverse=True)
@@ -61,17 +65,17 @@ def law_nodes(effect: Effect, parameters: list[Any], multipliers: np.ndarray) ->
 
 
 @dataclass(frozen=True)
-class Spread:
+class EffectSum:
     """The normal effects have this variance between them."""
 
-    variance: Any = 0.0
+    variance: PerRow = 0.0
     others: tuple[Nodes, ...] = ()
 
-    def __add__(self, other: "Spread") -> "Spread":
-        return Spread(self.variance + other.variance, self.others + other.others)
+    def __add__(self, other: "EffectSum") -> "EffectSum":
+        return EffectSum(self.variance + other.variance, self.others + other.others)
 
     @property
-    def mean_square(self) -> Any:
+    def mean_square(self) -> PerRow:
         squares = [
             (each.weights * each.points**2).sum(axis=1)[each.codes] * each.multipliers**2
             for each in self.others
