@@ -3,7 +3,7 @@
 Each is computed by a function in the test that reads it. To compute and store them afresh, run
 those tests in one process:
 
-    HLIK_DENSE=write HLIK_THOROUGH=all pytest tests/criteria/test_engine.py -k "not jax"
+    HLIK_DENSE=write HLIK_THOROUGH=all pytest tests/criteria/test_engine.py -k "numpy or not jax"
 """
 
 import json
