@@ -8,7 +8,7 @@ html_theme = "furo"
 html_title = "hlik"
 html_show_copyright = False
 
-# The worked analyses run at each build, and their hidden cells assert the figures in their text.
+# The worked analyses run at each build. tests/interface/test_manual.py checks their figures.
 nb_execution_mode = "force"
 nb_execution_raise_on_error = True
 nb_execution_show_tb = True

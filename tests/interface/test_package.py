@@ -1,21 +1,19 @@
-"""The package as a whole: its layers, its manners towards JAX, its data and its examples."""
+"""The package as a whole: its layers, its manners towards JAX and its data."""
 
 import ast
 import re
-import runpy
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
-from marks import further, rare, thorough
+from marks import thorough
 from simulated import simulate
 
 import hlik
 from hlik.cli.commands import main
 
 ROOT = Path(__file__).parents[2]
-PAGES = sorted((ROOT / "docs").glob("*.md"))  # test_variants.py runs that page
 LAYERS = [
     "version",
     "errors",
@@ -101,35 +99,3 @@ def test_shipped_tables_equal_the_published_ones(name, reference):
     shipped, published = hlik.dataset(name), reference.table(f"{name}.csv")
     assert list(shipped.columns) == list(published.columns)
     np.testing.assert_allclose(shipped, published, atol=1e-5)
-
-
-@thorough
-@pytest.mark.parametrize(
-    "path",
-    [rare(p) if p.stem == "diabetes" else p for p in sorted((ROOT / "examples").glob("*.py"))],
-    ids=lambda p: p.name,
-)
-def test_examples_run(path, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(path), run_name="__main__")
-    assert re.search("Converged in|converged True", capsys.readouterr().out)
-
-
-@pytest.mark.parametrize(
-    "path",
-    [ROOT / "README.md", *(further(each) for each in PAGES if each.name != "variants.md")],
-    ids=lambda p: p.name,
-)
-def test_code_in_the_docs_runs(path, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    namespace = {}
-    for block in re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL):
-        exec(block, namespace)
-    assert all(each.converged for each in namespace.values() if isinstance(each, hlik.Fit))
-
-
-def test_the_readme_shows_the_summary_that_its_code_prints(capsys):
-    text = (ROOT / "README.md").read_text()
-    code, shown = re.search(r"```python\n(.*?)```\s*```text\n(.*?)```", text, re.DOTALL).groups()
-    exec(code, {})
-    assert re.sub(r"\d+ iter", "", capsys.readouterr().out) == re.sub(r"\d+ iter", "", shown)
